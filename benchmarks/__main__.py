@@ -1,0 +1,61 @@
+"""Run each job beside its peers: ``python -m benchmarks [job ...]``."""
+
+import argparse
+import importlib
+import json
+import os
+import pathlib
+import subprocess
+import sys
+
+import jax
+
+from benchmarks import harness, table
+
+
+def load_jobs():
+    for path in sorted((pathlib.Path(__file__).parent / "jobs").glob("*.py")):
+        importlib.import_module(f"benchmarks.jobs.{path.stem}")
+    return harness.JOBS
+
+
+def run_here(job):
+    device = jax.local_devices()[0]
+    # TPUs have no float64.
+    jax.config.update("jax_enable_x64", device.platform != "tpu")
+    jax.config.update("jax_enable_compilation_cache", False)
+    jax.jit(lambda x: x + 1)(0.0).block_until_ready()  # Start-up is no part of compile time.
+    run = harness.Run()
+    job(run)
+    print(json.dumps([record | {"device": device.device_kind} for record in run.records]))
+
+
+def main():
+    jobs = load_jobs()
+    parser = argparse.ArgumentParser(description=__doc__, epilog=f"jobs: {', '.join(jobs)}")
+    parser.add_argument("names", nargs="*", metavar="job", help="default: all")
+    parser.add_argument("--json", type=pathlib.Path, help="also save the measurements here")
+    parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(jobs):
+        parser.error(f"no job named {', '.join(sorted(unknown))}")
+    if options.child:
+        return run_here(jobs[options.names[0]])
+    results, failed = {}, []
+    for name in options.names or jobs:
+        command = [sys.executable, "-m", "benchmarks", "--child", name]
+        done = subprocess.run(command, stdout=subprocess.PIPE, text=True)
+        if done.returncode:
+            failed.append(name)
+            continue
+        results[name] = json.loads(done.stdout.splitlines()[-1])
+        print(f"\n== {name} ({results[name][0]['device']}, {os.cpu_count()} host cores)")
+        print("\n".join(map(table.describe, results[name])), flush=True)
+        if options.json:
+            options.json.write_text(json.dumps(results, indent=1) + "\n")
+    if failed:
+        sys.exit(f"failed: {', '.join(failed)}")
+
+
+if __name__ == "__main__":
+    main()

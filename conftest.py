@@ -1,0 +1,24 @@
+"""Settings shared by the tests and the docstring examples."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxreg
+
+jax.config.update("jax_enable_x64", True)
+# Tests run on tiny data, so nearly all their time is compilation.
+jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(autouse=True)
+def _doctest_names(doctest_namespace):
+    doctest_namespace.update(jax=jax, jnp=jnp, np=np, jaxreg=jaxreg)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    # Thousands of live executables would exhaust the process's memory mappings.
+    yield
+    jax.clear_caches()

@@ -1,0 +1,253 @@
+"""The one input check.
+
+``as_*`` functions run before compilation. They always raise on a wrong shape or type, and
+raise on wrong values in a plain call. ``clean`` runs inside the compiled code, where it turns
+the same wrong values into a status.
+"""
+
+import operator
+from collections.abc import Collection
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import find_top_trace
+
+from jaxreg._core.precision import warn_if_truncated
+from jaxreg._core.status import Status, flag
+from jaxreg._core.types import Array, Data, Scalar, Vector
+
+T = TypeVar("T")
+
+with jax.core.eval_context():
+    _NO_TRANSFORM = find_top_trace(())
+
+
+def plain_call() -> bool:
+    """Tell whether the caller is outside every JAX transform."""
+    return find_top_trace(()) is _NO_TRANSFORM
+
+
+def as_arrays(**named: tuple[Data, int | None]) -> list[Array]:
+    """Convert ``name=(value, ndim)`` pairs to float arrays of one dtype, checking no values.
+
+    A vector serves as a one-column matrix and the reverse; ``ndim=None`` takes any shape.
+    """
+    return [jnp.asarray(array) for array in _convert(named).values()]
+
+
+def as_rows(
+    weights: Data | None, *, binary: bool = False, **named: tuple[Data, int]
+) -> tuple[list[Array], Vector]:
+    """Convert and check the arrays of one data set, given as ``name=(value, ndim)``.
+
+    Returns them in order, and the weights (ones by default). With ``binary``, only weights
+    of 0 and 1 are valid.
+    """
+    arrays = _convert(named)
+    first, lead = next(iter(arrays.items()))
+    n = len(lead)
+    if n == 0:
+        raise ValueError(f"{first} has no rows; pass at least one.")
+    w = np.ones(n, lead.dtype)
+    if weights is not None:
+        w = _shaped("weights", _numeric("weights", weights), 1).astype(lead.dtype)
+    for name, array in {**arrays, "weights": w}.items():
+        if len(array) != n:
+            raise ValueError(f"{name} has {len(array)} rows but {first} has {n}; they must match.")
+    if plain_call():
+        _check_rows(arrays, np.asarray(w), binary)
+    elif binary:
+        w = jnp.where((w == 0) | (w == 1), w, jnp.nan)  # type: ignore[assignment]
+    unit = jnp.ones(n, lead.dtype) if weights is None else jnp.asarray(w)
+    return [jnp.asarray(array) for array in arrays.values()], unit
+
+
+def as_setting(
+    name: str,
+    value: Data,
+    dtype: Any,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    below: float | None = None,
+    at_most: float | None = None,
+    ndim: int = 0,
+    finite: bool = True,
+) -> Array:
+    """Convert a tuning value. Out of range, it raises in a plain call and is NaN otherwise."""
+    array = _numeric(name, value)
+    if array.ndim != ndim:
+        wanted = "a single number" if ndim == 0 else f"{ndim}-dimensional"
+        raise ValueError(f"{name} must be {wanted}, but has shape {array.shape}.")
+    plain = plain_call()
+    xp: Any = np if plain else jnp
+    array = xp.asarray(array).astype(dtype)
+    valid = xp.isfinite(array) if finite else ~xp.isnan(array)
+    rules = ["finite" if finite else "a number"]
+    for words, bound, holds in (
+        ("above", above, operator.gt),
+        ("at least", at_least, operator.ge),
+        ("below", below, operator.lt),
+        ("at most", at_most, operator.le),
+    ):
+        if bound is not None:
+            valid = valid & holds(array, bound)
+            rules.append(f"{words} {bound:g}")
+    if not plain:
+        return jnp.where(valid, array, jnp.nan)
+    if not np.all(valid):
+        raise ValueError(f"{name} must be {' and '.join(rules)}, but is {array[~valid][0]:g}.")
+    return jnp.asarray(array)
+
+
+def as_choice(name: str, value: T, choices: Collection[T]) -> T:
+    """Check that an option is one of ``choices``."""
+    if not any(value is choice or (type(value) is str and value == choice) for choice in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+    return value
+
+
+def as_count(name: str, value: Any, at_least: int = 1, at_most: int | None = None) -> int:
+    """Check a whole number that fixes a shape, and so cannot be traced."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise ValueError(f"{name} must be a Python integer; got {value!r}.") from None
+    if count < at_least or (at_most is not None and count > at_most):
+        limit = "" if at_most is None else f" and at most {at_most}"
+        raise ValueError(f"{name} must be at least {at_least}{limit}; got {count}.")
+    return count
+
+
+def as_key(key: Any) -> Array:
+    """Check a single random key, typed or raw, and return it typed."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype == np.uint32 and np.ndim(key) == 1:
+        return jax.random.wrap_key_data(key)
+    raise ValueError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
+
+
+def clean(
+    weights: Vector, *arrays: Array, settings: Any = ()
+) -> tuple[list[Array], Vector, Scalar]:
+    """Replace what is not finite by 0, so that no solver stalls, and report it as a status.
+
+    Rows of zero weight keep their finite values: the derivative with respect to a zero weight
+    depends on them. ``settings`` is a pytree of values from ``as_setting``.
+    """
+    usable = jnp.isfinite(weights) & (weights >= 0)
+    w = jnp.where(usable, weights, 0)
+    invalid = ~jnp.all(usable)
+    cleaned = []
+    for array in arrays:
+        finite = jnp.isfinite(array)
+        invalid |= jnp.any(~finite & jnp.expand_dims(w > 0, range(1, array.ndim)))
+        cleaned.append(jnp.where(finite, array, 0))
+    for value in jax.tree.leaves(settings):
+        invalid |= jnp.any(jnp.isnan(value))
+    status = flag(invalid, Status.INVALID_INPUT) | flag(~jnp.any(w > 0), Status.TOO_FEW_ROWS)
+    return cleaned, w, status
+
+
+def _convert(named: Any) -> dict[str, Any]:
+    arrays = {
+        name: _shaped(name, _numeric(name, value), ndim) for name, (value, ndim) in named.items()
+    }
+    # Python numbers have no precision of their own, so they follow the arrays.
+    typed = {
+        name: array
+        for name, array in arrays.items()
+        if not isinstance(named[name][0], list | tuple | int | float)
+    }
+    warn_if_truncated(typed)
+    floats = [array.dtype for array in typed.values() if jnp.issubdtype(array.dtype, jnp.floating)]
+    wide = not floats or any(dtype.itemsize >= 8 for dtype in floats)
+    dtype = jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+    with np.errstate(over="ignore"):
+        return {
+            name: array if array.dtype == dtype else array.astype(dtype)
+            for name, array in arrays.items()
+        }
+
+
+def _numeric(name: str, value: Data) -> Any:
+    if value is None:
+        raise ValueError(f"{name} is None; pass numbers.")
+    if isinstance(value, list | tuple) and not plain_call():
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+            value = jnp.asarray(value)
+    if isinstance(value, np.ma.MaskedArray):
+        value = np.ma.filled(value.astype(float), np.nan)
+    try:
+        array = value if isinstance(value, jax.Array) else np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths; make it rectangular.") from None
+    kind = getattr(array.dtype, "kind", "O")
+    if kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    if kind in "cmM" or isinstance(array, jax.Array):
+        raise ValueError(f"{name} has dtype {array.dtype}; convert it to real numbers.")
+    if array.ndim == 0 and kind == "O":
+        raise ValueError(f"{name} is a {type(value).__name__}; pass a dense array of numbers.")
+    cells = np.asarray(value, dtype=object)
+    numbers = np.empty(cells.shape)
+    for index, cell in np.ndenumerate(cells):
+        numbers[index] = _cell(name, index, cell)
+    return numbers
+
+
+def _cell(name: str, index: tuple[int, ...], cell: Any) -> float:
+    if cell is None or type(cell).__name__ == "NAType":
+        return np.nan
+    if not isinstance(cell, str | bytes):
+        try:
+            return float(cell)
+        except (TypeError, ValueError):
+            pass
+    kind = "text" if isinstance(cell, str | bytes) else "a value that is no number"
+    raise ValueError(
+        f"{name} holds {kind} ({cell!r}){_place(index)}; convert it to numbers, "
+        "or use jaxreg.formula.fit for categories."
+    )
+
+
+def _place(index: Any) -> str:
+    places = [f"{axis} {i}" for axis, i in zip(("row", "column"), index, strict=False)]
+    return " in " + ", ".join(places) if places else ""
+
+
+def _shaped(name: str, array: Any, ndim: int | None) -> Any:
+    if ndim is None or array.ndim == ndim:
+        return array
+    if ndim == 2 and array.ndim == 1:
+        return array[:, None]
+    if ndim == 1 and array.ndim == 2 and array.shape[1] == 1:
+        return array[:, 0]
+    wanted = {1: "(n,)", 2: "(n, k) or (n,)"}.get(ndim, f"of {ndim} dimensions")
+    hint = " To fit many data sets, use jaxreg.batch." if array.ndim > ndim else ""
+    raise ValueError(f"{name} must have shape {wanted}, but has shape {array.shape}.{hint}")
+
+
+def _check_rows(arrays: dict[str, Any], w: np.ndarray, binary: bool) -> None:
+    valid = (w == 0) | (w == 1) if binary else np.isfinite(w) & (w >= 0)
+    if not valid.all():
+        row = int(np.argmin(valid))
+        rule = "0 or 1 for this method" if binary else "finite and not negative"
+        raise ValueError(f"weights is {w[row]:g} in row {row}; weights must be {rule}.")
+    if not w.any():
+        raise ValueError("weights are all zero, which leaves no rows; give some a positive weight.")
+    for name, array in arrays.items():
+        values = np.asarray(array)
+        finite = np.isfinite(values)
+        if finite.all():
+            continue
+        bad = np.argwhere(~finite & np.expand_dims(w > 0, tuple(range(1, values.ndim))))
+        if len(bad):
+            what = "NaN" if np.isnan(values[tuple(bad[0])]) else "an infinite value (inf)"
+            raise ValueError(
+                f"{name} holds {what}{_place(bad[0])}; mend or drop that row, or give it weight 0."
+            )

@@ -1,0 +1,62 @@
+"""What a public method does around its compiled kernel: labels, warnings and errors."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from jaxreg._core.inputs import plain_call
+from jaxreg._core.result import Labels, Result
+from jaxreg._core.status import ADVICE, FitWarning, Status, warn
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def method(fn: Callable[P, T]) -> Callable[P, T]:
+    """Mark a public method whose first argument is data or a fit.
+
+    In a plain call the result takes over that argument's labels, and each status flag that
+    the argument did not already carry becomes a warning, or an error for invalid input.
+    """
+
+    @functools.wraps(fn)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        source = args[0] if args else kwargs.get("fit", kwargs.get("X"))
+        known = getattr(source, "status", 0) if isinstance(source, Result) else 0
+        if np.ndim(known):
+            raise ValueError(
+                f"{fn.__name__} takes one fit, but got a batch of shape {np.shape(known)}; "
+                "call it inside the batched function, or through jaxreg.batch."
+            )
+        result: Any = fn(*args, **kwargs)
+        if isinstance(result, Result) and plain_call():
+            if result.labels is Result.labels:
+                result = result._labelled(_labels_of(source))
+            announce(fn.__name__, result, int(known))
+        return result
+
+    return wrapped
+
+
+def announce(name: str, result: Result, known: int = 0) -> None:
+    """Turn a concrete result's flags, other than the ``known`` ones, into one message."""
+    combined = np.bitwise_or.reduce(np.asarray(getattr(result, "status", 0)), axis=None)
+    flags = Status(int(combined) & ~known)
+    if not flags:
+        return
+    reasons = [f"{flag.name}: {result._explain(flag) or ADVICE[flag]}." for flag in flags]
+    message = f"{name}: {' '.join(reasons)}"
+    if Status.INVALID_INPUT in flags:
+        raise ValueError(message)
+    warn(message, FitWarning)
+
+
+def _labels_of(source: Any) -> Labels:
+    if isinstance(source, Result):
+        return source.labels
+    columns = getattr(source, "columns", None)
+    if columns is None:
+        return Result.labels
+    return Labels(columns=tuple(map(str, columns)), rows=getattr(source, "index", None))

@@ -1,0 +1,119 @@
+"""Results: frozen dataclasses that are pytrees."""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreg._core.status import Status, has
+from jaxreg._core.types import Array
+
+R = TypeVar("R", bound="Result")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Labels:
+    """Names from a data frame or formula.
+
+    They ride beside a result's pytree, not in it, so that new names never recompile.
+    JAX transforms therefore return results without them.
+
+    Attributes:
+        columns: names of the columns of ``X``, without the intercept.
+        rows: a label for each row.
+        response: the name of ``y``.
+        dropped: how many rows were left out for missing values.
+        encode: turns a new frame into what ``predict`` takes.
+    """
+
+    columns: Sequence[str] | None = None
+    rows: Sequence[Any] | None = None
+    response: str | None = None
+    dropped: int = 0
+    encode: Callable[[Any], Any] | None = None
+
+
+def static(**options: Any) -> Any:
+    """Declare a hashable field that is part of a result's structure, not an array."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(static,))
+class Result:
+    """Base of every result; each subclass becomes a frozen dataclass and a pytree."""
+
+    labels: ClassVar[Labels] = Labels()
+    _shown: ClassVar[tuple[str, ...]] = ()
+    """Fields that ``repr`` prints; by default the first four."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)(cls)
+        jax.tree_util.register_dataclass(cls)
+
+    def _fields(self) -> list[str]:
+        return [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
+
+    def _replace(self, **changes: Any) -> Self:
+        changed = dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        return changed._labelled(self.labels)
+
+    def _labelled(self, labels: Labels) -> Self:
+        twin = copy.copy(self)
+        object.__setattr__(twin, "labels", labels)
+        return twin
+
+    def _explain(self, flag: Status) -> str | None:
+        """Say why ``flag`` is set in a concrete result, if more is known than the usual advice."""
+        return None
+
+    def __repr__(self) -> str:
+        public = [name for name in self._fields() if not name.startswith("_")]
+        names = list(self._shown or public[:4])
+        if "status" in public and "status" not in names:
+            names.append("status")
+        parts = [f"{name}={_brief(name, getattr(self, name))}" for name in names]
+        if set(public) - set(names):
+            parts.append("...")
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+
+def _brief(name: str, value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{{len(value)} entries}}"
+    if isinstance(value, tuple):
+        return f"({len(value)} entries)"
+    if not isinstance(value, jax.Array | np.ndarray):
+        return repr(value)
+    if isinstance(value, jax.core.Tracer) or value.ndim > 1 or value.size > 6:
+        return f"{value.dtype}{list(value.shape)}"
+    if name == "status" and value.ndim == 0:
+        return str(Status(int(value)).name)
+    return np.array2string(np.asarray(value), formatter={"float_kind": "{:.4g}".format})
+
+
+def seal(result: R, fatal: Status = Status.INVALID_INPUT | Status.TOO_FEW_ROWS) -> R:
+    """Blank every computed number with NaN, and every mask, if a ``fatal`` flag is set.
+
+    The inputs that a fit carries and its private fields stay, so that work on a design
+    shared by a batch does not come to depend on each replicate's response.
+    """
+    failed = has(result.status, fatal)  # type: ignore[attr-defined]
+
+    def blank(leaf: Array) -> Array:
+        if jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            return jnp.where(failed, jnp.nan, leaf)
+        return leaf & ~failed if jnp.result_type(leaf).kind == "b" else leaf
+
+    return result._replace(
+        **{
+            field.name: jax.tree.map(blank, getattr(result, field.name))
+            for field in dataclasses.fields(result)  # type: ignore[arg-type]
+            if not field.name.startswith("_")
+            and not field.metadata.get("static")
+            and field.name not in ("X", "Z", "x", "y", "weights")
+        }
+    )

@@ -1,0 +1,3 @@
+"""Tests of a fit's assumptions."""
+
+__all__: list[str] = []

@@ -1,0 +1,91 @@
+"""The entry point to influence measures, which each kind of fit extends."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal
+
+import jax.numpy as jnp
+
+from jaxreg._core import MAD_TO_SD, Array, Fit, Mask, Result, Scalar, Vector, mad, median, method
+
+Tail = Literal["upper", "lower", "absolute", "both"]
+
+
+class Influence(Result):
+    """What ``influence`` returns: one field per measure, each with a leading axis of n rows.
+
+    Attributes:
+        status: the fit's flags, with ``DEGENERATE`` if some row's measures are undefined.
+    """
+
+    _tails: ClassVar[dict[str, Tail]] = {}
+    """The measures that ``calibrate`` simulates, and which of their values are extreme."""
+
+    status: Scalar
+
+    def flags(self) -> dict[str, Mask]:
+        """Return an ``(n,)`` mask of the rows that pass each measure's textbook cut-off."""
+        return {
+            name: any_column(beyond(getattr(self, name), low, high))
+            for name, (low, high) in self.cutoffs().items()
+        }
+
+    def cutoffs(self) -> dict[str, tuple[Scalar, Scalar]]:
+        """Return the textbook ``(low, high)`` limits by measure; an open side is infinite."""
+        raise NotImplementedError
+
+
+@method
+def influence(fit: Fit, *, exact: bool = False) -> Any:
+    """Measure how much each row drives a fit.
+
+    Under ``jit`` or ``batch`` only the fields that you take are computed.
+
+    Args:
+        fit: a least-squares, ridge, M, smoother or partially linear fit.
+        exact: for a partially linear fit, delete each row from the smoother too, instead of
+            using the published approximations. Other fits always give true deletion.
+
+    >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
+    >>> int(jaxreg.influence(fit).cook.argmax())
+    20
+    """
+    return measure(fit, bool(exact))
+
+
+@functools.singledispatch
+def measure(fit: Any, exact: bool) -> Influence:
+    """Compute the measures of one kind of fit; extend with ``@measure.register``."""
+    known = sorted(kind.__name__ for kind in measure.registry if kind is not object)
+    raise TypeError(f"influence takes one of {', '.join(known)}; got a {type(fit).__name__}.")
+
+
+@functools.singledispatch
+def resampler(fit: Any) -> Callable[[Any, Vector], Fit]:
+    """Return the function that refits ``fit`` to its own model, given standard normal noise."""
+    return refit_with_noise
+
+
+def refit_with_noise(fit: Fit, noise: Vector) -> Fit:
+    """Refit to the fitted values plus Gaussian errors of the fitted scale."""
+    used = fit.weights > 0
+    errors = fit.scale * noise / jnp.sqrt(jnp.where(used, fit.weights, 1))
+    return fit._refit(jnp.where(used, fit.fitted + errors, 0))
+
+
+def beyond(values: Array, low: Scalar, high: Scalar) -> Array:
+    """Mark values outside two limits; NaN is never outside."""
+    return (values < low) | (values > high)
+
+
+def any_column(mask: Array) -> Mask:
+    """Reduce a per-coefficient mask to one entry per row."""
+    return jnp.any(mask, axis=tuple(range(1, mask.ndim)))
+
+
+def mad_limits(values: Vector, *, normal: bool = False) -> tuple[Scalar, Scalar]:
+    """Return median -+ 4.5 MAD of the defined values; ``normal`` scales the MAD to an sd."""
+    defined = ~jnp.isnan(values)
+    center, reach = median(values, defined), 4.5 * mad(values, defined)
+    reach = reach * MAD_TO_SD if normal else reach
+    return center - reach, center + reach

@@ -1,0 +1,3 @@
+"""Influence on M-estimates."""
+
+__all__: list[str] = []

@@ -1,0 +1,334 @@
+"""Single-row influence in a linear model, in closed form."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreg._core import (
+    Array,
+    Data,
+    Fit,
+    Mask,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    as_choice,
+    as_setting,
+    clean,
+    divide,
+    epsilon,
+    flag,
+    has,
+    keep,
+    kernel,
+    root,
+    seal,
+    static,
+)
+from jaxreg._core.distributions import chi2_isf, f_isf
+from jaxreg.diagnostics._influence import (
+    Influence,
+    Tail,
+    any_column,
+    beyond,
+    mad_limits,
+    measure,
+    resampler,
+)
+from jaxreg.linear._ols import OLSFit, leverages
+
+
+class OLSInfluence(Influence):
+    """Influence measures of a least-squares fit.
+
+    With e the weighted residual, h the leverage, C = inv(X'WX), s the scale and (i) marking
+    the fit without row i, the fields are below. All are ``(n,)`` unless a shape is given.
+    A row of weight 0 has leverage 0 and NaN elsewhere. A row of leverage 1 has NaN deletion
+    measures and is marked in ``degenerate``.
+
+    Attributes:
+        leverage: h.
+        mahalanobis: distance from the regressors' mean, sqrt((n - 1)(h - 1/n)).
+        leverage_f: ((h - 1/n) / k) / ((1 - h) / (n - p)).
+        wssd: sum over j of (b_j (x_ij - mean x_j))^2 / s^2.
+        standardized: e / s.
+        rstandard: r = e / (s sqrt(1 - h)).
+        rstudent: t = e / (s(i) sqrt(1 - h)).
+        press_residual: e / (1 - h).
+        press: its sum of squares, a scalar.
+        deleted_scale: s(i).
+        dfbeta: ``(n, p)`` b - b(i).
+        dfbetas: ``(n, p)`` dfbeta_j / (s(i) sqrt(C_jj)).
+        dftstat: ``(n, p)`` change in the classical t values.
+        dffit: h e / (1 - h).
+        dffits: t sqrt(h / (1 - h)).
+        cook: r^2 h / (p (1 - h)).
+        atkinson: abs(dffits) sqrt((n - p) / p).
+        welsch: abs(dffits) sqrt((n - 1) / (1 - h)).
+        covratio: (s(i) / s)^(2p) / (1 - h).
+        fvaratio: (s(i) / s)^2 / (1 - h).
+        andrews_pregibon: 1 - h - e^2 / RSS.
+        tatlidil: RSS(i) / RSS.
+        cook_weisberg: log ratio of the volumes of the 95 % confidence ellipsoids.
+        hadi: p d / ((1 - h)(1 - d)) + h / (1 - h), with d = e^2 / RSS.
+        pena: how far the other rows' deletions move this row's fitted value.
+        degenerate: marks rows of leverage 1.
+        rows, rank: n and p.
+    """
+
+    _shown = ("leverage", "rstudent", "cook")
+    _tails: ClassVar[dict[str, Tail]] = {
+        "standardized": "absolute",
+        "rstandard": "absolute",
+        "rstudent": "absolute",
+        "press_residual": "absolute",
+        "dfbeta": "absolute",
+        "dfbetas": "absolute",
+        "dftstat": "absolute",
+        "dffit": "absolute",
+        "dffits": "absolute",
+        "cook": "upper",
+        "atkinson": "upper",
+        "welsch": "upper",
+        "covratio": "both",
+        "fvaratio": "both",
+        "andrews_pregibon": "lower",
+        "tatlidil": "lower",
+        "cook_weisberg": "both",
+        "hadi": "upper",
+        "pena": "both",
+    }
+
+    leverage: Vector
+    mahalanobis: Vector
+    leverage_f: Vector
+    wssd: Vector
+    standardized: Vector
+    rstandard: Vector
+    rstudent: Vector
+    press_residual: Vector
+    press: Scalar
+    deleted_scale: Vector
+    dfbeta: Matrix
+    dfbetas: Matrix
+    dftstat: Matrix
+    dffit: Vector
+    dffits: Vector
+    cook: Vector
+    atkinson: Vector
+    welsch: Vector
+    covratio: Vector
+    fvaratio: Vector
+    andrews_pregibon: Vector
+    tatlidil: Vector
+    cook_weisberg: Vector
+    hadi: Vector
+    pena: Vector
+    degenerate: Mask
+    rows: Scalar
+    rank: Scalar
+    intercept: bool = static()
+
+    @property
+    def leverage_band(self) -> Array:
+        """Huber's bands: 0 for leverage to 0.2 (safe), 1 to 0.5 (risky), 2 above (avoid)."""
+        return (self.leverage > 0.2).astype(jnp.int32) + (self.leverage > 0.5)
+
+    def cutoffs(
+        self, level: Data = 0.05, *, hadi: Literal["mad", "sd"] = "mad", sds: Data = 3.0
+    ) -> dict[str, tuple[Scalar, Scalar]]:
+        """Return the textbook ``(low, high)`` limits by measure; an open side is infinite.
+
+        ``level`` is that of the Bonferroni and chi-square limits. ``hadi="sd"`` puts Hadi's
+        limit ``sds`` standard deviations above the mean, in place of the robust rule.
+        """
+        level = as_setting("level", level, self.cook.dtype, above=0, below=1)
+        sds = as_setting("sds", sds, self.cook.dtype, above=0)
+        return _cutoffs(self, level, as_choice("hadi", hadi, ("mad", "sd")), sds)
+
+    def flags(
+        self, level: Data = 0.05, *, hadi: Literal["mad", "sd"] = "mad", sds: Data = 3.0
+    ) -> dict[str, Mask]:
+        """Return an ``(n,)`` mask by measure of the rows beyond ``cutoffs``."""
+        return {
+            name: any_column(beyond(getattr(self, name), low, high))
+            for name, (low, high) in self.cutoffs(level, hadi=hadi, sds=sds).items()
+        }
+
+    def _explain(self, flag: Status) -> str | None:
+        if flag is Status.DEGENERATE:
+            rows = np.flatnonzero(self.degenerate).tolist()
+            return f"rows {rows} have leverage 1, so their deletion measures are NaN"
+        if flag is Status.TOO_FEW_ROWS:
+            return "one residual degree of freedom leaves no scale once a row is deleted"
+        return None
+
+
+@measure.register
+def _(fit: OLSFit, exact: bool) -> OLSInfluence:
+    return _influence(fit)
+
+
+@resampler.register
+def _(fit: OLSFit) -> Callable[[Any, Vector], Fit]:
+    return _refit_given_estimates
+
+
+def _refit_given_estimates(fit: OLSFit, noise: Vector) -> OLSFit:
+    """Draw a Gaussian response conditional on the sufficient statistics, coef and scale.
+
+    Scale-free measures keep their distribution, and the test becomes exact for the rest too.
+    """
+    used = fit.weights > 0
+    drawn = fit._refit(jnp.where(used, noise / jnp.sqrt(jnp.where(used, fit.weights, 1)), 0))
+    return fit._replace(residuals=drawn.residuals * (fit.scale / drawn.scale))
+
+
+@kernel()
+def _influence(fit: OLSFit) -> OLSInfluence:
+    basis, dtype = fit._basis, fit.coef.dtype
+    (X, residuals), w, _ = clean(fit.weights, fit.X, fit.residuals)
+    used = w > 0
+    rows = jnp.sum(used, dtype=jnp.int32)
+    n, p = rows.astype(dtype), basis.rank.astype(dtype)
+    df = n - p
+    h, alone = leverages(basis, w)
+    e = root(w) * residuals
+    rss, s = fit.rss, fit.scale
+
+    # Undefined entries are computed on harmless stand-ins and blanked at the end.
+    deletable = used & ~alone
+    scaled = ~has(fit.status, Status.EXACT_FIT) & (df > 0)
+    studentized = deletable & scaled & (df > 1)
+    room = jnp.where(deletable, 1 - h, 1)
+    press = jnp.where(deletable, e / room, 0)
+    r = e / (s * jnp.sqrt(room))
+    # When the other rows fit exactly the subtraction leaves only rounding error.
+    kept = 1 - e * press / rss
+    kept = jnp.where(kept > 8 * epsilon(e) / room, kept, 0)
+    ratio = kept * (df / jnp.maximum(df - 1, 1))
+    s_deleted = s * root(ratio)
+    t = r / root(ratio)
+    odds = h / room
+    dffits = t * root(odds)
+    log_covratio = p * jnp.log(ratio) - jnp.log(room)
+    share = e * e / rss
+
+    transform = basis.transform
+    direction = basis.u @ transform.T
+    c = jnp.sum(transform * transform, axis=1)
+    c = jnp.where(basis.aliased, 1, c)
+    dfbeta = direction * (w * residuals / room)[:, None]
+    c_deleted = c[None] + direction * direction * (w / room)[:, None]
+    t_deleted = (fit.coef[None] - dfbeta) / (s_deleted[:, None] * jnp.sqrt(c_deleted))
+    by_coef = studentized[:, None] & ~basis.aliased[None]
+
+    # Without an intercept the model's centre is the origin.
+    k = p - fit.intercept
+    spread = h - w * basis.u[:, 0] ** 2 if fit.intercept else h
+    mean = divide(w, jnp.sum(w)) @ X if fit.intercept else jnp.zeros_like(X[0])
+    effects = (X - mean[None]) * fit.coef[None, int(fit.intercept) :]
+
+    moved = (basis.u * (w * press * press)[:, None]).T @ basis.u
+    pull = w * jnp.sum((basis.u @ moved) * basis.u, axis=1)
+    quantiles = f_isf(jnp.asarray(0.05, dtype), p, jnp.stack([df, df - 1]))
+    volume = p / 2 * jnp.log(quantiles[0] / quantiles[1])
+
+    result = OLSInfluence(
+        leverage=h,
+        mahalanobis=keep(used, root((n - fit.intercept) * spread)),
+        leverage_f=keep(deletable, divide(spread * df, k * room, jnp.nan)),
+        wssd=keep(used & scaled, w * jnp.sum(effects * effects, axis=1) / (s * s)),
+        standardized=keep(used & scaled, e / s),
+        rstandard=keep(deletable & scaled, r),
+        rstudent=keep(studentized, t),
+        press_residual=keep(deletable, press),
+        press=keep(~jnp.any(alone), jnp.sum(press * press)),
+        deleted_scale=keep(studentized, s_deleted),
+        dfbeta=keep(deletable, dfbeta),
+        dfbetas=keep(by_coef, dfbeta * (1 / s_deleted)[:, None] * (1 / jnp.sqrt(c))[None]),
+        dftstat=keep(by_coef, (fit.coef / (s * jnp.sqrt(c)))[None] - t_deleted),
+        dffit=keep(deletable, h * press),
+        dffits=keep(studentized, dffits),
+        cook=keep(deletable & scaled, r * r * odds / p),
+        atkinson=keep(studentized, jnp.abs(dffits) * jnp.sqrt(df / p)),
+        welsch=keep(studentized, jnp.abs(dffits) * jnp.sqrt((n - 1) / room)),
+        covratio=keep(studentized, _power(ratio, basis.rank, len(c)) / room),
+        fvaratio=keep(studentized, ratio / room),
+        andrews_pregibon=keep(deletable & scaled, room * kept),
+        tatlidil=keep(deletable & scaled, kept),
+        cook_weisberg=keep(studentized, volume - log_covratio / 2),
+        hadi=keep(deletable & scaled, p * share / (room * (1 - share)) + odds),
+        pena=keep(deletable & scaled & (h > 0), divide(pull, p * s * s * h)),
+        degenerate=alone,
+        rows=rows,
+        rank=basis.rank,
+        intercept=fit.intercept,
+        status=fit.status,
+    )
+    extra = flag(jnp.any(alone), Status.DEGENERATE) | flag(df == 1, Status.TOO_FEW_ROWS)
+    return seal(result)._replace(status=fit.status | extra)
+
+
+def _power(base: Vector, exponent: Scalar, limit: int) -> Vector:
+    """Raise to a traced whole power by squaring, which is far cheaper than a float power."""
+    result = jnp.ones_like(base)
+    for bit in range(limit.bit_length()):
+        result = jnp.where((exponent >> bit) & 1, result * base, result)
+        base = base * base
+    return result
+
+
+@kernel("hadi")
+def _cutoffs(
+    result: OLSInfluence, level: Scalar, hadi: str, sds: Scalar
+) -> dict[str, tuple[Scalar, Scalar]]:
+    n, p = result.rows.astype(level.dtype), result.rank.astype(level.dtype)
+    k, df = p - result.intercept, n - p
+    leverage_f, outlier_f, cook = f_isf(
+        jnp.stack([level / n, level / n, jnp.full_like(level, 0.5)]),
+        jnp.stack([k, jnp.ones_like(k), p]),
+        jnp.stack([df, df - 1, df]),
+    )
+    hadi_limit = mad_limits(result.hadi, normal=True)[1]
+    if hadi == "sd":
+        hadi_limit = jnp.nanmean(result.hadi) + sds * jnp.nanstd(result.hadi, ddof=1)
+    upper = {
+        "leverage": 2 * p / n,
+        "mahalanobis": jnp.sqrt(chi2_isf(level, k)),
+        "leverage_f": leverage_f,
+        "wssd": _jump(result.wssd),
+        "cook": cook,
+        "atkinson": 2 * jnp.sqrt(df / n),
+        "welsch": 3 * jnp.sqrt(p),
+        "hadi": hadi_limit,
+    }
+    absolute = {
+        "rstandard": jnp.sqrt(df * outlier_f / (df - 1 + outlier_f)),
+        "rstudent": jnp.sqrt(outlier_f),
+        "dfbetas": 2 / jnp.sqrt(n),
+        "dffits": 2 * jnp.sqrt(p / n),
+    }
+    infinity = jnp.full_like(level, jnp.inf)
+    # The textbooks say only "small" or "extreme" of these three, so they get the robust rule.
+    return {
+        **{name: (-infinity, limit) for name, limit in upper.items()},
+        **{name: (-limit, limit) for name, limit in absolute.items()},
+        "covratio": (1 - 3 * p / n, 1 + 3 * p / n),
+        "pena": mad_limits(result.pena),
+        "andrews_pregibon": (mad_limits(result.andrews_pregibon, normal=True)[0], infinity),
+        "tatlidil": (mad_limits(result.tatlidil, normal=True)[0], infinity),
+        "cook_weisberg": mad_limits(result.cook_weisberg, normal=True),
+    }
+
+
+def _jump(values: Vector) -> Scalar:
+    """Return the middle of the first gap, above the median, across which sorted values double."""
+    ordered = jnp.sort(values)
+    below, above = ordered[:-1], ordered[1:]
+    upper_half = 2 * jnp.arange(len(below)) >= jnp.sum(~jnp.isnan(values))
+    jumps = upper_half & (above > 2 * below)
+    return jnp.min(jnp.where(jumps, (below + above) / 2, jnp.inf), initial=jnp.inf)

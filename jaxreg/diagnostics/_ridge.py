@@ -1,0 +1,3 @@
+"""Influence on ridge fits."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Influence on smoothers."""
+
+__all__: list[str] = []

@@ -1,0 +1,1 @@
+"""Matrix decompositions that work under jit, vmap and grad."""

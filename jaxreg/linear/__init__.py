@@ -1,0 +1,5 @@
+"""Least squares."""
+
+from jaxreg.linear._ols import OLSFit, ols
+
+__all__ = ["OLSFit", "ols"]

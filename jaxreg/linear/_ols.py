@@ -1,0 +1,203 @@
+"""Ordinary and weighted least squares."""
+
+from typing import Literal, Self
+
+import jax.numpy as jnp
+
+from jaxreg._core import (
+    Array,
+    Data,
+    InferenceFit,
+    Mask,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    as_choice,
+    as_rows,
+    as_setting,
+    clean,
+    distributions,
+    divide,
+    epsilon,
+    flag,
+    highest,
+    keep,
+    kernel,
+    method,
+    root,
+    seal,
+    static,
+)
+from jaxreg.linalg._basis import Basis, least_squares, orthonormalize
+
+CovType = Literal["classical", "HC0", "HC1", "HC2", "HC3"]
+
+
+class OLSFit(InferenceFit):
+    """The result of ``ols``.
+
+    Attributes:
+        rss: weighted residual sum of squares.
+        rank: number of coefficients that are not aliased.
+        aliased: ``(p,)`` marks columns that depend on earlier ones.
+        r2, adj_r2: R-squared, about the weighted mean if there is an intercept, else about 0.
+        fvalue: classical F statistic for all coefficients but the intercept.
+        cov_type: the kind of ``cov``.
+    """
+
+    rss: Scalar
+    rank: Scalar
+    aliased: Mask
+    r2: Scalar
+    adj_r2: Scalar
+    fvalue: Scalar
+    cov_type: CovType = static()
+    _basis: Basis
+    _basis_cov: Matrix
+
+    @property
+    def f_pvalue(self) -> Scalar:
+        """The p-value of ``fvalue``."""
+        return distributions.f_sf(self.fvalue, self.rank - self.intercept, self.df_resid)
+
+    @highest
+    def predict_interval(
+        self,
+        X: Data,
+        level: Data = 0.95,
+        *,
+        kind: Literal["prediction", "confidence"] = "prediction",
+        weights: Data = 1.0,
+    ) -> Matrix:
+        """Return ``(m, 2)`` limits for a new response, or for its mean, at rows ``X`` (m, k).
+
+        The half-width is ``t * sqrt(x' cov x + scale**2 / weights)``, without the last term
+        for ``kind="confidence"``. ``weights`` is a number or ``(m,)``.
+        """
+        as_choice("kind", kind, ("prediction", "confidence"))
+        u = self._basis.centered(self._new_rows(X)) @ self._basis.t
+        variance = jnp.sum((u @ self._basis_cov) * u, axis=1)
+        if kind == "prediction":
+            w = as_setting("weights", weights, u.dtype, above=0, ndim=min(jnp.ndim(weights), 1))
+            if w.ndim and len(w) != len(u):
+                raise ValueError(f"weights has {len(w)} rows but X has {len(u)}; they must match.")
+            variance = variance + self.scale**2 / w
+        return self._interval(self.predict(X), root(variance), level)
+
+    def _refit(self, y: Vector) -> Self:
+        return _fit(self._basis, self.X, y, self.weights, self.cov_type)  # type: ignore[return-value]
+
+
+@method
+def ols(
+    X: Data,
+    y: Data,
+    *,
+    weights: Data | None = None,
+    intercept: bool = True,
+    cov_type: CovType = "classical",
+) -> OLSFit:
+    """Fit least squares: minimise ``sum(w * (y - b0 - X @ b) ** 2)``.
+
+    Args:
+        X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.
+        y: ``(n,)`` response.
+        weights: ``(n,)`` precision weights; 0 removes a row.
+        intercept: whether to put an intercept at ``coef[0]``.
+        cov_type: ``"classical"`` for ``s**2 * inv(X'WX)``, or a sandwich that weighs each
+            squared residual by 1 (``"HC0"``), ``n / (n - p)`` (``"HC1"``), ``1 / (1 - h)``
+            (``"HC2"``) or ``1 / (1 - h)**2`` (``"HC3"``). A row of leverage 1 adds nothing.
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> print(jaxreg.ols(X, y).coef.round(4))
+    [-39.9197   0.7156   1.2953  -0.1521]
+    """
+    as_choice("cov_type", cov_type, ("classical", "HC0", "HC1", "HC2", "HC3"))
+    (X, y), w = as_rows(weights, X=(X, 2), y=(y, 1))
+    if X.shape[1] == 0 and not intercept:
+        raise ValueError("X has no columns and intercept is False, which leaves nothing to fit.")
+    return _ols(X, y, w, bool(intercept), cov_type)
+
+
+def leverages(basis: Basis, w: Vector) -> tuple[Vector, Mask]:
+    """Return the hat matrix's diagonal, and a mask of the rows where it is 1 to rounding."""
+    h = w * jnp.sum(basis.u * basis.u, axis=1)
+    alone = h > 1 - 32 * epsilon(h)
+    return jnp.where(alone, 1, h), alone
+
+
+@kernel("intercept", "cov_type")
+def _ols(X: Matrix, y: Vector, weights: Vector, intercept: bool, cov_type: CovType) -> OLSFit:
+    (finite,), w, _ = clean(weights, X)
+    return _fit(orthonormalize(finite, w, intercept), X, y, weights, cov_type)
+
+
+@highest
+def _fit(basis: Basis, raw_X: Matrix, raw_y: Vector, weights: Vector, cov_type: CovType) -> OLSFit:
+    (X, y), w, status = clean(weights, raw_X, raw_y)
+    coef, e, exact = least_squares(basis, X, y, w)
+    n = jnp.sum(w > 0, dtype=jnp.int32)
+    df_resid = n - basis.rank
+    df, count = df_resid.astype(y.dtype), n.astype(y.dtype)
+    rss = jnp.sum(w * e * e)
+    variance = divide(rss, df, jnp.nan)
+
+    basis_cov = _basis_covariance(basis, e, w, variance, divide(count, df), cov_type)
+    cov = keep(df > 0, basis.transform @ basis_cov @ basis.transform.T)
+    estimated = ~basis.aliased
+
+    mean = divide(jnp.sum(w * y), jnp.sum(w)) if basis.intercept else 0
+    total = jnp.sum(w * (y - mean) ** 2)
+    varies = total > (4 * epsilon(y) * mean) ** 2 * jnp.sum(w)
+    unexplained = keep(varies, divide(rss, total))
+    df_model = (basis.rank - basis.intercept).astype(y.dtype)
+
+    known = jnp.all(jnp.isfinite(raw_X), axis=1)
+    fit = OLSFit(
+        coef=coef,
+        fitted=keep(known, y - e),
+        residuals=keep(known & jnp.isfinite(raw_y), e),
+        scale=root(variance),
+        weights=weights,
+        status=status | basis.status | _fit_status(df, exact, rss),
+        X=raw_X,
+        y=raw_y,
+        intercept=basis.intercept,
+        cov=keep(estimated[:, None] & estimated[None], cov),
+        stderr=keep(estimated, root(jnp.diagonal(cov))),
+        df_resid=df_resid,
+        rss=rss,
+        rank=basis.rank,
+        aliased=basis.aliased,
+        r2=1 - unexplained,
+        adj_r2=1 - unexplained * divide(count - basis.intercept, df, jnp.nan),
+        fvalue=keep(varies, divide(total - rss, df_model * variance, jnp.nan)),
+        cov_type=cov_type,
+        _basis=basis,
+        _basis_cov=basis_cov,
+    )
+    # With as many coefficients as rows the interpolant is still defined; with no rows it is not.
+    return seal(fit._replace(status=status))._replace(status=fit.status)
+
+
+def _fit_status(df: Scalar, exact: Scalar, rss: Scalar) -> Scalar:
+    overflow = ~jnp.isfinite(rss)
+    return (
+        flag(df <= 0, Status.TOO_FEW_ROWS)
+        | flag(exact & (df > 0) & ~overflow, Status.EXACT_FIT)
+        | flag(overflow, Status.ILL_CONDITIONED)
+    )
+
+
+def _basis_covariance(
+    basis: Basis, e: Vector, w: Vector, variance: Scalar, inflation: Scalar, cov_type: CovType
+) -> Array:
+    """Return the covariance of the fit's coordinates in the orthonormal basis."""
+    if cov_type == "classical":
+        return variance * jnp.eye(len(basis.t), dtype=e.dtype)
+    score = (w * e)[:, None] * basis.u
+    if cov_type in ("HC0", "HC1"):
+        return score.T @ score * (inflation if cov_type == "HC1" else 1)
+    room = 1 - leverages(basis, w)[0]
+    return divide(score, (room if cov_type == "HC2" else room * room)[:, None]).T @ score

@@ -1,0 +1,3 @@
+"""Batches, simulations and refits."""
+
+__all__: list[str] = []

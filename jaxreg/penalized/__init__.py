@@ -1,0 +1,3 @@
+"""Ridge, LASSO and elastic net."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Printed tables."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""High-breakdown estimators."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""M-estimation and the mean-shift model."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Smoothers and partially linear models."""
+
+__all__: list[str] = []

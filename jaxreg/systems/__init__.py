@@ -1,0 +1,3 @@
+"""Generalised least squares and systems of equations."""
+
+__all__: list[str] = []

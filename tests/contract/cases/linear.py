@@ -1,0 +1,23 @@
+import jaxreg
+from tests.contract.case import Case
+
+MEASURES = (
+    "leverage mahalanobis leverage_f wssd standardized rstandard rstudent press_residual dfbeta "
+    "dfbetas dftstat dffit dffits cook atkinson welsch covratio fvaratio andrews_pregibon "
+    "tatlidil cook_weisberg hadi pena"
+)
+
+CASES = [
+    Case(
+        "ols",
+        lambda X, y, w, t: jaxreg.ols(X, y, weights=w, cov_type="HC3"),
+        "coef cov scale pvalues r2",
+        "fitted",
+    ),
+    Case(
+        "influence",
+        lambda X, y, w, t: jaxreg.influence(jaxreg.ols(X, y, weights=w)),
+        "press",
+        MEASURES,
+    ),
+]

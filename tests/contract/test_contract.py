@@ -1,0 +1,169 @@
+"""The promises that every public method keeps.
+
+A case's checks run in one test, in order, because they share compiled code.
+"""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxreg import Status
+from tests.contract.case import all_cases
+
+DROPPED = [1, 7]
+
+
+def assert_same(actual, expected, rtol, what):
+    for name in expected:
+        pairs = zip(jax.tree.leaves(actual[name]), jax.tree.leaves(expected[name]), strict=True)
+        for got, want in pairs:
+            got, want = np.asarray(got, float), np.asarray(want, float)
+            size = np.max(np.abs(want[np.isfinite(want)]), initial=0)
+            assert got.shape == want.shape, f"{what}: {name}"
+            np.testing.assert_allclose(got, want, 0, rtol * size, err_msg=f"{what}: {name}")
+
+
+def take_rows(case, out, index):
+    return out | {
+        name: jax.tree.map(lambda a: np.asarray(a)[index], out[name]) for name in case.rows.split()
+    }
+
+
+def check_plain_call_compiles_once(case, run):
+    assert_same(case(*case.inputs(0)), run(*case.inputs(0)), case.rtol, "jit")
+    events = []
+
+    def listen(event, duration, **_):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        out = case(*case.inputs(1))
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert not [event for event in events if "/compile/" in event], "new values recompiled"
+    assert int(out.get("status", 0)) == 0
+
+
+def check_vmap_equals_a_loop(case, run):
+    replicates = [case.inputs(seed) for seed in range(3)]
+    stacked = [np.stack(arrays) for arrays in zip(*replicates, strict=True)]
+    batched = jax.jit(jax.vmap(case))
+
+    def compare(indices):
+        out = jax.tree.map(np.asarray, batched(*stacked))
+        for i in indices:
+            one = jax.tree.map(lambda a, i=i: a[i], out)
+            assert_same(one, run(*replicates[i]), case.rtol, "vmap")
+        return out
+
+    compare(range(3))
+    stacked[0][1, 0], stacked[1][1, 0] = np.nan, np.nan
+    out = compare([0, 2])
+    if "status" in out:
+        assert np.all(out["status"][1] & Status.INVALID_INPUT)
+        first = jax.tree.leaves(out[f"{case.fields} {case.rows} all".split()[0]])[0]
+        assert first.dtype.kind != "f" or np.isnan(first[1]).all()
+
+
+def check_zero_weight_equals_deletion(case, run):
+    X, y, w, t = case.inputs(0)
+    kept = np.delete(np.arange(len(y)), DROPPED)
+    expected = run(X[kept], y[kept], w[kept], t)
+    w[DROPPED] = 0
+    X[DROPPED[0]], y[DROPPED[0]], y[DROPPED[1]] = np.nan, np.nan, 1e6
+    assert_same(take_rows(case, run(X, y, w, t), kept), expected, case.rtol, "zero weight")
+
+
+def check_row_order(case, run):
+    X, y, w, t = case.inputs(0)
+    order = np.random.default_rng(0).permutation(len(y))
+    expected = take_rows(case, run(X, y, w, t), order)
+    assert_same(run(X[order], y[order], w[order], t), expected, case.rtol, "row order")
+
+
+def check_float32(case, run):
+    single = [array.astype(np.float32) for array in case.inputs(0)]
+    for leaf in jax.tree.leaves(jax.eval_shape(case, *single)):
+        assert leaf.dtype != np.float64, "float32 input gave a float64 field"
+    with jax.enable_x64(False):
+        out = run(*single)
+    assert_same(out, run(*(a.astype(np.float64) for a in single)), case.float32, "float32")
+
+
+def check_gradients(case, run):
+    args = case.inputs(0)
+    rng = np.random.default_rng(1)
+    if case.weights != "none":
+        args[2][DROPPED[0]] = 0
+
+    def values(*args):
+        out = run(*args)
+        chosen = out if case.smooth is None else [out[name] for name in case.smooth.split()]
+        return [np.asarray(leaf) for leaf in jax.tree.leaves(chosen) if leaf.dtype.kind == "f"]
+
+    # One random combination of all defined outputs, each in units of its own size.
+    probes = [
+        np.where(np.isfinite(v), rng.normal(size=v.shape), 0)
+        / (np.max(np.abs(v[np.isfinite(v)]), initial=0) or 1)
+        for v in values(*args)
+    ]
+
+    def combine(leaves, xp):
+        pairs = zip(leaves, probes, strict=True)
+        return sum(xp.sum(xp.where(probe != 0, leaf, 0) * probe) for leaf, probe in pairs)
+
+    def loss(*args):
+        return combine(case.differentiable(*args), jnp)
+
+    def both_modes(args, directions):
+        return jax.jvp(loss, args, directions)[1], jax.grad(loss, (0, 1, 2, 3))(*args)
+
+    directions = [rng.normal(size=np.shape(a)) for a in args]
+    directions[2] *= (args[2] > 0) * (case.weights == "any")
+    forward, reverse = jax.jit(both_modes)(args, tuple(directions))
+    assert all(np.isfinite(g).all() for g in reverse), "gradient is not finite"
+    slopes = [np.sum(np.asarray(g) * d) for g, d in zip(reverse, directions, strict=True)]
+    np.testing.assert_allclose(forward, sum(slopes), rtol=1e-7, atol=1e-9)
+    step = 1e-6
+    for i, name in enumerate("Xywt"):
+        up, down = (
+            combine(values(*args[:i], args[i] + h * directions[i], *args[i + 1 :]), np)
+            for h in (step, -step)
+        )
+        np.testing.assert_allclose(slopes[i], (up - down) / (2 * step), 2e-4, 2e-5, err_msg=name)
+
+
+def check_export(case):
+    """The batched method and its gradient lower with no host callback and full precision."""
+
+    def total(*args):
+        return sum(jnp.sum(leaf) for leaf in case.differentiable(*args)) + 0 * args[3]
+
+    def both(*args):
+        return case(*args), jax.grad(total, (0, 1, 2, 3))(*args)
+
+    shapes = [jax.ShapeDtypeStruct((3, *np.shape(a)), np.float32) for a in case.inputs(0)]
+    with jax.enable_x64(False):
+        exported = jax.export.export(jax.jit(jax.vmap(both)), platforms=["cuda", "tpu"])(*shapes)
+    text = exported.mlir_module()
+    assert not re.search(r"custom_call @\w*(callback|hybrid|lapack)", text)
+    for line in re.findall(r"stablehlo\.(?:dot_general|convolution).*xf32>.*", text):
+        assert "HIGHEST" in line, line
+
+
+@pytest.mark.parametrize("case", all_cases(), ids=lambda case: case.name)
+def test_contract(case):
+    run = jax.jit(case)
+    check_plain_call_compiles_once(case, run)
+    check_vmap_equals_a_loop(case, run)
+    if case.weights != "none":
+        check_zero_weight_equals_deletion(case, run)
+        if not case.ordered:
+            check_row_order(case, run)
+    check_float32(case, run)
+    check_gradients(case, run)
+    check_export(case)
