@@ -32,8 +32,8 @@ def take_rows(case, out, index):
     }
 
 
-def check_plain_call_compiles_once(case, run):
-    assert_same(case(*case.inputs(0)), run(*case.inputs(0)), case.rtol, "jit")
+def check_plain_call_compiles_once(case):
+    case(*case.inputs(0))
     events = []
 
     def listen(event, duration, **_):
@@ -48,7 +48,7 @@ def check_plain_call_compiles_once(case, run):
     assert int(out.get("status", 0)) == 0
 
 
-def check_vmap_equals_a_loop(case, run):
+def check_jit_of_vmap_equals_a_loop(case):
     replicates = [case.inputs(seed) for seed in range(3)]
     stacked = [np.stack(arrays) for arrays in zip(*replicates, strict=True)]
     batched = jax.jit(jax.vmap(case))
@@ -57,7 +57,7 @@ def check_vmap_equals_a_loop(case, run):
         out = jax.tree.map(np.asarray, batched(*stacked))
         for i in indices:
             one = jax.tree.map(lambda a, i=i: a[i], out)
-            assert_same(one, run(*replicates[i]), case.rtol, "vmap")
+            assert_same(one, case(*replicates[i]), case.rtol, "vmap")
         return out
 
     compare(range(3))
@@ -69,39 +69,39 @@ def check_vmap_equals_a_loop(case, run):
         assert first.dtype.kind != "f" or np.isnan(first[1]).all()
 
 
-def check_zero_weight_equals_deletion(case, run):
+def check_zero_weight_equals_deletion(case):
     X, y, w, t = case.inputs(0)
     kept = np.delete(np.arange(len(y)), DROPPED)
-    expected = run(X[kept], y[kept], w[kept], t)
+    expected = jax.jit(case)(X[kept], y[kept], w[kept], t)
     w[DROPPED] = 0
     X[DROPPED[0]], y[DROPPED[0]], y[DROPPED[1]] = np.nan, np.nan, 1e6
-    assert_same(take_rows(case, run(X, y, w, t), kept), expected, case.rtol, "zero weight")
+    assert_same(take_rows(case, case(X, y, w, t), kept), expected, case.rtol, "zero weight")
 
 
-def check_row_order(case, run):
+def check_row_order(case):
     X, y, w, t = case.inputs(0)
     order = np.random.default_rng(0).permutation(len(y))
-    expected = take_rows(case, run(X, y, w, t), order)
-    assert_same(run(X[order], y[order], w[order], t), expected, case.rtol, "row order")
+    expected = take_rows(case, case(X, y, w, t), order)
+    assert_same(case(X[order], y[order], w[order], t), expected, case.rtol, "row order")
 
 
-def check_float32(case, run):
+def check_float32(case):
     single = [array.astype(np.float32) for array in case.inputs(0)]
     for leaf in jax.tree.leaves(jax.eval_shape(case, *single)):
         assert leaf.dtype != np.float64, "float32 input gave a float64 field"
     with jax.enable_x64(False):
-        out = run(*single)
-    assert_same(out, run(*(a.astype(np.float64) for a in single)), case.float32, "float32")
+        out = jax.jit(case)(*single)
+    assert_same(out, case(*(a.astype(np.float64) for a in single)), case.float32, "float32")
 
 
-def check_gradients(case, run):
+def check_gradients(case):
     args = case.inputs(0)
     rng = np.random.default_rng(1)
     if case.weights != "none":
         args[2][DROPPED[0]] = 0
 
     def values(*args):
-        out = run(*args)
+        out = case(*args)
         chosen = out if case.smooth is None else [out[name] for name in case.smooth.split()]
         return [np.asarray(leaf) for leaf in jax.tree.leaves(chosen) if leaf.dtype.kind == "f"]
 
@@ -157,13 +157,12 @@ def check_export(case):
 
 @pytest.mark.parametrize("case", all_cases(), ids=lambda case: case.name)
 def test_contract(case):
-    run = jax.jit(case)
-    check_plain_call_compiles_once(case, run)
-    check_vmap_equals_a_loop(case, run)
+    check_plain_call_compiles_once(case)
+    check_jit_of_vmap_equals_a_loop(case)
     if case.weights != "none":
-        check_zero_weight_equals_deletion(case, run)
+        check_zero_weight_equals_deletion(case)
         if not case.ordered:
-            check_row_order(case, run)
-    check_float32(case, run)
-    check_gradients(case, run)
+            check_row_order(case)
+    check_float32(case)
+    check_gradients(case)
     check_export(case)
