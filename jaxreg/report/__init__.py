@@ -1,3 +1,9 @@
-"""Printed tables."""
+"""Results as printed tables, HTML and data frames."""
 
-__all__: list[str] = []
+from jaxreg.report import _linear  # noqa: F401  (registers its summaries)
+from jaxreg.report._frame import to_frame
+from jaxreg.report._html import to_html
+from jaxreg.report._summary import summarize
+from jaxreg.report._table import Summary
+
+__all__ = ["Summary", "summarize", "to_frame", "to_html"]

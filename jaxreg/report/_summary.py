@@ -1,0 +1,137 @@
+"""The entry point to summaries, which each family extends, and the parts they share."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxreg._core import Fit, Result, Status
+from jaxreg._core.status import ADVICE
+from jaxreg.report._names import (
+    check_single,
+    coef_names,
+    list_rows,
+    public_fields,
+    row_count,
+    row_fields,
+    row_labels,
+)
+from jaxreg.report._table import Facts, Summary, Table, pvalue
+
+_PREVIEW_ROWS = 10
+_PREVIEW_COLUMNS = 8
+
+
+@functools.singledispatch
+def summarize(result: Any) -> Summary:
+    """Return a table of a result, which prints as text and shows as HTML in a notebook.
+
+    >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
+    >>> "R-squared" in jaxreg.report.summarize(fit)
+    True
+    """
+    check_single("summary", result)
+    return Summary._of(
+        type(result).__name__, Facts(scalars(result)), preview(result), *notes(result)
+    )
+
+
+@summarize.register
+def _(fit: Fit) -> Summary:
+    check_single("summary", fit)
+    return Summary._of(
+        heading(type(fit).__name__, fit),
+        Facts(row_facts(fit) | scalars(fit)),
+        coefficients(fit),
+        outliers(fit),
+        *notes(fit),
+    )
+
+
+def heading(method: str, result: Result) -> str:
+    """Name the method, and the response if it has a name."""
+    response = result.labels.response
+    return f"{method}: {response}" if response else method
+
+
+def row_facts(result: Any) -> dict[str, Any]:
+    """Count the rows that were used, and those that were not."""
+    used = np.asarray(result.weights) > 0
+    left_out = {"Rows of zero weight": int(np.sum(~used)), "Rows missing": result.labels.dropped}
+    return {"Rows": int(np.sum(used))} | {name: n for name, n in left_out.items() if n}
+
+
+def scalars(result: Result) -> dict[str, Any]:
+    """Return a result's single values by field name."""
+    return {
+        name: value
+        for name, value in public_fields(result).items()
+        if name not in ("status", "intercept")
+        and isinstance(value, str | int | float | jax.Array | np.ndarray)
+        and np.ndim(value) == 0
+    }
+
+
+def coefficient_table(
+    names: Sequence[str],
+    coef: Any,
+    stderr: Any = None,
+    pvalues: Any = None,
+    limits: Any = None,
+    *,
+    statistic: str = "t",
+    title: str = "",
+) -> Table:
+    """Tabulate ``(p,)`` estimates with whatever inference is given; ``limits`` are 95 %."""
+    columns: dict[str, Any] = {"coef": coef}
+    if stderr is not None:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = np.where(np.asarray(stderr) > 0, np.divide(coef, np.asarray(stderr)), np.nan)
+        columns |= {"stderr": stderr, statistic: [f"{t:.3f}".replace("nan", "NaN") for t in ratios]}
+    if pvalues is not None:
+        columns["p-value"] = [pvalue(p) for p in np.asarray(pvalues)]
+    if limits is not None:
+        columns |= dict(zip(("2.5 %", "97.5 %"), np.asarray(limits).T, strict=True))
+    return Table(names, columns, title)
+
+
+def coefficients(fit: Any) -> Table | None:
+    """Tabulate a fit's coefficients with the inference that it has."""
+    if not isinstance(fit.coef, jax.Array | np.ndarray) or fit.coef.ndim != 1 or not fit.coef.size:
+        return None
+    return coefficient_table(
+        coef_names(fit, len(fit.coef)),
+        np.asarray(fit.coef),
+        getattr(fit, "stderr", None),
+        getattr(fit, "pvalues", None),
+        fit.conf_int() if hasattr(fit, "conf_int") else None,
+    )
+
+
+def outliers(result: Result) -> str | None:
+    """List the rows that a result marks as outliers, if it marks any."""
+    mask = getattr(result, "outliers", None)
+    return None if mask is None else f"Outliers: {list_rows(result, mask)}."
+
+
+def preview(result: Result, names: Sequence[str] = ()) -> Table | None:
+    """Tabulate the first rows of the per-row fields, or of those in ``names``."""
+    n, columns = row_count(result), row_fields(result)
+    if n is None or not columns:
+        return None
+    shown = [name for name in names or list(columns)[:_PREVIEW_COLUMNS] if name in columns]
+    partial = n > _PREVIEW_ROWS or len(shown) < len(columns)
+    return Table(
+        list(row_labels(result, n)[:_PREVIEW_ROWS]),
+        {name: columns[name][:_PREVIEW_ROWS] for name in shown},
+        f"Part of {n} rows and {len(columns)} columns; to_frame() has all" if partial else "",
+        "row",
+    )
+
+
+def notes(result: Result) -> list[str]:
+    """Explain each status flag that is set."""
+    flags = Status(int(getattr(result, "status", 0)))
+    return [f"{flag.name}: {result._explain(flag) or ADVICE[flag]}." for flag in flags]

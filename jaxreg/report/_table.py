@@ -1,0 +1,142 @@
+"""Blocks of a summary, each of which renders as text and as escaped HTML."""
+
+import dataclasses
+import html
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+
+def number(value: Any, digits: int = 5) -> str:
+    """Format one cell: text as it is, whole types in full, floats to ``digits`` digits."""
+    if isinstance(value, str):
+        # A line break or an escape code in a name would tear the table apart.
+        return "".join(c if c.isprintable() else " " for c in value)
+    value = np.asarray(value).item()
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if not isinstance(value, float):
+        return str(value)
+    if np.isnan(value):
+        return "NaN"
+    return f"{value:.0f}" if 10**digits <= abs(value) < 1e9 else f"{value + 0.0:.{digits}g}"
+
+
+def pvalue(value: Any) -> str:
+    """Format a p-value."""
+    value = float(value)
+    if np.isnan(value):
+        return "NaN"
+    if value < 1e-16:
+        return "<1e-16"
+    return f"{value:.4f}" if value >= 1e-3 else f"{value:.1e}"
+
+
+def _width(text: str) -> int:
+    """Count terminal cells: accents take none, and East Asian characters two."""
+    wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
+    return len(text) + wide - sum(unicodedata.combining(c) > 0 for c in text)
+
+
+def _align(rows: Sequence[Sequence[str]], left: Sequence[int]) -> list[str]:
+    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        gaps = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
+        cells = [row[j] + gap if j in left else gap + row[j] for j, gap in enumerate(gaps)]
+        lines.append("  ".join(cells).rstrip())
+    return lines
+
+
+def _html_row(cells: Sequence[str], tags: Sequence[str], left: Sequence[int]) -> str:
+    parts = [
+        f'<{tag} style="text-align:{"left" if j in left else "right"}">{_escape(cell)}</{tag}>'
+        for j, (cell, tag) in enumerate(zip(cells, tags, strict=True))
+    ]
+    return f"<tr>{''.join(parts)}</tr>"
+
+
+def _escape(text: str) -> str:
+    # Notebooks would typeset whatever lies between two dollar signs in one element.
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """Named rows by named columns; each column holds numbers or ready text."""
+
+    index: Sequence[Any]
+    columns: Mapping[str, Any]
+    title: str = ""
+    corner: str = ""
+
+    def _cells(self) -> list[list[str]]:
+        columns = [
+            [number(cell) for cell in (c if isinstance(c, list | tuple) else np.asarray(c))]
+            for c in self.columns.values()
+        ]
+        body = zip((number(str(name)) for name in self.index), *columns, strict=True)
+        return [[number(name) for name in (self.corner, *self.columns)], *map(list, body)]
+
+    def text(self) -> str:
+        head, *body = _align(self._cells(), left=[0])
+        rule = "-" * max(map(_width, [head, *body]))
+        return "\n".join([*([number(self.title)] if self.title else []), head, rule, *body])
+
+    def html(self) -> str:
+        head, *body = self._cells()
+        caption = f'<caption style="text-align:left">{_escape(self.title)}</caption>'
+        rows = "".join(_html_row(row, ["th"] + ["td"] * (len(row) - 1), [0]) for row in body)
+        return (
+            f"<table>{caption if self.title else ''}"
+            f"<thead>{_html_row(head, ['th'] * len(head), [0])}</thead>"
+            f"<tbody>{rows}</tbody></table>"
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Facts:
+    """Named single values, set in two columns."""
+
+    values: Mapping[str, Any]
+
+    def _cells(self) -> list[list[str]]:
+        pairs = [[number(name), number(value)] for name, value in self.values.items()]
+        half = (len(pairs) + 1) // 2
+        pairs += [["", ""]] * (len(pairs) % 2)
+        return [[*pairs[i], "", *pairs[half + i]] for i in range(half)]
+
+    def text(self) -> str:
+        return "\n".join(_align(self._cells(), left=[0, 3]))
+
+    def html(self) -> str:
+        tags = ["th", "td", "td", "th", "td"]
+        rows = "".join(_html_row(row, tags, [0, 3]) for row in self._cells())
+        return f"<table><tbody>{rows}</tbody></table>"
+
+
+Block = Table | Facts | str
+
+
+class Summary(str):
+    """Text that shows as it prints, and as HTML tables in a notebook."""
+
+    _html: str
+
+    @classmethod
+    def _of(cls, title: str, *blocks: Block | None) -> Self:
+        """Join a title and blocks; a string is a paragraph, and empty blocks are skipped."""
+        kept = [block for block in blocks if block]
+        texts = [number(b) if isinstance(b, str) else b.text() for b in kept]
+        marked = [f"<p>{_escape(b)}</p>" if isinstance(b, str) else b.html() for b in kept]
+        summary = cls("\n\n".join(filter(None, [number(title), *texts])))
+        summary._html = f"<div><p><strong>{_escape(title)}</strong></p>{''.join(marked)}</div>"
+        return summary
+
+    def __repr__(self) -> str:
+        return str.__str__(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
