@@ -1,0 +1,158 @@
+"""Iteratively reweighted least squares."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve
+
+from jaxreg._core import (
+    Array,
+    Data,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    as_rows,
+    as_setting,
+    clean,
+    epsilon,
+    flag,
+    highest,
+    kernel,
+    method,
+    seal,
+)
+from jaxreg.linalg._basis import orthonormalize
+from jaxreg.solvers._implicit import implicit
+from jaxreg.solvers._solution import Solution, as_limits
+
+Reweight: TypeAlias = Callable[[Vector, Any], Vector]
+
+
+@method
+def reweighted_least_squares(
+    X: Data,
+    y: Data,
+    reweight: Reweight,
+    params: Any = (),
+    *,
+    weights: Data | None = None,
+    start: Data | None = None,
+    max_iter: Data = 500,
+    tol: Data | None = None,
+) -> Solution:
+    """Solve ``X.T @ (weights * reweight(r, params) * r) = 0`` for ``x``, with ``r = y - X @ x``.
+
+    Args:
+        X: ``(n, p)`` design, used as it is: no intercept is added.
+        y: ``(n,)`` response.
+        reweight: gives ``(n,)`` finite weights, none negative, from all n residuals. It must
+            not close over traced values, and a new function object compiles anew.
+        params: a pytree passed to ``reweight``; the solution is differentiable in it.
+        weights: ``(n,)`` fixed weights; 0 removes a row.
+        start: ``(p,)`` first guess; by default least squares.
+        max_iter: the most steps to take.
+        tol: stop once the cosine between the score and the columns of ``X`` is this small.
+
+    >>> X, y = np.ones(5), np.array([1.0, 2.0, 3.0, 4.0, 50.0])
+    >>> reweight = lambda r, loss: loss.weight(r)
+    >>> huber = jaxreg.losses.Huber(2.0)
+    >>> print(jaxreg.solvers.reweighted_least_squares(X, y, reweight, huber).x.round(6))
+    [3.]
+    """
+    (X, y), w = as_rows(weights, X=(X, 2), y=(y, 1))
+    if start is not None:
+        start = as_setting("start", start, y.dtype, ndim=1)
+        if len(start) != X.shape[1]:
+            raise ValueError(f"start has {len(start)} entries but X has {X.shape[1]} columns.")
+    return _solve(X, y, w, reweight, params, start, *as_limits(max_iter, tol, y.dtype))
+
+
+@kernel("reweight")
+def _solve(
+    X: Matrix,
+    y: Vector,
+    weights: Vector,
+    reweight: Reweight,
+    params: Any,
+    start: Vector | None,
+    max_iter: Scalar,
+    tol: Scalar,
+) -> Solution:
+    (X, y), w, status = clean(weights, X, y, settings=(start, max_iter, tol))
+    basis = orthonormalize(X, w, False)
+    first = (w * (y if start is None else X @ start)) @ basis.u
+    found = solve_in_basis(basis.u, y, w, reweight, params, first, max_iter, tol)
+    return seal(found._replace(x=basis.t @ found.x, status=status | basis.status | found.status))
+
+
+@highest
+def solve_in_basis(
+    u: Matrix,
+    y: Vector,
+    w: Vector,
+    reweight: Reweight,
+    params: Any,
+    start: Vector,
+    max_iter: Any,
+    tol: Any,
+) -> Solution:
+    """Do the same for clean data in the coordinates of a ``Basis.u``, for use inside kernels."""
+    x, steps, converged = iterate(
+        *lax.stop_gradient((u, y, w)), reweight, *lax.stop_gradient((params, start, max_iter, tol))
+    )
+    return Solution(
+        x=implicit(functools.partial(_condition, reweight), x, (u, y, w, params)),
+        iterations=steps,
+        status=flag(~converged, Status.NOT_CONVERGED),
+    )
+
+
+def iterate(
+    u: Matrix,
+    y: Vector,
+    w: Vector,
+    reweight: Reweight,
+    params: Any,
+    start: Vector,
+    max_iter: Any,
+    tol: Any,
+) -> tuple[Vector, Scalar, Scalar]:
+    """Run the bare loop, with no derivative; return the coordinates, steps and convergence."""
+    # Working with the change from the start keeps y's offset out of every later sum.
+    first = y - u @ start
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        change, steps, _, _ = state
+        r = first - u @ change
+        factor = reweight(r, params)
+        gradient = (w * factor * r) @ u
+        size = jnp.linalg.norm(gradient)
+        noise = epsilon(y) * jnp.sqrt(jnp.sum(w * (factor * y) ** 2))
+        converged = size <= tol * jnp.sqrt(jnp.sum(w * (factor * r) ** 2)) + noise
+        stop = converged | (steps >= max_iter) | ~jnp.isfinite(size)
+        moved = change + weighted_solve(u, w * factor, gradient)
+        return jnp.where(stop, change, moved), steps + ~stop, converged, stop
+
+    state = jnp.zeros_like(start), jnp.int32(0), jnp.bool_(False), jnp.bool_(False)
+    change, steps, converged, _ = lax.while_loop(lambda state: ~state[3], step, state)
+    return start + change, steps, converged
+
+
+def weighted_solve(u: Matrix, weights: Vector, right: Vector) -> Vector:
+    """Solve ``u.T @ diag(weights) @ u @ x = right``, leaving 0 in directions of no weight."""
+    gram = (u * weights[:, None]).T @ u
+    # Damping at the level of rounding changes the path, not the point that it leads to.
+    damping = 4 * len(gram) * epsilon(u) * jnp.max(jnp.diagonal(gram)) + jnp.finfo(u.dtype).tiny
+    factor = jnp.linalg.cholesky(gram + damping * jnp.eye(len(gram), dtype=u.dtype))
+    return cho_solve((factor, True), right)
+
+
+def _condition(reweight: Reweight, x: Vector, data: tuple[Any, ...]) -> Vector:
+    u, y, w, params = data
+    r = y - u @ x
+    # An aliased column of the basis is zero, and so is its coordinate.
+    return jnp.where(jnp.any(u != 0, axis=0), (w * reweight(r, params) * r) @ u, x)
