@@ -1,0 +1,127 @@
+"""The result of a test, and the residuals that every test starts from."""
+
+from typing import Any, Literal, TypeVar
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxreg._core import (
+    Array,
+    Data,
+    Fit,
+    Mask,
+    Result,
+    Scalar,
+    Status,
+    Vector,
+    as_rows,
+    clean,
+    divide,
+    flag,
+    has,
+    keep,
+    root,
+    seal,
+    static,
+)
+from jaxreg.linear._ols import OLSFit
+
+Alternative = Literal["greater", "less", "two-sided"]
+ALTERNATIVES = ("greater", "less", "two-sided")
+
+_FATAL = Status.INVALID_INPUT | Status.TOO_FEW_ROWS | Status.EXACT_FIT
+
+
+class Check(Result):
+    """The result of a test.
+
+    Attributes:
+        statistic: the test statistic.
+        pvalue: its p-value.
+        df: degrees of freedom: a scalar for a chi-square test, ``(2,)`` for an F test, and
+            NaN for a test that has none.
+        status: the fit's flags, with ``DEGENERATE`` if these data leave the test undefined.
+        name: the name of the test.
+        alternative: what a small p-value speaks for, in words.
+    """
+
+    _shown = ("statistic", "pvalue", "df")
+
+    statistic: Scalar
+    pvalue: Scalar
+    df: Array
+    status: Scalar
+    name: str = static()
+    alternative: str = static()
+    _needs: str = static()
+
+    def _explain(self, flag: Status) -> str | None:
+        return f"the test needs {self._needs}" if flag is Status.DEGENERATE else None
+
+
+C = TypeVar("C", bound=Check)
+
+
+def conclude(check: C, defined: Scalar) -> C:
+    """Blank and flag a test that is not ``defined``, or whose fit left no residuals to test."""
+    status = check.status | flag(~defined & ~has(check.status, _FATAL), Status.DEGENERATE)
+    statistic, pvalue = keep(defined, check.statistic), keep(defined, check.pvalue)
+    return seal(check._replace(statistic=statistic, pvalue=pvalue, status=status), _FATAL)
+
+
+def tail(alternative: Alternative, *, less: Scalar, greater: Scalar) -> Scalar:
+    """Pick a one-sided p-value, or double the smaller one."""
+    if alternative == "two-sided":
+        return jnp.minimum(2 * jnp.minimum(less, greater), 1)
+    return less if alternative == "less" else greater
+
+
+class Residuals(Result):
+    """The part of a fit that a test of residuals alone reads."""
+
+    residuals: Vector
+    fitted: Vector | None
+    weights: Vector
+    status: Scalar | int
+
+
+def as_residuals(name: str, fit: Fit | Data) -> Residuals:
+    """Take the residuals of a single-equation fit, or a plain vector as residuals."""
+    if not isinstance(fit, Result):
+        (values,), w = as_rows(None, residuals=(fit, 1))
+        return Residuals(residuals=values, fitted=None, weights=w, status=0)
+    if not isinstance(fit, Fit) or jnp.ndim(fit.residuals) != 1:
+        raise TypeError(
+            f"{name} takes a fit of one equation or a vector of residuals, such as "
+            f"fit.residuals[:, 0] of a system; got a {type(fit).__name__}."
+        )
+    return Residuals(
+        residuals=fit.residuals, fitted=fit.fitted, weights=fit.weights, status=fit.status
+    )
+
+
+def as_least_squares(name: str, fit: Any) -> OLSFit:
+    """Check that a test whose distribution rests on least squares got such a fit."""
+    if not isinstance(fit, OLSFit):
+        raise TypeError(f"{name} takes the result of jaxreg.ols; got a {type(fit).__name__}.")
+    return fit
+
+
+def scaled_residuals(fit: Residuals | Fit, *others: Array) -> tuple[Vector, Mask, Scalar, Scalar]:
+    """Return weighted residuals of mean square 1, the rows in use, their count, and the status.
+
+    Every test is free of scale, and fourth powers of raw residuals could overflow. ``others``
+    are further arrays by row, which must be finite wherever the weight is positive.
+    """
+    (residuals, *_), w, status = clean(fit.weights, fit.residuals, *others)
+    e = root(w) * residuals
+    e = divide(e, lax.stop_gradient(jnp.max(jnp.abs(e))))
+    n = jnp.sum(w > 0).astype(e.dtype)
+    return divide(e, root(divide(jnp.sum(e * e), n))), w > 0, n, status | fit.status
+
+
+def centered(values: Vector, used: Mask) -> Vector:
+    """Subtract the mean of the rows in use, and put 0 in the others."""
+    values = jnp.where(used, values, 0)
+    mean = divide(jnp.sum(values), jnp.sum(used).astype(values.dtype))
+    return jnp.where(used, values - mean, 0)

@@ -1,0 +1,59 @@
+"""Positions of sorted values in normal and half-normal plots."""
+
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import ndtri
+
+from jaxreg._core import Matrix, Scalar, Vector, as_choice, as_count, kernel
+
+Scores = Literal["blom", "tukey", "exact", "half"]
+
+
+def normal_scores(n: int, kind: Scores = "blom") -> Vector:
+    """Return the ``(n,)`` rising scores against which a sorted sample is plotted.
+
+    Args:
+        n: the sample size.
+        kind: for i = 1 ... n, the normal quantile of ``(i - 3/8) / (n + 1/4)`` (``"blom"``),
+            of ``(i - 1/3) / (n + 1/3)`` (``"tukey"``) or, for absolute values, of
+            ``(i + n - 1/8) / (2n + 1/2)`` (``"half"``); or the expected normal order
+            statistics (``"exact"``).
+
+    >>> print(jaxreg.checks.normal_scores(5, "exact").round(3))
+    [-1.163 -0.495  0.     0.495  1.163]
+    """
+    as_choice("kind", kind, ("blom", "tukey", "exact", "half"))
+    return _scores(as_count("n", n), kind)
+
+
+@kernel("n", "kind")
+def _scores(n: int, kind: Scores) -> Vector:
+    i = jnp.arange(1, n + 1, dtype=float)
+    if kind == "half":
+        return -ndtri((n - i + 0.625) / (2 * n + 0.5))
+    # Working from the nearer end keeps the scores symmetric, and the upper ones accurate.
+    depth = jnp.minimum(i, n + 1 - i)
+    if kind == "exact":
+        lower = _expected(depth, n + 1 - depth)
+    else:
+        offset = 3 / 8 if kind == "blom" else 1 / 3
+        lower = ndtri((depth - offset) / (n + 1 - 2 * offset))
+    return jnp.where(2 * i == n + 1, 0, lower * jnp.sign(n + 1 - 2 * i))
+
+
+def _expected(a: Vector, b: Vector) -> Vector:
+    """Return the mean normal quantile of a Beta(a, b) variable, by quadrature in its logit."""
+    mode, sd, share = jnp.log(a / b), jnp.sqrt(1 / a + 1 / b), a / (a + b)
+
+    def add(sums: Matrix, u: Scalar) -> tuple[Matrix, None]:
+        shift = 2 * sd * jnp.sinh(u)
+        weight = jnp.cosh(u) * jnp.exp(a * shift - (a + b) * jnp.log1p(share * jnp.expm1(shift)))
+        z = mode + shift
+        quantile = -jnp.sign(z) * ndtri(jax.nn.sigmoid(-jnp.abs(z)))
+        return sums + jnp.stack([weight * quantile, weight]), None
+
+    total, mass = lax.scan(add, jnp.zeros((2, len(a)), a.dtype), jnp.linspace(-3.6, 3.6, 97))[0]
+    return total / mass
