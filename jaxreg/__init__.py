@@ -1,7 +1,7 @@
 """Regression methods as pure JAX functions."""
 # ruff: noqa: F401, F403
 
-from jaxreg import checks, datasets, linalg, solvers
+from jaxreg import checks, datasets, linalg, losses, solvers
 from jaxreg._core import Fit, FitWarning, PrecisionWarning, Status
 from jaxreg.diagnostics import *
 from jaxreg.linear import *
@@ -15,7 +15,7 @@ from jaxreg.systems import *
 
 def __getattr__(name: str) -> object:
     # These need optional packages, so they load on first use.
-    if name in ("formula", "plot"):
+    if name in ("formula", "plot", "report"):
         import importlib
 
         return importlib.import_module(f"jaxreg.{name}")

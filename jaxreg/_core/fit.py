@@ -1,7 +1,6 @@
 """The fields and methods that regression fits share."""
 
-import importlib
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,10 +37,6 @@ class Fit(Result):
     scale: Scalar
     weights: Vector
     status: Scalar
-
-    def summary(self) -> Any:
-        """Return a table of the fit, which prints as text and shows as HTML in a notebook."""
-        return importlib.import_module("jaxreg.report").summarize(self)
 
     def _refit(self, y: Vector) -> Self:
         """Fit the same model, with the same tuning values, to another response."""

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import importlib
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
@@ -54,6 +55,17 @@ class Result:
         dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)(cls)
         jax.tree_util.register_dataclass(cls)
 
+    def summary(self) -> Any:
+        """Return a table of the result, which prints as text and shows as HTML in a notebook."""
+        return _report().summarize(self)
+
+    def to_frame(self, backend: str = "pandas") -> Any:
+        """Return the per-row fields as a ``"pandas"`` or ``"polars"`` data frame."""
+        return _report().to_frame(self, backend=backend)
+
+    def _repr_html_(self) -> str | None:
+        return _report().to_html(self)
+
     def _fields(self) -> list[str]:
         return [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
 
@@ -79,6 +91,11 @@ class Result:
         if set(public) - set(names):
             parts.append("...")
         return f"{type(self).__name__}({', '.join(parts)})"
+
+
+def _report() -> Any:
+    # Tables lie in a higher layer, so they are reached only when asked for.
+    return importlib.import_module("jaxreg.report")
 
 
 def _brief(name: str, value: Any) -> str:

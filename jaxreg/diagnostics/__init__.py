@@ -1,6 +1,7 @@
 """What a fit says about its rows."""
 # ruff: noqa: F401, I001
 
+from jaxreg.diagnostics._calibrate import Calibration, calibrate
 from jaxreg.diagnostics._influence import Influence, influence
 from jaxreg.diagnostics._ols import OLSInfluence
 from jaxreg.diagnostics.multirow import *  # noqa: F403

@@ -1,0 +1,178 @@
+"""Simulated cut-offs and p-values that hold their level over the whole data set."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxreg._core import (
+    Array,
+    Data,
+    Fit,
+    Mask,
+    Result,
+    Scalar,
+    Status,
+    Vector,
+    as_count,
+    as_key,
+    as_setting,
+    flag,
+    has,
+    kernel,
+    method,
+    plain_call,
+    seal,
+    static,
+)
+from jaxreg.diagnostics._influence import Influence, Tail, measure, resampler
+from jaxreg.montecarlo._job import as_options
+from jaxreg.montecarlo._simulate import run_study
+
+_FAILED = Status.INVALID_INPUT | Status.NOT_CONVERGED
+
+
+class Calibration(Result):
+    """The result of ``calibrate``; its dicts go by measure name.
+
+    Attributes:
+        cutoffs: the limit beyond which a row is flagged. It bounds the absolute value of a
+            signed measure, and is a lower limit for one whose small values are extreme. A
+            measure with two tails has ``(2,)`` limits, low and high, each at ``level / 2``.
+        pvalues: ``(n,)`` chance that clean data hold any row this extreme; NaN where the
+            measure is undefined.
+        flags: ``(n,)`` masks of the rows with a p-value of at most ``level``.
+        failed: replicates that gave no usable fit and were left out.
+        level: the chance that clean data show any flag, for each measure by itself.
+        replicates: how many were run.
+    """
+
+    _shown = ("flags", "level", "replicates", "failed")
+
+    cutoffs: dict[str, Array]
+    pvalues: dict[str, Vector]
+    flags: dict[str, Mask]
+    failed: Scalar
+    level: Scalar
+    status: Scalar
+    replicates: int = static()
+
+    def _explain(self, flag: Status) -> str | None:
+        if flag is Status.NOT_CONVERGED and self.failed:
+            return f"{self.failed} of {self.replicates} replicates failed and were left out"
+        if flag is Status.DEGENERATE:
+            return "some rows' measures are undefined, so their p-values are NaN"
+        return None
+
+
+@method
+def calibrate(
+    fit: Fit,
+    key: Array,
+    *,
+    replicates: int = 1999,
+    level: Data = 0.05,
+    exact: bool = False,
+    chunk_size: int | None = None,
+    max_memory: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+) -> Calibration:
+    """Find by simulation which influence values clean data would rarely show anywhere.
+
+    Each replicate draws Gaussian responses from the fitted model, on the same design and
+    weights, and keeps its most extreme row. A row's p-value is
+    ``(1 + replicates at least as extreme) / (1 + replicates)``, doubled for a measure with two
+    tails. For least squares the draws are conditional on the estimates and the test is exact;
+    for other fits it is a parametric bootstrap at the fit's own tuning values.
+
+    Args:
+        fit: any fit that ``influence`` takes.
+        key: a random key.
+        replicates: how many clean data sets to draw.
+        level: the chance that clean data show any flag.
+        exact: as for ``influence``.
+        chunk_size, max_memory, mesh, progress: as for ``batch``.
+
+    >>> fit = jaxreg.ols(*jaxreg.datasets.rent())
+    >>> np.flatnonzero(jaxreg.calibrate(fit, jax.random.key(0)).flags["rstudent"])
+    array([34])
+    """
+    options = as_options(chunk_size, max_memory, mesh, progress)
+    replicates = as_count("replicates", replicates)
+    observed = _observe(fit, bool(exact))
+    level = as_setting("level", level, fit.fitted.dtype, above=0, below=1)
+    if plain_call() and (replicates + 1) * float(level) < 1 - 1e-6:
+        needed = int(np.ceil(1 / float(level))) - 1
+        raise ValueError(f"replicates must be at least {needed} to flag at level {level:g}.")
+    scenario = {"fit": fit, "exact": bool(exact)}
+    simulated = run_study(_extremes, as_key(key), replicates, scenario, False, options, None)
+    return _compare(observed, *simulated, level)
+
+
+@kernel("exact")
+def _observe(fit: Fit, exact: bool) -> Influence:
+    return measure(fit, exact)
+
+
+def _scores(values: Array, tail: Tail) -> Array:
+    """Return ``(tails, n)`` scores, larger being more extreme; undefined ones are -inf."""
+    sides = {
+        "upper": [values],
+        "lower": [-values],
+        "absolute": [jnp.abs(values)],
+        "both": [-values, values],
+    }[tail]
+    scores = jnp.stack(sides).reshape(len(sides), len(values), -1)
+    return jnp.max(jnp.where(jnp.isnan(scores), -jnp.inf, scores), axis=2)
+
+
+def _extremes(key: Array, fit: Fit, exact: bool) -> tuple[Vector, Scalar]:
+    used = fit.weights > 0
+    # Drawing by rank among the used rows makes a zero weight the same as deleting the row.
+    noise = jax.random.normal(key, used.shape, fit.fitted.dtype)[jnp.cumsum(used) - 1]
+    result = measure(resampler(fit)(fit, noise), exact)
+    scores = [_scores(getattr(result, name), tail) for name, tail in result._tails.items()]
+    return jnp.concatenate([jnp.max(score, axis=1) for score in scores]), result.status
+
+
+@kernel()
+def _compare(observed: Influence, extremes: Array, status: Array, level: Scalar) -> Calibration:
+    usable = ~has(status, _FAILED)
+    replicates, count = len(status), jnp.sum(usable, dtype=jnp.int32)
+    tails = observed._tails
+    scores = jnp.concatenate([_scores(getattr(observed, name), tails[name]) for name in tails])
+    sides = np.array([2 if tail == "both" else 1 for tail in tails.values()])
+    share = np.repeat(sides, sides).astype(level.dtype)
+
+    # Failed replicates sort first, below every score.
+    ordered = jnp.sort(jnp.where(usable[:, None], extremes, -jnp.inf).T, axis=1)
+    as_extreme = replicates - jax.vmap(jnp.searchsorted)(ordered, scores)
+    pvalues = share[:, None] * (1 + as_extreme).astype(level.dtype) / (1 + count)
+    # The nudge keeps a product such as 0.05 * 2000 from rounding to just below a whole number.
+    allowed = jnp.floor(level / share * (1 + count) * (1 + 1e-6)).astype(jnp.int32)
+    limits = jnp.take_along_axis(ordered, (replicates - allowed)[:, None], axis=1, mode="clip")[
+        :, 0
+    ]
+    limits = jnp.where(allowed > 0, limits, jnp.inf)
+
+    fields: dict[str, dict[str, Any]] = {"cutoffs": {}, "pvalues": {}, "flags": {}}
+    for (name, tail), stop, size in zip(tails.items(), np.cumsum(sides), sides, strict=True):
+        rows = slice(stop - size, stop)
+        limit, undefined = limits[rows], jnp.all(scores[rows] == -jnp.inf, axis=0)
+        if tail == "both":
+            cutoff = jnp.stack([-limit[0], limit[1]])
+        else:
+            cutoff = -limit[0] if tail == "lower" else limit[0]
+        smallest = jnp.minimum(jnp.min(pvalues[rows], axis=0), 1)
+        fields["cutoffs"][name] = jnp.where(jnp.all(undefined), jnp.nan, cutoff)
+        fields["pvalues"][name] = jnp.where(undefined, jnp.nan, smallest)
+        fields["flags"][name] = jnp.any(scores[rows] > limit[:, None], axis=0)
+    failed = replicates - count
+    flags = flag(failed > 0, Status.NOT_CONVERGED) | flag(jnp.isnan(level), Status.INVALID_INPUT)
+    result = Calibration(
+        **fields, failed=failed, level=level, status=observed.status | flags, replicates=replicates
+    )
+    return seal(result)

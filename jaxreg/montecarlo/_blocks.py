@@ -1,0 +1,166 @@
+"""A plain run: the host hands blocks of chunks to the devices and collects their results."""
+
+import collections
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxreg.montecarlo._plan import AXIS, Plan
+from jaxreg.montecarlo._program import Program
+from jaxreg.montecarlo._traced import spread
+
+T = TypeVar("T")
+
+
+def raw(x: Any) -> Any:
+    """Return an array, or a random key's underlying integers, which NumPy can hold."""
+    return jax.random.key_data(x) if _is_key(getattr(x, "dtype", None)) else x
+
+
+def restore(arrays: Iterable[Any], like: Iterable[Any]) -> list:
+    """Undo ``raw``, given the jaxpr variables that the arrays stand for."""
+    return [
+        jax.random.wrap_key_data(x, dtype=var.aval.dtype) if _is_key(var.aval.dtype) else x
+        for x, var in zip(arrays, like, strict=True)
+    ]
+
+
+def _is_key(dtype: Any) -> bool:
+    return dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Allocate a host array that XLA's CPU backend can adopt without a copy."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.empty(size + 64, np.uint8)
+    skip = -memory.ctypes.data % 64
+    return memory[skip : skip + size].view(dtype).reshape(shape)
+
+
+class Blocks:
+    """Runs any range of replicates through one executable."""
+
+    def __init__(self, program: Program, plan: Plan, mapped: list, shared: list) -> None:
+        self.program, self.plan = program, plan
+        self.mapped = [np.asarray(raw(x)) for x in mapped]
+        self.rows = NamedSharding(plan.mesh, PartitionSpec(AXIS))
+        self.everywhere = NamedSharding(plan.mesh, PartitionSpec())
+        prepared = program.memo("prologue", lambda: jax.jit(program.prepare))(shared)
+        self.prepared = [self._replicate(raw(x)) for x in prepared]
+        self.x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+        key = "blocks", plan.chunk, plan.capacity, plan.mesh
+        self.executable = program.memo(key, self._compile)
+
+    def outputs(self, count: int) -> list[np.ndarray]:
+        """Allocate host arrays for the outputs of ``count`` replicates."""
+        return [aligned_empty((count, *x.shape[1:]), x.dtype) for x in self.executable.out_info]
+
+    def compute(self, start: int, stop: int) -> list[np.ndarray]:
+        """Return the outputs of one block, at most ``plan.take`` replicates for each device."""
+        plan = self.plan
+        with jax.enable_x64(self.x64):
+            results = self.executable(self._own(start, stop), self.prepared)
+        devices = plan.mesh.size
+        arrays = [np.asarray(x) for x in results]
+        if devices > 1:
+            arrays = [
+                x.reshape(devices, plan.capacity, *x.shape[1:])[:, : plan.take] for x in arrays
+            ]
+            arrays = [x.reshape(devices * plan.take, *x.shape[2:]) for x in arrays]
+        return [x[: stop - start] for x in arrays]
+
+    def stream(self, start: int, stop: int, digest: Callable[[int, int, list], T]) -> Iterator[T]:
+        """Yield ``digest(first, last, outputs)`` of each block in order.
+
+        Blocks lie on a grid that starts at 0, so a resumed run cuts where an unbroken one does.
+        """
+        width = self.plan.take * self.plan.mesh.size
+
+        def task(first: int, last: int) -> T:
+            return digest(first, last, self.compute(first, last))
+
+        pending: collections.deque[Future[T]] = collections.deque()
+        pool = ThreadPoolExecutor(self.plan.threads)
+        try:
+            for edge in range(start - start % width, stop if start < stop else 0, width):
+                pending.append(pool.submit(task, max(edge, start), min(edge + width, stop)))
+                if len(pending) > 2 * self.plan.threads:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _replicate(self, x: Any) -> Any:
+        if self.everywhere.is_fully_addressable:
+            return jax.device_put(x, self.everywhere)
+        return jax.make_array_from_callback(x.shape, self.everywhere, lambda _: np.asarray(x))
+
+    def _own(self, start: int, stop: int) -> list:
+        """Return each device's range of replicates and its window on every mapped array."""
+        plan = self.plan
+        firsts = start + plan.take * np.arange(plan.mesh.size)
+        ranges = np.stack([firsts, np.minimum(firsts + plan.take, stop)], axis=1)
+        ranges = np.minimum(ranges, stop).astype(np.int32)
+
+        def window(x: np.ndarray, device: int) -> np.ndarray:
+            first, last = ranges[device]
+            if first + plan.capacity <= len(x):
+                return x[first : first + plan.capacity]
+            # Only chunks that hold a replicate are run, so only they need filling.
+            filled = aligned_empty((plan.capacity, *x.shape[1:]), x.dtype)
+            filled[: last - first] = x[first:last]
+            filled[last - first : last - first + plan.chunk] = x[-1]
+            return filled
+
+        if plan.mesh.size == 1:
+            return [ranges, *(window(x, 0) for x in self.mapped)]
+        return [
+            jax.make_array_from_callback(ranges.shape, self.rows, lambda at: ranges[at]),
+            *(
+                jax.make_array_from_callback(
+                    (plan.mesh.size * plan.capacity, *x.shape[1:]),
+                    self.rows,
+                    lambda at, x=x: window(x, at[0].start // plan.capacity),  # type: ignore[misc]
+                )
+                for x in self.mapped
+            ),
+        ]
+
+    def _compile(self) -> Any:
+        program, plan = self.program, self.plan
+        variables = program.body.invars
+
+        def on_device(own: list, prepared: list) -> list:
+            (first, last), windows = own[0][0], own[1:]
+            prepared = restore(prepared, variables[program.own :])
+
+            def step(i: jax.Array, outputs: list) -> list:
+                at = i * plan.chunk
+                index = jnp.minimum(first + at + jnp.arange(plan.chunk, dtype=jnp.int32), last - 1)
+                rows = [lax.dynamic_slice_in_dim(x, at, plan.chunk) for x in windows]
+                rows = restore([index, *rows], variables[: program.own])
+                return [
+                    lax.dynamic_update_slice_in_dim(x, raw(new), at, 0)
+                    for x, new in zip(outputs, program.chunk(rows, prepared), strict=True)
+                ]
+
+            shapes = [
+                jax.eval_shape(raw, jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype))
+                for var in program.body.outvars
+            ]
+            empty = [jnp.zeros((plan.capacity, *x.shape), x.dtype) for x in shapes]
+            # The number of chunks is a value, so a short block reuses this executable.
+            return lax.fori_loop(jnp.int32(0), -((first - last) // plan.chunk), step, empty)
+
+        run = on_device if plan.mesh.size == 1 else spread(on_device, plan)
+        # Each of several hosts gets every result, by one gather after the loops have ended.
+        results = self.rows if self.rows.is_fully_addressable else self.everywhere
+        jitted = jax.jit(run, in_shardings=(self.rows, self.everywhere), out_shardings=results)
+        return jitted.lower(self._own(0, 1), self.prepared).compile()

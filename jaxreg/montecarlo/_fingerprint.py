@@ -1,0 +1,77 @@
+"""What identifies a study, so that a checkpoint is never continued by a different one."""
+
+import functools
+import hashlib
+import pathlib
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxreg._core import Array
+from jaxreg.montecarlo._blocks import raw
+from jaxreg.montecarlo._job import Job
+from jaxreg.montecarlo._program import walk
+
+
+def describe(job: Job, key: Array, names: list[str], reduced: bool) -> dict[str, Any]:
+    """Return the entries of a study's manifest."""
+    whole = job.program.whole
+    # Printed parameters can hold the address or file of a Python function.
+    text = job.program.memo("text", lambda: re.sub(r" at (0x[0-9a-f]+|\S+:\d+)", "", str(whole)))
+    return {
+        "key": [str(key.dtype), np.asarray(raw(key)).tolist()],
+        "reduced": reduced,
+        "outputs": [
+            {"name": name, "shape": list(var.aval.shape), "dtype": str(var.aval.dtype)}
+            for name, var in zip(names, whole.outvars, strict=True)
+        ],
+        "function": hashlib.sha256(text.encode()).hexdigest(),
+        "data": _digest(
+            [*job.shared, *job.program.memo("embedded", lambda: list(_embedded(whole)))]
+        ),
+        "software": f"jax {jax.__version__}, jaxreg {_source_digest()}",
+    }
+
+
+def difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
+    """Say how two manifests differ, as far as that can be told without running anything."""
+    if stored["key"] != current["key"]:
+        return f"a different key ({stored['key'][1]}, not {current['key'][1]})"
+    if stored["reduced"] != current["reduced"]:
+        return f"reduce={stored['reduced']}"
+    if stored["outputs"] != current["outputs"]:
+        return "a different function: its outputs have other names, shapes or precision"
+    if stored["software"] == current["software"]:
+        if stored["function"] != current["function"]:
+            return "a different function: its operations, constants or data shapes have changed"
+        if stored["data"] != current["data"]:
+            return "different data: the values that the function closes over have changed"
+    return None
+
+
+def _embedded(jaxpr: core.Jaxpr) -> Iterator[Any]:
+    """Yield the constants inside a jaxpr, which its printed form may abbreviate."""
+    for eqn in walk(jaxpr):
+        yield from (atom.val for atom in eqn.invars if isinstance(atom, core.Literal))
+        for value in eqn.params.values():
+            for part in value if isinstance(value, tuple) else (value,):
+                if isinstance(part, core.ClosedJaxpr):
+                    yield from part.consts
+
+
+def _digest(arrays: Iterable[Any]) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(np.asarray(raw(array)).tobytes())
+    return digest.hexdigest()
+
+
+@functools.cache
+def _source_digest() -> str:
+    """Identify this build of jaxreg, whose own code is part of every traced function."""
+    files = sorted(pathlib.Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:16]

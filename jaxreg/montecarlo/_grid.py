@@ -1,0 +1,82 @@
+"""A grid of scenarios, summarised in one tidy table."""
+
+import hashlib
+import itertools
+import os
+import pathlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxreg._core import Array, plain_call
+from jaxreg.montecarlo._job import as_options
+from jaxreg.montecarlo._simulate import run_study
+
+_COLUMNS = ("quantity", "mean", "stderr", "variance", "count", "failed")
+
+
+def simulate_grid(
+    fn: Callable[..., Any],
+    key: Array,
+    replicates: int,
+    grid: Mapping[str, Sequence[Any]],
+    *,
+    chunk_size: int | None = None,
+    max_memory: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> dict[str, np.ndarray]:
+    """Simulate ``fn(key, **scenario)`` for every combination of the values in ``grid``.
+
+    All scenarios use the same keys, which sharpens comparisons between them. Floats are traced
+    and share a compilation; integers, strings and functions are static, so they may set shapes.
+    The options are those of ``simulate``; each scenario has a subfolder of ``checkpoint``.
+
+    Returns:
+        Columns for a data frame, with a row for each scenario and each number that ``fn``
+        returns: the scenario's values, then ``quantity``, ``mean``, ``stderr``, ``variance``,
+        ``count`` and ``failed``, as in ``MonteCarloSummary``.
+
+    >>> def reject(key, n, shift):
+    ...     return {"power": (jax.random.normal(key, (n,)) + shift).sum() > 1.645 * n**0.5}
+    >>> grid = {"n": [9], "shift": [0.0, 2.0]}
+    >>> table = jaxreg.simulate_grid(reject, jax.random.key(0), 500, grid)
+    >>> table["shift"], table["mean"].round()
+    (array([0., 2.]), array([0., 1.]))
+    """
+    options = as_options(chunk_size, max_memory, mesh, progress)
+    if not plain_call():
+        raise ValueError("simulate_grid builds a table, so it cannot be traced; use simulate.")
+    for name, values in grid.items():
+        if name in _COLUMNS:
+            raise ValueError(f"grid uses the name {name!r}, a column of the table; rename it.")
+        if isinstance(values, str) or not hasattr(values, "__len__") or not len(values):
+            raise ValueError(f"grid[{name!r}] must be a list of at least one value.")
+    axes = [np.asarray(v).tolist() if hasattr(v, "__array__") else v for v in grid.values()]
+    rows = []
+    for values in itertools.product(*axes):
+        scenario = dict(zip(grid, values, strict=True))
+        shown = {name: getattr(value, "__name__", value) for name, value in scenario.items()}
+        folder = None if checkpoint is None else pathlib.Path(checkpoint) / _subfolder(shown)
+        try:
+            summary = run_study(fn, key, replicates, scenario, True, options, folder)
+        except jax.errors.JAXTypeError as error:
+            error.add_note("simulate_grid traces floats; use an integer for what sets a shape.")
+            raise
+        rows += [shown | record for record in summary._records()]
+    return {name: _column([row[name] for row in rows]) for name in (*grid, *_COLUMNS)}
+
+
+def _subfolder(scenario: dict[str, Any]) -> str:
+    return "scenario-" + hashlib.sha256(repr(sorted(scenario.items())).encode()).hexdigest()[:16]
+
+
+def _column(values: list[Any]) -> np.ndarray:
+    plain = all(isinstance(v, str) for v in values) or all(
+        isinstance(v, int | float) for v in values
+    )
+    return np.array(values) if plain else np.fromiter(values, object, len(values))

@@ -1,0 +1,155 @@
+"""How many replicates run side by side, on which devices, and from how many threads."""
+
+import dataclasses
+import math
+import os
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jax.extend import core
+from jax.sharding import Mesh
+
+from jaxreg.montecarlo._program import FACTORISATIONS, Program, size_of, walk
+
+AXIS = "replicates"
+_CPU_MEMORY = 2**30
+_CACHED_BYTES = 2**18
+"""On a CPU, the size of a chunk's largest array at which its work stays in the L2 cache."""
+_BLOCK_BYTES = 2**22
+_BLOCKS = 16
+"""A run is cut into at least this many blocks per thread, for balance and for progress."""
+# jaxlib splits a batched LAPACK call of more flops than this over XLA's thread pool and waits
+# for it there, so as many such calls at once as there are cores never return.
+_UNSPLIT_FLOPS = 2e5 if jaxlib.__version__.startswith("0.10.") else 0
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The settings that all of the engine's functions share."""
+
+    chunk_size: int | None = None
+    max_memory: int | None = None
+    mesh: Mesh | None = None
+    progress: bool | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The shape of a run.
+
+    Attributes:
+        chunk: replicates that a device runs side by side.
+        capacity: replicates that one dispatch to a device can hold; a multiple of ``chunk``.
+        take: replicates that it is given.
+        mesh: the devices, on one axis.
+        threads: dispatches in flight.
+    """
+
+    chunk: int
+    capacity: int
+    take: int
+    mesh: Mesh
+    threads: int
+
+
+def make_plan(program: Program, count: int, options: Options, plain: bool) -> Plan:
+    """Choose the shape of a run of ``count`` replicates."""
+    if options.mesh is not None:
+        devices = list(options.mesh.devices.flat)
+    else:
+        devices = jax.local_devices() if plain else jax.local_devices()[:1]
+    local = [device for device in devices if device.process_index == jax.process_index()]
+    if not local:
+        raise ValueError("mesh holds no device of this process.")
+    on_cpu = local[0].platform == "cpu"
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    # Hosts must make the same calls in the same order, whatever their numbers of cores.
+    threads = max(cores or 1, 2) if on_cpu else 2
+    threads = threads if plain and len(local) == len(devices) else 1
+    largest, peak, loops = program.memo("footprint", lambda: _footprint(program))
+
+    chunk = options.chunk_size
+    if chunk is None:
+        chunk = max((options.max_memory or _default_memory(local[0])) // (peak * threads), 1)
+        if on_cpu:
+            # A batched loop runs until its slowest member stops, which favours small chunks.
+            chunk = min(chunk, max(_CACHED_BYTES // largest, 1), 32 if loops else 2048)
+        chunk = 2 ** int(math.log2(chunk))
+    chunk = min(chunk, -(-count // len(devices)))
+
+    if on_cpu and (threads > 1 or len(local) > 1):
+        safe = program.memo("safe chunk", lambda: _safe_chunk(program))
+        if options.chunk_size is None and min(chunk // 4, 8) <= safe < chunk and safe:
+            chunk = 2 ** int(math.log2(safe))
+        if chunk > safe:
+            threads = 1
+            devices = list({device.process_index: device for device in devices[::-1]}.values())[
+                ::-1
+            ]
+
+    moved = sum(map(size_of, [*program.body.invars[: program.own], *program.body.outvars]))
+    most = int(np.clip(_BLOCK_BYTES // (moved * chunk), 1, 64))
+    wanted = -(-count // (chunk * len(devices) * threads * _BLOCKS))
+    mesh = Mesh(np.array(devices), (AXIS,))
+    return Plan(chunk, chunk * most, chunk * min(most, wanted), mesh, threads)
+
+
+def _default_memory(device: Any) -> int:
+    limit = (device.memory_stats() or {}).get("bytes_limit")
+    return limit // 4 if limit else _CPU_MEMORY
+
+
+def _footprint(program: Program) -> tuple[int, int, bool]:
+    """Return one replicate's largest array and peak memory, and whether it has an open loop."""
+    body = program.body
+    varying = set(body.invars[: program.own])
+    equations = []
+    for eqn in body.eqns:
+        if any(atom in varying for atom in eqn.invars if isinstance(atom, core.Var)):
+            varying.update(eqn.outvars)
+            equations.append(eqn)
+    own = body.replace(eqns=equations, outvars=[])
+    made = [var for eqn in walk(own) for var in eqn.outvars]
+    largest = max(map(size_of, [*made, *body.invars[: program.own]]))
+    edges = sum(map(size_of, [*body.invars[: program.own], *body.outvars]))
+    return largest, _peak(own) + edges, any(eqn.primitive.name == "while" for eqn in walk(own))
+
+
+def _peak(jaxpr: core.Jaxpr) -> int:
+    """Bound the bytes of intermediate arrays alive at once, as if XLA fused nothing."""
+    alive: set[core.Var] = set()
+    made = {var for eqn in jaxpr.eqns for var in eqn.outvars}
+    peak = held = 0
+    for eqn in reversed(jaxpr.eqns):
+        atoms = [*eqn.invars, *eqn.outvars]
+        new = {atom for atom in atoms if isinstance(atom, core.Var) and atom in made} - alive
+        alive |= new
+        held += sum(map(size_of, new))
+        peak = max(peak, held + max(map(_peak, core.jaxprs_in_params(eqn.params)), default=0))
+        alive -= set(eqn.outvars)
+        held -= sum(map(size_of, eqn.outvars))
+    return peak
+
+
+def _safe_chunk(program: Program) -> int:
+    """Return the largest chunk at which no LAPACK call is split over threads; 0 if none is."""
+    safe = 2**30
+    for eqn in walk(program.body):
+        name = eqn.primitive.name
+        if name not in FACTORISATIONS:
+            continue
+        if name == "fft":
+            return 0
+        shapes = [(1, 1, *atom.aval.shape) for atom in (*eqn.invars, *eqn.outvars)]
+        if name == "triangular_solve":
+            flops = math.prod(shapes[1][-2:]) * shapes[0][-1]
+        else:
+            rank = len(shapes[0])
+            area = max(math.prod(shape[-2:]) for shape in shapes if len(shape) == rank)
+            flops = area * min(shapes[0][-2:]) * (1 if name in ("cholesky", "lu") else 4)
+            flops *= 8 if name in ("eig", "eigh", "schur", "svd") else 1
+        stacked = math.prod(shapes[0][:-2])
+        safe = min(safe, max(int(_UNSPLIT_FLOPS // max(stacked * flops + 1, 1)), int(stacked == 1)))
+    return safe

@@ -1,0 +1,135 @@
+"""Refits of one data set: leave-one-out, k-fold and the bootstrap."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxreg._core import Array, Data, Vector, as_count, as_key, as_rows, plain_call
+from jaxreg.montecarlo._job import MOST_REPLICATES, as_options, as_tree, make_job
+
+
+def loo(
+    fn: Callable[..., Any],
+    *data: Any,
+    weights: Data | None = None,
+    chunk_size: int | None = None,
+    max_memory: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Stack ``fn(*data, weights=w)`` n times, with weight 0 on row i in refit i.
+
+    Arrays in ``data`` have n rows; numbers and other settings pass through unchanged.
+    ``weights`` are the weights before deletion, and the other options are those of ``batch``.
+    A whole fit holds ``(n,)`` fields, so at large n let ``fn`` return only what you need.
+
+    >>> jaxreg.loo(jaxreg.ols, *jaxreg.datasets.stackloss()).coef.shape
+    (21, 4)
+    """
+    options = as_options(chunk_size, max_memory, mesh, progress)
+    data, w = _one_data_set(data, weights)
+    groups = np.arange(len(w), dtype=np.int32)
+    return make_job(_without_group, fn, len(w), (data, w, groups), options).stack()
+
+
+def kfold(
+    fn: Callable[..., Any],
+    *data: Any,
+    key: Array,
+    folds: int = 10,
+    weights: Data | None = None,
+    chunk_size: int | None = None,
+    max_memory: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Stack ``fn(*data, weights=w)`` over ``folds`` refits, each with weight 0 on one fold.
+
+    The rows of positive weight are dealt at random into folds whose sizes differ by at most
+    one. A fit's residuals in rows of weight 0 are its prediction errors. The options are as
+    for ``loo``.
+
+    >>> def error(X, y, weights):
+    ...     return jnp.sum((weights == 0) * jaxreg.ols(X, y, weights=weights).residuals ** 2)
+    >>> jaxreg.kfold(error, *jaxreg.datasets.stackloss(), folds=7, key=jax.random.key(0)).shape
+    (7,)
+    """
+    options = as_options(chunk_size, max_memory, mesh, progress)
+    data, w = _one_data_set(data, weights)
+    rows = int(np.count_nonzero(w)) if plain_call() else len(w)
+    folds = as_count("folds", folds, at_least=2, at_most=rows)
+    groups = _deal(as_key(key), w, folds)
+    return make_job(_without_group, fn, folds, (data, w, groups), options).stack()
+
+
+def bootstrap(
+    fn: Callable[..., Any],
+    *data: Any,
+    key: Array,
+    replicates: int = 1000,
+    weights: Data | None = None,
+    chunk_size: int | None = None,
+    max_memory: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Stack ``fn(*resampled, weights=w)`` over samples of the rows drawn with replacement.
+
+    Rows are copied, with their weights, so medians and degrees of freedom count each copy.
+    Rows of weight 0 are never drawn. The options are as for ``loo``.
+
+    >>> def coef(X, y, weights):
+    ...     return jaxreg.ols(X, y, weights=weights).coef
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> jaxreg.bootstrap(coef, X, y, key=jax.random.key(0), replicates=200).shape
+    (200, 4)
+    """
+    options = as_options(chunk_size, max_memory, mesh, progress)
+    data, w = _one_data_set(data, weights)
+    replicates = as_count("replicates", replicates, at_most=MOST_REPLICATES)
+    return make_job(_resampled, fn, replicates, (data, w, as_key(key)), options).stack()
+
+
+def _has_rows(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray) and leaf.ndim > 0
+
+
+def _one_data_set(data: Any, weights: Data | None) -> tuple[Any, Vector]:
+    data = as_tree(data)
+    arrays = [leaf for leaf in jax.tree.leaves(data) if _has_rows(leaf)]
+    sizes = {len(array) for array in arrays}
+    if len(sizes) != 1:
+        raise ValueError(
+            "The arrays in data must have the same number of rows; they have "
+            f"{sorted(sizes) or 'none'}. Bind other arrays to fn with functools.partial."
+        )
+    floats = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
+    dtype = jnp.result_type(*floats, float)
+    return data, as_rows(weights, data=(np.zeros(sizes.pop(), dtype), 1))[1]
+
+
+@jax.jit
+def _deal(key: Array, w: Vector, folds: int) -> Array:
+    used = w != 0
+    # Drawing by rank among the used rows makes a zero weight the same as deleting the row.
+    draws = jax.random.uniform(key, w.shape, jnp.float32)[jnp.cumsum(used) - 1]
+    return jnp.argsort(jnp.argsort(jnp.where(used, draws, 2))) % folds
+
+
+def _without_group(fn: Callable[..., Any], index: Array, arguments: Any) -> Any:
+    data, w, groups = arguments
+    return fn(*data, weights=jnp.where(groups == index, 0, w))
+
+
+def _resampled(fn: Callable[..., Any], index: Array, arguments: Any) -> Any:
+    data, w, key = arguments
+    used = w != 0
+    size = jnp.sum(used, dtype=jnp.int32)
+    ranks = jax.random.randint(jax.random.fold_in(key, index), w.shape, 0, size, jnp.int32)
+    rows = jnp.argsort(~used, stable=True)[ranks]
+    sample = jax.tree.map(lambda leaf: leaf[rows] if _has_rows(leaf) else leaf, data)
+    return fn(*sample, weights=jnp.where(jnp.arange(len(w)) < size, w[rows], 0))

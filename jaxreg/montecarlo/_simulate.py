@@ -1,0 +1,105 @@
+"""Seeded simulation studies."""
+
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxreg._core import Array, as_count, as_key, plain_call
+from jaxreg.montecarlo._checkpoint import resume
+from jaxreg.montecarlo._job import MOST_REPLICATES, Job, as_options, make_job
+from jaxreg.montecarlo._plan import Options
+from jaxreg.montecarlo._store import Block
+from jaxreg.montecarlo._summary import finish, leaf_names, merge, moments, summarize
+
+
+def simulate(
+    fn: Callable[[Array], Any],
+    key: Array,
+    replicates: int,
+    *,
+    reduce: bool = False,
+    chunk_size: int | None = None,
+    max_memory: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Any:
+    """Stack ``fn(jax.random.fold_in(key, i))`` for each i below ``replicates``.
+
+    As under ``jax.jit``, ``fn`` is traced once and what it closes over is fixed from then on.
+
+    Args:
+        fn: draws one data set from a key and returns what is wanted of it.
+        key: the study's random key.
+        replicates: how many to run.
+        reduce: return their ``MonteCarloSummary`` instead; a plain call then needs constant
+            memory.
+        checkpoint: a folder for finished work. A rerun resumes from it, or extends it.
+        chunk_size, max_memory, mesh, progress: as for ``batch``.
+
+    >>> X, _ = jaxreg.datasets.stackloss()
+    >>> def slope(key):
+    ...     return jaxreg.ols(X, X[:, 0] + jax.random.normal(key, (21,))).coef[1]
+    >>> study = jaxreg.simulate(slope, jax.random.key(0), 2000, reduce=True)
+    >>> bool(abs(study.mean - 1) < 3 * study.stderr)
+    True
+    """
+    options = as_options(chunk_size, max_memory, mesh, progress)
+    return run_study(fn, key, replicates, {}, reduce, options, checkpoint)
+
+
+def run_study(
+    fn: Callable[..., Any],
+    key: Array,
+    replicates: int,
+    scenario: dict[str, Any],
+    reduce: bool,
+    options: Options,
+    checkpoint: str | os.PathLike[str] | None,
+) -> Any:
+    """Simulate ``fn(key, **scenario)``."""
+    key, count = as_key(key), as_count("replicates", replicates, at_most=MOST_REPLICATES)
+    if checkpoint is not None and not plain_call():
+        raise ValueError("checkpoint belongs to the outermost plain call; this one is traced.")
+    job = make_job(_draw, fn, count, (key, scenario), options)
+    if not plain_call() or (checkpoint is None and not reduce):
+        return summarize(job.stack()) if reduce else job.stack()
+    return _drive(job, key, reduce, checkpoint)
+
+
+def _draw(fn: Callable[..., Any], index: Array, arguments: Any) -> Any:
+    key, scenario = arguments
+    return fn(jax.random.fold_in(key, index), **scenario)
+
+
+def _drive(job: Job, key: Array, reduce: bool, checkpoint: Any) -> Any:
+    """Run block by block, each one computed or read back, and stack or reduce them in order."""
+    blocks, tree = job.blocks(), job.program.tree
+    names = leaf_names(tree.unflatten(range(tree.num_leaves)))
+
+    def digest(start: int, stop: int, arrays: list) -> Block:
+        return Block(start, stop, moments(arrays, names) if reduce else arrays)
+
+    def compute(start: int, stop: int) -> Iterator[Block]:
+        return blocks.stream(start, stop, digest)
+
+    source = compute(0, job.count)
+    if checkpoint is not None:
+        source = resume(checkpoint, job, blocks, key, names, reduce, compute)
+    result: list[np.ndarray] = [] if reduce else blocks.outputs(job.count)
+    try:
+        with job.bar() as bar:
+            for start, stop, arrays in source:
+                if reduce:
+                    result = merge(result, arrays) if result else arrays
+                else:
+                    for output, array in zip(result, arrays, strict=True):
+                        output[start:stop] = array
+                bar.update(stop - start)
+    finally:
+        source.close()  # type: ignore[attr-defined]
+    return finish(result, job.count, tree) if reduce else job.to_result(result)
