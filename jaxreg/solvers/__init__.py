@@ -1,7 +1,16 @@
 """Iterative solvers that work under jit and vmap and share one implicit-derivative rule."""
 
+from jaxreg.solvers._gradient import minimize
 from jaxreg.solvers._implicit import implicit
+from jaxreg.solvers._proximal import ProximalSolution, proximal_gradient
 from jaxreg.solvers._reweighted import reweighted_least_squares
 from jaxreg.solvers._solution import Solution
 
-__all__ = ["Solution", "implicit", "reweighted_least_squares"]
+__all__ = [
+    "ProximalSolution",
+    "Solution",
+    "implicit",
+    "minimize",
+    "proximal_gradient",
+    "reweighted_least_squares",
+]

@@ -6,7 +6,6 @@ from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
 
 from jaxreg._core import (
     Array,
@@ -26,6 +25,7 @@ from jaxreg._core import (
     seal,
 )
 from jaxreg.linalg._basis import orthonormalize
+from jaxreg.linalg._small import solve_positive
 from jaxreg.solvers._implicit import implicit
 from jaxreg.solvers._solution import Solution, as_limits
 
@@ -122,33 +122,28 @@ def iterate(
     tol: Any,
 ) -> tuple[Vector, Scalar, Scalar]:
     """Run the bare loop, with no derivative; return the coordinates, steps and convergence."""
-    # Working with the change from the start keeps y's offset out of every later sum.
-    first = y - u @ start
+    reach = jnp.linalg.norm(u, axis=1)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        change, steps, _, _ = state
-        r = first - u @ change
+        x, steps, _, _ = state
+        r = y - u @ x
         factor = reweight(r, params)
         gradient = (w * factor * r) @ u
         size = jnp.linalg.norm(gradient)
-        noise = epsilon(y) * jnp.sqrt(jnp.sum(w * (factor * y) ** 2))
+        noise = epsilon(y) * jnp.linalg.norm(x) * jnp.sqrt(jnp.sum(w * (factor * reach) ** 2))
         converged = size <= tol * jnp.sqrt(jnp.sum(w * (factor * r) ** 2)) + noise
         stop = converged | (steps >= max_iter) | ~jnp.isfinite(size)
-        moved = change + weighted_solve(u, w * factor, gradient)
-        return jnp.where(stop, change, moved), steps + ~stop, converged, stop
+        moved = x + weighted_solve(u, w * factor, gradient)
+        return jnp.where(stop, x, moved), steps + ~stop, converged, stop
 
-    state = jnp.zeros_like(start), jnp.int32(0), jnp.bool_(False), jnp.bool_(False)
-    change, steps, converged, _ = lax.while_loop(lambda state: ~state[3], step, state)
-    return start + change, steps, converged
+    state = start, jnp.int32(0), jnp.bool_(False), jnp.bool_(False)
+    x, steps, converged, _ = lax.while_loop(lambda state: ~state[3], step, state)
+    return x, steps, converged
 
 
 def weighted_solve(u: Matrix, weights: Vector, right: Vector) -> Vector:
     """Solve ``u.T @ diag(weights) @ u @ x = right``, leaving 0 in directions of no weight."""
-    gram = (u * weights[:, None]).T @ u
-    # Damping at the level of rounding changes the path, not the point that it leads to.
-    damping = 4 * len(gram) * epsilon(u) * jnp.max(jnp.diagonal(gram)) + jnp.finfo(u.dtype).tiny
-    factor = jnp.linalg.cholesky(gram + damping * jnp.eye(len(gram), dtype=u.dtype))
-    return cho_solve((factor, True), right)
+    return solve_positive((u * weights[:, None]).T @ u, right)[0]
 
 
 def _condition(reweight: Reweight, x: Vector, data: tuple[Any, ...]) -> Vector:

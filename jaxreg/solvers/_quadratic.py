@@ -1,0 +1,111 @@
+"""A small dense quadratic under an L1 penalty and bounds on its L1 and L2 norms.
+
+An active-set method ends at the exact minimum, with exact zeros, however correlated the
+unknowns are. It carries no derivative.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxreg._core import Array, Mask, Matrix, Scalar, Vector, divide, epsilon
+from jaxreg.solvers._damped import cholesky_solver, damped
+
+
+class Norms(NamedTuple):
+    """The terms on ``unit * x``; those that are None cost nothing."""
+
+    unit: Vector
+    l1: Scalar | None
+    max_l1: Scalar | None
+    max_l2: Scalar | None
+
+
+def minimize_quadratic(
+    gram: Matrix, pull: Vector, origin: Vector, norms: Norms, multipliers: Vector
+) -> tuple[Vector, Vector]:
+    """Minimise ``d @ gram @ d / 2 - pull @ d + l1 * sum(abs(unit * x))`` in ``x = origin + d``.
+
+    ``origin`` must keep the L1 bound. Returns ``x`` and the two bounds' multipliers, which are
+    the L1 and L2 penalties that would do the bounds' work; pass the last ones as a first guess.
+    """
+    if norms.max_l2 is None:
+        x, extra, _ = _active_set(gram, pull, origin, origin, norms, multipliers[0])
+        return x, multipliers.at[0].set(extra)
+    radius, square, eps = norms.max_l2, norms.unit**2, epsilon(gram)
+
+    def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, extra, _, ridge, low, high, steps, _ = state
+        x, extra, shrink = _active_set(
+            gram + jnp.diag(ridge * square), pull - ridge * square * origin, origin, x, norms, extra
+        )
+        norm = jnp.linalg.norm(norms.unit * x)
+        low, high = jnp.where(norm > radius, ridge, low), jnp.where(norm > radius, high, ridge)
+        # 1 / norm is nearly linear in the multiplier, so Newton's method is applied to that.
+        newton = jnp.maximum(ridge + divide(norm**2 * (norm / radius - 1), shrink, jnp.nan), 0)
+        reach = 4 * ridge + jnp.max(divide(jnp.abs(pull), norms.unit)) / radius
+        fallback = jnp.where(jnp.isinf(high), reach, jnp.where(low < 0, 0, (low + high) / 2))
+        proposal = jnp.where((newton > low) & (newton < high), newton, fallback)
+        slack = 8 * eps * radius + eps**0.5 * jnp.linalg.norm(norms.unit * (x - origin))
+        done = (jnp.abs(norm - radius) <= slack) | (high == 0) | (high - low <= 4 * eps * low)
+        return x, extra, ridge, proposal, low, high, steps + 1, done | (steps >= 100)
+
+    one = jnp.ones((), gram.dtype)
+    extra, ridge = multipliers
+    state = origin, extra, ridge, ridge, -one, jnp.inf * one, jnp.int32(0), jnp.bool_(False)
+    x, extra, ridge, *_ = lax.while_loop(lambda state: ~state[-1], refine, state)
+    return x, jnp.stack([extra, ridge])
+
+
+def _active_set(
+    gram: Matrix, pull: Vector, origin: Vector, x: Vector, norms: Norms, extra: Scalar
+) -> tuple[Vector, Scalar, Scalar]:
+    """Solve without the L2 bound, from the feasible ``x``.
+
+    Also returns the L1 bound's multiplier, and the rate at which an L2 penalty would lower half
+    the squared L2 norm.
+    """
+    p, unit, gram = len(x), norms.unit, damped(gram)
+    l1 = 0 if norms.l1 is None else norms.l1
+    signed = (unit > 0) & (norms.l1 is not None or norms.max_l1 is not None)
+    size = jnp.sqrt(jnp.diagonal(gram))
+
+    def newton(x: Vector, sign: Vector, active: Mask, extra: Scalar) -> tuple[Array, ...]:
+        """Return the step to the minimum on one face, its multiplier and its rate."""
+        solve = cholesky_solver(
+            jnp.where(active[:, None] & active[None], gram, jnp.eye(p, dtype=x.dtype))
+        )
+        normal = unit * sign
+        # Solving for changes, in the multiplier too, keeps large terms from cancelling.
+        right = jnp.stack([pull - gram @ (x - origin) - (l1 + extra) * normal, normal, unit**2 * x])
+        step, along, inward = solve(jnp.where(active[None], right, 0).T).T
+        shrink = right[2] @ inward
+        if norms.max_l1 is None:
+            return step, extra, shrink
+        excess = normal @ x - norms.max_l1 + normal @ step
+        change = jnp.maximum(divide(excess, normal @ along, -jnp.inf), -extra)
+        held = jnp.where(extra + change > 0, divide((normal @ inward) ** 2, normal @ along), 0)
+        return step - change * along, extra + change, shrink - held
+
+    def pivot(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, sign, extra, _, steps, _ = state
+        active = ~signed | (sign != 0)
+        step, extra, shrink = newton(x, sign, active, extra)
+        room = jnp.where(sign * step < 0, divide(-x, step), jnp.inf)
+        length = jnp.minimum(jnp.min(room), 1)
+        leaving = room <= length
+        x = jnp.where(leaving, 0, x + length * step)
+        slope = pull - gram @ (x - origin)
+        noise = 8 * p * epsilon(x) * (jnp.abs(pull) + size * (size @ jnp.abs(x - origin)))
+        gain = jnp.where(active, 0, (jnp.abs(slope) - (l1 + extra) * unit - noise) / size)
+        entering = (jnp.arange(p) == jnp.argmax(gain)) & (gain > 0) & ~jnp.any(leaving)
+        sign = jnp.where(leaving, 0, jnp.where(entering, jnp.sign(slope), sign))
+        # Only rounding can make an unknown leave on the step at which it entered.
+        done = ~jnp.any(leaving | entering) | (length == 0) | (steps >= 8 * p)
+        return x, sign, extra, shrink, steps + 1, done
+
+    sign = jnp.where(signed, jnp.sign(x), 0)
+    state = x, sign, extra, jnp.zeros_like(extra), jnp.int32(0), jnp.bool_(False)
+    x, _, extra, shrink, _, _ = lax.while_loop(lambda state: ~state[-1], pivot, state)
+    return x, extra, shrink
