@@ -78,6 +78,7 @@ def test_agrees_with_r(name):
     close(result.df, np.array(expected["df"], float))
 
 
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 def test_white_agrees_with_statsmodels_when_columns_differ_hugely_in_size():
     design = np.column_stack([np.ones(56), X])
     statistic, pvalue, *_ = het_white(np.asarray(fit().residuals), design)

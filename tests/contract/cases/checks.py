@@ -30,9 +30,10 @@ def repeated(fit):
 
 CASES = [
     Case(
-        "white+goldfeld_quandt+bartlett+lack_of_fit+reset+anscombe+shapiro_wilk+jarque_bera+vif"
-        "+condition_indices",
+        "breusch_pagan+white+goldfeld_quandt+bartlett+lack_of_fit+reset+anscombe+shapiro_wilk"
+        "+jarque_bera+vif+condition_indices",
         together(
+            lambda fit, t: checks.breusch_pagan(fit, fit.fitted, studentize=False),
             lambda fit, t: checks.white(fit),
             lambda fit, t: checks.goldfeld_quandt(fit, "fitted", 2.2 * t),
             lambda fit, t: checks.bartlett(fit, fit.X[:, 0] > 0),
