@@ -1,3 +1,6 @@
-"""Influence on smoothers."""
+"""Influence on smoothers and on partially linear fits."""
 
-__all__: list[str] = []
+from jaxreg.diagnostics._partial_linear import PartialLinearInfluence
+from jaxreg.diagnostics._smooth import SmoothInfluence
+
+__all__ = ["PartialLinearInfluence", "SmoothInfluence"]

@@ -1,0 +1,134 @@
+"""Exact single-row influence on a smoother, at a fixed smoothing parameter."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreg._core import (
+    Mask,
+    Scalar,
+    Status,
+    Vector,
+    divide,
+    flag,
+    has,
+    keep,
+    kernel,
+    root,
+    seal,
+)
+from jaxreg.diagnostics._influence import Influence, Tail, mad_limits, measure
+from jaxreg.smoothing._smooth import SmoothFit
+
+
+class SmoothInfluence(Influence):
+    """Influence measures of a smoother.
+
+    With e the weighted residual, h the diagonal of S, s the scale, and d[i, j] the drop in the
+    curve at row i when row j is deleted, the ``(n,)`` fields are below. A row of weight 0 has
+    leverage 0 and NaN elsewhere.
+
+    Attributes:
+        leverage: h.
+        rstandard: e / (s sqrt(1 - h)).
+        press_residual: the weighted error of predicting the row from the others, e / (1 - h).
+        dffit: sqrt(w[j]) d[j, j].
+        cook: the sum over i of w[i] d[i, j]^2, over s^2 tr S.
+        cook_short: the term i = j of that sum.
+        pena: the sum over j of d[i, j]^2, over tr S times the variance of the curve at row i.
+        degenerate: marks rows that no other row can stand in for; their measures are NaN.
+        rows, edf: n and tr S.
+    """
+
+    _shown = ("leverage", "cook", "cook_short")
+    _tails: ClassVar[dict[str, Tail]] = {
+        "rstandard": "absolute",
+        "press_residual": "absolute",
+        "dffit": "absolute",
+        "cook": "upper",
+        "cook_short": "upper",
+        "pena": "both",
+    }
+
+    leverage: Vector
+    rstandard: Vector
+    press_residual: Vector
+    dffit: Vector
+    cook: Vector
+    cook_short: Vector
+    pena: Vector
+    degenerate: Mask
+    rows: Scalar
+    edf: Scalar
+
+    def cutoffs(self) -> dict[str, tuple[Scalar, Scalar]]:
+        """Return ``(low, high)`` limits by measure; an open side is infinite.
+
+        Leverage is high above twice its mean, a Cook distance above the median plus 4.5 MAD, and
+        Pena's measure 4.5 MAD from its median. These rules hold no level; ``calibrate`` does.
+        """
+        return _cutoffs(self)
+
+    def _explain(self, flag: Status) -> str | None:
+        return explain_degenerate(self, flag)
+
+
+def explain_degenerate(result: Any, flag: Status) -> str | None:
+    """Name the rows whose deletion leaves the fit undefined."""
+    if flag is not Status.DEGENERATE:
+        return None
+    rows = np.flatnonzero(result.degenerate).tolist()
+    return f"rows {rows} have leverage 1, so deletion measures are NaN there; smooth more"
+
+
+def robust_cutoffs(result: Any, cooks: tuple[str, ...]) -> dict[str, tuple[Scalar, Scalar]]:
+    """Return the limits on leverage, on Cook distances and on Pena's measure."""
+    below = jnp.full_like(result.edf, -jnp.inf)
+    return {
+        "leverage": (below, 2 * result.edf / result.rows.astype(below.dtype)),
+        **{name: (below, mad_limits(getattr(result, name))[1]) for name in cooks},
+        "pena": mad_limits(result.pena),
+    }
+
+
+@measure.register
+def _(fit: SmoothFit, exact: bool) -> SmoothInfluence:
+    return _influence(fit)
+
+
+@kernel()
+def _cutoffs(result: SmoothInfluence) -> dict[str, tuple[Scalar, Scalar]]:
+    return robust_cutoffs(result, ("cook", "cook_short"))
+
+
+@kernel()
+def _influence(fit: SmoothFit) -> SmoothInfluence:
+    operator, y = fit._hat.operator, fit._partial[:, None]
+    w = operator.w
+    used = w > 0
+    own, deletable = operator.left_out(y)
+    own = own[:, 0]
+    others = operator.deletion_gram(y, y[:, :0])[1][:, 0, 0]
+    moved = operator.deletion_spread(y, jnp.ones_like(y), y[:, :0])[0]
+
+    e, room = jnp.where(used, fit.residuals, 0), 1 - fit.leverage
+    defined = used & deletable
+    scaled = defined & ~has(fit.status, Status.EXACT_FIT)
+    unit = fit.scale**2 * fit.edf
+    result = SmoothInfluence(
+        leverage=fit.leverage,
+        # e / sqrt(1 - h), written so that it stays right as h nears 1.
+        rstandard=keep(scaled, divide(root(w * room) * (e + own), fit.scale)),
+        press_residual=keep(defined, root(w) * (e + own)),
+        dffit=keep(defined, root(w) * own),
+        cook=keep(scaled, divide(others + w * own * own, unit)),
+        cook_short=keep(scaled, divide(w * own * own, unit)),
+        pena=keep(scaled, divide(moved + own * own, unit * operator.variance())),
+        degenerate=used & ~deletable,
+        rows=jnp.sum(used, dtype=jnp.int32),
+        edf=fit.edf,
+        status=fit.status,
+    )
+    result = seal(result)
+    return result._replace(status=fit.status | flag(jnp.any(result.degenerate), Status.DEGENERATE))

@@ -1,0 +1,285 @@
+"""What fits with one smooth term share: criteria, predictions and bands."""
+
+from typing import Any, Literal, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxreg._core import (
+    Array,
+    Data,
+    Fit,
+    Matrix,
+    Result,
+    Scalar,
+    Status,
+    Vector,
+    as_arrays,
+    as_choice,
+    as_count,
+    as_setting,
+    distributions,
+    divide,
+    epsilon,
+    flag,
+    has,
+    keep,
+    kernel,
+    plain_call,
+    root,
+    seal,
+)
+from jaxreg._core.method import announce
+from jaxreg.smoothing._criteria import complete, pose, score
+from jaxreg.smoothing._hat import Hat
+from jaxreg.smoothing._operator import PenalizedOperator, Smoothed, extent
+from jaxreg.smoothing._pspline import PSplineOperator
+from jaxreg.smoothing._smoothers import Criterion, LocalPolynomial, Smoother
+
+F = TypeVar("F", bound=Fit)
+BandKind = Literal["confidence", "prediction", "bayesian"]
+
+THIN_WINDOW = (
+    "a window holds too few distinct x for the degree, so a lower degree was used there, "
+    "or NaN if the window is empty; raise the bandwidth"
+)
+
+
+class Evaluation(Result):
+    """Values at new points, with the flags that a plain call announces."""
+
+    values: Array
+    status: Scalar
+
+    def _explain(self, flag: Status) -> str | None:
+        return THIN_WINDOW if flag is Status.DEGENERATE else None
+
+    def announced(self, name: str) -> Array:
+        if plain_call():
+            announce(name, self)
+        return self.values
+
+
+class CurveFit(Fit):
+    """A fit with one smooth term; H is its hat matrix, ``fitted = H y``.
+
+    Attributes:
+        x, y: ``(n,)`` the smoothed variable and the response, as passed.
+        smoother: the specification, as passed.
+        parameter: the bandwidth or penalty that was used.
+        leverage: ``(n,)`` the diagonal of H.
+        edf: its sum, the effective number of parameters.
+        rss: weighted residual sum of squares.
+        df_resid: ``n - edf``; ``scale`` is ``sqrt(rss / df_resid)``.
+    """
+
+    x: Vector
+    y: Vector
+    smoother: Smoother
+    parameter: Scalar
+    leverage: Vector
+    edf: Scalar
+    rss: Scalar
+    df_resid: Scalar
+    _hat: Hat
+    _partial: Vector
+    """The finite response less the centred linear terms; the curve is its smooth."""
+
+    @property
+    def bounds(self) -> Vector:
+        """``(2,)`` the smallest and the largest parameter that a criterion can choose."""
+        return _bounds(single(self, "bounds"))
+
+    @property
+    def knots(self) -> Vector | None:
+        """A penalised spline's knots, then NaN for places not in use; None for other smoothers."""
+        operator = self._hat.operator
+        if not isinstance(operator, PSplineOperator):
+            return None
+        return jnp.where(operator.active, operator.knots, jnp.nan)
+
+    def criterion(self, name: Criterion | None = None, parameter: Data | None = None) -> Array:
+        """Return a criterion, differentiably; smaller is better, and infinity means undefined.
+
+        Args:
+            name: ``"cv"``, ``sum(w (e / (1 - h))**2)``; ``"gcv"``, ``rss / (1 - edf / n)**2``;
+                ``"cp"``, ``rss + 2 s**2 edf`` with ``s`` from the GCV choice; ``"aic"``,
+                ``ln(rss) + 2 edf / n``; ``"aicc"``, ``ln(rss / n) + 1 + 2 (edf + 1) /
+                (n - edf - 2)``; for splines ``"reml"`` or ``"ml"``, -2 times the log likelihood.
+                By default the fit's own criterion, or else ``"gcv"``.
+            parameter: a bandwidth or penalty, or ``(m,)`` of them; by default the fit's.
+        """
+        chosen = as_choice(
+            "name", name or self.smoother.criterion or "gcv", self.smoother._criteria
+        )
+        values = single(self, "criterion").parameter
+        if parameter is not None:
+            ndim = min(np.ndim(parameter), 1)
+            values = as_setting("parameter", parameter, self.y.dtype, above=0, ndim=ndim)
+        return _criterion(self, values, chosen)
+
+    def criterion_curve(
+        self, name: Criterion | None = None, points: int = 100
+    ) -> tuple[Vector, Vector]:
+        """Return ``points`` parameters, evenly spaced in logs over ``bounds``, and a criterion."""
+        low, high = self.bounds
+        parameters = jnp.geomspace(low, high, as_count("points", points, 2))
+        return parameters, self.criterion(name, parameters)
+
+    @property
+    def _speckman(self) -> bool:
+        return True
+
+    def _linear(self) -> Vector:
+        """Return the coefficients of the linear terms."""
+        return self.coef[:0]
+
+    def _predict(self, x: Data | None, Z: Matrix | None, derivative: int) -> Array:
+        highest = getattr(self.smoother, "degree", 3)
+        derivative = as_count("derivative", derivative, 0, highest)
+        return _predict(self, self._new_x(x, Z), Z, derivative).announced("predict")
+
+    def _band(self, x: Data | None, Z: Matrix | None, level: Data, kind: BandKind) -> Matrix:
+        as_choice("kind", kind, ("confidence", "prediction", "bayesian"))
+        penalized = isinstance(self._hat.operator, PenalizedOperator)
+        if kind == "bayesian" and not (penalized and self._posterior_applies()):
+            raise ValueError(
+                'kind="bayesian" needs a spline fitted by penalised least squares, not a local '
+                'polynomial or Speckman\'s method; use kind="confidence".'
+            )
+        level = as_setting("level", level, self.y.dtype, above=0, below=1)
+        return _band(self, self._new_x(x, Z), Z, level, kind).announced("band")
+
+    def _posterior_applies(self) -> bool:
+        return not (self._speckman and self._hat.Z.shape[1])
+
+    def _new_x(self, x: Data | None, Z: Matrix | None) -> Vector:
+        single(self, "This method")
+        new = self.x if x is None else new_points(x, self.y.dtype)
+        if Z is not None and len(Z) != len(new):
+            raise ValueError(f"Z has {len(Z)} rows but x has {len(new)}; they must match.")
+        return new
+
+    def _explain(self, flag: Status) -> str | None:
+        if flag is Status.DEGENERATE and isinstance(self.smoother, LocalPolynomial):
+            return THIN_WINDOW
+        if flag is Status.TOO_FEW_ROWS:
+            return "too few rows, or distinct x, for this smoother; add rows or smooth more"
+        if flag is Status.ILL_CONDITIONED:
+            return (
+                "the fit is beyond this precision; rescale x, smooth more, use fewer knots, "
+                "drop nearly dependent columns, or use float64"
+            )
+        return None
+
+
+def single(fit: F, name: str) -> F:
+    """Refuse a batch of fits, whose methods would mix up the axes."""
+    if np.ndim(fit.status):
+        raise ValueError(
+            f"{name} takes one fit, but got a batch of shape {np.shape(fit.status)}; "
+            "call it inside the batched function, or through jaxreg.batch."
+        )
+    return fit
+
+
+def new_points(x: Data, dtype: Any) -> Vector:
+    """Convert points at which to predict; a number counts as one point."""
+    (new,) = as_arrays(x=(x, None))
+    return as_arrays(x=(jnp.atleast_1d(new), 1))[0].astype(dtype)
+
+
+def interval(center: Vector, variance: Vector, fit: Any, level: Scalar) -> Matrix:
+    """Return ``center -+ t scale sqrt(variance)`` on the fit's residual degrees of freedom."""
+    half = distributions.t_isf((1 - level) / 2, fit.df_resid) * fit.scale * root(variance)
+    return jnp.stack([center - half, center + half], axis=-1)
+
+
+def spread(
+    residuals: Vector, size: Vector, w: Vector, edf: Scalar
+) -> tuple[dict[str, Scalar], Scalar]:
+    """Return the fields that measure the noise, and a status; ``size`` sets their rounding."""
+    n, eps = jnp.sum(w > 0, dtype=w.dtype), epsilon(w)
+    rss, df = jnp.sum(w * residuals * residuals), n - edf
+    free = df > 16 * eps * n
+    exact = rss <= jnp.sum(w * (4 * eps * size) ** 2)
+    status = (
+        flag(~free & jnp.isfinite(df), Status.TOO_FEW_ROWS)
+        | flag(exact & free & jnp.isfinite(rss), Status.EXACT_FIT)
+        | flag(~jnp.isfinite(rss + df), Status.ILL_CONDITIONED)
+    )
+    scale = keep(free, root(divide(rss, df)))
+    return {"edf": edf, "rss": rss, "df_resid": df, "scale": scale}, status
+
+
+def shared_fields(
+    model: Hat, smoothed: Smoothed, coef: Vector, y: Vector, known: Array, raw_y: Vector
+) -> tuple[dict[str, Any], Scalar]:
+    """Return the fields of a ``CurveFit`` that follow from a pass, and their status."""
+    linear, w = model.Z @ coef, model.operator.w
+    size = jnp.abs(y) + jnp.abs(model.Z) @ jnp.abs(coef)
+    fields, status = spread(smoothed.residuals, size, w, jnp.sum(smoothed.leverage))
+    known = known & smoothed.defined
+    return {
+        **fields,
+        "fitted": keep(known, smoothed.values + linear),
+        "residuals": keep(known & jnp.isfinite(raw_y), smoothed.residuals),
+        "leverage": smoothed.leverage,
+        "y": raw_y,
+        "_hat": model,
+        "_partial": y - linear,
+    }, status
+
+
+def finish(fit: F, extra: Scalar) -> F:
+    """Blank a failed fit, then add flags under which the fitted values still stand."""
+    failed = has(fit.status, Status.INVALID_INPUT | Status.TOO_FEW_ROWS)
+    cause = fit.status & (Status.INVALID_INPUT | Status.TOO_FEW_ROWS).value
+    given = {name: getattr(fit, name) for name in fit._fields() if name.startswith("smoother")}
+    return seal(fit)._replace(status=jnp.where(failed, cause, fit.status | extra), **given)
+
+
+@kernel()
+def _bounds(fit: CurveFit) -> Vector:
+    return jnp.exp(jnp.stack(fit._hat.operator.bounds()))
+
+
+@kernel("name")
+def _criterion(fit: CurveFit, parameter: Array, name: str) -> Array:
+    model = fit._hat
+    y = jnp.where(jnp.isfinite(fit.y), fit.y, 0)
+    problem = pose(model.operator, model.Z + model.center[None], y)
+    problem = complete(name, fit._speckman, problem)
+    values = lax.map(lambda at: score(name, fit._speckman, problem, at), parameter.ravel())
+    return keep(~jnp.isnan(fit.edf) & ~jnp.isnan(parameter), values.reshape(parameter.shape))
+
+
+@kernel("derivative")
+def _predict(fit: CurveFit, x: Vector, Z: Matrix | None, derivative: int) -> Evaluation:
+    model = fit._hat
+    values, defined, status = model.operator.predict(
+        _placed(fit, x), fit._partial[:, None], derivative
+    )
+    values = values[:, 0]
+    if derivative == 0:
+        values = values + (_linear_rows(fit, x, Z) - model.center[None]) @ fit._linear()
+    known = defined & jnp.isfinite(x) & ~jnp.isnan(fit.edf)
+    return Evaluation(values=keep(known, values), status=status)
+
+
+@kernel("kind")
+def _band(fit: CurveFit, x: Vector, Z: Matrix | None, level: Scalar, kind: str) -> Evaluation:
+    center = _predict(fit, x, Z, 0)
+    variance = fit._hat.variance(_placed(fit, x), _linear_rows(fit, x, Z), kind == "bayesian")
+    variance = variance + 1 if kind == "prediction" else variance
+    return center._replace(values=interval(center.values, variance, fit, level))
+
+
+def _placed(fit: CurveFit, x: Vector) -> Vector:
+    operator = fit._hat.operator
+    return jnp.where(jnp.isfinite(x), x, lax.stop_gradient(extent(operator.x, operator.w)[0]))
+
+
+def _linear_rows(fit: CurveFit, x: Vector, Z: Matrix | None) -> Matrix:
+    return jnp.zeros((len(x), fit._hat.Z.shape[1]), x.dtype) if Z is None else Z

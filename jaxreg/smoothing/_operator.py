@@ -1,0 +1,201 @@
+"""What every linear smoother can do, without forming its n-by-n matrix S."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxreg._core import (
+    Array,
+    Indices,
+    Mask,
+    Matrix,
+    Result,
+    Scalar,
+    Vector,
+    divide,
+    epsilon,
+    median,
+)
+from jaxreg.smoothing._search import Plan
+
+
+class Smoothed(Result):
+    """S applied to the columns of V, and what the same pass learns about S.
+
+    Attributes:
+        values, residuals: ``S V`` and ``(I - S) V``.
+        leverage, room: the diagonals of S and of ``I - S``.
+        defined: rows whose window is not empty.
+        ml_det: for a spline, ``ln det(W C)``, with C the covariance of y in its mixed model
+            over the error variance.
+        reml_det: that plus ``ln det(X' inv(C) X)``, with X the unpenalised columns.
+    """
+
+    values: Array
+    residuals: Array
+    leverage: Vector
+    room: Vector
+    defined: Mask
+    status: Scalar
+    ml_det: Scalar | None = None
+    reml_det: Scalar | None = None
+
+
+class Operator(Result):
+    """A smoother prepared for finite ``x`` and weights ``w``; ``tuned`` sets its parameter.
+
+    Below, ``shift[i, j]`` is how far deleting row j lowers the smooth of V at row i.
+    """
+
+    x: Vector
+    w: Vector
+
+    @property
+    def order(self) -> int:
+        """Polynomials of fewer terms than this pass through S unchanged."""
+        raise NotImplementedError
+
+    def bounds(self) -> tuple[Scalar, Scalar]:
+        """Return the logs of the smallest and largest parameter that a search tries."""
+        raise NotImplementedError
+
+    def plan(self) -> Plan:
+        """Say how finely a criterion has to be searched."""
+        raise NotImplementedError
+
+    def for_search(self) -> tuple[Self, Indices | None]:
+        """Return a twin that is cheaper to retune, and the order in which it takes the rows."""
+        return self, None
+
+    def tuned(self, parameter: Scalar) -> Self:
+        """Return the smoother at this bandwidth or penalty."""
+        raise NotImplementedError
+
+    def apply(self, V: Matrix) -> Smoothed:
+        """Smooth the columns of ``V`` (n, c)."""
+        mean = self.mean(V)
+        smoothed = self._apply(V - mean)
+        return smoothed._replace(values=smoothed.values + mean)
+
+    def predict(self, x: Vector, V: Matrix, derivative: int = 0) -> tuple[Matrix, Mask, Scalar]:
+        """Return the ``(m, c)`` smooths at new ``x``, where they are defined, and a status."""
+        mean = self.mean(V)
+        values, defined, status = self._predict(x, V - mean, derivative)
+        return values if derivative else values + mean, defined, status
+
+    def mean(self, V: Matrix) -> Matrix:
+        """Return the ``(1, c)`` means; S keeps constants, so taking them off only saves digits."""
+        return lax.stop_gradient(divide(self.w, jnp.sum(self.w)) @ V)[None]
+
+    def adjoint(self, V: Matrix) -> Matrix:
+        """Return ``inv(W) S' W V``."""
+        raise NotImplementedError
+
+    def variance(self, x: Vector | None = None) -> Vector:
+        """Return the variance of the smooth at ``x``, or at the rows, over the error variance."""
+        raise NotImplementedError
+
+    def left_out(self, V: Matrix) -> tuple[Matrix, Mask]:
+        """Return ``shift[j, j]`` and the rows whose own fit survives their deletion."""
+        raise NotImplementedError
+
+    def deletion_gram(self, V: Matrix, L: Matrix) -> tuple[Array, Array]:
+        """Sum ``w[i] L[i] shift[i, j]'`` and ``w[i] shift[i, j] shift[i, j]'`` over i != j."""
+        raise NotImplementedError
+
+    def deletion_spread(self, V: Matrix, mix: Matrix, G: Matrix) -> tuple[Vector, Matrix]:
+        """Sum ``d ** 2`` and ``d G[j]`` over j != i, where ``d = shift[i, j] @ mix[j]``."""
+        raise NotImplementedError
+
+    def _apply(self, V: Matrix) -> Smoothed:
+        raise NotImplementedError
+
+    def _predict(self, x: Vector, V: Matrix, derivative: int) -> tuple[Matrix, Mask, Scalar]:
+        raise NotImplementedError
+
+
+class PenalizedOperator(Operator):
+    """A penalised least-squares smoother: ``S = P W`` with P symmetric.
+
+    Here ``shift[i, j] = S[i, j] e[j] / (1 - S[j, j])``, so all deletions cost O(n) together.
+    """
+
+    def posterior(self, x: Vector | None = None) -> Vector:
+        """Return the diagonal of P, the Bayesian variance, at ``x`` or at the rows."""
+        raise NotImplementedError
+
+    def squares(self, d: Vector, x: Vector | None = None) -> Vector:
+        """Return the sums over j of ``P[i, j] ** 2 d[j]``."""
+        raise NotImplementedError
+
+    def adjoint(self, V: Matrix) -> Matrix:
+        return self.apply(V).values
+
+    def variance(self, x: Vector | None = None) -> Vector:
+        return self.squares(self.w, x)
+
+    def left_out(self, V: Matrix) -> tuple[Matrix, Mask]:
+        press, h, deletable = self._press(V)
+        return h[:, None] * press, deletable
+
+    def deletion_gram(self, V: Matrix, L: Matrix) -> tuple[Array, Array]:
+        press, h, _ = self._press(V)
+        cross = self.w[:, None] * (self.adjoint(L) - h[:, None] * L)
+        square = self.w * (self.w * self.variance() - h * h)
+        return outer(cross, press), outer(square[:, None] * press, press)
+
+    def deletion_spread(self, V: Matrix, mix: Matrix, G: Matrix) -> tuple[Vector, Matrix]:
+        press, h, _ = self._press(V)
+        size = jnp.sum(press * mix, axis=1)
+        moved = size[:, None] * G
+        square = self.squares((self.w * size) ** 2) - (h * size) ** 2
+        return square, self.apply(moved).values - h[:, None] * moved
+
+    def _press(self, V: Matrix) -> tuple[Matrix, Vector, Mask]:
+        smoothed = self.apply(V)
+        deletable = smoothed.room > 32 * epsilon(V)
+        press = divide(smoothed.residuals, jnp.where(deletable, smoothed.room, 0)[:, None])
+        return press, smoothed.leverage, deletable
+
+
+def outer(left: Matrix, right: Matrix) -> Array:
+    """Return the outer products of matching rows."""
+    return left[:, :, None] * right[:, None, :]
+
+
+def extent(x: Vector, w: Vector) -> tuple[Scalar, Scalar]:
+    """Return the least x of positive weight and the range, which is 1 if they are all equal."""
+    low = jnp.min(jnp.where(w > 0, x, jnp.inf))
+    span = jnp.max(jnp.where(w > 0, x, -jnp.inf)) - low
+    return jnp.where(span >= 0, low, 0), jnp.where(span > 0, span, 1)
+
+
+def mean_weight(w: Vector) -> Scalar:
+    """Return a constant that brings the weights near 1."""
+    return lax.stop_gradient(divide(jnp.sum(w), jnp.sum(w > 0, dtype=w.dtype), 1))
+
+
+def gaps_before(x: Vector, used: Mask) -> Vector:
+    """Return each used value's distance from the previous used one in sorted ``x``, else 0."""
+    last = lax.cummax(jnp.where(used, jnp.arange(len(x), dtype=jnp.int32), -1))
+    previous = jnp.concatenate([jnp.full(1, -1, last.dtype), last[:-1]])
+    return jnp.where(used & (previous >= 0), x - x[jnp.maximum(previous, 0)], 0)
+
+
+def typical_gap(x: Vector, used: Mask) -> tuple[Scalar, Scalar]:
+    """Return the median gap between the distinct used values of sorted ``x``, and their count.
+
+    The floor keeps near ties from stretching a search over scales where nothing happens.
+    """
+    gaps = gaps_before(x, used)
+    count = jnp.sum(gaps > 0, dtype=x.dtype)
+    gap = jnp.maximum(median(gaps, gaps > 0), 1e-4 * divide(jnp.sum(gaps), count))
+    return jnp.where(count > 0, gap, 1), count + 1
+
+
+def finite_x(x: Vector, w: Vector) -> Vector:
+    """Move unknown x, which belong to rows of no weight, onto a row that has some."""
+    known = jnp.isfinite(x)
+    stand_in = extent(lax.stop_gradient(jnp.where(known, x, 0)), jnp.where(known, w, 0))[0]
+    return jnp.where(known, x, stand_in)

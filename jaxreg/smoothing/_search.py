@@ -1,0 +1,114 @@
+"""The global minimum of a function on [0, 1], found inside jit and differentiable."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxreg._core import Array, Scalar, Vector, divide
+from jaxreg.solvers import implicit
+
+Objective = Callable[[Scalar, Any], Scalar]
+
+POINTS = 8
+"""Evaluations in a round."""
+
+_SPACING = 2 / (POINTS + 1)
+_NODES = (np.arange(POINTS) - (POINTS - 1) / 2) * _SPACING
+_INTERPOLATE = np.linalg.inv(np.vander(_NODES, increasing=True))
+
+
+class Plan(NamedTuple):
+    """How to search.
+
+    Attributes:
+        scans: rounds that together scan the whole interval.
+        zooms: rounds that each narrow the bracket 4.5-fold.
+        lanes: evaluations that run side by side, which memory limits.
+        shape: ``"analytic"``, ``"kinked"`` or ``"steps"``.
+    """
+
+    scans: int = 4
+    zooms: int = 2
+    lanes: int = POINTS
+    shape: str = "analytic"
+
+
+def locate(
+    objective: Objective, params: Any, plan: Plan, dtype: Any
+) -> tuple[Scalar, Array, Array]:
+    """Return the minimiser, whether the slope is zero there, and whether any value was finite.
+
+    A grid finds the deepest valley and zooms narrow it. Comparing values can place a minimum
+    only to the root of the precision, so a polynomial through the last round finishes the job.
+    All rounds share one loop, so the objective is compiled once and no replicate waits.
+    """
+    params = lax.stop_gradient(params)
+    grid = jnp.linspace(1, 0, plan.scans * POINTS, dtype=dtype).reshape(plan.scans, POINTS)
+    step = 1 / (grid.size - 1)
+    widths = np.concatenate([np.zeros(plan.scans), step * _SPACING ** np.arange(plan.zooms)])
+    fixed = jnp.concatenate([grid, jnp.zeros((plan.zooms, POINTS), dtype)])
+
+    def one_round(state: tuple, setting: tuple) -> tuple[tuple, None]:
+        (best, lowest, _, _), (points, width) = state, setting
+        points = jnp.where(width > 0, best + width * _NODES.astype(dtype), points)
+        lanes = plan.lanes if plan.lanes > 1 else None
+        values = lax.map(lambda t: objective(t, params), points, batch_size=lanes)
+        allowed = jnp.where((points >= 0) & (points <= 1) & ~jnp.isnan(values), values, jnp.inf)
+        least = jnp.min(allowed)
+        winner = jnp.max(jnp.where(allowed == least, points, 0))
+        better = least < lowest
+        return (jnp.where(better, winner, best), jnp.minimum(least, lowest), best, values), None
+
+    one = jnp.ones((), dtype)
+    start = one, one * jnp.inf, one, jnp.zeros(POINTS, dtype)
+    (best, lowest, center, values), _ = lax.scan(one_round, start, (fixed, widths.astype(dtype)))
+    found = lowest < jnp.inf
+    if plan.shape == "steps":
+        return best, jnp.zeros((), bool), found
+    width = float(widths[-1])
+    node, stationary, regular = _polish(values - lowest, (best - center) / width)
+    t = center + width * node
+    stationary &= (t > 0) & (t < 1)
+    if plan.shape == "kinked" and dtype == jnp.float64:
+        stationary &= regular
+    return jnp.where(stationary, t, best), stationary, found
+
+
+def minimize(objective: Objective, params: Any, plan: Plan, dtype: Any) -> tuple[Scalar, Array]:
+    """Return the minimiser with its derivative, and whether any value was finite."""
+    t, stationary, found = locate(objective, params, plan, dtype)
+    return attach(objective, t, stationary, params), found
+
+
+def attach(objective: Objective, t: Scalar, stationary: Array, params: Any) -> Scalar:
+    """Give a minimiser its derivative; one at a bound or in a kink stays where it is."""
+
+    def condition(t: Scalar, packed: tuple) -> Scalar:
+        return jnp.where(packed[1], slope(objective, t, packed[0]), t)
+
+    return implicit(condition, t, (params, stationary))
+
+
+def slope(objective: Objective, t: Scalar, params: Any) -> Scalar:
+    """Return the derivative of the objective in ``t``."""
+    return jax.jvp(lambda t: objective(t, params), (t,), (jnp.ones_like(t),))[1]
+
+
+def _polish(values: Vector, start: Scalar) -> tuple[Scalar, Array, Array]:
+    """Return the interpolant's minimum near ``start``, if there is one, and if it is a parabola."""
+    coef = _INTERPOLATE.astype(values.dtype) @ values
+    powers = jnp.arange(POINTS, dtype=values.dtype)
+    first = (coef * powers)[1:]
+    second = (first * powers[:-1])[1:]
+
+    def newton(_: Array, state: tuple) -> tuple:
+        z = state[0]
+        bend = jnp.polyval(second[::-1], z, unroll=POINTS)
+        return z - divide(jnp.polyval(first[::-1], z, unroll=POINTS), bend), bend
+
+    z, bend = lax.fori_loop(0, 6, newton, (start, jnp.zeros_like(start)))
+    return z, (bend > 0) & (jnp.abs(z - start) <= _SPACING), jnp.sum(jnp.abs(coef[4:])) < coef[2]

@@ -1,0 +1,116 @@
+"""Smoothing one response on one variable."""
+
+from typing import Self
+
+import jax.numpy as jnp
+
+from jaxreg._core import (
+    Array,
+    Data,
+    Matrix,
+    Scalar,
+    Vector,
+    as_rows,
+    clean,
+    highest,
+    kernel,
+    method,
+)
+from jaxreg.smoothing._criteria import resolve
+from jaxreg.smoothing._curve import BandKind, CurveFit, finish, shared_fields
+from jaxreg.smoothing._hat import Hat, hat
+from jaxreg.smoothing._operator import finite_x
+from jaxreg.smoothing._pspline import PSplineOperator
+from jaxreg.smoothing._smoothers import Smoother, as_smoother
+
+
+class SmoothFit(CurveFit):
+    """The result of ``smooth``.
+
+    For a penalised spline ``coef`` holds the coefficients of 1, x, ..., x**degree and then of the
+    truncated powers at ``knots``. The other smoothers have no coefficients, so it is empty.
+    """
+
+    _shown = ("parameter", "edf", "scale")
+
+    def predict(self, x: Data | None = None, derivative: int = 0) -> Array:
+        """Return the ``(m,)`` curve, or a derivative up to the degree, at ``x`` or at the rows.
+
+        For a local polynomial derivative j is j! times local coefficient j.
+        """
+        if x is not None and self.labels.encode is not None:
+            x = self.labels.encode(x)
+        return self._predict(x, None, derivative)
+
+    def band(
+        self, x: Data | None = None, level: Data = 0.95, *, kind: BandKind = "confidence"
+    ) -> Matrix:
+        """Return ``(m, 2)`` pointwise t limits at ``x``, or at the rows, for a fixed parameter.
+
+        ``"confidence"`` uses the sampling variance of the curve and ignores its bias.
+        ``"bayesian"``, for splines, uses the posterior variance, which allows for the bias on
+        average. ``"prediction"`` covers a new response of weight 1.
+        """
+        if x is not None and self.labels.encode is not None:
+            x = self.labels.encode(x)
+        return self._band(x, None, level, kind)
+
+    def _refit(self, y: Vector) -> Self:
+        given = self.x, y, self.weights, self.smoother
+        return _fit(self._hat, *given, self.parameter, jnp.int32(0))  # type: ignore[return-value]
+
+
+@method
+def smooth(x: Data, y: Data, smoother: Smoother, *, weights: Data | None = None) -> SmoothFit:
+    """Estimate the curve m in ``y = m(x) + error``.
+
+    Args:
+        x: ``(n,)`` in any order, ties allowed.
+        y: ``(n,)`` response.
+        smoother: a ``LocalPolynomial``, ``SmoothingSpline`` or ``PenalizedSpline``. If it names
+            a criterion, each replicate of a batch chooses its own parameter.
+        weights: ``(n,)`` precision weights; 0 removes a row.
+
+    >>> X, y = jaxreg.datasets.diabetes()
+    >>> fit = jaxreg.smooth(X[:, 0], y, jaxreg.LocalPolynomial(5.6))
+    >>> print(fit.edf.round(3))
+    2.533
+    """
+    (x, y), w = as_rows(weights, x=(x, 1), y=(y, 1))
+    return _smooth(x, y, w, as_smoother(smoother, y.dtype))
+
+
+@kernel()
+def _smooth(raw_x: Vector, raw_y: Vector, weights: Vector, smoother: Smoother) -> SmoothFit:
+    (y,), w, _ = clean(weights, raw_y)
+    operator = smoother._prepare(finite_x(raw_x, w), w)
+    nothing = jnp.zeros((len(y), 0), y.dtype)
+    parameter, status = resolve(smoother, operator, nothing, y, True)
+    model = hat(operator.tuned(parameter), nothing, True)
+    return _fit(model, raw_x, raw_y, weights, smoother, parameter, status)
+
+
+@highest
+def _fit(
+    model: Hat,
+    raw_x: Vector,
+    raw_y: Vector,
+    weights: Vector,
+    smoother: Smoother,
+    parameter: Scalar,
+    searched: Scalar,
+) -> SmoothFit:
+    (_, y), _, status = clean(weights, raw_x, raw_y, settings=smoother)
+    operator, none = model.operator, y[:0]
+    smoothed = model.apply(y, none)
+    fields, extra = shared_fields(model, smoothed, none, y, jnp.isfinite(raw_x), raw_y)
+    fit = SmoothFit(
+        coef=operator.coefficients(y) if isinstance(operator, PSplineOperator) else none,
+        x=raw_x,
+        weights=weights,
+        smoother=smoother,
+        parameter=parameter,
+        status=status | searched | smoothed.status,
+        **fields,
+    )
+    return finish(fit, extra)
