@@ -1,0 +1,59 @@
+"""Input checks and small tools that the decompositions share."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxreg._core import Array, Data, Matrix, Scalar, as_arrays, epsilon, plain_call
+
+T = TypeVar("T")
+
+
+def as_operands(**named: tuple[Data, int | None]) -> list[Array]:
+    """Convert ``name=(value, ndim)`` pairs; a plain call also requires finite entries."""
+    arrays = as_arrays(**named)
+    for name, array in zip(named, arrays, strict=True):
+        if array.size == 0:
+            raise ValueError(f"{name} has shape {array.shape}; pass at least one entry.")
+        if plain_call() and not np.isfinite(array).all():
+            place = np.argwhere(~np.isfinite(array))[0].tolist()
+            value = np.asarray(array)[tuple(place)]
+            raise ValueError(f"{name} holds {value} at {place}; every entry must be finite.")
+    return arrays
+
+
+def check_square(name: str, matrix: Matrix) -> None:
+    """Raise unless the matrix is square."""
+    if matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{name} must be square, but has shape {matrix.shape}.")
+
+
+def is_symmetric(matrix: Matrix) -> Scalar:
+    """Tell whether a matrix is symmetric but for rounding, whatever the units of its rows."""
+    size = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
+    bound = epsilon(matrix) ** 0.5 * (jnp.outer(size, size) + jnp.abs(matrix))
+    return jnp.all(jnp.abs(matrix - matrix.T) <= bound)
+
+
+def sign(x: Array) -> Array:
+    """Return -1 where x is negative and 1 elsewhere, at 0 too."""
+    return jnp.where(x < 0, -1, 1).astype(x.dtype)
+
+
+def magnitude(x: Array, axis: int | None = None) -> Array:
+    """Return the largest absolute entry, or 1: a constant by which to scale before squaring."""
+    size = jnp.max(jnp.abs(lax.stop_gradient(x)), axis=axis, initial=0)
+    return jnp.where(size > 0, size, 1)
+
+
+def only_if(needed: Scalar, compute: Callable[[], T], otherwise: T) -> T:
+    """Like ``lax.cond``, but a batch skips the work when none of its members needs it.
+
+    Under ``vmap`` a conditional runs both branches, whereas a loop of no steps runs nothing.
+    It has no reverse derivative, so it belongs inside a function with a rule of its own.
+    """
+    done = jnp.zeros((), bool)
+    return lax.while_loop(lambda s: s[0], lambda _: (done, compute()), (needed, otherwise))[1]
