@@ -1,0 +1,90 @@
+"""Summaries of generalised least squares and of systems of equations."""
+
+import numpy as np
+
+from jaxreg.report._names import check_single
+from jaxreg.report._summary import (
+    coefficient_table,
+    coefficients,
+    heading,
+    notes,
+    row_facts,
+    summarize,
+)
+from jaxreg.report._table import Facts, Summary, Table, pvalue
+from jaxreg.systems import GLSFit, SURFit, SURTest
+
+
+@summarize.register
+def _(fit: GLSFit) -> Summary:
+    check_single("summary", fit)
+    facts = row_facts(fit) | {
+        "Residual df": fit.df_resid,
+        "Residual scale": fit.scale,
+        "Generalised RSS": fit.rss,
+    }
+    if fit.constraint_rank:
+        facts["Exact constraints"] = fit.constraint_rank
+    title = heading("Generalised least squares", fit)
+    return Summary._of(title, Facts(facts), coefficients(fit), *notes(fit))
+
+
+@summarize.register
+def _(test: SURTest) -> Summary:
+    check_single("summary", test)
+    facts = {"Statistic": test.statistic, "df": test.df, "p-value": pvalue(test.pvalue)}
+    return Summary._of("Chi-square test", Facts(facts), *notes(test))
+
+
+@summarize.register
+def _(fit: SURFit) -> Summary:
+    check_single("summary", fit)
+    names, test = fit._equation_names(), fit.diagonality
+    facts = {"Equations": len(names)} | row_facts(fit)
+    facts |= {
+        "Errors": fit.errors,
+        "Sigma": "known" if fit._known_sigma else "estimated",
+        "Iterations": fit.iterations,
+        "Exact constraints": fit.constraint_rank,
+        "System R-squared": fit.system_r2,
+        "McElroy's R-squared": fit.mcelroy_r2,
+    }
+    if test.df:
+        facts[f"Diagonal sigma, chi2({int(test.df)})"] = test.statistic
+        facts["p-value of chi2"] = pvalue(test.pvalue)
+
+    used = np.broadcast_to(np.asarray(fit.weights)[:, None] > 0, fit.y.shape)
+    overview = {
+        "rows": np.sum(used if fit.observed is None else used & np.asarray(fit.observed), axis=0),
+        "df": fit.df_resid,
+        "scale": fit.scale,
+        "R-squared": fit.r2,
+    }
+    if fit.errors == "ar1":
+        overview["ar"] = fit.ar
+    estimates = zip(fit.coef, fit.stderr, fit.pvalues, fit.conf_int(), strict=True)
+    statistic = "z" if fit._known_sigma else "t"
+    tables = [
+        coefficient_table(fit._coef_names(i), *columns, statistic=statistic, title=names[i])
+        for i, columns in enumerate(estimates)
+    ]
+    if fit.errors == "var":
+        for lag, matrix in enumerate(np.asarray(fit.ar), 1):
+            tables.append(_square(names, matrix, f"Autoregression at lag {lag}"))
+    return Summary._of(
+        "Seemingly unrelated regressions",
+        Facts(facts),
+        Table(names, overview, corner="equation"),
+        *tables,
+        _square(names, np.asarray(fit.correlation), "Residual correlations"),
+        *notes(fit),
+    )
+
+
+def _square(names: list[str], matrix: np.ndarray, title: str) -> Table:
+    """Tabulate a matrix by equation; numbers head the columns, since names can be long."""
+    columns = {
+        f"[{j}]": [f"{cell:.3f}".replace("nan", "NaN") for cell in column]
+        for j, column in enumerate(matrix.T)
+    }
+    return Table([f"[{i}] {name}" for i, name in enumerate(names)], columns, title)

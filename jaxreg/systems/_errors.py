@@ -1,0 +1,130 @@
+"""The error structures of a system, and their estimation from residuals."""
+
+import dataclasses
+from typing import Literal, NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxreg._core import Array, Mask, Matrix, Scalar, Vector, divide, epsilon, root
+from jaxreg.linalg._basis import orthonormalize
+from jaxreg.systems._panel import Panel, residuals
+
+Dof: TypeAlias = Literal["none", "geomean", "max"]
+Serial: TypeAlias = Literal["independent", "ar1", "var"]
+
+# Sums 2**30 terms of the stationary covariance, enough for roots up to 1 - 1e-7.
+_DOUBLINGS = 30
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """The form of the errors, and the rule for the divisor of their covariance."""
+
+    serial: Serial
+    lags: int
+    ordered: bool
+    dof: Dof
+
+
+class Errors(NamedTuple):
+    """``u[t] = sum(ar[l] @ u[t - 1 - l]) + innovation[t]``, with innovations of ``sigma``."""
+
+    sigma: Matrix
+    ar: Array
+
+
+class Known(NamedTuple):
+    """The parts of ``Errors`` that the user gave, and None for those to estimate."""
+
+    sigma: Matrix | None
+    ar: Array | None
+
+
+def estimate(panel: Panel, theta: Vector, known: Known, structure: Structure) -> Errors:
+    """Estimate what is not known from the residuals at ``theta``."""
+    e, _ = lagged_residuals(panel, theta)
+    ar = _autoregression(e, panel.w, structure) if known.ar is None else known.ar
+    if known.sigma is not None:
+        return Errors(known.sigma, ar)
+    shocks, room = innovations(e, ar), divisors(panel, structure.dof)
+    if structure.dof == "max":
+        divisor = jnp.minimum(room[:, None], room[None])
+    else:
+        divisor = root(jnp.outer(room, room))
+    sigma = divide((complete_weights(panel)[:, None] * shocks).T @ shocks, divisor)
+    if structure.ordered:
+        steps = jnp.diff(jnp.diff(jnp.pad(sigma, ((1, 0), (1, 0))), axis=0), axis=1)
+        return Errors(cumulative(jnp.maximum(jnp.diagonal(steps), 0)), ar)
+    return Errors((sigma + sigma.T) / 2, ar)
+
+
+def cumulative(increments: Vector) -> Matrix:
+    """Return the covariance of partial sums of independent terms with these variances."""
+    index = np.arange(len(increments))
+    return jnp.cumsum(increments)[np.minimum.outer(index, index)]
+
+
+def lagged_residuals(panel: Panel, theta: Vector) -> tuple[Array, Mask]:
+    """Return (m, q + 1, G) residuals, zeroed in the equations that fit exactly, and those."""
+    e = residuals(panel.data, theta, panel.layout)
+    exact = jnp.sum(panel.w[:, None] * e[:, 0] ** 2, axis=0) <= panel.floor
+    return jnp.where(exact[None, None], 0, e), exact
+
+
+def innovations(e: Array, ar: Array) -> Matrix:
+    """Filter (m, q + 1, G) residuals by the autoregression."""
+    return e[:, 0] - jnp.einsum("lij,tlj->ti", ar, e[:, 1:]) if len(ar) else e[:, 0]
+
+
+def complete_weights(panel: Panel) -> Vector:
+    """Return the weights, zero in periods that miss an equation.
+
+    Pairwise covariances would use more of the data, but need not be semidefinite.
+    """
+    if panel.observed is None:
+        return panel.w
+    return jnp.where(jnp.all(panel.observed, axis=1), panel.w, 0)
+
+
+def ranks(panel: Panel) -> Array:
+    """Return each equation's number of coefficients that are not aliased."""
+    return jnp.sum(panel.layout.pad(~panel.aliased), axis=1, dtype=jnp.int32)
+
+
+def divisors(panel: Panel, dof: Dof) -> Vector:
+    """Return what each equation's residual sum of squares is divided by."""
+    periods = jnp.sum(complete_weights(panel) > 0, dtype=jnp.int32)
+    return (periods - ranks(panel) * (dof != "none")).astype(panel.w.dtype)
+
+
+def stationary_covariance(errors: Errors, unit: Vector) -> tuple[Matrix, Scalar]:
+    """Return the covariance of q periods in a row, latest first, and whether it exists."""
+    q, G, _ = errors.ar.shape
+    scaled = errors.ar * (unit[None] / unit[:, None])[None]
+    shift = jnp.eye((q - 1) * G, q * G, dtype=unit.dtype)
+    companion = jnp.concatenate([scaled.swapaxes(0, 1).reshape(G, q * G), shift])
+    limit = lax.fori_loop(0, _DOUBLINGS, lambda _, a: a @ a, lax.stop_gradient(companion))
+    stationary = jnp.all(jnp.abs(limit) < epsilon(unit))
+
+    def double(_: Scalar, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        total, power = state
+        return total + power @ total @ power.T, power @ power
+
+    first = jnp.pad(errors.sigma / jnp.outer(unit, unit), (0, (q - 1) * G))
+    total, _ = lax.fori_loop(0, _DOUBLINGS, double, (first, jnp.where(stationary, companion, 0)))
+    units = jnp.tile(unit, q)
+    return total * jnp.outer(units, units), stationary
+
+
+def _autoregression(e: Array, w: Vector, structure: Structure) -> Array:
+    """Regress residuals on their lags: each on its own for AR(1), on all for a VAR."""
+    m, _, G = e.shape
+    if structure.serial == "independent":
+        return jnp.zeros((0, G, G), e.dtype)
+    if structure.serial == "ar1":
+        return jnp.diag(divide(w @ (e[:, 0] * e[:, 1]), w @ (e[:, 1] * e[:, 1])))[None]
+    basis = orthonormalize(e[:, 1:].reshape(m, -1), w, False)
+    coef = basis.t @ (basis.u.T @ (w[:, None] * e[:, 0]))
+    return coef.reshape(-1, G, G).swapaxes(1, 2)

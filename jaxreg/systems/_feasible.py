@@ -1,0 +1,105 @@
+"""Feasible GLS: estimate the errors, solve, and repeat until they settle."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxreg._core import Scalar, Vector
+from jaxreg.solvers import implicit
+from jaxreg.systems._errors import Errors, Known, Structure, estimate
+from jaxreg.systems._panel import Panel
+from jaxreg.systems._routes import Route, solve
+from jaxreg.systems._solution import Solution, differentiable, unconstrained
+from jaxreg.systems._system import Restrictions, System, make_system, products
+
+
+class Problem(NamedTuple):
+    """What stays the same in every iteration."""
+
+    panel: Panel
+    known: Known
+    restrictions: Restrictions | None
+
+
+class Outcome(NamedTuple):
+    """The last solve, with the errors that it used."""
+
+    errors: Errors
+    solution: Solution
+    contradicted: Scalar
+    iterations: Scalar
+    converged: Scalar
+
+
+def feasible_gls(
+    problem: Problem,
+    errors: Errors,
+    structure: Structure,
+    route: Route,
+    limits: tuple[Scalar, Scalar] | None,
+) -> tuple[System, Outcome]:
+    """Solve from first estimates of the errors: once, or within ``limits = (max_iter, tol)``."""
+    if limits is None:
+        system = make_system(problem.panel, errors, problem.restrictions)
+        outcome = Outcome(
+            errors, *solve(lax.stop_gradient(system), route), jnp.int32(1), jnp.array(True)
+        )
+    else:
+        outcome = _iterate(*lax.stop_gradient((problem, errors, limits)), structure, route)
+        condition = functools.partial(_unsettled, structure)
+        errors = implicit(condition, outcome.errors, (problem, outcome.solution))
+        system = make_system(problem.panel, errors, problem.restrictions)
+    solution = differentiable(products, system, outcome.solution)
+    return system, outcome._replace(errors=errors, solution=solution)
+
+
+def _iterate(
+    problem: Problem,
+    first: Errors,
+    limits: tuple[Scalar, Scalar],
+    structure: Structure,
+    route: Route,
+) -> Outcome:
+    max_iter, tol = limits
+
+    def step(state: tuple[Outcome, Errors]) -> tuple[Outcome, Errors]:
+        last, errors = state
+        system = make_system(problem.panel, errors, problem.restrictions)
+        solution, contradicted = solve(system, route)
+        new = estimate(problem.panel, solution.theta * system.theta_unit, problem.known, structure)
+        # A failure is reported by its own flag, and must not hold up the rest of a batch.
+        failed = contradicted | ~system.valid | (system.singular & (route == "qr"))
+        settled = failed | ~(_distance(errors, new, system.unit) > tol)
+        return Outcome(errors, solution, contradicted, last.iterations + 1, settled), new
+
+    def going(state: tuple[Outcome, Errors]) -> Scalar:
+        return ~state[0].converged & (state[0].iterations < max_iter)
+
+    zeros = jnp.zeros(problem.panel.layout.size, first.sigma.dtype)
+    start = Outcome(
+        first,
+        unconstrained(zeros, jnp.diag(zeros)),
+        jnp.array(False),
+        jnp.int32(0),
+        jnp.array(False),
+    )
+    return lax.while_loop(going, step, (start, first))[0]
+
+
+def _distance(old: Errors, new: Errors, unit: Vector) -> Scalar:
+    sigma = jnp.abs(new.sigma - old.sigma) / unit[:, None] / unit[None]
+    ar = jnp.abs(new.ar - old.ar) * (unit[None] / unit[:, None])[None]
+    return jnp.maximum(jnp.max(sigma), jnp.max(ar, initial=0))
+
+
+def _unsettled(structure: Structure, errors: Errors, params: Any) -> Errors:
+    """Return the change that one more iteration would make; the solve itself is known."""
+    problem, solution = params
+    system = make_system(problem.panel, errors, problem.restrictions)
+    theta = differentiable(products, system, solution).theta * system.theta_unit
+    return jax.tree.map(
+        jnp.subtract, estimate(problem.panel, theta, problem.known, structure), errors
+    )

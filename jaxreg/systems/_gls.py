@@ -1,0 +1,194 @@
+"""Generalised least squares by Paige's method."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxreg._core import (
+    Data,
+    InferenceFit,
+    Mask,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    as_arrays,
+    as_rows,
+    clean,
+    divide,
+    epsilon,
+    flag,
+    keep,
+    kernel,
+    method,
+    plain_call,
+    root,
+    seal,
+)
+from jaxreg.linalg._basis import least_squares, orthonormalize
+from jaxreg.linalg._cholesky import Pivoted, own_units, pivoted, rank_tolerance
+from jaxreg.linalg._operands import magnitude, only_if
+from jaxreg.systems import _paige
+from jaxreg.systems._solution import (
+    Solution,
+    differentiable,
+    impose,
+    misfit,
+    unconstrained,
+    without_rounding,
+)
+
+
+class GLSFit(InferenceFit):
+    """The result of ``gls``; ``scale**2 * omega`` estimates the covariance of the errors.
+
+    Attributes:
+        rss: the generalised residual sum of squares, ``e' inv(omega) e``.
+        rank: number of coefficients that are not aliased.
+        aliased: ``(p,)`` marks columns that depend on earlier ones.
+        dependent: ``(n,)`` marks rows whose errors ``omega`` ties exactly to each other, or to 0.
+        constraint_rank: how many independent exact constraints those put on the coefficients.
+    """
+
+    rss: Scalar
+    rank: Scalar
+    aliased: Mask
+    dependent: Mask
+    constraint_rank: Scalar
+
+    def _explain(self, flag: Status) -> str | None:
+        rows = np.flatnonzero(self.dependent)
+        listed = ", ".join(map(str, rows[:12])) + (", ..." if len(rows) > 12 else "")
+        if flag is Status.INVALID_INPUT:
+            return "omega must be symmetric and positive semidefinite, and all data finite"
+        if flag is Status.SINGULAR_COVARIANCE:
+            return f"omega is singular, so rows {listed} obey exact linear relations"
+        if flag is Status.INFEASIBLE:
+            return "no coefficients satisfy those relations; check y, or add to omega's diagonal"
+        return super()._explain(flag)
+
+
+@method
+def gls(
+    X: Data, y: Data, omega: Data, *, weights: Data | None = None, intercept: bool = True
+) -> GLSFit:
+    """Fit generalised least squares for errors of covariance ``scale**2 * omega``.
+
+    With ``omega = C C'`` it minimises ``|v|`` subject to ``y = b0 + X b + C v`` (Paige), so
+    ``omega`` may be ill-conditioned or singular. Null directions become exact constraints,
+    flagged ``SINGULAR_COVARIANCE``; if they contradict each other the fit is ``INFEASIBLE``.
+
+    Args:
+        X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.
+        y: ``(n,)`` response.
+        omega: ``(n, n)`` symmetric positive semidefinite matrix, known up to a factor.
+        weights: ``(n,)`` precision weights. ``omega`` describes the errors times ``sqrt(w)``;
+            0 removes a row, and its row and column of ``omega``.
+        intercept: whether to put an intercept at ``coef[0]``.
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> omega = 0.5 ** np.abs(np.subtract.outer(np.arange(21), np.arange(21)))
+    >>> print(jaxreg.gls(X, y, omega).coef.round(4))
+    [-39.284    0.5498   1.4835  -0.0896]
+    """
+    (X, y), w = as_rows(weights, X=(X, 2), y=(y, 1))
+    if X.shape[1] == 0 and not intercept:
+        raise ValueError("X has no columns and intercept is False, which leaves nothing to fit.")
+    (omega,) = as_arrays(omega=(omega, None))
+    if omega.shape != (len(y), len(y)):
+        hint = " For unequal variances alone, pass weights to ols." if omega.ndim == 1 else ""
+        raise ValueError(f"omega must have shape {(len(y), len(y))}, but has {omega.shape}.{hint}")
+    if plain_call() and not np.isfinite(omega).all():
+        used = np.asarray(w) > 0
+        for i, j in np.argwhere(~np.isfinite(omega) & used[:, None] & used[None])[:1]:
+            raise ValueError(
+                f"omega is not finite in row {i}, column {j}; mend it, or give a row weight 0."
+            )
+    return _gls(X, y, omega.astype(y.dtype), w, bool(intercept))
+
+
+@kernel("intercept")
+def _gls(raw_X: Matrix, raw_y: Vector, omega: Matrix, weights: Vector, intercept: bool) -> GLSFit:
+    (X, y), w, status = clean(weights, raw_X, raw_y)
+    used = w > 0
+    both = used[:, None] & used[None]
+    size = magnitude(jnp.where(both, omega, 0))
+    omega = jnp.where(both, omega / size, jnp.eye(len(y), dtype=y.dtype))
+    parts = pivoted(omega, own_units(omega), try_unpivoted=True)
+    status |= flag(~parts.valid, Status.INVALID_INPUT)
+
+    # Solving for the step from least squares makes the error proportional to the residuals.
+    basis = orthonormalize(X, w, intercept)
+    start, e, exact = least_squares(basis, X, y, w)
+    rows = root(w)[:, None] * jnp.concatenate([basis.u, e[:, None]], axis=1)
+    rounding = 64 * epsilon(y) * jnp.sqrt(jnp.sum(w * y * y))
+    solution, slack, dependent = _solve(*lax.stop_gradient((parts, rows, basis.aliased, rounding)))
+    solution = differentiable(_products, (parts, rows), solution)
+
+    v = parts.decorrelate(misfit(rows, solution.theta)[:, None])[:, 0] / parts.spread
+    squares = jnp.sum(jnp.where(parts.kept, v * v, 0))
+    informative = jnp.sum(used, dtype=jnp.int32) - jnp.sum(~parts.kept, dtype=jnp.int32)
+    df_resid = informative - basis.rank + solution.constraint_rank
+    variance = divide(squares, df_resid.astype(y.dtype))
+    slack += 8 * jnp.sqrt(rank_tolerance(omega) * variance)
+    infeasible = jnp.any(~parts.kept & (jnp.abs(v) > slack))
+
+    transform, estimated = basis.transform, ~basis.aliased
+    factor = without_rounding(transform @ solution.factor, magnitude(transform, 1), solution)
+    cov = keep(df_resid > 0, variance * (factor @ factor.T))
+    e = e - basis.u @ solution.theta
+    known = jnp.all(jnp.isfinite(raw_X), axis=1)
+    fit = GLSFit(
+        coef=start + transform @ solution.theta,
+        fitted=keep(known, y - e),
+        residuals=keep(known & jnp.isfinite(raw_y), e),
+        scale=keep(df_resid > 0, root(variance / size)),
+        weights=weights,
+        status=status | flag(infeasible, Status.INFEASIBLE),
+        X=raw_X,
+        y=raw_y,
+        intercept=intercept,
+        cov=keep(estimated[:, None] & estimated[None], cov),
+        stderr=keep(estimated, root(jnp.diagonal(cov))),
+        df_resid=df_resid,
+        rss=squares / size,
+        rank=basis.rank,
+        aliased=basis.aliased,
+        dependent=dependent,
+        constraint_rank=solution.constraint_rank,
+    )
+    remarks = (
+        basis.status
+        | flag(~jnp.all(parts.kept), Status.SINGULAR_COVARIANCE)
+        | flag(df_resid <= 0, Status.TOO_FEW_ROWS)
+        | flag(exact & (df_resid > 0), Status.EXACT_FIT)
+        | flag(~jnp.isfinite(squares), Status.ILL_CONDITIONED)
+    )
+    fit = seal(fit, Status.INVALID_INPUT | Status.TOO_FEW_ROWS | Status.INFEASIBLE)
+    return fit._replace(status=fit.status | remarks, dependent=dependent)
+
+
+def _solve(
+    parts: Pivoted, rows: Matrix, aliased: Mask, rounding: Scalar
+) -> tuple[Solution, Vector, Mask]:
+    """Return the solution, how far each exact row may miss, and the dependent rows."""
+    state = _paige.absorb(_paige.no_rows(aliased, rows), rows, parts.factor())
+    free = unconstrained(*_paige.estimate(state))
+
+    def constrained() -> tuple[Solution, Vector, Mask]:
+        combinations = parts.decorrelate(jnp.eye(len(rows), dtype=rows.dtype))
+        length = jnp.linalg.norm(combinations, axis=1)
+        tolerance = length * rank_tolerance(parts.lower) ** 0.5
+        solution = impose(free, jnp.where(parts.kept[:, None], 0, combinations @ rows), tolerance)
+        slack = length * rounding + tolerance * jnp.linalg.norm(solution.theta)
+        return solution, slack, parts.dependent(combinations)
+
+    regular = (free, jnp.zeros_like(parts.unit), jnp.zeros_like(parts.kept))
+    return only_if(~jnp.all(parts.kept), constrained, regular)
+
+
+def _products(problem: tuple[Pivoted, Matrix]) -> tuple[Matrix, Matrix]:
+    parts, rows = problem
+    white = parts.decorrelate(rows) / parts.spread[:, None]
+    soft, hard = (jnp.where(mask[:, None], white, 0) for mask in (parts.kept, ~parts.kept))
+    return soft.T @ soft, hard.T @ hard

@@ -1,0 +1,44 @@
+"""Residual correlations and R-squared of a system."""
+
+import jax.numpy as jnp
+
+from jaxreg._core import Array, Matrix, Scalar, Vector, divide, epsilon, keep, root
+from jaxreg.linalg._cholesky import pivoted
+from jaxreg.systems._panel import Panel
+
+
+def correlations(panel: Panel, e: Matrix) -> tuple[Matrix, Matrix]:
+    """Return residual correlations about 0 over each pair's common periods, and their number."""
+    seen = (jnp.ones_like(e) if panel.observed is None else panel.observed).astype(e.dtype)
+    weighted = panel.w[:, None] * e
+    norms = root((weighted * e).T @ seen)
+    periods = jnp.where((panel.w > 0)[:, None], seen, 0).T @ seen
+    return divide(weighted.T @ e, norms * norms.T, jnp.nan), periods
+
+
+def equation_r2(Y: Matrix, e: Matrix, w: Matrix, intercepts: tuple[bool, ...]) -> Vector:
+    """Return each R-squared under (M, G) weights, about the mean if there is an intercept."""
+    mass = jnp.sum(w, axis=0)
+    mean = jnp.where(jnp.array(intercepts), divide(jnp.sum(w * Y, axis=0), mass), 0)
+    total = jnp.sum(w * (Y - mean[None]) ** 2, axis=0)
+    varies = total > (4 * epsilon(Y) * mean) ** 2 * mass
+    return keep(varies, 1 - divide(jnp.sum(w * e * e, axis=0), total))
+
+
+def system_r2(
+    Y: Matrix, e: Matrix, w: Vector, sigma: Matrix, unit: Vector
+) -> tuple[Scalar, Scalar]:
+    """Return ``1 - G / tr(inv(sigma) S_yy)`` and McElroy's ``1 - tr(inv(sigma) S_ee) / tr(...)``.
+
+    Under a singular ``sigma`` the dependent equations drop out, and G is its rank.
+    """
+    parts = pivoted(sigma, unit)
+    whitener = parts.decorrelate(jnp.eye(len(unit), dtype=unit.dtype)) / parts.spread[:, None]
+    whitener = jnp.where(parts.kept[:, None], whitener, 0)
+
+    def squares(columns: Array) -> Scalar:
+        return jnp.sum(w @ (columns @ whitener.T) ** 2)
+
+    total = squares(Y - divide(w @ Y, jnp.sum(w))[None])
+    expected = (jnp.sum(w > 0) * jnp.sum(parts.kept)).astype(w.dtype)
+    return 1 - divide(expected, total, jnp.nan), 1 - divide(squares(e), total, jnp.nan)

@@ -1,0 +1,86 @@
+"""Chi-square tests on a fitted system."""
+
+import jax.numpy as jnp
+
+from jaxreg._core import (
+    Mask,
+    Matrix,
+    Result,
+    Scalar,
+    Status,
+    Vector,
+    distributions,
+    epsilon,
+    flag,
+    keep,
+    kernel,
+)
+from jaxreg.linalg._basis import orthonormalize
+
+
+class SURTest(Result):
+    """A chi-square test on a system.
+
+    Attributes:
+        statistic: its value; NaN where the test is undefined.
+        df: its degrees of freedom.
+        status: ``Status`` flags, 0 when all is well.
+    """
+
+    _shown = ("statistic", "df", "pvalue")
+
+    statistic: Scalar
+    df: Scalar
+    status: Scalar
+
+    @property
+    def pvalue(self) -> Scalar:
+        """The probability of a larger statistic under the hypothesis."""
+        return distributions.chi2_sf(self.statistic, self.df)
+
+    def _explain(self, flag: Status) -> str | None:
+        return {
+            Status.INVALID_INPUT: "the fit or the hypothesis holds values that are not finite",
+            Status.RANK_DEFICIENT: "the hypothesis involves an aliased coefficient",
+            Status.INFEASIBLE: "the hypothesis contradicts itself or the fit's exact constraints",
+            Status.DEGENERATE: "nothing is left to test",
+        }.get(flag)
+
+
+def diagonality(correlation: Matrix, periods: Matrix) -> SURTest:
+    """Return Breusch and Pagan's ``sum(M r**2)`` over the pairs that have a correlation."""
+    pairs = jnp.triu(~jnp.isnan(correlation), 1)
+    df = jnp.sum(pairs, dtype=jnp.int32)
+    statistic = jnp.sum(periods * jnp.where(pairs, correlation, 0) ** 2)
+    return SURTest(
+        statistic=keep(df > 0, statistic), df=df, status=flag(df == 0, Status.DEGENERATE)
+    )
+
+
+@kernel()
+def wald(
+    coef: Vector, factor: Matrix, size: Vector, aliased: Mask, R: Matrix, r: Vector
+) -> SURTest:
+    """Test ``R coef = r`` from a factor of the covariance, so that nothing is squared.
+
+    ``size`` is the order of each standard error before any constraint, against which rounding
+    is measured.
+    """
+    eps = epsilon(coef)
+    gap, spread = R @ coef - r, R @ factor
+    invalid = ~(jnp.all(jnp.isfinite(gap)) & jnp.all(jnp.isfinite(spread)))
+    # Rows that the fit's constraints already decide have no variance but rounding.
+    reach = jnp.abs(R) @ size
+    decided = jnp.max(jnp.abs(spread), axis=1) <= eps**0.75 * reach
+    spread = jnp.where(decided[:, None] | invalid, 0, spread)
+    basis = orthonormalize(spread.T, jnp.ones_like(coef), False)
+    z = gap @ basis.t
+    slack = eps**0.5 * (jnp.abs(R) @ jnp.abs(coef) + jnp.abs(r) + reach * (1 + jnp.sum(jnp.abs(z))))
+    contradicted = jnp.any(basis.aliased & (jnp.abs(gap - spread @ (basis.u @ z)) > slack))
+    unknown = jnp.any((R != 0) & aliased[None])
+    status = jnp.select(
+        [invalid, unknown, contradicted],
+        [flag(True, s) for s in (Status.INVALID_INPUT, Status.RANK_DEFICIENT, Status.INFEASIBLE)],
+        flag(basis.rank == 0, Status.DEGENERATE),
+    )
+    return SURTest(statistic=keep(status == 0, jnp.sum(z * z)), df=basis.rank, status=status)

@@ -1,0 +1,179 @@
+"""Checks of a system's arguments, before compilation."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreg._core import (
+    Array,
+    Data,
+    Labels,
+    Matrix,
+    Result,
+    Vector,
+    as_arrays,
+    as_choice,
+    as_count,
+    as_rows,
+    as_setting,
+    plain_call,
+)
+from jaxreg.systems._errors import Dof, Serial, Structure
+from jaxreg.systems._panel import Layout
+
+
+class Equations(NamedTuple):
+    """The arrays of a system; ``designs`` holds each distinct matrix of regressors once."""
+
+    designs: tuple[Matrix, ...]
+    Y: Matrix
+    weights: Vector
+    observed: Array | None
+
+
+def as_matrices(Xs: Data, count: int | None) -> list[Any]:
+    """Return one matrix for each equation; a single matrix serves all ``count`` of them."""
+    if isinstance(Xs, list | tuple) or getattr(Xs, "ndim", None) == 3:
+        if len(Xs) == 0:
+            raise ValueError("Xs is empty; pass one matrix of regressors for each equation.")
+        return list(Xs)
+    if isinstance(Xs, Mapping) or not hasattr(Xs, "shape"):
+        raise ValueError(
+            f"Xs is a {type(Xs).__name__}; pass a list with one matrix for each equation, "
+            "or one matrix for all."
+        )
+    return [Xs] * (count or 1)
+
+
+def as_equations(
+    Xs: Data, Y: Data, weights: Data | None, observed: Data | None, intercept: Any
+) -> tuple[Equations, Layout, Labels]:
+    """Convert and check the data, and find the equations that share their regressors."""
+    shape = np.shape(Y) if hasattr(Y, "shape") or not isinstance(Xs, list | tuple) else ()
+    matrices = as_matrices(Xs, shape[1] if len(shape) > 1 else None)
+    G, labels = len(matrices), _labels(matrices, Y)
+    intercepts = tuple(map(bool, intercept)) if np.ndim(intercept) else (bool(intercept),) * G
+    if len(intercepts) != G:
+        raise ValueError(f"intercept has {len(intercepts)} entries but there are {G} equations.")
+    if len({len(X) for X in matrices if hasattr(X, "__len__")}) > 1:
+        matrices, Y, observed = _pad(matrices, Y, observed)
+
+    # Equations that miss different periods cannot share a basis.
+    keys = [(id(X), intercepts[i]) if observed is None else i for i, X in enumerate(matrices)]
+    distinct = list(dict.fromkeys(keys))
+    named = {f"Xs[{i}]": (matrices[i], 2) for i in map(keys.index, distinct)} | {"Y": (Y, 2)}
+    if observed is None:
+        (*designs, Y), w = as_rows(weights, **named)
+    else:
+        *designs, Y = as_arrays(**named)
+    if Y.shape[1] != G:
+        raise ValueError(f"Y must have shape (M, {G}), a column for each equation; got {Y.shape}.")
+    if observed is not None:
+        w, observed = _as_observed(designs, Y, weights, observed)
+    sources = tuple(map(distinct.index, keys))
+    widths = tuple(designs[s].shape[1] + c for s, c in zip(sources, intercepts, strict=True))
+    if 0 in widths:
+        raise ValueError(f"Xs[{widths.index(0)}] has no columns and no intercept; give it one.")
+    return Equations(tuple(designs), Y, w, observed), Layout(widths, intercepts, sources), labels
+
+
+def as_structure(
+    data: Equations, errors: Serial, lags: int | None, ar: Data | None, ordered: bool, dof: Dof
+) -> tuple[Structure, Array | None]:
+    """Check the form of the errors, and return it with the known autoregression, if any."""
+    as_choice("errors", errors, ("independent", "ar1", "var"))
+    as_choice("dof", dof, ("none", "geomean", "max"))
+    M, G = data.Y.shape
+    if errors == "independent":
+        if ar is not None or lags is not None:
+            raise ValueError('ar and lags need errors="ar1" or errors="var".')
+        return Structure(errors, 0, bool(ordered), dof), None
+    if data.observed is not None:
+        raise ValueError(
+            f"errors={errors!r} needs every equation in every period; give incomplete periods "
+            "weight 0 in place of observed or unequal rows."
+        )
+    if ar is not None:
+        ndim = as_arrays(ar=(ar, None))[0].ndim
+        ar = as_setting("ar", ar, data.Y.dtype, ndim=ndim)
+        ar = ar[None] if errors == "var" and ndim == 2 else ar
+    default = len(ar) if ar is not None and ar.ndim == 3 else 1
+    lags = as_count("lags", default if lags is None else lags, 1, 1 if errors == "ar1" else None)
+    if lags >= M:
+        raise ValueError(f"Y has {M} rows, too few for {lags} lags.")
+    wanted = (G,) if errors == "ar1" else (lags, G, G)
+    if ar is not None and ar.shape != wanted:
+        raise ValueError(f"ar must have shape {wanted} for errors={errors!r}; got {ar.shape}.")
+    return Structure(errors, lags, bool(ordered), dof), ar
+
+
+def as_sigma(sigma: Data | None, Y: Matrix, ordered: bool) -> Array | None:
+    """Check a known covariance, or the known increments of ordered variances."""
+    if sigma is None:
+        return None
+    G = Y.shape[1]
+    wanted, shape = (G,) if ordered else (G, G), as_arrays(sigma=(sigma, None))[0].shape
+    if shape != wanted:
+        hint = " With ordered=True it holds the increments of the variances." if ordered else ""
+        raise ValueError(f"sigma must have shape {wanted}, but has shape {shape}.{hint}")
+    return as_setting("sigma", sigma, Y.dtype, ndim=len(wanted), at_least=0 if ordered else None)
+
+
+def as_linear(R: Data, r: Data, size: int, dtype: Any) -> tuple[Matrix, Vector]:
+    """Check linear relations ``R @ coef = r`` on all ``size`` coefficients."""
+    shape, target = (as_arrays(**{name: (a, None)})[0].shape for name, a in (("R", R), ("r", r)))
+    if len(shape) not in (1, 2) or shape[-1] != size or 0 in shape:
+        raise ValueError(
+            f"R must have shape (rows, {size}), with a column for each coefficient of each "
+            f"equation in turn, intercepts included; got {shape}."
+        )
+    R = jnp.atleast_2d(as_setting("R", R, dtype, ndim=len(shape)))
+    if target not in ((), (len(R),)):
+        raise ValueError(f"r must be one number or have shape ({len(R)},); got {target}.")
+    return R, jnp.broadcast_to(as_setting("r", r, dtype, ndim=len(target)), (len(R),))
+
+
+def _labels(matrices: Sequence[Any], Y: Data) -> Labels:
+    def names(frame: Any) -> Any:
+        return tuple(map(str, frame.columns)) if hasattr(frame, "columns") else None
+
+    columns: Any = tuple(map(names, matrices))
+    if not any(columns) and not names(Y):
+        return Result.labels
+    return Labels(columns=columns, rows=Y.index if hasattr(Y, "iloc") else None, response=names(Y))
+
+
+def _pad(matrices: Sequence[Any], Y: Data, observed: Data | None) -> tuple[list[Any], Matrix, Any]:
+    """Lengthen equations of unequal rows; the short ones miss the last periods."""
+    lengths = [len(X) for X in matrices]
+    if observed is not None or not isinstance(Y, list | tuple) or list(map(np.size, Y)) != lengths:
+        raise ValueError(
+            f"The matrices in Xs have {lengths} rows. Pass Y as a list of vectors of those "
+            "lengths; or pad all to one length, and mark the real rows with observed."
+        )
+    named = {f"Xs[{i}]": (X, 2) for i, X in enumerate(matrices)}
+    arrays = as_arrays(**named, **{f"Y[{i}]": (y, 2) for i, y in enumerate(Y)})
+    M, G = max(lengths), len(lengths)
+    padded = [jnp.pad(a, ((0, M - len(a)), (0, 0)), constant_values=jnp.nan) for a in arrays]
+    return padded[:G], jnp.hstack(padded[G:]), np.arange(M)[:, None] < np.array(lengths)
+
+
+def _as_observed(
+    designs: Sequence[Matrix], Y: Matrix, weights: Data | None, observed: Data
+) -> tuple[Vector, Array]:
+    (mask,) = as_arrays(observed=(observed, 2))
+    if mask.shape != Y.shape:
+        raise ValueError(f"observed must have Y's shape {Y.shape}, but has shape {mask.shape}.")
+    if len(designs[0]) != len(Y):
+        raise ValueError(f"Y has {len(Y)} rows but Xs[0] has {len(designs[0])}; they must match.")
+    (mask,), w = as_rows(weights, observed=(mask.astype(Y.dtype), 2))
+    if plain_call():
+        if not np.isin(mask, (0, 1)).all():
+            raise ValueError("observed must hold only True and False; use weights to weigh rows.")
+        for i, own in enumerate((np.asarray(w)[:, None] * np.asarray(mask)).T):
+            if not own.any():
+                raise ValueError(f"observed leaves equation {i} no rows; drop that equation.")
+            as_rows(own, **{f"Xs[{i}]": (designs[i], 2), f"Y[:, {i}]": (np.asarray(Y)[:, i], 1)})
+    return w, mask

@@ -1,0 +1,136 @@
+"""The routes to a system's solution: Cholesky, QR and generalised QR."""
+
+from collections.abc import Callable
+from typing import Literal, TypeAlias
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxreg._core import Mask, Matrix, Scalar, Vector, epsilon
+from jaxreg.linalg._cholesky import rank_tolerance
+from jaxreg.linalg._operands import only_if
+from jaxreg.linalg._qr import triangle
+from jaxreg.systems import _paige
+from jaxreg.systems._solution import Solution, differentiable, impose, misfit, unconstrained
+from jaxreg.systems._system import (
+    Restrictions,
+    Rows,
+    System,
+    cross_product,
+    exact_slack,
+    row_blocks,
+)
+
+Route: TypeAlias = Literal["auto", "qr", "gqr"]
+Blocks: TypeAlias = Callable[[int], tuple[int, Callable[[Scalar], Rows]]]
+
+
+def solve(system: System, route: Route) -> tuple[Solution, Scalar]:
+    """Return the solution, and whether the data contradict the covariance's null directions."""
+    consistent = jnp.zeros((), bool)
+    if route == "qr":
+        return _restrict(_by_qr(system, row_blocks(system)), system.restrictions), consistent
+    if route == "gqr":
+        blocks = row_blocks(system)
+        return _constrain(system, blocks, _by_gqr(system, blocks))
+    quick, safe = _by_cholesky(system)
+
+    def carefully() -> tuple[Solution, Scalar]:
+        blocks = row_blocks(system)
+        return _constrain(system, blocks, only_if(~safe, lambda: _by_gqr(system, blocks), quick))
+
+    usual = (_restrict(quick, system.restrictions), consistent)
+    return only_if(~safe | system.singular, carefully, usual)
+
+
+def restricted_least_squares(restrictions: Restrictions) -> tuple[Vector, Scalar]:
+    """Return the shortest theta that obeys the restrictions, and whether they are inconsistent."""
+    ones = jnp.ones_like(restrictions.rows[0, :-1])
+    restrictions = restrictions.scaled(ones)
+    free = unconstrained(jnp.zeros_like(ones), jnp.diag(ones))
+    solution = _restrict(free, lax.stop_gradient(restrictions))
+    theta = differentiable(_distance_products, restrictions.rows, solution).theta
+    return theta, _violated(restrictions, solution.theta)
+
+
+def _distance_products(rows: Matrix) -> tuple[Matrix, Matrix]:
+    return jnp.eye(rows.shape[1], dtype=rows.dtype), rows.T @ rows
+
+
+def _by_cholesky(system: System) -> tuple[Solution, Scalar]:
+    """Solve the normal equations, and tell whether that kept enough digits."""
+    product = cross_product(system, exact=False)
+    normal = product[:-1, :-1] + jnp.diag(system.panel.aliased.astype(product.dtype))
+    lower = jnp.linalg.cholesky(normal, symmetrize_input=False)
+    factor = solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True).T
+    # The error is about eps times the largest variance inflation factor.
+    inflation = jnp.diagonal(normal) * jnp.sum(factor * factor, axis=1)
+    safe = jnp.all(inflation <= epsilon(normal) ** -0.3)
+    return unconstrained(factor @ (product[:-1, -1] @ factor), factor), safe
+
+
+def _by_qr(system: System, blocks: Blocks) -> Solution:
+    """Whiten the rows and reduce them to a triangle."""
+    r = _triangle(blocks, system.panel.aliased, lambda b: b.values / b.spread[:, None], system.unit)
+    eye = jnp.eye(len(r) - 1, dtype=r.dtype)
+    return unconstrained(*_paige.estimate(_paige.Reduced(r[:-1, :-1], eye, r[:-1, -1])))
+
+
+def _by_gqr(system: System, blocks: Blocks) -> Solution:
+    """Solve Paige's problem one block of rows at a time."""
+    # The cost for each row is least for blocks a little lower than they are wide.
+    count, block = blocks(max(system.panel.layout.size, 32))
+
+    def absorb(i: Scalar, state: _paige.Reduced) -> _paige.Reduced:
+        rows = block(i)
+        return _paige.absorb(state, rows.values, jnp.diag(rows.spread))
+
+    start = _paige.no_rows(system.panel.aliased, system.unit)
+    return unconstrained(*_paige.estimate(lax.fori_loop(0, count, absorb, start)))
+
+
+def _triangle(
+    blocks: Blocks, aliased: Mask, rows: Callable[[Rows], Matrix], like: Vector
+) -> Matrix:
+    """Return R (K + 1, K + 1) of all blocks' ``rows``, and of one row for each aliased unknown."""
+    count, block = blocks(max(6 * len(aliased), 512))
+    start = jnp.diag(jnp.append(aliased, False).astype(like.dtype))
+    return lax.fori_loop(0, count, lambda i, r: triangle(jnp.vstack([r, rows(block(i))])), start)
+
+
+def _constrain(system: System, blocks: Blocks, free: Solution) -> tuple[Solution, Scalar]:
+    """Impose the restrictions and the null directions of the covariance, if there are any."""
+    restrictions = system.restrictions
+
+    def singular() -> tuple[Solution, Scalar]:
+        none = jnp.zeros_like(system.panel.aliased)
+        exact = _triangle(blocks, none, lambda b: jnp.where(b.exact[:, None], b.values, 0), free[0])
+        # A row whose standard deviation may be this large says nothing about weaker directions.
+        tolerance = rank_tolerance(system.unit) ** 0.5
+        rows, tolerances = exact, jnp.full_like(exact[0], tolerance)
+        if restrictions is not None:
+            rows = jnp.concatenate([restrictions.rows, rows])
+            tolerances = jnp.concatenate([_tolerances(restrictions), tolerances])
+        solution = impose(free, rows, tolerances)
+        theta = solution.theta
+        missed = jnp.linalg.norm(misfit(exact, theta)) > exact_slack(system, theta, tolerance)
+        return solution, missed if restrictions is None else missed | _violated(restrictions, theta)
+
+    return only_if(system.singular, singular, (_restrict(free, restrictions), jnp.zeros((), bool)))
+
+
+def _restrict(free: Solution, restrictions: Restrictions | None) -> Solution:
+    if restrictions is None:
+        return free
+    return impose(free, restrictions.rows, _tolerances(restrictions))
+
+
+def _tolerances(restrictions: Restrictions) -> Vector:
+    return jnp.full_like(restrictions.rounding, epsilon(restrictions.rows) ** (2 / 3))
+
+
+def _violated(restrictions: Restrictions, theta: Vector) -> Scalar:
+    reach = jnp.linalg.norm(restrictions.rows[:, :-1], axis=1) * jnp.linalg.norm(theta)
+    slack = 2 * _tolerances(restrictions) * reach + restrictions.rounding
+    return jnp.any(jnp.abs(misfit(restrictions.rows, theta)) > slack)

@@ -1,0 +1,268 @@
+"""Seemingly unrelated regressions."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxreg import _core
+from jaxreg._core import (
+    Array,
+    Data,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    as_choice,
+    as_count,
+    as_setting,
+    clean,
+    epsilon,
+    flag,
+    keep,
+    kernel,
+    plain_call,
+    root,
+    seal,
+)
+from jaxreg.systems import _errors, _goodness
+from jaxreg.systems._errors import Dof, Known, Serial, Structure
+from jaxreg.systems._feasible import Problem, feasible_gls
+from jaxreg.systems._hypotheses import diagonality
+from jaxreg.systems._inputs import Equations, as_equations, as_linear, as_sigma, as_structure
+from jaxreg.systems._panel import (
+    Layout,
+    Panel,
+    Separate,
+    blockwise,
+    fit_separately,
+    make_panel,
+    residuals,
+)
+from jaxreg.systems._routes import Route, restricted_least_squares
+from jaxreg.systems._solution import without_rounding
+from jaxreg.systems._sur_fit import SURFit
+from jaxreg.systems._system import Restrictions
+
+
+@_core.method
+def sur(
+    Xs: Data,
+    Y: Data,
+    *,
+    sigma: Data | None = None,
+    method: Route = "auto",
+    iterate: bool = False,
+    dof: Dof = "none",
+    restrictions: tuple[Data, Data] | None = None,
+    weights: Data | None = None,
+    intercept: bool | Sequence[bool] = True,
+    observed: Data | None = None,
+    errors: Serial = "independent",
+    lags: int | None = None,
+    ar: Data | None = None,
+    ordered: bool = False,
+    max_iter: int = 500,
+    tol: Data | None = None,
+) -> SURFit:
+    """Fit G equations ``Y[:, i] = b0_i + Xs[i] @ b_i + u_i`` with ``cov(u[t]) = sigma``.
+
+    ``sigma`` may be singular, as when shares sum to one. Its null directions then become exact
+    constraints, flagged ``SINGULAR_COVARIANCE``. Redundant constraints are harmless, and
+    inconsistent ones give ``INFEASIBLE``.
+
+    Args:
+        Xs: a list of G matrices ``(M, k_i)`` without constant columns, or one matrix for all.
+            An object that is listed several times is factorised once.
+        Y: ``(M, G)`` responses. If the matrices differ in length, a list of G vectors; shorter
+            equations then miss the last periods.
+        sigma: ``(G, G)`` known covariance; by default estimated from least squares residuals.
+        method: ``"qr"`` whitens and needs a regular ``sigma``; ``"gqr"`` is Paige's generalised
+            QR; ``"auto"`` uses Cholesky in each equation's orthonormal basis where that keeps
+            enough digits, and ``"gqr"`` elsewhere.
+        iterate: whether to estimate the errors again from each fit until they settle.
+        dof: divide ``e_i' e_j`` by ``M`` (``"none"``), ``sqrt((M - p_i) (M - p_j))``
+            (``"geomean"``) or ``M - max(p_i, p_j)`` (``"max"``).
+        restrictions: ``(R, r)``, to impose ``R @ concatenate(coef) = r``.
+        weights: ``(M,)`` precision weights of the periods; 0 removes one.
+        intercept: whether to put an intercept at ``coef[i][0]``; one value, or G.
+        observed: ``(M, G)`` mask, false where an equation misses a period.
+        errors: ``"independent"`` periods, ``"ar1"`` in each equation, or a ``"var"`` across them.
+        lags: the order q of the VAR, 1 by default.
+        ar: known autoregression, ``(G,)`` or ``(q, G, G)``; by default estimated.
+        ordered: whether each error is the one before plus an independent term, so that
+            ``sigma[i, j] = sum(nu[: min(i, j) + 1])``. A known ``sigma`` is then ``nu`` (G,).
+        max_iter: most solves under ``iterate``.
+        tol: largest change in ``sigma`` and ``ar``, in units of the errors, that counts as
+            settled; by default ``eps ** (2 / 3)``.
+
+    >>> from jaxreg.datasets._systems import grunfeld
+    >>> Xs, Y = grunfeld(["General Electric", "Westinghouse"])
+    >>> print(jaxreg.sur(Xs, Y).coef[0].round(4))
+    [-27.7193   0.0383   0.139 ]
+    """
+    as_choice("method", method, ("auto", "qr", "gqr"))
+    data, layout, labels = as_equations(Xs, Y, weights, observed, intercept)
+    structure, ar = as_structure(data, errors, lags, ar, ordered, dof)
+    known, dtype = Known(as_sigma(sigma, data.Y, ordered), ar), data.Y.dtype
+    if restrictions is not None:
+        if not isinstance(restrictions, tuple) or len(restrictions) != 2:
+            raise ValueError("restrictions must be a tuple (R, r); for R @ coef = 0 pass (R, 0).")
+        restrictions = as_linear(*restrictions, layout.size, dtype)
+    max_iter, limits = as_count("max_iter", max_iter), None
+    if iterate:
+        tol = epsilon(data.Y) ** (2 / 3) if tol is None else tol
+        limits = (max_iter, as_setting("tol", tol, dtype, at_least=0))
+    fit = _sur(data, known, restrictions, limits, layout, structure, method)
+    # The inputs join the result here, since the compiled code would hand back copies.
+    fit = fit._replace(X=tuple(data.designs[source] for source in layout.sources))
+    return fit._labelled(labels) if plain_call() else fit
+
+
+@kernel("layout", "structure", "route")
+def _sur(
+    data: Equations,
+    known: Known,
+    linear: tuple[Matrix, Vector] | None,
+    limits: tuple[Scalar, Scalar] | None,
+    layout: Layout,
+    structure: Structure,
+    route: Route,
+) -> SURFit:
+    (designs, Y, w, observed), status = _clean(data, (known, linear, limits))
+    known = _as_matrices(known, structure)
+    fits = fit_separately(designs, Y, w, observed, layout)
+    panel = make_panel(fits, w, observed, layout, structure.lags, shorten=route != "auto")
+
+    start, restrictions, inconsistent = jnp.zeros_like(fits.coef), None, jnp.array(False)
+    if linear is not None:
+        restrictions = _on_theta(*linear, fits, layout)
+        start, inconsistent = restricted_least_squares(restrictions)
+    first = _errors.estimate(panel, start, known, structure)
+    problem = Problem(panel, known, restrictions)
+    system, outcome = feasible_gls(problem, first, structure, route, limits)
+    solution, (sigma, ar) = outcome.solution, outcome.errors
+
+    theta = solution.theta * system.theta_unit
+    transform = fits.transform * system.unit[:, None, None]
+    size = layout.unpad(jnp.max(jnp.abs(lax.stop_gradient(transform)), axis=2))
+    factor = without_rounding(blockwise(transform, solution.factor, layout), size, solution)
+    cov, estimated = factor @ factor.T, ~fits.aliased
+
+    e = residuals(fits.columns, theta, layout)
+    own = jnp.broadcast_to(w[:, None], Y.shape) * (1 if observed is None else observed)
+    complete = w if observed is None else jnp.where(jnp.all(observed, axis=1), w, 0)
+    system_r2, mcelroy_r2 = _goodness.system_r2(Y, e, complete, sigma, system.unit)
+    before, _ = _errors.lagged_residuals(panel, start)
+    after, exact = _errors.lagged_residuals(panel, theta)
+    spare = jnp.sum(own > 0, axis=0, dtype=jnp.int32) - _errors.ranks(panel)
+    pooled = jnp.full_like(spare, jnp.sum(spare) + solution.constraint_rank)
+
+    few = _too_few(panel, spare, known, structure)
+    refused = system.singular & (route == "qr")
+    infeasible = (inconsistent | outcome.contradicted) & ~few
+    status |= flag(few, Status.TOO_FEW_ROWS) | flag(infeasible, Status.INFEASIBLE)
+    # Only the "max" rule can make an estimate indefinite; otherwise the data overflowed.
+    fault = Status.DEGENERATE if structure.dof == "max" else Status.ILL_CONDITIONED
+    status |= flag(~system.valid, fault if known.sigma is None else Status.INVALID_INPUT)
+    status |= flag(refused, Status.SINGULAR_COVARIANCE)
+    remarks = (
+        flag(system.singular, Status.SINGULAR_COVARIANCE)
+        | flag(jnp.any(exact & (spare > 0)), Status.EXACT_FIT)
+        | flag(~system.stationary, Status.DEGENERATE)
+        | flag(~outcome.converged, Status.NOT_CONVERGED)
+    )
+    finite = jnp.stack([jnp.all(jnp.isfinite(X), axis=1) for X in data.designs], axis=1)
+    finite = finite[:, list(layout.sources)]
+    fit = SURFit(
+        coef=layout.split(fits.coef + blockwise(fits.transform, theta, layout)),
+        fitted=keep(finite, Y - e),
+        residuals=keep(finite & jnp.isfinite(data.Y), e),
+        scale=root(jnp.diagonal(sigma)),
+        weights=data.weights,
+        status=status,
+        stderr=layout.split(keep(estimated, root(jnp.sum(factor * factor, axis=1)))),
+        aliased=layout.split(fits.aliased),
+        cov=keep(estimated[:, None] & estimated[None], cov),
+        sigma=sigma,
+        ar=None if not len(ar) else jnp.diagonal(ar[0]) if structure.serial == "ar1" else ar,
+        correlation=_goodness.correlations(panel, _errors.innovations(after, ar))[0],
+        diagonality=diagonality(
+            *_goodness.correlations(panel, _errors.innovations(before, first.ar))
+        ),
+        r2=_goodness.equation_r2(Y, e, own, layout.intercepts),
+        system_r2=system_r2,
+        mcelroy_r2=mcelroy_r2,
+        df_resid=spare if linear is None else pooled,
+        dependent=system.dependent,
+        constraint_rank=solution.constraint_rank,
+        iterations=outcome.iterations,
+        X=(),
+        y=data.Y,
+        observed=observed,
+        intercept=layout.intercepts,
+        errors=structure.serial,
+        _known_sigma=known.sigma is not None,
+        _factor=factor,
+        _size=size,
+        _causes={
+            "exact": exact,
+            "indefinite": ~system.valid,
+            "refused": refused,
+            "restrictions": inconsistent,
+        },
+    )
+    # Every flag so far is fatal, and the remarks mean nothing on data that are not usable.
+    unusable = _core.has(status, Status.INVALID_INPUT | Status.TOO_FEW_ROWS) | ~system.valid
+    fit = seal(fit, ~Status.OK)
+    return fit._replace(
+        status=status | fits.status | jnp.where(unusable, 0, remarks),
+        diagonality=fit.diagonality._replace(status=fit.diagonality.status | status),
+        aliased=layout.split(fits.aliased),
+        dependent=system.dependent & ~unusable,
+        observed=observed,
+    )
+
+
+def _clean(data: Equations, settings: object) -> tuple[Equations, Scalar]:
+    """Zero what is not finite; that is a fault only where an equation uses the row."""
+    designs, Y, mask = data.designs, data.Y, data.observed
+    observed, invalid = None, jnp.array(False)
+    if mask is not None:
+        observed, invalid = mask == 1, jnp.any((mask != 0) & (mask != 1))
+        designs = tuple(_excuse(X, observed[:, i, None]) for i, X in enumerate(designs))
+        Y = _excuse(Y, observed)
+    (Y, *cleaned), w, status = clean(data.weights, Y, *designs, settings=settings)
+    return Equations(tuple(cleaned), Y, w, observed), status | flag(invalid, Status.INVALID_INPUT)
+
+
+def _excuse(values: Matrix, used: Array) -> Matrix:
+    return jnp.where(used | jnp.isfinite(values), values, 0)
+
+
+def _as_matrices(known: Known, structure: Structure) -> Known:
+    sigma, ar = known
+    if sigma is not None and structure.ordered:
+        sigma = _errors.cumulative(sigma)
+    if ar is not None and structure.serial == "ar1":
+        ar = jnp.diag(ar)[None]
+    return Known(sigma, ar)
+
+
+def _on_theta(R: Matrix, r: Vector, fits: Separate, layout: Layout) -> Restrictions:
+    """Restate ``R coef = r`` for the steps from least squares."""
+    a = blockwise(fits.transform.swapaxes(1, 2), R.T, layout).T
+    rounding = 64 * epsilon(R) * (jnp.abs(R) @ jnp.abs(fits.coef) + jnp.abs(r))
+    rows = jnp.concatenate([a, (r - R @ fits.coef)[:, None]], axis=1)
+    return Restrictions(rows, lax.stop_gradient(rounding))
+
+
+def _too_few(panel: Panel, spare: Array, known: Known, structure: Structure) -> Scalar:
+    """Tell whether the periods are too few for what has to be estimated."""
+    periods = jnp.sum(panel.w > 0)
+    few = (periods == 0) | jnp.any(_errors.ranks(panel) + spare == 0)
+    if known.sigma is None:
+        few |= jnp.any(spare <= 0) | jnp.any(_errors.divisors(panel, structure.dof) <= 0)
+    if known.ar is None and structure.lags:
+        few |= periods <= structure.lags * (len(spare) if structure.serial == "var" else 1)
+    return few

@@ -1,0 +1,191 @@
+"""The result of seemingly unrelated regressions."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreg._core import (
+    Array,
+    Data,
+    Fit,
+    Mask,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    as_arrays,
+    as_setting,
+    distributions,
+    divide,
+    plain_call,
+    static,
+    with_intercept,
+)
+from jaxreg._core.method import announce
+from jaxreg.systems._errors import Serial
+from jaxreg.systems._hypotheses import SURTest, wald
+from jaxreg.systems._inputs import as_linear, as_matrices
+
+
+class SURFit(Fit):
+    """The result of ``sur``, for G equations of M periods and K coefficients in all.
+
+    In ``labels``, ``columns`` and ``response`` hold one entry for each equation.
+
+    Attributes:
+        coef, stderr, aliased: tuples with one ``(p_i,)`` array for each equation.
+        cov: ``(K, K)`` covariance of the coefficients, one equation after another.
+        fitted, residuals: ``(M, G)``.
+        sigma: ``(G, G)`` error covariance that the last solve used; under serial correlation,
+            that of the innovations.
+        scale: ``(G,)`` roots of its diagonal.
+        ar: ``(G,)`` for AR(1) errors, ``(q, G, G)`` for a VAR, else None.
+        correlation: ``(G, G)`` correlations of the final residuals, or of their innovations.
+        diagonality: Breusch and Pagan's test of a diagonal ``sigma``, on least squares residuals.
+        r2: ``(G,)`` R-squared, about the weighted mean if there is an intercept, else about 0.
+        system_r2: ``1 - G / tr(inv(sigma) S_yy)``, where ``S_yy`` is the covariance of Y over M.
+        mcelroy_r2: the same with ``tr(inv(sigma) S_ee)`` of the residuals in place of G.
+        df_resid: ``(G,)`` degrees of freedom of the t tests: each equation's own, or the whole
+            system's under ``restrictions``. With a known ``sigma`` the tests are normal.
+        dependent: ``(G,)`` marks equations whose errors are tied exactly to each other, or to 0.
+        constraint_rank: how many independent constraints those and the restrictions make.
+        iterations: the number of generalised least squares solves.
+        X, y, observed: the regressors by equation, ``Y``, and the mask, as passed.
+    """
+
+    _shown = ("coef", "sigma")
+
+    coef: tuple[Vector, ...]  # type: ignore[assignment]
+    stderr: tuple[Vector, ...]
+    aliased: tuple[Mask, ...]
+    cov: Matrix
+    sigma: Matrix
+    ar: Array | None
+    correlation: Matrix
+    diagonality: SURTest
+    r2: Vector
+    system_r2: Scalar
+    mcelroy_r2: Scalar
+    df_resid: Array
+    dependent: Mask
+    constraint_rank: Scalar
+    iterations: Scalar
+    X: tuple[Matrix, ...]
+    y: Matrix
+    observed: Array | None
+    intercept: tuple[bool, ...] = static()
+    errors: Serial = static()
+    _known_sigma: bool = static()
+    _factor: Matrix
+    _size: Vector
+    _causes: dict[str, Array]
+
+    @property
+    def tvalues(self) -> tuple[Vector, ...]:
+        """Ratios ``coef / stderr`` by equation; NaN for a coefficient that is fixed exactly."""
+        return self._split(self._ratios())
+
+    @property
+    def pvalues(self) -> tuple[Vector, ...]:
+        """Two-sided p-values of ``tvalues`` by equation."""
+        return self._split(2 * distributions.t_sf(jnp.abs(self._ratios()), self._df()))
+
+    def conf_int(self, level: Data = 0.95) -> tuple[Matrix, ...]:
+        """Return the ``(p_i, 2)`` limits ``coef -+ t * stderr`` by equation."""
+        level = as_setting("level", level, self.cov.dtype, above=0, below=1)
+        half = distributions.t_isf((1 - level) / 2, self._df()) * _join(self.stderr)
+        coef = _join(self.coef)
+        return self._split(jnp.stack([coef - half, coef + half], axis=-1), axis=-2)
+
+    def predict(self, Xs: Data) -> Array:
+        """Return the ``(m, G)`` means for new regressors, given as to ``sur``, of m rows each."""
+        if self.labels.encode is not None:
+            Xs = self.labels.encode(Xs)
+        matrices = as_matrices(Xs, len(self.coef))
+        if len(matrices) != len(self.coef):
+            raise ValueError(f"Xs has {len(matrices)} matrices but the fit has {len(self.coef)}.")
+        means = []
+        for i, (X, coef) in enumerate(zip(matrices, self.coef, strict=True)):
+            names = self.labels.columns[i] if self.labels.columns else None
+            if names and hasattr(X, "columns") and list(map(str, X.columns)) != list(names):
+                raise ValueError(f"Xs[{i}] has columns {list(X.columns)} but the fit has {names}.")
+            (X,) = as_arrays(**{f"Xs[{i}]": (X, 2)})
+            wanted = (len(matrices[0]), self.X[i].shape[-1])
+            if X.shape != wanted:
+                raise ValueError(f"Xs[{i}] must have shape {wanted}, but has shape {X.shape}.")
+            design = with_intercept(X.astype(coef.dtype), self.intercept[i])
+            means.append(jnp.matmul(coef, design.T, precision="highest"))
+        return jnp.stack(means, axis=-1)
+
+    def wald(self, R: Data, r: Data = 0.0) -> SURTest:
+        """Test ``R @ concatenate(coef) = r`` by ``d' inv(R cov R') d``, for R (rows, K) or (K,).
+
+        Rows that repeat others, or that the fit's constraints already imply, add no degree of
+        freedom. A hypothesis that contradicts itself or those constraints is ``INFEASIBLE``.
+        """
+        if self.cov.ndim != 2:
+            raise ValueError("wald takes one fit; call it inside the batched function.")
+        R, r = as_linear(R, r, len(self.cov), self.cov.dtype)
+        test = wald(_join(self.coef), self._factor, self._size, _join(self.aliased), R, r)
+        if plain_call():
+            announce("wald", test)
+        return test
+
+    def _ratios(self) -> Vector:
+        stderr = _join(self.stderr)
+        return divide(_join(self.coef), jnp.where(stderr > 0, stderr, 0), jnp.nan)
+
+    def _df(self) -> Vector:
+        widths = [coef.shape[-1] for coef in self.coef]
+        df = self.df_resid[..., np.repeat(np.arange(len(widths)), widths)].astype(self.cov.dtype)
+        return jnp.full_like(df, jnp.inf) if self._known_sigma else df
+
+    def _split(self, stacked: Array, axis: int = -1) -> tuple[Array, ...]:
+        return tuple(jnp.split(stacked, np.cumsum([c.shape[-1] for c in self.coef])[:-1], axis))
+
+    def _equation_names(self) -> list[str]:
+        return list(self.labels.response or (f"y{i}" for i in range(len(self.coef))))
+
+    def _coef_names(self, i: int) -> list[str]:
+        given = self.labels.columns[i] if self.labels.columns else None
+        names = list(given or (f"x{j}" for j in range(self.X[i].shape[-1])))
+        return ["intercept", *names] if self.intercept[i] else names
+
+    def _listed(self, mask: Any) -> str:
+        names = self._equation_names() if self.labels.response else range(len(self.coef))
+        return ", ".join(str(names[i]) for i in np.flatnonzero(mask))
+
+    def _explain(self, flag: Status) -> str | None:
+        causes = {name: np.asarray(cause) for name, cause in self._causes.items()}
+        if flag is Status.RANK_DEFICIENT and any(map(np.any, self.aliased)):
+            listed = ", ".join(
+                f"{self._coef_names(i)[j]} (coef[{i}][{j}])"
+                for i, aliased in enumerate(self.aliased)
+                for j in np.flatnonzero(aliased)
+            )
+            return f"aliased with earlier columns and given coefficient 0: {listed}"
+        if flag is Status.SINGULAR_COVARIANCE and np.any(self.dependent):
+            cure = 'use method="auto" or "gqr"' if causes["refused"] else "it was imposed"
+            listed = self._listed(self.dependent)
+            return f"the errors of equations {listed} obey an exact linear relation; {cure}"
+        if flag is Status.EXACT_FIT:
+            return f"equations {self._listed(causes['exact'])} have no residual variance"
+        if flag is Status.INFEASIBLE and not causes["restrictions"]:
+            return "no coefficients satisfy that relation and any restrictions; check Y and sigma"
+        if flag is Status.DEGENERATE and causes["indefinite"]:
+            return 'dof="max" made sigma indefinite; use "geomean" or "none"'
+        if flag is Status.INVALID_INPUT and causes["indefinite"]:
+            return "sigma must be symmetric and positive semidefinite"
+        return {
+            Status.INFEASIBLE: "the restrictions contradict each other",
+            Status.DEGENERATE: "ar is not stationary, so the first periods serve only as lags",
+            Status.TOO_FEW_ROWS: (
+                "too few periods have positive weight and every equation to estimate the "
+                "errors; add rows, drop columns or lags, or pass sigma"
+            ),
+        }.get(flag)
+
+
+def _join(parts: tuple[Array, ...]) -> Array:
+    return jnp.concatenate(parts, axis=-1)
