@@ -132,7 +132,9 @@ def _scores(values: Array, tail: Tail) -> Array:
 def _extremes(key: Array, fit: Fit, exact: bool) -> tuple[Vector, Scalar]:
     used = fit.weights > 0
     # Drawing by rank among the used rows makes a zero weight the same as deleting the row.
-    noise = jax.random.normal(key, used.shape, fit.fitted.dtype)[jnp.cumsum(used) - 1]
+    # Single-precision draws are ample, and give the same replicates in either precision.
+    noise = jax.random.normal(key, used.shape, jnp.float32)[jnp.cumsum(used) - 1]
+    noise = noise.astype(fit.fitted.dtype)
     result = measure(resampler(fit)(fit, noise), exact)
     scores = [_scores(getattr(result, name), tail) for name, tail in result._tails.items()]
     return jnp.concatenate([jnp.max(score, axis=1) for score in scores]), result.status

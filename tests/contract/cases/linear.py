@@ -1,3 +1,5 @@
+import jax
+
 import jaxreg
 from tests.contract.case import Case
 
@@ -19,5 +21,15 @@ CASES = [
         lambda X, y, w, t: jaxreg.influence(jaxreg.ols(X, y, weights=w)),
         "press",
         MEASURES,
+    ),
+    Case(
+        "calibrate",
+        lambda X, y, w, t: jaxreg.calibrate(
+            jaxreg.ols(X, y, weights=w), jax.random.key(0), replicates=39
+        ),
+        "cutoffs",
+        "pvalues flags",
+        ordered=True,
+        float32=1e-3,
     ),
 ]

@@ -1,0 +1,92 @@
+"""Run the engine on several devices or hosts and save the results; see test_devices.py."""
+
+import fcntl
+import pathlib
+import socket
+import struct
+import subprocess
+import sys
+
+import jax
+import numpy as np
+
+import jaxreg
+
+ADDRESS = "127.0.0.1:29500"
+
+
+def fit(X, y, weights=None):
+    coef = jaxreg.ols(X, y, weights=weights).coef
+    # A loop of uneven length, as in a solver.
+    return jax.lax.while_loop(lambda c: abs(c).max() > 0.01, lambda c: c / 2, coef)
+
+
+def results(folder, mesh=None):
+    rng = np.random.default_rng(0)
+    X, Y, key = rng.normal(size=(11, 1)), rng.normal(size=(101, 11)), jax.random.key(0)
+    options = {"mesh": mesh, "chunk_size": 4}
+
+    def draw(key):
+        return fit(X, jax.random.normal(key, (11,)))
+
+    jaxreg.simulate(draw, key, 45, checkpoint=folder, **options)
+    return {
+        "batch": jaxreg.batch(fit, in_axes=(None, 0), **options)(X, Y),
+        "loo": jaxreg.loo(fit, X, Y[0], **options),
+        "resumed": jaxreg.simulate(draw, key, 101, checkpoint=folder, **options),
+        "reduced": jaxreg.simulate(draw, key, 101, reduce=True, **options).variance,
+        "one": jaxreg.simulate(lambda key: jax.random.normal(key), key, 1, mesh=mesh),
+    }
+
+
+def gradient(mesh=None):
+    cubes = jaxreg.batch(lambda x: x**3, mesh=mesh, chunk_size=2)
+    return jax.jit(jax.grad(lambda x: cubes(x).sum()))(np.arange(11.0))
+
+
+def devices(folder):
+    jax.config.update("jax_num_cpu_devices", 3)
+    mesh = jax.make_mesh((3,), ("mine",))
+    np.savez(folder / "0.npz", **results(folder / "checkpoint"), gradient=gradient(mesh))
+    program = jax.jit(jaxreg.batch(fit, mesh=mesh)).lower(np.ones((6, 5)), np.ones((6, 5)))
+    (folder / "program.txt").write_text(program.compile().as_text())
+
+
+def host(folder, rank):
+    jax.config.update("jax_num_cpu_devices", 1)
+    jax.distributed.initialize(
+        ADDRESS,
+        2,
+        rank,
+        coordinator_bind_address=ADDRESS,
+        cluster_detection_method="deactivate",
+        initialization_timeout=120,
+    )
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("replicates",))
+    assert mesh.size == 2
+    # Separate folders show that the hosts need no shared file system.
+    np.savez(folder / f"{rank}.npz", **results(folder / f"checkpoint{rank}", mesh))
+    jax.distributed.shutdown()
+
+
+def hosts(folder):
+    """Start two hosts inside this network namespace, whose only interface is loopback."""
+    assert [name for _, name in socket.if_nameindex() if name.startswith(("eth", "en"))] == []
+    with socket.socket() as control:
+        fcntl.ioctl(control, 0x8914, struct.pack("16sH22x", b"lo", 1))  # SIOCSIFFLAGS, IFF_UP
+    socket.sethostname("127.0.0.1")  # Gloo binds to whatever the host's name resolves to.
+    children = [subprocess.Popen([sys.executable, __file__, rank, folder]) for rank in "01"]
+    try:
+        sys.exit(any([child.wait(240) for child in children]))
+    finally:
+        for child in children:
+            child.kill()
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    mode, folder = sys.argv[1], pathlib.Path(sys.argv[2])
+    if mode.isdigit():
+        host(folder, int(mode))
+    else:
+        {"devices": devices, "hosts": hosts}[mode](folder)

@@ -1,0 +1,175 @@
+import errno
+import json
+import os
+import pathlib
+import shutil
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxreg
+from jaxreg.montecarlo import _blocks, _store
+from tests.processes import child_environment
+
+KEY = jax.random.key(7)
+HERE = pathlib.Path(__file__).parent
+
+
+def study(data, power=1):
+    return lambda key: {"x": (data * jax.random.normal(key, (3,))) ** power}
+
+
+DRAW = study(np.arange(3.0))
+
+
+def run(folder, replicates=200, fn=DRAW, key=KEY, **options):
+    return jaxreg.simulate(fn, key, replicates, chunk_size=4, checkpoint=folder, **options)
+
+
+def assert_identical(actual, expected):
+    jax.tree.map(np.testing.assert_array_equal, actual, expected)
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The replicates that are computed, not read."""
+    seen, compute = [], _blocks.Blocks.compute
+
+    def counting(self, start, stop):
+        seen.extend(range(start, stop))
+        return compute(self, start, stop)
+
+    monkeypatch.setattr(_blocks.Blocks, "compute", counting)
+    return seen
+
+
+def test_a_rerun_reads_extends_or_shortens(tmp_path, computed):
+    expected = run(None, 333)["x"]
+    assert_identical(run(tmp_path)["x"], expected[:200])
+    computed.clear()
+    for replicates in (200, 57, 333):
+        assert_identical(run(tmp_path, replicates)["x"], expected[:replicates])
+    assert sorted(computed) == list(range(200, 333))
+    assert_identical(jaxreg.load_checkpoint(tmp_path)["x"], expected)
+
+
+def test_a_reduced_study_reads_extends_or_shortens(tmp_path):
+    for replicates in (200, 57, 333):
+        found, expected = (run(folder, replicates, reduce=True) for folder in (tmp_path, None))
+        np.testing.assert_allclose(found.variance["x"], expected.variance["x"], rtol=1e-13)
+        assert_identical(found.count, expected.count)
+    assert_identical(jaxreg.load_checkpoint(tmp_path), found)
+
+
+@pytest.mark.parametrize("damage", ["truncate", "empty", "flip", "delete"])
+def test_a_damaged_chunk_is_recomputed(tmp_path, computed, damage):
+    expected = run(tmp_path)
+    path = min(tmp_path.glob("chunk-*"))
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 1
+    path.write_bytes({"truncate": content[:-9], "flip": content}.get(damage, b""))
+    if damage == "delete":
+        path.unlink()
+    with pytest.raises(jaxreg.CheckpointError, match="damaged chunk at replicate 0"):
+        jaxreg.load_checkpoint(tmp_path)
+    computed.clear()
+    assert_identical(run(tmp_path), expected)
+    assert computed == list(range(int(path.stem.split("-")[2])))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"key": jax.random.key(8)}, "different key"),
+        ({"fn": study(np.arange(3.0), 3)}, "different function"),
+        ({"fn": lambda key: DRAW(key)["x"]}, "different function"),
+        ({"fn": study(np.arange(3.0) + 1e-12)}, "different data"),
+        ({"reduce": True}, "reduce=False"),
+    ],
+)
+def test_another_study_is_refused_and_changes_nothing(tmp_path, change, message):
+    run(tmp_path)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(jaxreg.CheckpointError, match=message):
+        run(tmp_path, 300, **change)
+    assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
+
+
+def test_a_second_run_on_the_folder_is_refused(tmp_path):
+    with _store.Store(tmp_path).locked(), pytest.raises(jaxreg.CheckpointError, match="in use"):
+        run(tmp_path)
+    assert_identical(run(tmp_path), run(None))
+
+
+def test_a_full_disk_is_an_error_that_loses_nothing(tmp_path, monkeypatch):
+    expected = run(tmp_path)
+
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch, pytest.raises(jaxreg.CheckpointError, match="No space"):
+        patch.setattr(os, "fsync", full)
+        run(tmp_path, 300)
+    assert_identical(jaxreg.load_checkpoint(tmp_path), expected)
+    assert_identical(run(tmp_path, 300), run(None, 300))
+
+
+@pytest.mark.parametrize(
+    ("manifest", "message"),
+    [("{", "damaged"), (json.dumps({"format": "jaxreg checkpoint", "version": 99}), "upgrade")],
+)
+def test_a_foreign_manifest_is_refused(tmp_path, manifest, message):
+    (tmp_path / "manifest.json").write_text(manifest)
+    with pytest.raises(jaxreg.CheckpointError, match=message):
+        run(tmp_path)
+
+
+def stackloss_study(key):
+    X, y = jaxreg.datasets.stackloss()
+    fit = jaxreg.ols(X, y + jax.random.normal(key, y.shape))
+    return {"coef": fit.coef, "status": fit.status}
+
+
+@pytest.mark.filterwarnings("ignore:.*written by other versions")
+@pytest.mark.parametrize("kind", ["stacked", "reduced"])
+def test_version_1_keeps_opening(tmp_path, computed, kind):
+    """The stored folders hold 40 replicates of ``stackloss_study``; never regenerate them."""
+    folder = shutil.copytree(HERE / "checkpoint_v1" / kind, tmp_path / kind)
+    options = {"fn": stackloss_study, "reduce": kind == "reduced"}
+    fresh = np.asarray(run(None, 50, fn=stackloss_study)["coef"])
+    stored = jaxreg.load_checkpoint(folder)
+    computed.clear()
+    extended = run(folder, 50, **options)
+    assert set(computed) - set(range(32)) == set(range(40, 50))
+    for result, expected in ((stored, fresh[:40]), (extended, fresh)):
+        if kind == "reduced":
+            np.testing.assert_allclose(result.mean["coef"], expected.mean(0), rtol=1e-10)
+            np.testing.assert_allclose(result.variance["coef"], expected.var(0, ddof=1), rtol=1e-10)
+        else:
+            np.testing.assert_allclose(result["coef"], expected, rtol=1e-10)
+
+
+def test_after_an_upgrade_another_function_is_still_refused(tmp_path):
+    run(tmp_path)
+    path = tmp_path / "manifest.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"software": "older"}))
+    with pytest.raises(jaxreg.CheckpointError, match="do not come out again"):
+        run(tmp_path, fn=study(np.arange(3.0), 3))
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_run_killed_twenty_times_equals_an_unbroken_one(tmp_path):
+    command = [sys.executable, str(HERE / "killed_study.py"), str(tmp_path)]
+    done = subprocess.run(
+        command, capture_output=True, text=True, timeout=600, env=child_environment()
+    )
+    assert done.returncode == 0, done.stderr
+    progress = json.loads(done.stdout)
+    for kind in ("stacked", "reduced"):
+        assert len(set(progress[kind])) >= 8, "the kills should fall at many different points"
+        resumed, unbroken = (np.load(tmp_path / f"{kind}-{n}.npy") for n in ("resumed", "unbroken"))
+        np.testing.assert_array_equal(resumed, unbroken)
+    assert len(progress["stacked"]) == len(progress["reduced"]) == 20

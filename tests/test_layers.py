@@ -1,0 +1,38 @@
+import ast
+import pathlib
+
+import pytest
+
+import jaxreg
+
+ROOT = pathlib.Path(jaxreg.__file__).parent
+LAYERS = [
+    ["_core"],
+    ["linalg"],
+    ["solvers", "losses"],
+    ["montecarlo"],
+    ["linear", "penalized", "robust", "smoothing", "systems"],
+    ["diagnostics", "checks"],
+    ["formula", "plot", "report", "datasets"],
+]
+HEIGHT = {package: height for height, layer in enumerate(LAYERS) for package in layer}
+
+
+def imported_packages(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        for name in names:
+            top, package, *_ = [*name.split("."), "the top level"]
+            if top == "jaxreg":
+                yield package
+
+
+@pytest.mark.parametrize("package", sorted(p.parent.name for p in ROOT.glob("*/__init__.py")))
+def test_imports_point_downwards(package):
+    for path in (ROOT / package).rglob("*.py"):
+        for other in imported_packages(path):
+            assert HEIGHT.get(other, len(LAYERS)) <= HEIGHT[package], f"{path} imports {other}"
