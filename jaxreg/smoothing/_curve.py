@@ -33,7 +33,7 @@ from jaxreg._core import (
 from jaxreg._core.method import announce
 from jaxreg.smoothing._criteria import complete, pose, score
 from jaxreg.smoothing._hat import Hat
-from jaxreg.smoothing._operator import PenalizedOperator, Smoothed, extent
+from jaxreg.smoothing._operator import PenalizedOperator, Smoothed, placed
 from jaxreg.smoothing._pspline import PSplineOperator
 from jaxreg.smoothing._smoothers import Criterion, LocalPolynomial, Smoother
 
@@ -236,7 +236,7 @@ def finish(fit: F, extra: Scalar) -> F:
     """Blank a failed fit, then add flags under which the fitted values still stand."""
     failed = has(fit.status, Status.INVALID_INPUT | Status.TOO_FEW_ROWS)
     cause = fit.status & (Status.INVALID_INPUT | Status.TOO_FEW_ROWS).value
-    given = {name: getattr(fit, name) for name in fit._fields() if name.startswith("smoother")}
+    given = {"smoother": fit.smoother}  # type: ignore[attr-defined]
     return seal(fit)._replace(status=jnp.where(failed, cause, fit.status | extra), **given)
 
 
@@ -259,7 +259,7 @@ def _criterion(fit: CurveFit, parameter: Array, name: str) -> Array:
 def _predict(fit: CurveFit, x: Vector, Z: Matrix | None, derivative: int) -> Evaluation:
     model = fit._hat
     values, defined, status = model.operator.predict(
-        _placed(fit, x), fit._partial[:, None], derivative
+        placed(fit._hat.operator, x), fit._partial[:, None], derivative
     )
     values = values[:, 0]
     if derivative == 0:
@@ -271,14 +271,11 @@ def _predict(fit: CurveFit, x: Vector, Z: Matrix | None, derivative: int) -> Eva
 @kernel("kind")
 def _band(fit: CurveFit, x: Vector, Z: Matrix | None, level: Scalar, kind: str) -> Evaluation:
     center = _predict(fit, x, Z, 0)
-    variance = fit._hat.variance(_placed(fit, x), _linear_rows(fit, x, Z), kind == "bayesian")
+    variance = fit._hat.variance(
+        placed(fit._hat.operator, x), _linear_rows(fit, x, Z), kind == "bayesian"
+    )
     variance = variance + 1 if kind == "prediction" else variance
     return center._replace(values=interval(center.values, variance, fit, level))
-
-
-def _placed(fit: CurveFit, x: Vector) -> Vector:
-    operator = fit._hat.operator
-    return jnp.where(jnp.isfinite(x), x, lax.stop_gradient(extent(operator.x, operator.w)[0]))
 
 
 def _linear_rows(fit: CurveFit, x: Vector, Z: Matrix | None) -> Matrix:

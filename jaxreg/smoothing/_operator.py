@@ -199,3 +199,8 @@ def finite_x(x: Vector, w: Vector) -> Vector:
     known = jnp.isfinite(x)
     stand_in = extent(lax.stop_gradient(jnp.where(known, x, 0)), jnp.where(known, w, 0))[0]
     return jnp.where(known, x, stand_in)
+
+
+def placed(operator: Operator, x: Vector) -> Vector:
+    """Move unknown new ``x`` onto a row, so that they spoil no flag or derivative."""
+    return jnp.where(jnp.isfinite(x), x, lax.stop_gradient(extent(operator.x, operator.w)[0]))

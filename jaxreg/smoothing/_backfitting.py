@@ -1,0 +1,185 @@
+"""The backfitting equations of an additive model, and the choice of each term's parameter.
+
+Terms with the same kind of smoother are stacked into a group and visited by one loop, so the
+compiled program does not grow with their number. Arrays by term are ``(k, ...)``, group by group.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxreg._core import Array, Matrix, Scalar, Vector, divide, epsilon, highest
+from jaxreg.smoothing._criteria import Problem, between, complete, objective, pose, search
+from jaxreg.smoothing._operator import Operator
+from jaxreg.smoothing._search import slope
+from jaxreg.solvers import implicit
+
+Groups = Sequence[Operator]
+Names = tuple[str | None, ...]
+"""Each group's criterion, or None if its parameters are given."""
+
+MAX_SELECTIONS = 100
+
+
+def sweep(fn: Callable[..., tuple], carry: Any, groups: Groups, *by_term: Array) -> tuple[Any, Any]:
+    """Scan ``fn(carry, group number, operator, *entries)`` over all terms in turn."""
+    outputs, start = [], 0
+    for number, group in enumerate(groups):
+        stop = start + len(group.x)
+        entries = group, *(array[start:stop] for array in by_term)
+        carry, output = lax.scan(lambda c, e, g=number: fn(c, g, *e), carry, entries)
+        outputs.append(output)
+        start = stop
+    return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), *outputs)
+
+
+def each(fn: Callable[..., Any], groups: Groups, *by_term: Array) -> Any:
+    """Stack ``fn(operator, *entries)`` over the terms."""
+    return sweep(lambda _, __, *entries: (None, fn(*entries)), None, groups, *by_term)[1]
+
+
+def tune(groups: Groups, parameters: Vector) -> Groups:
+    """Set every term's parameter."""
+    ends = list(itertools.accumulate(len(group.x) for group in groups))
+    return [
+        lax.map(lambda pair: pair[0].tuned(pair[1]), (group, part))
+        for group, part in zip(groups, jnp.split(parameters, ends[:-1]), strict=True)
+    ]
+
+
+def centered(values: Vector, w: Vector) -> Vector:
+    """Take off the weighted mean."""
+    return values - divide(w @ values, jnp.sum(w))
+
+
+def term(operator: Operator, partial: Vector) -> Vector:
+    """Return the centred smooth of a partial residual."""
+    return centered(operator.apply(partial[:, None]).values[:, 0], operator.w)
+
+
+def share(operator: Operator) -> Vector:
+    """Return the leverage that a term adds to the mean's."""
+    return operator.apply(operator.x[:, None]).leverage - divide(operator.w, jnp.sum(operator.w))
+
+
+def partials(y: Vector, terms: Matrix) -> Matrix:
+    """Return the response less all other terms, for each term."""
+    return (y - jnp.sum(terms, axis=0))[None] + terms
+
+
+def backfit(groups: Groups, y: Vector, limits: tuple) -> tuple[Matrix, tuple[Scalar, Array]]:
+    """Solve ``m[j] = term(y - sum of the other m)``; also return the cycles and convergence.
+
+    The equations are linear, so a derivative is one more solve of them, or of their transpose.
+    """
+    used = groups[0].w[0] > 0
+    max_iter, tol = lax.stop_gradient(limits)
+
+    def left_side(terms: Matrix) -> Matrix:
+        return terms + each(term, groups, jnp.sum(terms, axis=0)[None] - terms)
+
+    def forward(total: Vector, _: int, operator: Operator, right: Vector, old: Vector) -> tuple:
+        new = right - term(operator, total - old)
+        return total + (new - old), (new, new)
+
+    def backward(total: Vector, _: int, operator: Operator, right: Vector, old: Vector) -> tuple:
+        new = right - (total - old)
+        (passed,) = jax.vjp(functools.partial(term, operator), y)[1](new)
+        return total + (passed - old), (new, passed)
+
+    @highest
+    def gauss_seidel(update: Callable[..., tuple], _: Any, right: Matrix) -> tuple:
+        def cycle(state: tuple) -> tuple:
+            old, passed, count, _ = state
+            new, passed = sweep(update, jnp.sum(passed, axis=0), groups, right, passed)[1]
+            change, size = (jnp.max(jnp.abs(a) * used[None]) for a in (new - old, new))
+            return new, passed, count + 1, ~(change > tol * size) & (count > 0)
+
+        start = jnp.zeros_like(right), jnp.zeros_like(right), jnp.int32(0), jnp.zeros((), bool)
+        found, _, count, done = lax.while_loop(lambda s: ~s[3] & (s[2] < max_iter), cycle, start)
+        return found, (count.astype(y.dtype), done.astype(y.dtype))
+
+    right = each(lambda operator: term(operator, y), groups)
+    terms, (count, done) = lax.custom_linear_solve(
+        jax.linearize(left_side, jnp.zeros_like(right))[1],
+        right,
+        functools.partial(gauss_seidel, forward),
+        functools.partial(gauss_seidel, backward),
+        has_aux=True,
+    )
+    return terms, (count.astype(jnp.int32), done > 0)
+
+
+def select(
+    names: Names, groups: Groups, given: Vector, y: Vector, limits: tuple
+) -> tuple[Vector, Array, Array]:
+    """Return the parameters, whether they settled, and whether every criterion was defined.
+
+    Each term in turn minimises its criterion on its partial residuals, charged for the others'
+    leverage, and the model is backfitted again, until a round changes nothing.
+    """
+    if not any(names):
+        return given, jnp.ones((), bool), jnp.ones((), bool)
+    chosen = np.repeat([name is not None for name in names], [len(group.x) for group in groups])
+
+    def parameters(t: Vector, groups: Groups, given: Vector) -> Vector:
+        return jnp.where(chosen, each(lambda op, t: between(t, op.bounds()), groups, t), given)
+
+    def condition(t: Vector, params: tuple) -> Vector:
+        groups, given, y, limits, stationary = params
+        tuned = tune(groups, parameters(t, groups, given))
+        terms, shares = backfit(tuned, y, limits)[0], each(share, tuned)
+
+        def one(_: None, group: int, operator: Operator, t: Scalar, *context: Vector) -> tuple:
+            name = names[group]
+            if name is None:
+                return None, t
+            params = _problem(name, operator, *context), operator.bounds()
+            return None, slope(functools.partial(objective, name, True), t, params)
+
+        others = jnp.sum(shares, axis=0)[None] - shares
+        return jnp.where(stationary, sweep(one, None, groups, t, partials(y, terms), others)[1], t)
+
+    frozen = lax.stop_gradient((groups, given, y, limits))
+    t, stationary, found, settled = _alternate(names, *frozen)
+    t = implicit(condition, t, (groups, given, y, limits, stationary))
+    return parameters(t, groups, given), settled, jnp.all(found)
+
+
+def _problem(name: str, operator: Operator, partial: Vector, others: Vector) -> Problem:
+    nothing = jnp.zeros((len(partial), 0), partial.dtype)
+    return complete(name, True, pose(operator, nothing, partial, others))
+
+
+def _alternate(names: Names, groups: Groups, given: Vector, y: Vector, limits: tuple) -> tuple:
+    used = groups[0].w[0] > 0
+
+    def update(totals: tuple, group: int, operator: Operator, *own: Array) -> tuple:
+        parameter, old, old_share = own
+        partial, others = y - totals[0] + old, totals[1] - old_share
+        found, name = (jnp.zeros_like(parameter), jnp.bool(False), jnp.bool(True)), names[group]
+        if name is not None:
+            found = search(name, True, _problem(name, operator, partial, others))
+            parameter = between(found[0], operator.bounds())
+        operator = operator.tuned(parameter)
+        new, new_share = term(operator, partial), share(operator)
+        return (totals[0] + new - old, others + new_share), (parameter, new, new_share, found)
+
+    def one_round(state: tuple) -> tuple:
+        terms, shares, _, count, _ = state
+        totals = jnp.sum(terms, axis=0), jnp.sum(shares, axis=0)
+        parameters, moved, shares, found = sweep(update, totals, groups, given, terms, shares)[1]
+        change, size = (jnp.max(jnp.abs(a) * used[None]) for a in (moved - terms, y[None]))
+        settled = ~(change > epsilon(y) ** 0.5 * size)
+        return backfit(tune(groups, parameters), y, limits)[0], shares, found, count + 1, settled
+
+    zeros, no = jnp.zeros((len(given), len(y)), y.dtype), jnp.zeros(len(given), bool)
+    start = zeros, zeros, (jnp.zeros_like(given), no, no), jnp.int32(0), jnp.zeros((), bool)
+    end = lax.while_loop(lambda s: ~s[4] & (s[3] < MAX_SELECTIONS), one_round, start)
+    return *end[2], end[4]

@@ -1,0 +1,162 @@
+"""Kernel density estimates."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreg._core import (
+    Array,
+    Data,
+    Result,
+    Scalar,
+    Status,
+    Vector,
+    as_choice,
+    as_rows,
+    as_setting,
+    clean,
+    divide,
+    flag,
+    keep,
+    kernel,
+    method,
+    root,
+    seal,
+    static,
+)
+from jaxreg._core.order import order_statistic
+from jaxreg.smoothing._criteria import between
+from jaxreg.smoothing._curve import new_points, single
+from jaxreg.smoothing._kernels import KERNELS, KernelName, over_blocks, search_plan, weigh
+from jaxreg.smoothing._local import LocalOperator
+from jaxreg.smoothing._operator import finite_x
+from jaxreg.smoothing._search import minimize
+
+
+class DensityFit(Result):
+    """The result of ``kernel_density``.
+
+    Attributes:
+        density: ``(n,)`` the estimate at each row.
+        bandwidth: the value that was used.
+        x, weights: ``(n,)`` as passed.
+        kernel: its name.
+    """
+
+    _shown = ("bandwidth", "kernel", "density")
+
+    density: Vector
+    bandwidth: Scalar
+    x: Vector
+    weights: Vector
+    status: Scalar
+    kernel: KernelName = static()
+
+    def predict(self, x: Data) -> Array:
+        """Return the ``(m,)`` density at ``x``."""
+        return _predict(single(self, "predict"), new_points(x, self.x.dtype))
+
+    def _explain(self, flag: Status) -> str | None:
+        if flag is Status.TOO_FEW_ROWS:
+            return "choosing a bandwidth takes two distinct values; pass a number"
+        return None
+
+
+@method
+def kernel_density(
+    x: Data,
+    bandwidth: Data = "silverman",
+    *,
+    kernel: KernelName = "gaussian",
+    weights: Data | None = None,
+) -> DensityFit:
+    """Estimate a density: ``f(t) = sum(w K((x - t) / h)) / (h sum(w))``, with K of area 1.
+
+    Args:
+        x: ``(n,)`` sample.
+        bandwidth: h, which is the Gaussian's standard deviation and the other kernels'
+            half-width. ``"silverman"`` gives the kernel a standard deviation of
+            ``0.9 min(sd, IQR / 1.34) n**-0.2``, ignoring the sizes of positive weights, as R's
+            ``density`` does. ``"cv"`` maximises the leave-one-out likelihood.
+        kernel: as for ``LocalPolynomial``.
+        weights: ``(n,)`` the mass of each row; 0 removes it.
+
+    >>> fit = jaxreg.kernel_density([-1.0, 1.0], 2.0, kernel="triangular")
+    >>> print(fit.predict([0.0, 3.0]))
+    [0.25 0.  ]
+    """
+    as_choice("kernel", kernel, tuple(KERNELS))
+    (x,), w = as_rows(weights, x=(x, 1))
+    if isinstance(bandwidth, str):
+        return _density(x, w, None, as_choice("bandwidth", bandwidth, ("silverman", "cv")), kernel)
+    return _density(x, w, as_setting("bandwidth", bandwidth, x.dtype, above=0), None, kernel)
+
+
+@kernel("rule", "name")
+def _density(
+    raw_x: Vector, weights: Vector, given: Scalar | None, rule: str | None, name: KernelName
+) -> DensityFit:
+    _, w, status = clean(weights, raw_x, settings=given)
+    x, used = finite_x(raw_x, w), w > 0
+    if given is not None:
+        bandwidth = given
+    elif rule == "silverman":
+        bandwidth = _silverman(x, used) / KERNELS[name].variance ** 0.5
+    else:
+        params = x, w, LocalOperator(x=x, w=w, degree=0, kernel=name).bounds()
+        plan = search_plan(name, x.dtype)
+        t, _ = minimize(functools.partial(_surprise, name), params, plan, x.dtype)
+        bandwidth = between(t, params[2])
+    if given is None:
+        varies = jnp.any(used & (x != x[jnp.argmax(used)]))
+        status |= flag(~varies, Status.TOO_FEW_ROWS)
+    density = _sums(name, x, w, x, bandwidth, False) / jnp.sum(w)
+    return seal(
+        DensityFit(
+            density=keep(jnp.isfinite(raw_x), density),
+            bandwidth=bandwidth,
+            x=raw_x,
+            weights=weights,
+            status=status,
+            kernel=name,
+        )
+    )
+
+
+@kernel()
+def _predict(fit: DensityFit, at: Vector) -> Vector:
+    (x,), w, _ = clean(fit.weights, fit.x)
+    density = _sums(fit.kernel, x, w, jnp.where(jnp.isfinite(at), at, 0), fit.bandwidth, False)
+    return keep(~jnp.isnan(at), density * jnp.isfinite(at) / jnp.sum(w))
+
+
+def _sums(name: str, x: Vector, w: Vector, at: Vector, h: Scalar, leave_out: bool) -> Vector:
+    def block(rows: tuple[Vector, Array]) -> tuple[Vector, None]:
+        k = weigh(name, x[None] - rows[0][:, None], h)
+        if leave_out:
+            k = jnp.where(rows[1][:, None] == jnp.arange(len(x))[None], 0, k)
+        return k @ w, None
+
+    return over_blocks(block, (at, jnp.arange(len(at))), len(x))[0] / (h * KERNELS[name].area)
+
+
+def _surprise(name: str, t: Scalar, params: tuple) -> Scalar:
+    """Return minus the leave-one-out log likelihood."""
+    x, w, bounds = params
+    density = divide(_sums(name, x, w, x, between(t, bounds), True), jnp.sum(w) - w)
+    value = -w @ jnp.log(jnp.where(density > 0, density, 1))
+    return jnp.where(jnp.all((density > 0) | (w == 0)), value, jnp.inf)
+
+
+def _silverman(x: Vector, used: Array) -> Scalar:
+    count = jnp.sum(used, dtype=jnp.int32)
+    n = count.astype(x.dtype)
+    mean = divide(jnp.sum(jnp.where(used, x, 0)), n)
+    sd = root(divide(jnp.sum(jnp.where(used, x - mean, 0) ** 2), n - 1))
+    below, rest = jnp.divmod((count - 1) * np.array([1, 3], np.int32), 4)
+    ranks = jnp.minimum(jnp.concatenate([below + 1, below + 2]), count)
+    ends = order_statistic(jnp.broadcast_to(x[:, None], (len(x), 4)), ranks, used).reshape(2, 2)
+    quartiles = ends[0] + (ends[1] - ends[0]) * rest.astype(x.dtype) / 4
+    iqr = quartiles[1] - quartiles[0]
+    return 0.9 * jnp.where(iqr > 0, jnp.minimum(sd, iqr / 1.34), sd) * n**-0.2

@@ -1,0 +1,233 @@
+"""The linear mixed model with independent variance components."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxreg._core import (
+    Array,
+    Data,
+    InferenceFit,
+    Mask,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    as_arrays,
+    as_choice,
+    as_count,
+    as_rows,
+    as_setting,
+    clean,
+    divide,
+    epsilon,
+    flag,
+    keep,
+    kernel,
+    method,
+    root,
+    seal,
+    static,
+)
+from jaxreg.linalg._basis import least_squares, orthonormalize
+from jaxreg.smoothing._variance_components import System, estimate, henderson
+
+Method = Literal["reml", "ml"]
+
+
+class MixedFit(InferenceFit):
+    """The result of ``mixed_model``; ``fitted`` and ``residuals`` include the random effects.
+
+    Attributes:
+        Z: ``(n, q)`` the random-effect columns of all components, side by side.
+        sizes: how many of them each component has.
+        random_effects: ``(q,)`` their best linear unbiased predictions.
+        random_stderr: ``(q,)`` the standard deviations of those predictions' errors.
+        variances: ``(g,)`` each component's variance; the error's is ``scale ** 2``.
+        ratios: ``(g,)`` ``variances / scale ** 2``.
+        loglik: the log likelihood, restricted for REML, with nlme's constants.
+        edf: the trace of the hat matrix. ``df_resid`` is ``n - edf``, which is too generous for
+            a regressor that varies only between a few groups.
+        aliased: ``(p,)`` marks fixed columns that depend on earlier ones.
+        iterations: Newton steps.
+    """
+
+    _shown = ("coef", "variances", "scale")
+
+    Z: Matrix
+    sizes: tuple[int, ...] = static()
+    random_effects: Vector
+    random_stderr: Vector
+    variances: Vector
+    ratios: Vector
+    loglik: Scalar
+    edf: Scalar
+    aliased: Mask
+    iterations: Scalar
+    method: Method = static()
+
+    def predict(self, X: Data, Z: Data | Sequence[Data] | None = None) -> Array:
+        """Return ``(m,)`` predictions; without ``Z`` they are for the population, u = 0."""
+        fixed = super().predict(X)
+        if Z is None:
+            return fixed
+        blocks = as_arrays(**_blocks(Z))
+        if any(len(block) != fixed.shape[-1] for block in blocks) or sum(
+            block.shape[1] for block in blocks
+        ) != sum(self.sizes):
+            raise ValueError(f"Z must have as many rows as X and {sum(self.sizes)} columns in all.")
+        new = jnp.concatenate(blocks, axis=1).astype(fixed.dtype)
+        return fixed + jnp.matmul(self.random_effects, new.T, precision="highest")
+
+    def _explain(self, flag: Status) -> str | None:
+        if flag is Status.DEGENERATE:
+            return (
+                "a variance cannot be told apart from the fixed effects, the error or another "
+                "component, so the variances are NaN; drop that part of Z"
+            )
+        return super()._explain(flag)
+
+
+@method
+def mixed_model(
+    X: Data,
+    y: Data,
+    Z: Data | Sequence[Data],
+    *,
+    method: Method = "reml",
+    ratios: Data | None = None,
+    weights: Data | None = None,
+    intercept: bool = True,
+    max_iter: int = 100,
+    tol: Data | None = None,
+) -> MixedFit:
+    """Fit ``y = b0 + X b + Z u + error`` with independent normal u, by Henderson's equations.
+
+    Z is dense, and each step costs O(q^3), which suits up to a few thousand random effects.
+
+    Args:
+        X: ``(n, k)`` or ``(n,)`` fixed regressors, without a constant column; k may be 0.
+        y: ``(n,)`` response.
+        Z: ``(n, q)`` columns whose effects share one variance, such as group dummies, or a
+            sequence of such matrices, with a variance each.
+        method: ``"reml"`` or ``"ml"``.
+        ratios: known ratios of each component's variance to the error's; by default estimated.
+        weights: ``(n,)`` precision weights of the errors; 0 removes a row.
+        intercept: whether to put an intercept at ``coef[0]``.
+        max_iter, tol: the limit on Newton steps, and the step at which they stop.
+
+    >>> y = np.array([1.0, 3.0, 5.0, 7.0, 10.0, 12.0])
+    >>> fit = jaxreg.mixed_model(np.empty((6, 0)), y, np.repeat(np.eye(3), 2, axis=0))
+    >>> print(fit.variances.round(3), (fit.scale**2).round(3))
+    [19.333] 2.0
+    """
+    as_choice("method", method, ("reml", "ml"))
+    (X, y, *blocks), w = as_rows(weights, X=(X, 2), y=(y, 1), **_blocks(Z))
+    if X.shape[1] == 0 and not intercept:
+        raise ValueError("X has no columns and intercept is False; give the model a fixed effect.")
+    if any(block.shape[1] == 0 for block in blocks):
+        raise ValueError("Z has no columns; for a model without random effects use jaxreg.ols.")
+    if ratios is not None:
+        ndim = 1 if isinstance(ratios, list | tuple) else min(np.ndim(ratios), 1)
+        ratios = as_setting("ratios", ratios, y.dtype, at_least=0, ndim=ndim)
+        if ratios.size != len(blocks):
+            raise ValueError(
+                f"ratios has {ratios.size} entries but Z has {len(blocks)} components."
+            )
+    tol = as_setting("tol", epsilon(y) ** 0.5 if tol is None else tol, y.dtype, above=0)
+    limits = np.int32(as_count("max_iter", max_iter)), tol
+    return _mixed(X, y, blocks, w, ratios, limits, bool(intercept), method)
+
+
+def _blocks(Z: Data) -> dict[str, tuple[Data, int]]:
+    if isinstance(Z, list | tuple) and Z and any(np.ndim(block) == 2 for block in Z):
+        return {f"Z[{i}]": (block, 2) for i, block in enumerate(Z)}
+    return {"Z": (Z, 2)}
+
+
+@kernel("intercept", "method")
+def _mixed(
+    raw_X: Matrix,
+    raw_y: Vector,
+    blocks: list[Matrix],
+    weights: Vector,
+    given: Array | None,
+    limits: tuple,
+    intercept: bool,
+    method: Method,
+) -> MixedFit:
+    raw_Z, sizes = jnp.concatenate(blocks, axis=1), tuple(block.shape[1] for block in blocks)
+    (X, y, Z), w, status = clean(weights, raw_X, raw_y, raw_Z, settings=(given, limits[1]))
+    eps, n = epsilon(y), jnp.sum(w > 0, dtype=y.dtype)
+    basis = orthonormalize(X, w, intercept)
+    coef, e, exact = least_squares(basis, X, y, w)
+    rank = basis.rank.astype(y.dtype)
+
+    # Each component is rescaled so that its ratio is about 1 where it starts to matter.
+    member = jnp.asarray(np.repeat(np.eye(len(sizes)), sizes, axis=1), y.dtype)
+    overlap = (w[:, None] * basis.u).T @ Z
+    rest = Z - basis.u @ overlap
+    left, whole = (lax.stop_gradient(member @ (w @ (part * part))) for part in (rest, Z))
+    informed = left > (64 * eps) ** 2 * whole
+    unit = jnp.where(informed, left / jnp.sum(member, axis=1), 1)
+    stretch = 1 / jnp.sqrt(unit @ member)
+    rest, overlap = rest * stretch[None], overlap * stretch[None]
+    gram = (w[:, None] * rest).T @ rest
+    ml_gram = gram + overlap.T @ overlap if method == "ml" else None
+    system = System(rest, e, w, member, gram, ml_gram, n if method == "ml" else n - rank)
+
+    yes = jnp.ones((), bool)
+    if given is None:
+        ratios, iterations, converged, identified = estimate(system, informed & ~exact, *limits)
+    else:
+        ratios = jnp.nan_to_num(given.ravel()) * unit
+        iterations, converged, identified = jnp.int32(0), yes, yes
+    solution, g = henderson(system, ratios), ratios @ member
+    u, errors = g * solution.scores, g[:, None] * solution.inverse
+    variance = divide(solution.total, system.df)
+    edf = rank + jnp.sum(errors * gram)
+    inner = jnp.eye(len(coef), dtype=y.dtype) + overlap @ errors @ overlap.T
+    cov = variance * (basis.transform @ inner @ basis.transform.T)
+
+    constant = system.df * (math.log(2 * math.pi) + 1 - jnp.log(jnp.maximum(system.df, 1)))
+    constant -= jnp.sum(jnp.log(jnp.where(w > 0, w, 1)))
+    if method == "reml":
+        constant -= 2 * jnp.sum(jnp.log(jnp.where(basis.aliased, 1, jnp.abs(jnp.diag(basis.t)))))
+    known = jnp.all(jnp.isfinite(raw_X), axis=1) & jnp.all(jnp.isfinite(raw_Z), axis=1)
+    estimated = ~basis.aliased
+    fit = MixedFit(
+        coef=coef - basis.transform @ (overlap @ u),
+        fitted=keep(known, y - solution.residuals),
+        residuals=keep(known & jnp.isfinite(raw_y), solution.residuals),
+        scale=root(variance),
+        weights=weights,
+        status=status
+        | basis.status
+        | flag(n <= rank, Status.TOO_FEW_ROWS)
+        | flag(exact & (n > rank), Status.EXACT_FIT)
+        | flag(~converged, Status.NOT_CONVERGED)
+        | flag(~identified & ~exact, Status.DEGENERATE)
+        | flag(~(jnp.max(ratios) < eps**-0.75), Status.ILL_CONDITIONED),
+        X=raw_X,
+        y=raw_y,
+        Z=raw_Z,
+        sizes=sizes,
+        intercept=intercept,
+        cov=keep(estimated[:, None] & estimated[None], cov),
+        stderr=keep(estimated, root(jnp.diagonal(cov))),
+        df_resid=n - edf,
+        random_effects=u * stretch,
+        random_stderr=root(variance * jnp.diagonal(errors)) * stretch,
+        variances=keep(identified | exact, variance * ratios / unit),
+        ratios=keep(identified, ratios / unit),
+        loglik=keep(~exact, -(solution.deviance + constant) / 2),
+        edf=edf,
+        aliased=basis.aliased,
+        iterations=iterations,
+        method=method,
+    )
+    return seal(fit)
