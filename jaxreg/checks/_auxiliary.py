@@ -2,12 +2,15 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 
-from jaxreg._core import Mask, Matrix, Scalar, Vector, divide, epsilon, root
+from jaxreg._core import Mask, Matrix, Scalar, Vector, divide, epsilon, highest, root
 from jaxreg._core.distributions import f_sf
-from jaxreg.linalg._basis import orthonormalize
 from jaxreg.linear._ols import OLSFit
+
+_FEW_COLUMNS = 24
 
 
 class Auxiliary(NamedTuple):
@@ -32,18 +35,47 @@ class Auxiliary(NamedTuple):
         return ratio, f_sf(ratio, self.df, self.df_left), jnp.stack([self.df, self.df_left])
 
 
-def regress(v: Vector, base: Matrix, added: Matrix, used: Mask) -> Auxiliary:
-    """Regress ``v``, which is orthogonal to ``base``, on ``base`` and ``added``."""
-    design = jnp.where(used[:, None], jnp.concatenate([base, added], axis=1), 0)
-    basis = orthonormalize(design, jnp.ones_like(v), intercept=False)
-    coordinates = v @ basis.u
-    left = v - basis.u @ coordinates
+def regress(v: Vector, base: Matrix, added: Matrix, used: Mask, noise: float = 0.0) -> Auxiliary:
+    """Regress ``v``, which is orthogonal to ``base``, on ``base`` and ``added``.
+
+    Only sums of squares are wanted, which modified Gram-Schmidt gives stably and several times
+    faster than a full factorisation. A column adds nothing if all but a trace of it lies in the
+    span of the earlier ones, or if what is left is below the ``noise`` of its entries.
+    """
+    columns = jnp.where(used[None], jnp.concatenate([base.T, added.T, v[None]]), 0)
+    n = jnp.sum(used).astype(v.dtype)
+    if len(columns) > _FEW_COLUMNS:
+        columns = _shorten(columns)
+    floors = epsilon(v) * jnp.sum(columns * columns, axis=1) + n * noise**2
+
+    def project(columns: Matrix, j: Scalar) -> tuple[Matrix, tuple[Scalar, Scalar]]:
+        pivot = columns[j]
+        products = columns @ pivot
+        counts = products[j] > floors[j]
+        slopes = divide(products, jnp.where(counts, products[j], 0))
+        return columns - jnp.outer(slopes, pivot), (counts, slopes[-1] * products[-1])
+
+    columns, (counts, gains) = lax.scan(project, columns, jnp.arange(len(columns) - 1))
     return Auxiliary(
-        explained=coordinates @ coordinates,
-        left=left @ left,
-        df=jnp.sum(~basis.aliased[base.shape[1] :]).astype(v.dtype),
-        df_left=(jnp.sum(used) - basis.rank).astype(v.dtype),
+        explained=jnp.sum(gains),
+        left=columns[-1] @ columns[-1],
+        df=jnp.sum(counts[base.shape[1] :]).astype(v.dtype),
+        df_left=n - jnp.sum(counts).astype(v.dtype),
     )
+
+
+@jax.custom_jvp
+def _shorten(columns: Matrix) -> Matrix:
+    """Rotate c vectors into at most c dimensions, which keeps their inner products."""
+    return jnp.linalg.qr(columns.T, mode="r").T
+
+
+@_shorten.defjvp
+@highest
+def _shorten_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+    # Holding the rotation fixed moves the inner products rightly, at any rank.
+    q, r = jnp.linalg.qr(primals[0].T)
+    return r.T, tangents[0] @ q
 
 
 def weighted_basis(fit: OLSFit) -> Matrix:

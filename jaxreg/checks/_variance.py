@@ -149,9 +149,10 @@ def _score_test(source: Residuals, Z: Matrix, studentize: bool, quadratic: bool)
     e, used, n, status = scaled_residuals(source, Z)
     ones = used.astype(e.dtype)
     Z = standardize(jnp.where(jnp.isfinite(Z), Z, 0), ones.astype(Z.dtype)).astype(e.dtype)
-    fitted = regress(
-        centered(e * e, used), ones[:, None], _second_degree(Z) if quadratic else Z, used
-    )
+    if quadratic:
+        first, second = np.triu_indices(Z.shape[1])
+        Z = jnp.concatenate([Z.T, Z.T[first] * Z.T[second]]).T
+    fitted = regress(centered(e * e, used), ones[:, None], Z, used, noise=16 * epsilon(e))
     statistic = fitted.score(n) if studentize else fitted.explained / 2
     varies = fitted.explained + fitted.left > n * (64 * epsilon(e)) ** 2
     name = "Studentised Breusch-Pagan test" if studentize else "Breusch-Pagan test"
@@ -166,15 +167,6 @@ def _score_test(source: Residuals, Z: Matrix, studentize: bool, quadratic: bool)
         "columns, and residuals that differ in size",
     )
     return conclude(check, fitted.defined & (varies | (not studentize)))
-
-
-def _second_degree(Z: Matrix) -> Matrix:
-    """Return columns that span ``Z``, its squares and its products."""
-    first, second = np.triu_indices(Z.shape[1])
-    # Rank is judged against each column's own size, which would let a product that is mere
-    # rounding error count. Adding a multiple of a factor keeps the span and sets the scale.
-    lift = epsilon(Z) ** (-1 / 6)
-    return jnp.concatenate([Z, Z[:, first] * (Z[:, second] + lift)], axis=1)
 
 
 @kernel("alternative")

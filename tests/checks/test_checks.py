@@ -94,6 +94,18 @@ def test_white_does_not_count_a_product_that_is_only_rounding_error():
     assert checks.white(fit(design)).df == 4
 
 
+def test_gradient_through_a_wide_singular_auxiliary_design():
+    def statistic(y):
+        return checks.white(jaxreg.ols(X, y)).statistic
+
+    step = 1e-6 * np.random.default_rng(0).normal(size=56)
+    close(
+        jax.jit(jax.grad(statistic))(Y) @ step,
+        (statistic(Y + step) - statistic(Y - step)) / 2,
+        1e-5,
+    )
+
+
 def test_white_refuses_a_huge_auxiliary_design():
     wide = fit()._replace(X=np.zeros((56, 70)))
     with pytest.raises(ValueError, match="limit of 2000"):
