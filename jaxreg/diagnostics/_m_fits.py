@@ -1,3 +1,174 @@
-"""Influence on M-estimates."""
+"""Influence on M-estimates, by refitting without each row."""
 
-__all__: list[str] = []
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreg._core import (
+    Array,
+    Mask,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    clean,
+    divide,
+    flag,
+    has,
+    keep,
+    kernel,
+    root,
+    seal,
+)
+from jaxreg._core.distributions import f_isf, t_isf
+from jaxreg.diagnostics._influence import Influence, Tail, measure
+from jaxreg.linalg._basis import orthonormalize
+from jaxreg.linear._ols import leverages
+from jaxreg.montecarlo import loo
+from jaxreg.robust.m._estimate import MFit, estimate
+
+__all__ = ["MInfluence"]
+
+MAX_ROWS = 20_000
+
+
+class MInfluence(Influence):
+    """Influence measures of an M-estimate, from n true refits, each with its own scale.
+
+    With e the weighted residual, h the design's leverage, s the scale and (i) marking the fit
+    without row i, the fields are below; ``(n,)`` unless a shape is given. They are the usual
+    measures if the loss is squared, but for the scale. A row of weight 0 has leverage 0 and NaN
+    elsewhere.
+
+    Attributes:
+        leverage: h, as for least squares.
+        standardized: e / s.
+        press_residual: d, the weighted error in predicting the row from the others.
+        press: its sum of squares, a scalar.
+        deleted_scale: s(i).
+        rstudent: d sqrt(1 - h) / s(i).
+        dfbeta: ``(n, p)`` b - b(i).
+        dfbetas: ``(n, p)`` dfbeta_j / (s(i) sqrt(inv(X'WX)_jj)).
+        dffit: the weighted change in the row's own fitted value, d - e.
+        dffits: dffit / (s(i) sqrt(h)).
+        cook: dfbeta' X'WX dfbeta / (p s^2).
+        degenerate: marks rows whose refit lost a coefficient or failed; their measures are NaN.
+        rows, rank: n and p.
+    """
+
+    _shown = ("leverage", "rstudent", "cook")
+    _tails: ClassVar[dict[str, Tail]] = {
+        "standardized": "absolute",
+        "press_residual": "absolute",
+        "rstudent": "absolute",
+        "dfbeta": "absolute",
+        "dfbetas": "absolute",
+        "dffit": "absolute",
+        "dffits": "absolute",
+        "cook": "upper",
+    }
+
+    leverage: Vector
+    standardized: Vector
+    press_residual: Vector
+    press: Scalar
+    deleted_scale: Vector
+    rstudent: Vector
+    dfbeta: Matrix
+    dfbetas: Matrix
+    dffit: Vector
+    dffits: Vector
+    cook: Vector
+    degenerate: Mask
+    rows: Scalar
+    rank: Scalar
+
+    def cutoffs(self) -> dict[str, tuple[Scalar, Scalar]]:
+        """Return the least-squares ``(low, high)`` limits, and 2.5 for ``standardized``."""
+        return _cutoffs(self)
+
+    def _explain(self, flag: Status) -> str | None:
+        rows = np.flatnonzero(self.degenerate).tolist()
+        if flag is Status.DEGENERATE:
+            return (
+                f"without any one of rows {rows} the fit is not determined; their measures are NaN"
+            )
+        if flag is Status.NOT_CONVERGED:
+            return f"refits failed for rows {rows}, whose measures are NaN; raise max_iter"
+        return None
+
+
+@measure.register
+def _(fit: MFit, exact: bool) -> MInfluence:
+    if len(fit.y) > MAX_ROWS:
+        raise ValueError(
+            f"influence refits an M-estimate once per row, for at most {MAX_ROWS} rows; got "
+            f"{len(fit.y)}. Use influence(ols(X, y, weights=fit.robust_weights)) to screen them."
+        )
+    return _influence(fit)
+
+
+@kernel()
+def _influence(fit: MFit) -> MInfluence:
+    (X, r), w, _ = clean(fit.weights, fit.X, fit.residuals)
+
+    def refit(X: Matrix, y: Vector, weights: Vector) -> tuple[Array, ...]:
+        one = estimate(X, y, weights, fit._settings)
+        moved = jnp.where(w > 0, fit.fitted - one.fitted, 0)
+        own = jnp.sum(jnp.where(weights > 0, 0, moved))
+        return one.coef, one.scale, own, w @ moved**2, jnp.sum(one.aliased), one.status
+
+    coef, deleted_scale, own, distance, aliased, status = loo(
+        refit, fit.X, fit.y, weights=fit.weights
+    )
+    basis = orthonormalize(X, w, fit.intercept)
+    (h, alone), used = leverages(basis, w), w > 0
+    unpenalized = sum(fit._settings.strengths()) == 0
+    lost = (aliased > jnp.sum(fit.aliased)) | (alone & unpenalized) | has(status, Status.DEGENERATE)
+    stalled = used & has(status, Status.NOT_CONVERGED)
+    defined = used & ~lost & ~stalled
+    studentized = defined & (deleted_scale > 0)
+
+    e, dffit, dfbeta = root(w) * r, root(w) * own, fit.coef[None] - coef
+    press, s = e + dffit, jnp.where(studentized, deleted_scale, 1)
+    unit = root(jnp.sum(basis.transform**2, axis=1))
+    p = jnp.maximum(fit.rank, 1).astype(h.dtype)
+    result = MInfluence(
+        leverage=h,
+        standardized=keep(used, divide(e, fit.scale, jnp.nan)),
+        press_residual=keep(defined, press),
+        press=keep(jnp.all(defined | ~used), press @ press),
+        deleted_scale=keep(defined, deleted_scale),
+        rstudent=keep(studentized & ~alone, press * root(1 - h) / s),
+        dfbeta=keep(defined, dfbeta),
+        dfbetas=keep(studentized, divide(dfbeta, s[:, None] * unit[None], jnp.nan)),
+        dffit=keep(defined, dffit),
+        dffits=keep(studentized, divide(dffit, s * root(h))),
+        cook=keep(defined, divide(distance, p * fit.scale**2, jnp.nan)),
+        degenerate=used & ~defined,
+        rows=jnp.sum(used, dtype=jnp.int32),
+        rank=fit.rank,
+        status=fit.status,
+    )
+    extra = flag(jnp.any(used & lost), Status.DEGENERATE) | flag(
+        jnp.any(stalled), Status.NOT_CONVERGED
+    )
+    return seal(result)._replace(status=fit.status | extra)
+
+
+@kernel()
+def _cutoffs(result: MInfluence) -> dict[str, tuple[Scalar, Scalar]]:
+    dtype = result.cook.dtype
+    n, p = result.rows.astype(dtype), jnp.maximum(result.rank, 1).astype(dtype)
+    absolute = {
+        "standardized": jnp.asarray(2.5, dtype),
+        "rstudent": t_isf(0.025 / n, n - p - 1),
+        "dfbetas": 2 / jnp.sqrt(n),
+        "dffits": 2 * jnp.sqrt(p / n),
+    }
+    upper = {"leverage": 2 * p / n, "cook": f_isf(jnp.asarray(0.5, dtype), p, n - p)}
+    return {
+        **{name: (-limit, limit) for name, limit in absolute.items()},
+        **{name: (jnp.full_like(limit, -jnp.inf), limit) for name, limit in upper.items()},
+    }

@@ -28,10 +28,8 @@ class Vertex(NamedTuple):
     converged: Scalar
 
 
-def least_absolute(
-    A: Matrix, b: Vector, Q: Matrix, start: Vector, max_iter: Scalar, tol: Scalar
-) -> Vertex:
-    """Minimise ``sum(abs(b - A @ x)) + x @ Q @ x / 2``, with no derivative.
+def least_absolute(A: Matrix, b: Vector, Q: Matrix, start: Vector, max_iter: Scalar) -> Vertex:
+    """Minimise ``sum(abs(b - A @ x)) + x @ Q @ x / 2`` to rounding, with no derivative.
 
     Each residual is split into two positive ``parts``. Their ``slacks`` are ``1 - dual`` and
     ``1 + dual``, and Mehrotra's steps drive each product of a part and its slack to 0.
@@ -44,14 +42,11 @@ def least_absolute(
     def mean(values: Array) -> Scalar:
         return jnp.sum(jnp.where(used[None], values, 0)) / (len(values) * count)
 
-    def sizes(x: Vector) -> tuple[Scalar, Scalar]:
-        """Return the size of a residual, which no outlier can inflate, and of its rounding."""
-        fit = reach @ jnp.abs(x) + least
-        return jnp.minimum(mean(jnp.abs(b - A @ x)[None]), fit), eps * fit
+    def noise(x: Vector) -> Scalar:
+        return eps * (reach @ jnp.abs(x) + least)
 
     def solved(x: Vector, parts: Matrix, slacks: Matrix) -> Scalar:
-        typical, noise = sizes(x)
-        return mean(parts * slacks) <= tol * typical / count + noise
+        return mean(parts * slacks) <= noise(x) / 16
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, parts, slacks, steps = state
@@ -77,11 +72,12 @@ def least_absolute(
         return ~solved(*state[:3]) & (state[3] < max_iter) & jnp.all(jnp.isfinite(state[0]))
 
     r = b - A @ start
-    parts = jnp.maximum(side * r[None], 0) + mean(jnp.abs(r)[None]) + sizes(start)[1]
+    parts = jnp.maximum(side * r[None], 0) + mean(jnp.abs(r)[None]) + noise(start)
     state = start, parts, jnp.ones_like(parts), jnp.int32(0)
     x, parts, slacks, steps = lax.while_loop(unfinished, advance, state)
     # Limits on the stiffness keep the derivative's linear system solvable.
-    stiffest = eps**-0.5 / sum(sizes(x))
+    typical = jnp.clip(mean(jnp.abs(b - A @ x)[None]), noise(x), noise(x) / eps)
+    stiffest = eps**-0.5 / typical
     softest = jnp.where(jnp.any(Q != 0), 0, eps**0.75 * stiffest)
     stiffness = jnp.clip(1 / jnp.sum(parts / slacks, axis=0), softest, stiffest)
     return Vertex(

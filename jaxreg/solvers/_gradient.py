@@ -75,7 +75,9 @@ def _minimize(
         size = _norm(slope)
         first = jnp.where(steps == 0, size, first)
         # A minimiser at 0 has no size of its own, so the first gradient lends one.
-        converged = size <= tol * (jnp.nan_to_num(_norm(bend), posinf=0) + epsilon(tol) ** 0.5 * first)
+        converged = size <= tol * (
+            jnp.nan_to_num(_norm(bend), posinf=0) + epsilon(tol) ** 0.5 * first
+        )
         stop = converged | (steps >= max_iter) | ~jnp.isfinite(size + value + tol + max_iter)
         update, memory = optimizer.update(
             slope, memory, x, value=value, grad=slope, value_fn=objective

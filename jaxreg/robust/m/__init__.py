@@ -1,3 +1,18 @@
 """M-estimation and the mean-shift model."""
 
-__all__: list[str] = []
+from jaxreg.robust.m._estimate import MFit, huber, m_estimate
+from jaxreg.robust.m._mean_shift import MeanShiftFit, mean_shift
+from jaxreg.robust.m._measures import FitMeasures, fit_measures
+from jaxreg.robust.m._stepwise import StepwiseMeanShiftFit, stepwise_mean_shift
+
+__all__ = [
+    "FitMeasures",
+    "MFit",
+    "MeanShiftFit",
+    "StepwiseMeanShiftFit",
+    "fit_measures",
+    "huber",
+    "m_estimate",
+    "mean_shift",
+    "stepwise_mean_shift",
+]

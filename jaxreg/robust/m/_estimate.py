@@ -1,0 +1,311 @@
+"""M-estimates of regression."""
+
+from typing import Any, Literal, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxreg._core import (
+    MAD_TO_SD,
+    Data,
+    InferenceFit,
+    Mask,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    as_choice,
+    as_rows,
+    as_setting,
+    clean,
+    divide,
+    epsilon,
+    flag,
+    keep,
+    kernel,
+    median,
+    method,
+    root,
+    seal,
+)
+from jaxreg.linalg._basis import Basis
+from jaxreg.linalg._small import invert_positive
+from jaxreg.losses import Absolute, Huber, Loss, Lp
+from jaxreg.robust.m._alternate import absolute, descend
+from jaxreg.robust.m._newton import newton
+from jaxreg.robust.m._problem import Found, Problem, Settings, condition, is_exact, pose
+from jaxreg.robust.m._settings import as_settings
+from jaxreg.solvers import implicit
+
+Weighting = Literal["precision", "loss"]
+
+
+class MFit(InferenceFit):
+    """The result of ``huber`` and ``m_estimate``.
+
+    ``cov`` is Huber's, with his small-sample correction. It is NaN under a positive penalty, and
+    for the absolute loss and ``Lp`` below 2, whose curvature is unbounded.
+
+    Attributes:
+        robust_weights: ``(n,)`` values of ``psi(u) / u``; 0 in rows of zero weight.
+        objective: the minimum, penalties included.
+        loss: the loss, with its constants.
+        rank: the number of coefficients that neither aliasing nor ``l1`` holds at 0.
+        aliased: ``(p,)`` marks columns that depend on earlier ones.
+        iterations: the solver's steps.
+    """
+
+    robust_weights: Vector
+    objective: Scalar
+    loss: Loss
+    rank: Scalar
+    aliased: Mask
+    iterations: Scalar
+    _settings: Settings
+    _cutoff: Scalar
+    _variance: Scalar
+    _multipliers: Vector
+
+    def _refit(self, y: Vector) -> Self:
+        return estimate(self.X, y, self.weights, self._settings)  # type: ignore[return-value]
+
+    def _explain(self, flag: Status) -> str | None:
+        if flag is Status.NOT_CONVERGED:
+            return f"no solution within tol after {int(self.iterations)} steps; raise max_iter"
+        if flag is Status.EXACT_FIT:
+            return "half of the rows or more lie exactly on the fit, so the scale is 0"
+        if flag is Status.DEGENERATE:
+            return (
+                "the rows that keep a robust weight do not determine every coefficient; "
+                "pass a better start or a larger scale, or use a convex loss"
+            )
+        return super()._explain(flag)
+
+
+@method
+def huber(
+    X: Data,
+    y: Data,
+    *,
+    k: Data = 1.345,
+    scale: Data = "mad",
+    l1: Data | None = None,
+    l2: Data | None = None,
+    weights: Data | None = None,
+    weighting: Weighting = "precision",
+    intercept: bool = True,
+    max_iter: Data | None = None,
+    tol: Data | None = None,
+) -> MFit:
+    """Fit Huber's M-estimate: ``m_estimate`` with the loss ``Huber(k)``.
+
+    Residuals count as squares up to ``k`` scales, and linearly beyond. ``k="verboon"`` puts that
+    point at ``2/3 * (median(abs(r)) + 4 * MAD(abs(r)))`` of the fit's own residuals; the constant
+    that this amounts to is ``fit.loss.k``.
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> print(jaxreg.huber(X, y).coef.round(3))
+    [-41.026   0.829   0.926  -0.128]
+    """
+    (X, y), w = as_rows(weights, X=(X, 2), y=(y, 1))
+    adaptive = isinstance(k, str) and bool(as_choice("k", k, ("verboon",)))
+    if adaptive and not isinstance(scale, str):
+        raise ValueError('k="verboon" sets the cut-off from the residuals; leave scale out.')
+    settings = as_settings(
+        y.dtype,
+        Huber(1.0 if adaptive else as_setting("k", k, y.dtype, above=0)),
+        scale=scale,
+        l1=l1,
+        l2=l2,
+        weighting=weighting,
+        intercept=intercept,
+        max_iter=max_iter,
+        tol=tol,
+    )
+    check_columns(X, intercept)
+    return estimate(X, y, w, settings._replace(rule="verboon") if adaptive else settings)
+
+
+@method
+def m_estimate(
+    X: Data,
+    y: Data,
+    loss: Loss | str = "huber",
+    *,
+    scale: Data = "mad",
+    l1: Data | None = None,
+    l2: Data | None = None,
+    solver: Any = "auto",
+    weights: Data | None = None,
+    weighting: Weighting = "precision",
+    intercept: bool = True,
+    start: Data | None = None,
+    max_iter: Data | None = None,
+    tol: Data | None = None,
+) -> MFit:
+    """Minimise ``scale**2 * sum(rho(r / scale)) + l1 * sum(abs(b)) + l2 * sum(b**2) / 2``.
+
+    Args:
+        X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.
+        y: ``(n,)`` response.
+        loss: an instance from ``jaxreg.losses``, or its name in lower case.
+        scale: a positive number, or ``"mad"`` for ``median(abs(r)) / 0.6745`` of the fit's own
+            residuals.
+        l1, l2: penalties on the coefficients but the intercept. Zeros are exact.
+        solver: ``"auto"`` for reweighting with Newton steps (an interior-point method for the
+            absolute loss), ``"irls"`` for plain reweighting, ``"proximal"``, ``"lbfgs"``, or
+            an optax optimiser.
+        weights: ``(n,)`` weights; 0 removes a row.
+        weighting: ``"precision"`` puts ``sqrt(w) * r`` for ``r``, in the scale too; ``"loss"``
+            multiplies each row's ``rho`` by ``w``.
+        intercept: whether to put an intercept at ``coef[0]``.
+        start: ``(p,)`` first coefficients, which matter to a redescending loss; by default
+            those of least squares.
+        max_iter: the most steps; by default 500, or 10,000 for a gradient solver.
+        tol: the relative accuracy; by default ``eps ** 0.75``, or ``eps ** 0.5`` for optax.
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> print(jaxreg.m_estimate(X, y, jaxreg.losses.Huber(2.0)).robust_weights[-3:].round(3))
+    [1.    1.    0.806]
+    """
+    (X, y), w = as_rows(weights, X=(X, 2), y=(y, 1))
+    settings = as_settings(
+        y.dtype,
+        loss,
+        scale=scale,
+        l1=l1,
+        l2=l2,
+        solver=solver,
+        weighting=weighting,
+        intercept=intercept,
+        max_iter=max_iter,
+        tol=tol,
+    )
+    p = check_columns(X, intercept)
+    if start is not None:
+        start = as_setting("start", start, y.dtype, ndim=1)
+        if len(start) != p:
+            raise ValueError(f"start has {len(start)} entries but the fit has {p} coefficients.")
+    return estimate(X, y, w, settings._replace(start=start))
+
+
+def check_columns(X: Matrix, intercept: bool) -> int:
+    """Return the number of coefficients, which must not be 0."""
+    if X.shape[1] == 0 and not intercept:
+        raise ValueError("X has no columns and intercept is False, which leaves nothing to fit.")
+    return X.shape[1] + bool(intercept)
+
+
+@kernel()
+def estimate(
+    raw_X: Matrix, raw_y: Vector, weights: Vector, settings: Settings, exempt: Mask | None = None
+) -> MFit:
+    """Fit checked input; rows marked ``exempt`` do not count towards the scale."""
+    (X, y), w, status = clean(weights, raw_X, raw_y, settings=settings)
+    used = w > 0
+    counted = used if exempt is None else used & ~exempt
+    status |= flag(~jnp.any(counted) & (settings.rule != "fixed"), Status.TOO_FEW_ROWS)
+    # A replicate that has already failed takes no steps, so it cannot hold up its batch.
+    limited = settings._replace(max_iter=jnp.where(status == 0, settings.max_iter, 0))
+    problem, basis, start = pose(X, y, w, counted, limited)
+    found = _solve(problem, start)
+
+    x, r = found.x, y - problem.u @ found.x
+    exact = is_exact(problem, x, found.scale)
+    z = problem.standardize(r, x, found.scale)
+    robust_weights = jnp.where(used, settings.loss.weight(z), 0)
+    free, n = problem.free(x), jnp.sum(used, dtype=jnp.int32)
+    rank = jnp.sum(free, dtype=jnp.int32)
+    unpenalized = sum(problem.settings.strengths(found.multipliers)) == 0
+    shape, health = _design_covariance(problem, found, basis, robust_weights)
+    variance = jnp.where(exact, 0, _variance(problem, r, z, robust_weights, n, rank))
+    cov = keep(unpenalized & (n > rank), variance * shape)
+
+    scale, loss = jnp.where(exact, 0, found.scale), settings.loss
+    if settings.rule == "verboon":
+        scale = jnp.where(exact, 0, MAD_TO_SD * median(jnp.abs(problem.stretch * r), counted))
+        loss = Huber(divide(found.scale, scale, jnp.nan))
+    known, short = jnp.all(jnp.isfinite(raw_X), axis=1), unpenalized & (n <= rank)
+    fit = MFit(
+        coef=basis.uncenter(basis.t @ x),
+        fitted=keep(known, problem.u @ x),
+        residuals=keep(known & jnp.isfinite(raw_y), r),
+        scale=keep(~short | (settings.rule == "fixed"), scale),
+        weights=weights,
+        status=status,
+        X=raw_X,
+        y=raw_y,
+        intercept=settings.intercept,
+        cov=keep(free[:, None] & free[None], cov),
+        stderr=keep(free, root(jnp.diagonal(cov))),
+        df_resid=n - rank,
+        robust_weights=robust_weights,
+        objective=jnp.sum(problem.losses(r, found.scale)) + problem.penalty(x),
+        loss=loss,
+        rank=rank,
+        aliased=basis.aliased,
+        iterations=found.iterations,
+        _settings=settings,
+        _cutoff=found.scale,
+        _variance=variance,
+        _multipliers=found.multipliers,
+    )
+    outcome = (
+        health
+        | flag(~found.converged, Status.NOT_CONVERGED)
+        | flag(short, Status.TOO_FEW_ROWS)
+        | flag(exact & ~short, Status.EXACT_FIT)
+    )
+    # With as many coefficients as rows the interpolant is still defined; with no rows it is not.
+    return seal(fit)._replace(status=jnp.where(status == 0, outcome, status))
+
+
+def _solve(problem: Problem, start: Vector) -> Found:
+    if isinstance(problem.settings.loss, Absolute):
+        return absolute(problem, start)
+    solve = newton if problem.settings.solver in ("auto", "irls") else descend
+    found = solve(jax.tree.map(lax.stop_gradient, problem), start)
+    x, scale, multipliers = implicit(condition, found[:3], problem)
+    return found._replace(x=x, scale=scale, multipliers=multipliers)
+
+
+def _variance(
+    problem: Problem, r: Vector, z: Vector, robust_weights: Vector, n: Scalar, rank: Scalar
+) -> Scalar:
+    """Return Huber's estimate of ``scale**2 * E[psi**2] / E[dpsi]**2``."""
+    loss, used = problem.settings.loss, problem.w > 0
+    rows, p = n.astype(r.dtype), rank.astype(r.dtype)
+    bend = jnp.where(used, loss.dpsi(z), 0)
+    mean = divide(jnp.sum(bend), rows)
+    spread = divide(jnp.sum(jnp.where(used, (bend - mean) ** 2, 0)), rows - 1)
+    correction = 1 + divide(p * spread, rows * mean**2)
+    square = divide(jnp.sum((problem.stretch * r * robust_weights) ** 2), rows - p)
+    defined = (mean > 0) & (loss.p >= 2 if isinstance(loss, Lp) else True)
+    return keep(defined, square * divide(correction, mean) ** 2)
+
+
+def _design_covariance(
+    problem: Problem, found: Found, basis: Basis, robust_weights: Vector
+) -> tuple[Matrix, Scalar]:
+    """Return the coefficients' covariance for errors of variance 1, and the design's flags."""
+    settings, u, w, status = problem.settings, problem.u, problem.w, basis.status
+    free, transform = problem.free(found.x), basis.transform
+    ridge = problem.settings.strengths(found.multipliers)[1] * (
+        problem.penalized.T @ problem.penalized
+    )
+
+    def invert(weights: Vector) -> tuple[Matrix, Scalar]:
+        gram = jnp.where(free[:, None] & free[None], (u * weights[:, None]).T @ u + ridge, 0)
+        inverse, pivots = invert_positive(gram)
+        return inverse, jnp.any(free & (pivots <= 256 * epsilon(u) * jnp.diagonal(gram)))
+
+    inverse, singular = jnp.eye(len(free), dtype=u.dtype), jnp.bool_(False)
+    if settings.separable:
+        inverse, singular = invert(w)
+        status |= flag(singular, Status.ILL_CONDITIONED)
+    if not settings.loss.convex:
+        status |= flag(invert(w * robust_weights)[1] & ~singular, Status.DEGENERATE)
+    if settings.weighting == "loss":
+        inverse = inverse @ ((u * (w * w)[:, None]).T @ u) @ inverse
+    return transform @ inverse @ transform.T, status

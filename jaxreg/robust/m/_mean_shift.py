@@ -1,0 +1,294 @@
+"""The mean-shift model: each suspect row gets a shift of its own."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreg._core import (
+    MAD_TO_SD,
+    Data,
+    Indices,
+    InferenceFit,
+    Mask,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    as_choice,
+    as_rows,
+    as_setting,
+    clean,
+    distributions,
+    divide,
+    flag,
+    has,
+    keep,
+    kernel,
+    median,
+    method,
+    root,
+    seal,
+)
+from jaxreg.linalg._basis import orthonormalize
+from jaxreg.linear._ols import _ols
+from jaxreg.losses import Huber, Loss, Squared
+from jaxreg.robust.m._estimate import MFit, check_columns, estimate
+from jaxreg.robust.m._problem import Settings
+from jaxreg.robust.m._settings import as_settings
+
+
+class MeanShiftFit(InferenceFit):
+    """The result of ``mean_shift``; ``fitted`` holds the shifts, and ``predict`` adds none.
+
+    Standard errors are NaN under a positive penalty or a bound that binds.
+
+    Attributes:
+        rows: ``(m,)`` suspect rows.
+        shift: ``(m,)`` their shifts; 0 for a row of weight 0.
+        shift_stderr: ``(m,)`` standard errors of the shifts.
+        robust_weights: ``(n,)`` values of ``psi(u) / u``; 0 in rows of zero weight.
+        l1, l2: the penalties in force: those passed, plus the multipliers of the bounds.
+        aliased: ``(p,)`` marks columns that depend on earlier ones or on the shifts.
+        iterations: the solver's steps; 0 for least squares.
+    """
+
+    _shown = ("coef", "shift", "scale")
+
+    rows: Indices
+    shift: Vector
+    shift_stderr: Vector
+    robust_weights: Vector
+    l1: Scalar
+    l2: Scalar
+    aliased: Mask
+    iterations: Scalar
+
+    @property
+    def shift_tvalues(self) -> Vector:
+        """``(m,)`` ratios ``shift / shift_stderr``."""
+        defined = self.shift_stderr > 0
+        return jnp.where(defined, self.shift / jnp.where(defined, self.shift_stderr, 1), jnp.nan)
+
+    @property
+    def shift_pvalues(self) -> Vector:
+        """``(m,)`` two-sided p-values, valid for rows that were named before seeing ``y``."""
+        return 2 * distributions.t_sf(jnp.abs(self.shift_tvalues), self.df_resid[..., None])
+
+
+@method
+def mean_shift(
+    X: Data,
+    y: Data,
+    rows: Data,
+    *,
+    loss: Loss | str = "squared",
+    scale: Data = "mad",
+    l1: Data | None = None,
+    l2: Data | None = None,
+    max_l1_norm: Data | None = None,
+    max_l2_norm: Data | None = None,
+    penalize_intercept: bool = False,
+    weights: Data | None = None,
+    intercept: bool = True,
+    max_iter: Data | None = None,
+    tol: Data | None = None,
+) -> MeanShiftFit:
+    """Fit ``y = b0 + X @ b + E @ shift + error``, where ``E`` has an indicator for each of ``rows``.
+
+    With no penalty or bound, ``coef`` is that of the fit without those rows, and each shift is a
+    prediction error. Otherwise the objective is that of ``m_estimate`` on ``[X, E]``.
+
+    With ``rows="all"`` every row has a shift, and only the shifts are penalised: the fit
+    minimises ``sum((r - shift)**2) / 2 + l1 * sum(abs(shift))``, or the first term under
+    ``max_l1_norm``. Then ``coef`` is Huber's with its cut-off at ``l1``, by default 1.345 scales.
+
+    Args:
+        X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.
+        y: ``(n,)`` response.
+        rows: ``(m,)`` distinct row numbers from 0, an ``(n,)`` mask that is not traced, or "all".
+        loss: an instance from ``jaxreg.losses``, or its name in lower case.
+        scale: a positive number, or ``"mad"`` to estimate it from the rows that have no shift.
+            The squared loss needs none, and reports the root mean square of its residuals.
+        l1, l2: the LASSO and Tikhonov penalties on ``(b, shift)``.
+        max_l1_norm, max_l2_norm: bounds on the norms of ``(b, shift)``.
+        penalize_intercept: whether ``b0`` is penalised and bounded too.
+        weights: ``(n,)`` precision weights; 0 removes a row.
+        intercept: whether to put an intercept at ``coef[0]``.
+        max_iter, tol: as for ``m_estimate``.
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> print(jaxreg.mean_shift(X, y, [0, 2, 3, 20]).shift.round(3))
+    [ 6.218  6.428  8.174 -8.63 ]
+    """
+    (X, y), w = as_rows(weights, X=(X, 2), y=(y, 1))
+    check_columns(X, intercept)
+    settings = as_settings(
+        y.dtype,
+        loss,
+        scale=scale,
+        l1=l1,
+        l2=l2,
+        max_l1=max_l1_norm,
+        max_l2=max_l2_norm,
+        penalize_intercept=penalize_intercept,
+        intercept=intercept,
+        max_iter=max_iter,
+        tol=tol,
+    )
+    if isinstance(rows, str):
+        as_choice("rows", rows, ("all",))
+        return _shift_all(X, y, w, _as_huber(settings, y.dtype))
+    return _shift(X, y, w, _as_row_numbers(rows, len(y)), settings)
+
+
+def _as_row_numbers(rows: Data, n: int) -> Indices:
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(rows))
+    array: Any = jnp.atleast_1d(jnp.asarray(rows)) if traced else np.atleast_1d(rows)
+    if array.dtype == bool and array.shape == (n,) and not traced:
+        array = np.flatnonzero(array)
+    if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
+        raise ValueError(
+            f'rows must be row numbers, a mask of {n} entries that is not traced, or "all"; '
+            f"got {array.dtype} of shape {array.shape}."
+        )
+    if not traced:
+        outside = array[(array < 0) | (array >= n)]
+        if outside.size:
+            raise ValueError(f"rows holds {outside[0]}, but row numbers run from 0 to {n - 1}.")
+        values, counts = np.unique(array, return_counts=True)
+        if np.any(counts > 1):
+            raise ValueError(f"rows holds {values[counts > 1][0]} twice; list each row once.")
+    return jnp.asarray(array.astype(np.int32))
+
+
+def _as_huber(settings: Settings, dtype: Any) -> Settings:
+    """Return the settings of the Huber fit that is left once the shifts are minimised out."""
+    others = settings.l2 is not None or settings.max_l2 is not None or settings.penalize_intercept
+    both = settings.l1 is not None and settings.max_l1 is not None
+    if others or both or not isinstance(settings.loss, Squared):
+        raise ValueError(
+            'rows="all" takes the squared loss and one of l1 and max_l1_norm; '
+            "for other terms, list the rows."
+        )
+    plain = settings._replace(l1=None, max_l1=None, loss=Huber(1.0)._checked(dtype))
+    if settings.l1 is not None:
+        return plain._replace(rule="fixed", scale=as_setting("l1", settings.l1, dtype, above=0))
+    if settings.max_l1 is not None:
+        return plain._replace(rule="budget", scale=settings.max_l1)
+    return plain._replace(loss=Huber()._checked(dtype))
+
+
+@kernel()
+def _shift(
+    X: Matrix, y: Vector, weights: Vector, rows: Indices, settings: Settings
+) -> MeanShiftFit:
+    hits = jnp.zeros(len(y), jnp.int32).at[rows].add(1)
+    invalid = flag(jnp.any((rows < 0) | (rows >= len(y))) | jnp.any(hits > 1), Status.INVALID_INPUT)
+    if settings.separable or settings.l2 is not None:
+        fit = _regularized(X, y, weights, rows, hits > 0, settings)
+    else:
+        robust = None if isinstance(settings.loss, Squared) else settings
+        fit = by_deletion(X, y, weights, rows, hits > 0, settings.intercept, robust)
+    return seal(fit._replace(status=fit.status | invalid), Status.INVALID_INPUT)
+
+
+def by_deletion(
+    raw_X: Matrix,
+    raw_y: Vector,
+    weights: Vector,
+    rows: Indices,
+    suspect: Mask,
+    intercept: bool,
+    robust: Settings | None = None,
+) -> MeanShiftFit:
+    """Fit free shifts, which is to delete the ``suspect`` rows; by least squares by default."""
+    (X, _), w, status = clean(weights, raw_X, raw_y)
+    kept, shifted = jnp.where(suspect, 0, weights), suspect & (w > 0)
+    fit: Any
+    if robust is None:
+        fit = _ols(raw_X, raw_y, kept, intercept, "classical")
+        basis, variance = fit._basis, fit.scale**2
+        robust_weights, iterations = (w > 0).astype(w.dtype), jnp.int32(0)
+    else:
+        fit = estimate(raw_X, raw_y, kept, robust)
+        basis, variance = orthonormalize(X, jnp.where(suspect, 0, w), intercept), fit._variance
+        robust_weights, iterations = jnp.where(shifted, 1, fit.robust_weights), fit.iterations
+    shifts = jnp.where(shifted, fit.residuals, 0)
+    spread = divide(fit.scale**2, w[rows]) + variance * jnp.sum(basis.u[rows] ** 2, axis=1)
+    result = _result(
+        fit,
+        rows=rows,
+        weights=weights,
+        fitted=fit.fitted + shifts,
+        residuals=fit.residuals - shifts,
+        shift=shifts[rows],
+        shift_stderr=keep(shifted[rows], root(spread)),
+        robust_weights=robust_weights,
+        l1=jnp.zeros_like(fit.scale),
+        l2=jnp.zeros_like(fit.scale),
+        iterations=iterations,
+        status=fit.status | status,
+    )
+    return seal(result, Status.INVALID_INPUT)
+
+
+def _regularized(
+    X: Matrix, y: Vector, weights: Vector, rows: Indices, suspect: Mask, settings: Settings
+) -> MeanShiftFit:
+    squared, p = isinstance(settings.loss, Squared), X.shape[1] + settings.intercept
+    if squared:
+        settings = settings._replace(rule="fixed", scale=jnp.ones((), y.dtype))
+    indicators = (jnp.arange(len(y))[:, None] == rows[None]) & (weights > 0)[:, None]
+    fit = estimate(
+        jnp.concatenate([X, indicators.astype(X.dtype)], 1), y, weights, settings, suspect
+    )
+    df = fit.df_resid.astype(y.dtype)
+    l1, l2 = settings.strengths(fit._multipliers)
+    return _result(
+        fit,
+        X=X,
+        rows=rows,
+        coef=fit.coef[:p],
+        cov=fit.cov[:p, :p],
+        stderr=fit.stderr[:p],
+        aliased=fit.aliased[:p],
+        scale=keep(df > 0, root(divide(_rss(fit), df))) if squared else fit.scale,
+        shift=fit.coef[p:],
+        shift_stderr=fit.stderr[p:],
+        l1=l1,
+        l2=l2,
+    )
+
+
+def _rss(fit: MFit) -> Scalar:
+    return jnp.sum(fit.weights * jnp.where(fit.weights > 0, fit.residuals, 0) ** 2)
+
+
+@kernel()
+def _shift_all(X: Matrix, y: Vector, weights: Vector, settings: Settings) -> MeanShiftFit:
+    fit = estimate(X, y, weights, settings)
+    used = weights > 0
+    r = jnp.where(used, fit.residuals, 0)
+    shift = jnp.where(fit.robust_weights < 1, r - r * fit.robust_weights, 0)
+    exact = has(fit.status, Status.EXACT_FIT)
+    result = _result(
+        fit,
+        rows=jnp.arange(len(y), dtype=jnp.int32),
+        fitted=fit.fitted + shift,
+        residuals=fit.residuals - shift,
+        scale=jnp.where(exact, 0, MAD_TO_SD * median(jnp.abs(root(weights) * r), used)),
+        shift=shift,
+        shift_stderr=jnp.full_like(shift, jnp.nan),
+        l1=jnp.where(exact, 0, settings.loss.k * fit._cutoff),  # type: ignore[attr-defined]
+        l2=jnp.zeros_like(fit.scale),
+    )
+    return seal(result, Status.INVALID_INPUT)
+
+
+def _result(fit: InferenceFit, **fields: Any) -> MeanShiftFit:
+    """Build the result from the fields given, and from ``fit`` for the rest."""
+    names = {field.name for field in dataclasses.fields(MeanShiftFit)}
+    return MeanShiftFit(**{name: getattr(fit, name) for name in names - fields.keys()}, **fields)

@@ -1,0 +1,165 @@
+"""Reweighted least squares, sped up by Newton steps in the coefficients and the scale together.
+
+Each step solves a weighted least-squares problem whose weights lie between the loss's curvature
+(``damping`` 0, Newton's step) and its weight (``damping`` 1, the classical step, which always
+descends). A step that raises the objective is refused, and the damping rises.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxreg._core import Scalar, Vector, divide, epsilon
+from jaxreg.linalg._small import invert_positive
+from jaxreg.robust.m._problem import Found, Problem, is_exact
+from jaxreg.solvers._quadratic import Norms, minimize_quadratic
+
+_CLASSICAL_STEPS = 60
+"""A redescending loss takes classical steps until it is near a minimum, or this many."""
+
+
+class ScaleSearch(NamedTuple):
+    """A damped Newton search for the scale that equals its own residuals' scale."""
+
+    scale: Scalar
+    miss: Scalar
+    trust: Scalar
+
+    def advance(self, miss: Scalar, slope: Scalar, floor: Scalar, steps: Scalar) -> "ScaleSearch":
+        """Step, given the target's excess over the scale, and its derivative in the scale."""
+        # A median has kinks, across which full steps can cycle; early swings are normal.
+        flipped = (miss * jnp.sign(self.miss) < -0.5 * jnp.abs(self.miss)) & (steps > 5)
+        trust = jnp.where(flipped, self.trust / 2, jnp.minimum(1.1 * self.trust, 1))
+        # Small samples can have several solutions. Staying near the classical step keeps the
+        # search from leaping over the one that classical steps lead to.
+        target = jnp.maximum(self.scale + miss, self.scale / 8)
+        low, high = 0.8 * jnp.minimum(self.scale, target), 1.25 * jnp.maximum(self.scale, target)
+        moved = jnp.clip(self.scale + miss / jnp.maximum(1 - slope, 0.1), low, high)
+        return ScaleSearch(
+            jnp.maximum(self.scale + trust * (moved - self.scale), floor), miss, trust
+        )
+
+    def settled(self, miss: Scalar, floor: Scalar, tol: Scalar) -> Scalar:
+        """Tell whether the scale is found; one that still shrinks by 2 % a step is not."""
+        return jnp.abs(miss) <= tol * self.scale + jnp.minimum(floor, 0.02 * self.scale)
+
+
+class _State(NamedTuple):
+    x: Vector
+    search: ScaleSearch
+    multipliers: Vector
+    damping: Scalar
+    classical: Scalar
+    error: Scalar
+    iterations: Scalar
+    converged: Scalar
+
+
+def newton(problem: Problem, start: Vector) -> Found:
+    """Solve a problem that carries no derivative."""
+    settings, zero = problem.settings, jnp.zeros((), start.dtype)
+    classical = settings.solver == "irls" or not settings.loss.convex
+    state = _State(
+        x=start,
+        search=ScaleSearch(zero + 1, zero, zero + 1),
+        multipliers=jnp.zeros(2, start.dtype),
+        damping=zero + classical,
+        classical=jnp.bool_(classical),
+        error=zero + jnp.inf,
+        iterations=jnp.int32(0),
+        converged=jnp.bool_(False),
+    )
+    end = lax.while_loop(
+        lambda s: ~s.converged & (s.iterations < settings.max_iter) & ~jnp.isnan(s.search.scale),
+        lambda s: _step(problem, s),
+        state,
+    )
+    return Found(end.x, end.search.scale, end.multipliers, end.iterations, end.converged)
+
+
+def _step(problem: Problem, state: _State) -> _State:
+    settings, u, w, x = problem.settings, problem.u, problem.w, state.x
+    loss, eps, penalized = settings.loss, epsilon(x), settings.separable or settings.l2 is not None
+    r, floor = problem.y - u @ x, problem.floor(x)
+    target, sensitivity = jax.value_and_grad(problem.scale)(r)
+    if settings.rule != "fixed":
+        target, sensitivity = jnp.maximum(target, floor), jnp.where(target > floor, sensitivity, 0)
+    # Without an orthonormal basis there is no closed form for least squares, so it is step one.
+    opening = (state.iterations == 0) & (settings.separable and settings.start is None)
+    fresh = state.classical | (state.iterations <= int(settings.separable))
+    search = state.search._replace(scale=jnp.where(fresh, target, state.search.scale))
+    scale = search.scale
+
+    z = problem.standardize(r, x, scale)
+    weight, bend = (w * jnp.where(opening, 1, value) for value in (loss.weight(z), loss.dpsi(z)))
+    curvature = bend + jnp.maximum(state.damping, eps**0.5) * jnp.abs(weight - bend)
+    curvature = jnp.maximum(curvature, eps**0.5 * weight) if settings.separable else curvature
+    gram = (u * curvature[:, None]).T @ u
+    pull, drift, lever = jnp.stack([weight * r, (weight - bend) * r / scale, sensitivity]) @ u
+    if settings.l2 is not None:
+        gram, pull = gram + problem.ridge(), pull - problem.ridge() @ x
+
+    if settings.separable:
+        norms = Norms(
+            jnp.diagonal(problem.penalized), settings.l1, settings.max_l1, settings.max_l2
+        )
+        moved, multipliers = minimize_quadratic(gram, pull, x, norms, state.multipliers)
+        step, response, definite = moved - x, jnp.zeros_like(x), jnp.bool_(True)
+    else:
+        inverse, pivots = invert_positive(gram)
+        step = jnp.sum(inverse * pull[None], axis=1)
+        # How the minimum moves with the scale; classical steps do not look ahead.
+        response = jnp.where(state.classical, 0, jnp.sum(inverse * drift[None], axis=1))
+        moved, multipliers = x + step, state.multipliers
+        definite = jnp.all((pivots > 0) | ~problem.free(x)) | (state.damping >= 1)
+
+    before, after = problem.losses(r, scale), problem.losses(r - u @ step, scale)
+    gain, rounding = jnp.sum(before - after), 16 * eps * jnp.sum(before)
+    if penalized:
+        charge = problem.penalty(x, multipliers)
+        gain += charge - problem.penalty(moved, multipliers)
+        rounding += 16 * eps * charge
+    accepted = ((gain >= -rounding) & definite) | opening
+
+    # Lengths are in the norm of the step's own weights, in which no outlier counts for much.
+    total = jnp.sqrt(jnp.sum(weight))
+    length = jnp.sqrt(jnp.abs(jnp.sum(gram * step[None] * step[:, None])))
+    length = length * jnp.maximum(state.damping, 1)
+    spread = divide(jnp.sum(weight * jnp.abs(r)), total)
+    # The median follows one row only as far as the next, which is about scale / n away.
+    gap = 2 * scale / jnp.sum(problem.counted).astype(x.dtype)
+    miss = target - scale - jnp.clip(jnp.sum(lever * step), -gap, gap)
+    converged = (
+        (length <= settings.tol * spread + problem.noise(x) * total)
+        & (
+            search.settled(miss, floor, settings.tol)
+            | is_exact(problem, x, jnp.maximum(scale, target))
+        )
+        & definite
+        & ~opening
+    )
+
+    if settings.rule != "fixed":
+        ahead = search.advance(miss, -jnp.sum(lever * response), floor, state.iterations)
+        search = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), ahead, search)
+    error = jnp.maximum(divide(length, spread), jnp.abs(miss) / scale)
+    classical = state.classical
+    if settings.solver != "irls" and not loss.convex:
+        near = error < jnp.where(classical, 1e-3, 1e-1)
+        classical = (~near | opening) & (state.iterations < _CLASSICAL_STEPS)
+    # Once the objective is too flat to judge a step, its length must fall instead.
+    helped = accepted & ((gain > rounding) | (error < state.error))
+    damping = jnp.where(helped, state.damping / 10, jnp.maximum(10 * state.damping, 0.01))
+    damping = jnp.where(accepted, jnp.minimum(damping, jnp.maximum(state.damping, 1)), damping)
+    return _State(
+        x=jnp.where(accepted, moved + response * (search.scale - scale), x),
+        search=search,
+        multipliers=jnp.where(accepted, multipliers, state.multipliers),
+        damping=jnp.where(classical, jnp.maximum(damping, 1), damping),
+        classical=classical,
+        error=error,
+        iterations=state.iterations + 1,
+        converged=converged,
+    )

@@ -1,0 +1,156 @@
+"""The stepwise search for rows with a shifted mean."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxreg._core import (
+    Array,
+    Data,
+    Indices,
+    Mask,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    as_count,
+    as_rows,
+    as_setting,
+    clean,
+    distributions,
+    divide,
+    epsilon,
+    flag,
+    keep,
+    kernel,
+    method,
+    root,
+    seal,
+)
+from jaxreg.linalg._basis import least_squares, orthonormalize
+from jaxreg.linear._ols import leverages
+from jaxreg.robust.m._estimate import check_columns
+from jaxreg.robust.m._mean_shift import MeanShiftFit, by_deletion
+
+_DEFAULT_STEPS = 25
+
+
+class StepwiseMeanShiftFit(MeanShiftFit):
+    """The result of ``stepwise_mean_shift``: the mean-shift fit on the rows that it selected.
+
+    Shapes are fixed, so ``rows``, ``shift`` and the fields below have one entry per possible step.
+    The first ``count`` entries of ``rows`` are the selection; the rest are -1, with NaN shifts.
+
+    Attributes:
+        count: the number of rows selected.
+        outliers: ``(n,)`` marks them.
+        candidates: the row that each step moved, selected or not; -1 for a step not taken.
+        step_tvalues: the t value of that row's shift when it was moved.
+        step_pvalues: its two-sided p-value times the number of rows it was the worst of.
+    """
+
+    _shown = ("coef", "count", "scale")
+
+    count: Scalar
+    outliers: Mask
+    candidates: Indices
+    step_tvalues: Vector
+    step_pvalues: Vector
+
+    def _explain(self, flag: Status) -> str | None:
+        if flag is Status.NOT_CONVERGED:
+            return "the last step still found an outlier, so there may be more; raise max_steps"
+        return super()._explain(flag)
+
+
+@method
+def stepwise_mean_shift(
+    X: Data,
+    y: Data,
+    *,
+    level: Data = 0.05,
+    max_steps: int | None = None,
+    weights: Data | None = None,
+    intercept: bool = True,
+) -> StepwiseMeanShiftFit:
+    """Search for outliers by giving a shift to the worst row, refitting, and repeating.
+
+    The worst row has the largest studentised residual. The rows up to the last step whose
+    Bonferroni p-value is at most ``level`` are selected, so an outlier that others mask at first
+    is still found.
+
+    Args:
+        X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.
+        y: ``(n,)`` response.
+        level: the level of each step's test.
+        max_steps: the most rows to move; by default a quarter of them, and at most 25.
+        weights: ``(n,)`` precision weights; 0 removes a row.
+        intercept: whether to put an intercept at ``coef[0]``.
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> print(jaxreg.stepwise_mean_shift(X, y).candidates[:4])
+    [20  3  2  0]
+    """
+    (X, y), w = as_rows(weights, X=(X, 2), y=(y, 1))
+    check_columns(X, intercept)
+    level = as_setting("level", level, y.dtype, above=0, below=1)
+    steps = min(max(len(y) // 4, 1), _DEFAULT_STEPS)
+    if max_steps is not None:
+        steps = as_count("max_steps", max_steps, at_most=len(y))
+    return _stepwise(X, y, w, level, bool(intercept), steps, max_steps is None)
+
+
+@kernel("intercept", "steps", "quarter")
+def _stepwise(
+    raw_X: Matrix,
+    raw_y: Vector,
+    weights: Vector,
+    level: Scalar,
+    intercept: bool,
+    steps: int,
+    quarter: bool,
+) -> StepwiseMeanShiftFit:
+    (X, y), w, status = clean(weights, raw_X, raw_y, settings=level)
+    n, index = jnp.sum(w > 0, dtype=jnp.int32), jnp.arange(steps, dtype=jnp.int32)
+    limit = jnp.clip(n // 4, 1, steps) if quarter else steps
+
+    # Each step factorises anew: a downdate would lose the digits that a gross outlier took.
+    def move(w: Vector, step: Scalar) -> tuple[Vector, tuple[Array, ...]]:
+        basis = orthonormalize(X, w, intercept)
+        _, r, exact = least_squares(basis, X, y, w)
+        h, alone = leverages(basis, w)
+        movable = (w > 0) & ~alone
+        drop = jnp.where(movable, divide(w * r * r, 1 - h), -1)
+        row, rss = jnp.argmax(drop).astype(jnp.int32), jnp.sum(w * r * r)
+        df = (n - step - basis.rank - 1).astype(y.dtype)
+        taken = (df > 0) & ~exact & (step < limit)
+        rest = rss - drop[row]
+        rest = jnp.where(rest * (1 - h[row]) > 8 * epsilon(y) * rss, rest, 0)
+        t = jnp.where(rest > 0, root(divide(drop[row] * df, rest)), jnp.inf)
+        t = jnp.where(taken, jnp.where(r[row] < 0, -t, t), 0)
+        tests = jnp.sum(movable).astype(y.dtype)
+        return w.at[row].multiply(~taken), (jnp.where(taken, row, -1), t, df, tests)
+
+    candidates, t, df, tests = lax.scan(move, w, index)[1]
+    taken, infinite = candidates >= 0, jnp.isinf(t)
+    tail = distributions.t_sf(jnp.abs(jnp.where(infinite, 1, t)), jnp.maximum(df, 1))
+    pvalues = jnp.where(infinite, 0, jnp.minimum(2 * tests * tail, 1))
+    count = jnp.max(jnp.where(taken & (pvalues <= level), index + 1, 0))
+    selected = index < count
+    outliers = jnp.zeros(len(y), bool).at[candidates].max(selected)
+    fit = by_deletion(raw_X, raw_y, weights, candidates, outliers, intercept)
+    fit = fit._replace(
+        rows=jnp.where(selected, candidates, -1),
+        shift=keep(selected, fit.shift),
+        shift_stderr=keep(selected, fit.shift_stderr),
+        iterations=jnp.sum(taken, dtype=jnp.int32),
+        status=fit.status | status | flag(quarter & (count == limit), Status.NOT_CONVERGED),
+    )
+    result = StepwiseMeanShiftFit(
+        **{name: getattr(fit, name) for name in fit._fields()},
+        count=count,
+        outliers=outliers,
+        candidates=candidates,
+        step_tvalues=keep(taken, t),
+        step_pvalues=keep(taken, pvalues),
+    )
+    return seal(result, Status.INVALID_INPUT)
