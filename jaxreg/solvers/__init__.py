@@ -1,5 +1,6 @@
 """Iterative solvers that work under jit and vmap and share one implicit-derivative rule."""
 
+from jaxreg.solvers._cone import ConeSolution, cone_program
 from jaxreg.solvers._gradient import minimize
 from jaxreg.solvers._implicit import implicit
 from jaxreg.solvers._proximal import ProximalSolution, proximal_gradient
@@ -7,8 +8,10 @@ from jaxreg.solvers._reweighted import reweighted_least_squares
 from jaxreg.solvers._solution import Solution
 
 __all__ = [
+    "ConeSolution",
     "ProximalSolution",
     "Solution",
+    "cone_program",
     "implicit",
     "minimize",
     "proximal_gradient",
