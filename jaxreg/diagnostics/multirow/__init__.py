@@ -1,3 +1,20 @@
-"""Diagnostics for groups of rows that mask each other."""
+"""Diagnostics for rows that hide each other: group deletion and searches through subsets."""
 
-__all__: list[str] = []
+from jaxreg.diagnostics.multirow._envelopes import ForwardEnvelopes, forward_envelopes
+from jaxreg.diagnostics.multirow._forward import ForwardSearch, forward_search
+from jaxreg.diagnostics.multirow._group import GroupInfluence, group_influence
+from jaxreg.diagnostics.multirow._group_search import InfluentialGroups, influential_groups
+from jaxreg.diagnostics.multirow._hadi_simonoff import HadiSimonoffFit, hadi_simonoff
+
+__all__ = [
+    "ForwardEnvelopes",
+    "ForwardSearch",
+    "GroupInfluence",
+    "HadiSimonoffFit",
+    "InfluentialGroups",
+    "forward_envelopes",
+    "forward_search",
+    "group_influence",
+    "hadi_simonoff",
+    "influential_groups",
+]

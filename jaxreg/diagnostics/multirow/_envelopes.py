@@ -1,0 +1,127 @@
+"""Simulated envelopes for the series of a forward search."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxreg._core import (
+    Array,
+    Data,
+    Indices,
+    Matrix,
+    Result,
+    Scalar,
+    Status,
+    Vector,
+    as_count,
+    as_key,
+    as_setting,
+    clean,
+    divide,
+    flag,
+    kernel,
+    method,
+    order_statistic,
+    root,
+    seal,
+)
+from jaxreg.diagnostics.multirow._forward import ForwardSearch
+from jaxreg.diagnostics.multirow._forward import search as run_search
+from jaxreg.montecarlo import simulate
+
+_SERIES = "coef tvalues variance r2 atkinson min_deletion_residual max_studentized_residual".split()
+
+
+class ForwardEnvelopes(Result):
+    """Pointwise quantiles of a forward search's series on data without outliers.
+
+    Each series is shaped as in ``ForwardSearch``, after a leading axis of Q quantiles.
+
+    Attributes:
+        quantiles: ``(Q,)`` their probabilities.
+        sizes: ``(S,)`` the subset sizes.
+    """
+
+    _shown = ("quantiles", "min_deletion_residual")
+
+    quantiles: Vector
+    sizes: Indices
+    coef: Array
+    tvalues: Array
+    variance: Matrix
+    r2: Matrix
+    atkinson: Matrix
+    min_deletion_residual: Matrix
+    max_studentized_residual: Matrix
+    status: Scalar
+
+
+@method
+def forward_envelopes(
+    search: ForwardSearch,
+    key: Any,
+    *,
+    replicates: int = 1000,
+    quantiles: Data = (0.01, 0.5, 0.99),
+) -> ForwardEnvelopes:
+    """Repeat a forward search on clean responses, and return quantiles of each series.
+
+    The responses are Gaussian, from the fit to all rows, on the same design and weights. Each
+    is searched from a robust start of its own. The envelopes of ``atkinson`` and of the two
+    extreme residuals depend on the design alone; the others depend on that fit as well.
+
+    Args:
+        search: the result of ``forward_search``.
+        key: a random key.
+        replicates: how many responses to simulate.
+        quantiles: ``(Q,)`` probabilities. Each gives the ``ceil(q * replicates)``-th smallest.
+
+    >>> search = jaxreg.forward_search(*jaxreg.datasets.stackloss(), key=jax.random.key(0))
+    >>> bands = jaxreg.forward_envelopes(search, jax.random.key(1), replicates=20)
+    >>> bands.min_deletion_residual.shape
+    (3, 18)
+    """
+    if not isinstance(search, ForwardSearch):
+        kind = type(search).__name__
+        raise TypeError(f"forward_envelopes takes the result of forward_search; got a {kind}.")
+    levels = as_setting("quantiles", quantiles, search.y.dtype, above=0, below=1, ndim=1)
+    return _envelopes(search, as_key(key), levels, as_count("replicates", replicates))
+
+
+@kernel("replicates")
+def _envelopes(
+    search: ForwardSearch, key: Array, quantiles: Vector, replicates: int
+) -> ForwardEnvelopes:
+    (X,), w, status = clean(search.weights, search.X, settings=quantiles)
+    n, used = len(w), w > 0
+    final = jnp.sum(used) == search.sizes
+    fitted = search._design @ jnp.sum(jnp.where(final[:, None], search._coef, 0), axis=0)
+
+    def replicate(key: Array) -> dict[str, Array]:
+        noise_key, start_key = jax.random.split(key)
+        # Drawn by place among the rows in use and in one precision, the noise is the same
+        # whether a row is deleted or has weight 0.
+        noise = jax.random.normal(noise_key, (n,), jnp.float32)[jnp.cumsum(used) - 1]
+        y = fitted + divide(search.scale * noise.astype(w.dtype), root(w))
+        drawn = run_search(X, y, w, start_key, None, search.intercept, search._starts)
+        return {name: getattr(drawn, name) for name in _SERIES}
+
+    series = simulate(replicate, key, replicates)
+    # All series side by side share one search for each quantile.
+    columns = [series[name].reshape(replicates, -1) for name in _SERIES]
+    table = jnp.concatenate(columns, axis=1)
+    count = jnp.sum(~jnp.isnan(table), axis=0)
+
+    def quantile(q: Scalar) -> Vector:
+        # The product may round up past a whole number.
+        rank = jnp.maximum(jnp.ceil(q * count * (1 - 1e-6)), 1).astype(jnp.int32)
+        return jnp.where(count > 0, order_statistic(table, rank), jnp.nan)
+
+    limits, offset, fields = jax.lax.map(quantile, quantiles), 0, {}
+    for name, column in zip(_SERIES, columns, strict=True):
+        part = limits[:, offset : offset + column.shape[1]]
+        fields[name] = part.reshape(len(quantiles), *series[name].shape[1:])
+        offset += column.shape[1]
+    status |= search.status | flag(search.scale == 0, Status.EXACT_FIT)
+    return seal(ForwardEnvelopes(**fields, quantiles=quantiles, sizes=search.sizes, status=status))

@@ -1,0 +1,312 @@
+"""The forward search of Atkinson and Riani."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxreg._core import (
+    Array,
+    Data,
+    Indices,
+    Mask,
+    Matrix,
+    Result,
+    Scalar,
+    Status,
+    Vector,
+    as_count,
+    as_key,
+    as_rows,
+    clean,
+    divide,
+    epsilon,
+    flag,
+    keep,
+    kernel,
+    method,
+    order_statistic,
+    root,
+    seal,
+    static,
+    with_intercept,
+)
+from jaxreg.diagnostics.multirow._subset import (
+    SubsetFit,
+    add_best,
+    as_subset,
+    exchange,
+    fit_subset,
+    to_mask,
+)
+from jaxreg.linalg._basis import Basis, orthonormalize
+from jaxreg.linalg._small import solve_positive
+from jaxreg.robust.breakdown._subsets import elemental_fits
+
+
+class ForwardSearch(Result):
+    """The result of ``forward_search``.
+
+    A series has one entry for each of the S subset sizes in ``sizes``. It is NaN at sizes that
+    the search did not visit, and where it would divide by a scale of 0, as at size p. The four
+    series of shape ``(S, n)`` are computed when you ask for them.
+
+    Attributes:
+        sizes: ``(S,)`` the subset sizes m, from p to n.
+        order: ``(n,)`` rows by their last entry, outliers at the end. Rows that enter together
+            are in row order, and rows of zero weight come after all others.
+        entry: ``(n,)`` the size at which each row last entered; -1 for zero weight.
+        start: ``(n,)`` mask of the first subset.
+        coef, tvalues: ``(S, p)`` coefficients and their t values.
+        variance: ``(S,)`` the residual mean square s^2.
+        r2: ``(S,)`` R-squared.
+        atkinson: ``(S,)`` Atkinson's modified Cook distance of the row that has just entered
+            (the largest, if several did): sqrt((m - p) h / p) abs(e) / ((1 - h) s(m - 1)).
+        min_deletion_residual: ``(S,)`` the least abs(e) / (s sqrt(1 + h)) outside the subset.
+        max_studentized_residual: ``(S,)`` the largest abs(e) / (s sqrt(1 - h)) inside it.
+        scale: s of the fit to all rows.
+        X, y, weights, intercept: the data, as passed.
+    """
+
+    _shown = ("order", "min_deletion_residual")
+
+    sizes: Indices
+    order: Indices
+    entry: Indices
+    start: Mask
+    coef: Matrix
+    tvalues: Matrix
+    variance: Vector
+    r2: Vector
+    atkinson: Vector
+    min_deletion_residual: Vector
+    max_studentized_residual: Vector
+    scale: Scalar
+    X: Matrix
+    y: Vector
+    weights: Vector
+    status: Scalar
+    intercept: bool = static()
+    _starts: int = static()
+    _members: Array
+    _design: Matrix
+    _coef: Matrix
+    _transform: Array
+
+    @property
+    def membership(self) -> Array:
+        """``(S, n)`` mask of the rows in each subset."""
+        return jnp.unpackbits(self._members, axis=-1, count=self.y.shape[-1]).astype(bool)
+
+    @property
+    def scaled_residuals(self) -> Array:
+        """``(S, n)`` weighted residuals from each subset's fit, over the final ``scale``."""
+        return _scaled_residuals(self)
+
+    @property
+    def leverage(self) -> Array:
+        """``(S, n)`` values of ``w x' inv(X'WX) x`` by subset; outside it they can pass 1."""
+        return _leverage(self)
+
+    @property
+    def stalactite(self) -> Array:
+        """``(S, n)`` grades: 1 where a scaled residual is beyond 2, 2 beyond 3, otherwise 0."""
+        size = jnp.abs(self.scaled_residuals)
+        return (size > 2).astype(jnp.int8) + (size > 3)
+
+    def _explain(self, flag: Status) -> str | None:
+        return {
+            Status.DEGENERATE: "start does not have full rank, so the series are NaN until the "
+            "subset does; choose rows that cover every category",
+            Status.EXACT_FIT: "over half the rows fit exactly, so series that divide by the scale "
+            "are NaN until another row enters",
+        }.get(flag)
+
+
+@method
+def forward_search(
+    X: Data,
+    y: Data,
+    *,
+    key: Any = None,
+    start: Data | None = None,
+    weights: Data | None = None,
+    intercept: bool = True,
+    starts: int = 1000,
+) -> ForwardSearch:
+    """Fit ever larger subsets, from a robust start to all rows, and monitor each fit.
+
+    The m rows of a subset are fitted by least squares, and the m + 1 rows with the smallest
+    squared residuals form the next. Rows may leave, unless that would cost the subset its
+    rank. Outliers enter last, and the series jump when they do. The cost is O(n^2 p^2).
+
+    Args:
+        X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.
+        y: ``(n,)`` response.
+        key: a random key for the start: the p rows whose fit has the least
+            ``(n + p + 1) // 2``-th squared residual.
+        start: row numbers or an ``(n,)`` mask to start from instead; at least p rows.
+        weights: ``(n,)`` precision weights; 0 removes a row.
+        intercept: whether to put an intercept at ``coef[:, 0]``.
+        starts: how many random subsets to try for the start; all, if there are no more.
+
+    >>> X, y = jaxreg.datasets.rent()
+    >>> search = jaxreg.forward_search(X, y, start=[1, 2, 5, 12, 29, 35, 40, 42, 43])
+    >>> print(search.order[-4:])
+    [14 17 20 34]
+    """
+    (X, y), w = as_rows(weights, X=(X, 2), y=(y, 1))
+    if X.shape[1] == 0 and not intercept:
+        raise ValueError("X has no columns and intercept is False, which leaves nothing to fit.")
+    if start is None and key is None:
+        raise ValueError("forward_search needs key, such as jax.random.key(0), or start.")
+    if start is None:
+        key = as_key(key)
+    else:
+        key, start = None, as_subset("start", start, len(y))
+    return search(X, y, w, key, start, bool(intercept), as_count("starts", starts))
+
+
+@kernel("intercept", "starts")
+def search(
+    raw_X: Matrix,
+    raw_y: Vector,
+    weights: Vector,
+    key: Array | None,
+    start: Array | None,
+    intercept: bool,
+    starts: int,
+) -> ForwardSearch:
+    """Run the search from ``start``, or from the robust start that ``key`` finds."""
+    (X, y), w, status = clean(weights, raw_X, raw_y)
+    n, p = len(y), X.shape[1] + intercept
+    used = w > 0
+    count = jnp.sum(used, dtype=jnp.int32)
+    full = orthonormalize(X, w, intercept)
+    half = (count + full.rank + 1) // 2
+    if start is None:
+        first = _robust_start(key, full, y, w, half, starts)
+    else:
+        first, valid = to_mask(start, n)
+        status |= flag(~valid, Status.INVALID_INPUT)
+    status |= flag(count <= full.rank, Status.TOO_FEW_ROWS)
+    first &= used & (status == 0)
+    shifted = jnp.where(full.aliased[None, int(intercept) :], 0, X - full.center[None])
+
+    def step(state: tuple[Array, ...], m: Scalar) -> tuple[tuple[Array, ...], dict[str, Array]]:
+        inside, entry, variance = state
+        visited = jnp.sum(inside) == m
+        fit = fit_subset(shifted, y, w, inside, intercept)
+        regular = visited & (fit.basis.rank == full.rank)
+        series = _monitor(fit, full, y, w, inside, inside & (entry == m), variance)
+        series = {name: keep(regular, value) for name, value in series.items()} | {
+            "_members": jnp.packbits(inside & visited),
+            "status": flag(visited & ~regular, Status.DEGENERATE)
+            | flag(regular & fit.exact & (m >= half), Status.EXACT_FIT)
+            | flag(regular & (m >= half), Status.ILL_CONDITIONED) & fit.basis.status,
+        }
+        after = jnp.where(visited, _next_subset(*lax.stop_gradient((fit, w)), inside), inside)
+        entry = jnp.where(after & ~inside, m + 1, entry)
+        variance = jnp.where(visited, jnp.where(regular, fit.variance, 0), variance)
+        return (after, entry, variance), series
+
+    sizes = jnp.arange(1, n + 1, dtype=jnp.int32)
+    state = first, jnp.where(first, jnp.sum(first, dtype=jnp.int32), -1), jnp.zeros((), y.dtype)
+    (_, entry, variance), series = lax.scan(step, state, sizes)
+    flags = lax.reduce(series.pop("status"), jnp.int32(0), lax.bitwise_or, (0,))
+    flags |= flag(~jnp.any(first) & (status == 0), Status.DEGENERATE)
+    result = ForwardSearch(
+        **{name: value[p - 1 :] for name, value in series.items()},
+        sizes=sizes[p - 1 :],
+        order=jnp.argsort(jnp.where(entry < 0, n + 1, entry), stable=True).astype(jnp.int32),
+        entry=entry,
+        start=first,
+        scale=root(variance),
+        X=raw_X,
+        y=raw_y,
+        weights=weights,
+        status=status | full.status | flags,
+        intercept=intercept,
+        _starts=starts,
+        _design=with_intercept(shifted, intercept),
+    )
+    return seal(result)
+
+
+def _robust_start(key: Any, full: Basis, y: Vector, w: Vector, half: Scalar, starts: int) -> Mask:
+    """Return the elemental subset that is best by least median of squares."""
+    u, y = lax.stop_gradient((jnp.sqrt(w)[:, None] * full.u, jnp.sqrt(w) * y))
+    fits = elemental_fits(key, u, y, w > 0, starts)
+    objective = order_statistic(jnp.abs(y[:, None] - u @ fits.coef), half, w > 0)
+    return to_mask(fits.rows[:, jnp.argmin(jnp.where(fits.valid, objective, jnp.inf))], len(y))[0]
+
+
+def _next_subset(fit: SubsetFit, w: Vector, inside: Mask) -> Mask:
+    score = jnp.where(w > 0, jnp.sqrt(w) * jnp.abs(fit.residuals), jnp.inf)
+    grown = add_best(inside, score)
+    swapped = exchange(grown, score)
+    # Rows of unit length show the rank alone, however far out a new row lies.
+    u = fit.basis.u
+    gram = (divide(w, fit.leverage) * swapped * u.T) @ u
+    pivots = solve_positive(gram, gram[0])[1]
+    regular = jnp.all((pivots > epsilon(u) ** (2 / 3)) | fit.basis.aliased)
+    return jnp.where(regular, swapped, grown)
+
+
+def _monitor(
+    fit: SubsetFit, full: Basis, y: Vector, w: Vector, inside: Mask, new: Mask, before: Scalar
+) -> dict[str, Array]:
+    """Return each series' entry for one subset; ``before`` is the last subset's variance."""
+    s, h, e = root(fit.variance), fit.leverage, root(w) * jnp.abs(fit.residuals)
+    coef, transform = full.uncenter(fit.coef), fit.basis.transform
+    stderr = s * root(jnp.sum(full.uncenter(transform) ** 2, axis=1))
+    room = jnp.where(inside & (h < 1 - 32 * epsilon(h)), 1 - h, 0)
+    outside = (w > 0) & ~inside
+    nearest = jnp.min(jnp.where(outside, e / jnp.sqrt(1 + h), jnp.inf))
+    pull = jnp.max(jnp.where(new, divide(e * root(h), room), 0))
+
+    kept = jnp.where(inside, w, 0)
+    mean = divide(kept @ y, jnp.sum(kept)) if full.intercept else 0
+    total = kept @ (y - mean) ** 2
+    varies = total > (4 * epsilon(y) * mean) ** 2 * jnp.sum(kept)
+    return {
+        "coef": coef,
+        "tvalues": divide(coef, stderr, jnp.nan),
+        "variance": keep(fit.df > 0, fit.variance),
+        "r2": keep(varies, 1 - divide(fit.rss, total)),
+        "atkinson": keep(before > 0, pull * root(divide(fit.df, full.rank * before))),
+        "min_deletion_residual": divide(
+            jnp.where(jnp.any(outside), nearest, 0), s * jnp.any(outside), jnp.nan
+        ),
+        "max_studentized_residual": divide(jnp.max(divide(e, root(room))), s, jnp.nan),
+        "_coef": fit.coef,
+        "_transform": transform,
+    }
+
+
+@kernel()
+def _scaled_residuals(search: ForwardSearch) -> Array:
+    def one(design: Matrix, y: Vector, w: Vector, scale: Scalar, coef: Matrix) -> Matrix:
+        (y,), w, _ = clean(w, y)
+        residuals = y[None] - jnp.nan_to_num(coef) @ design.T
+        return divide(root(w)[None] * residuals, scale, jnp.nan)
+
+    arrays = search._design, search.y, search.weights, search.scale, search._coef
+    return _by_row(search, one, "(n,p),(n),(n),(),(s,p)", arrays)
+
+
+@kernel()
+def _leverage(search: ForwardSearch) -> Array:
+    def one(design: Matrix, w: Vector, transforms: Array) -> Matrix:
+        return lax.map(lambda t: w * jnp.sum((design @ t) ** 2, axis=1), jnp.nan_to_num(transforms))
+
+    arrays = search._design, search.weights, search._transform
+    return _by_row(search, one, "(n,p),(n),(s,p,p)", arrays)
+
+
+def _by_row(search: ForwardSearch, fn: Callable, shapes: str, arrays: tuple) -> Array:
+    """Compute an ``(S, n)`` series, also of a batch of searches, and blank what is undefined."""
+    values = jnp.vectorize(fn, signature=f"{shapes}->(s,n)")(*arrays)
+    visited = ~jnp.isnan(search.coef[..., :1])
+    return jnp.where(visited & (search.weights > 0)[..., None, :], values, jnp.nan)

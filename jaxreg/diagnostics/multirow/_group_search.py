@@ -1,0 +1,274 @@
+"""The search for the most influential groups of a given size."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxreg._core import (
+    Array,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    as_choice,
+    as_count,
+    clean,
+    epsilon,
+    flag,
+    has,
+    kernel,
+    method,
+    static,
+)
+from jaxreg.diagnostics.multirow._group import GroupInfluence, check_least_squares, delete_group
+from jaxreg.diagnostics.multirow._subset import to_mask
+from jaxreg.linear._ols import OLSFit
+
+Measure = Literal["cook", "mdffits", "covratio", "andrews_pregibon", "tatlidil"]
+Leaders = tuple[Array, Vector]
+"""The best groups so far, ``(count, size)`` and padded with n, and their scores."""
+
+_BEAM = 64
+_CHUNK_CELLS = 2**16
+
+
+class InfluentialGroups(GroupInfluence):
+    """The result of ``influential_groups``: every measure has a leading axis of ``top`` groups.
+
+    Attributes:
+        rows: ``(top, size)`` row numbers, the most influential group first. If there are fewer
+            than ``top`` groups, the rest hold -1 and NaN measures.
+        skipped: how many of the groups tried would leave the other rows short of full rank.
+            They have no measures, and set ``DEGENERATE``.
+        by: the measure that ranks the groups.
+    """
+
+    _shown = ("rows", "by")
+
+    rows: Array
+    skipped: Scalar
+    by: Measure = static()
+
+    def _explain(self, flag: Status) -> str | None:
+        if flag is Status.DEGENERATE:
+            return (
+                f"{int(self.skipped)} groups were skipped because the other rows would not "
+                "determine every coefficient, as when a group holds a whole category"
+            )
+        return super()._explain(flag)
+
+
+@method
+def influential_groups(
+    fit: OLSFit,
+    size: int,
+    *,
+    by: Measure = "cook",
+    top: int = 10,
+    method: Literal["exhaustive", "greedy"] = "exhaustive",
+    max_subsets: int = 100_000_000,
+) -> InfluentialGroups:
+    """Find the ``top`` groups of ``size`` rows whose deletion matters most.
+
+    Args:
+        fit: the result of ``ols``.
+        size: the number of rows in a group.
+        by: a measure of ``group_influence``. Large ``"cook"`` and ``"mdffits"`` come first,
+            small ``"andrews_pregibon"`` and ``"tatlidil"``, and ``"covratio"`` by the absolute
+            value of its logarithm.
+        top: how many groups to return.
+        method: ``"exhaustive"`` tries every subset, in chunks of bounded memory. ``"greedy"``
+            grows the best 64 groups (or ``top``) a row at a time; it can miss the best group.
+        max_subsets: the exhaustive search refuses more subsets than this.
+
+    >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
+    >>> print(jaxreg.influential_groups(fit, 4, by="tatlidil").rows[0])
+    [ 0  2  3 20]
+    """
+    check_least_squares("influential_groups", fit)
+    as_choice("by", by, ("cook", "mdffits", "covratio", "andrews_pregibon", "tatlidil"))
+    as_choice("method", method, ("exhaustive", "greedy"))
+    n = len(fit.y)
+    size, top = as_count("size", size, at_most=n), as_count("top", top)
+    limit = as_count("max_subsets", max_subsets, at_most=2_000_000_000)
+    if method == "exhaustive" and (count := math.comb(n, size)) > limit:
+        many = f"{count:,}" if count < 10**15 else f"about 10^{math.log10(count):.0f}"
+        raise ValueError(
+            f"size={size} gives {many} subsets of {n} rows, above the limit of {limit:,}; "
+            'pass method="greedy", or raise max_subsets.'
+        )
+    return _influential_groups(fit, size, by, top, method == "greedy")
+
+
+@kernel("size", "by", "top", "greedy")
+def _influential_groups(
+    fit: OLSFit, size: int, by: Measure, top: int, greedy: bool
+) -> InfluentialGroups:
+    n, frozen = len(fit.y), lax.stop_gradient(fit)
+    (e,), w, _ = clean(frozen.weights, frozen.residuals)
+    q, e = jnp.sqrt(w)[:, None] * frozen._basis.u, jnp.sqrt(w) * e
+    score = jax.vmap(functools.partial(_extend, q, e, frozen.df_resid, frozen.rank, by))
+    search = _greedy if greedy else _exhaustive
+    (rows, scores), skipped = search(score, w, size, top)
+
+    ranking = jnp.argsort(-scores)[:top]
+    failed = has(fit.status, Status.INVALID_INPUT)
+    rows, found = rows[ranking], (scores[ranking] > -jnp.inf) & ~failed
+    groups = lax.map(lambda rows: delete_group(fit, to_mask(rows, n)[0]), rows)
+    measures = {
+        name: jnp.where(jnp.expand_dims(found, range(1, value.ndim)), value, jnp.nan)
+        if value.dtype.kind == "f"
+        else jnp.where(found, value, 0)
+        for name, value in vars(groups).items()
+    }
+    measures["status"] = (
+        fit.status
+        | flag(jnp.any(has(measures["status"], Status.ILL_CONDITIONED)), Status.ILL_CONDITIONED)
+        | flag(fit.df_resid <= size, Status.TOO_FEW_ROWS)
+        | flag((skipped > 0) & (fit.df_resid >= size), Status.DEGENERATE)
+    )
+    rows = jnp.where(found[:, None], rows, -1)
+    return InfluentialGroups(**measures, rows=rows, skipped=skipped, by=by)
+
+
+def _extend(q: Matrix, e: Vector, df: Scalar, rank: Scalar, by: Measure, stem: Array) -> Vector:
+    """Score the group ``stem`` plus one more row, for every row; NaN marks a loss of rank.
+
+    With the stem deleted, the single-row formulas apply to all n rows at once. ``q`` and ``e``
+    are the weighted basis and residuals, and entries of ``stem`` that equal n do nothing.
+    """
+    n, p = q.shape
+    floor = 64 * epsilon(e)
+
+    def delete(state: tuple[Array, ...], row: tuple[Array, Array]) -> tuple[tuple, None]:
+        inverse, shift, explained, determinant, noise = state
+        direction = jnp.sum(inverse * row[0][None], axis=1)
+        room = 1 - jnp.sum(direction * row[0])
+        room = jnp.where(room > noise, room, jnp.nan)
+        residual = row[1] + jnp.sum(row[0] * shift)
+        inverse = inverse + jnp.outer(direction, direction / room)
+        shift = shift + direction * (residual / room)
+        noise = floor * jnp.max(jnp.diagonal(inverse))
+        return (inverse, shift, explained + residual**2 / room, determinant * room, noise), None
+
+    rows = tuple(a.at[stem].get(mode="fill", fill_value=0) for a in (q, e))
+    one = jnp.ones((), e.dtype)
+    start = jnp.eye(p, dtype=e.dtype), jnp.zeros(p, e.dtype), 0 * one, one, floor * one
+    (inverse, shift, explained, determinant, noise), _ = lax.scan(delete, start, rows)
+
+    # Leverages are linear in the inverse, so a whole chunk takes one product.
+    def quadratic(matrix: Matrix) -> Vector:
+        if n * p * p > 2**22:
+            return jnp.sum((q @ matrix) * q, axis=1)
+        return matrix.ravel() @ (q.T[:, None] * q.T[None]).reshape(p * p, n)
+
+    room = 1 - quadratic(inverse)
+    room = jnp.where(room > noise, room, jnp.nan)
+    residual = e + shift @ q.T
+    press = residual / room
+    explained = explained + residual * press
+    if by == "cook":
+        cross = (shift @ inverse) @ q.T
+        return shift @ shift + press * (2 * cross + press * quadratic(inverse @ inverse))
+    if by == "mdffits":
+        return explained - rows[1] @ rows[1] - e * e
+    if by == "tatlidil":
+        return explained
+    kept = jnp.maximum(1 - explained / jnp.maximum(e @ e, jnp.finfo(e.dtype).tiny), floor)
+    if by == "andrews_pregibon":
+        return -determinant * room * kept
+    inflation = (df / jnp.maximum(df - jnp.sum(stem < n) - 1, 1)).astype(e.dtype)
+    return jnp.abs(rank * jnp.log(kept * inflation) - jnp.log(determinant * room))
+
+
+def _exhaustive(
+    score: Callable[[Array], Matrix], w: Vector, size: int, top: int
+) -> tuple[Leaders, Scalar]:
+    """Visit each subset once, as a stem of ``size - 1`` rows and one row after them."""
+    n = len(w)
+    total = math.comb(n - 1, size - 1)
+    chunk = max(1, min(total, _CHUNK_CELLS // n))
+    binomials = _binomials(n, size - 1, total)
+
+    def visit(i: Array, state: tuple[Leaders, Scalar]) -> tuple[Leaders, Scalar]:
+        numbers = i * chunk + jnp.arange(chunk, dtype=jnp.int32)
+        stems = _unrank(numbers, binomials)
+        real = (numbers < total) & jnp.all((w > 0)[stems], axis=1)
+        after = jnp.arange(n)[None] > jnp.max(stems, axis=1, initial=-1)[:, None]
+        leaders, skipped = _merge(state[0], stems, score(stems), real[:, None] & after & (w > 0))
+        return leaders, state[1] + skipped
+
+    start = _no_leaders(top, size, w), jnp.int32(0)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(-(-total // chunk)), visit, start)
+
+
+def _greedy(
+    score: Callable[[Array], Matrix], w: Vector, size: int, top: int
+) -> tuple[Leaders, Scalar]:
+    """Extend each of the best groups of one size by every row, and keep the best of those."""
+    n = len(w)
+    empty = _no_leaders(max(top, _BEAM), size, w)
+
+    def grow(_: Array, state: tuple[Leaders, Scalar]) -> tuple[Leaders, Scalar]:
+        (groups, scores), skipped = state
+        stems = groups[:, :-1]
+        taken = jax.vmap(lambda stem: to_mask(stem, n)[0])(groups)
+        allowed = (scores > -jnp.inf)[:, None] & ~taken & (w > 0)
+        leaders, more = _merge(empty, stems, score(stems), allowed)
+        return leaders, skipped + more
+
+    return lax.fori_loop(0, size, grow, ((empty[0], empty[1].at[0].set(0)), jnp.int32(0)))
+
+
+def _no_leaders(count: int, size: int, w: Vector) -> Leaders:
+    return jnp.full((count, size), len(w), jnp.int32), jnp.full(count, -jnp.inf, w.dtype)
+
+
+def _merge(
+    leaders: Leaders, stems: Array, scores: Matrix, allowed: Array
+) -> tuple[Leaders, Scalar]:
+    """Let new groups displace the weakest leaders, and count those that have no score.
+
+    After the first chunks hardly any group qualifies, so this beats sorting each chunk.
+    """
+    skipped = jnp.sum(allowed & jnp.isnan(scores), dtype=jnp.int32)
+    scores = jnp.where(allowed & ~jnp.isnan(scores), scores, -jnp.inf)
+
+    def promote(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        groups, kept, scores, best = state
+        stem = jnp.argmax(best)
+        last = jnp.argmax(scores[stem]).astype(jnp.int32)
+        group = jnp.sort(jnp.append(stems[stem], last))
+        known = jnp.any(jnp.all(groups == group[None], axis=1))
+        slot = jnp.where(known, len(kept), jnp.argmin(kept))
+        groups, kept = groups.at[slot].set(group), kept.at[slot].set(best[stem])
+        scores = scores.at[stem, last].set(-jnp.inf)
+        return groups, kept, scores, best.at[stem].set(jnp.max(scores[stem]))
+
+    start = *leaders, scores, jnp.max(scores, axis=1)
+    groups, kept, *_ = lax.while_loop(lambda s: jnp.max(s[3]) > jnp.min(s[1]), promote, start)
+    return (groups, kept), skipped
+
+
+def _binomials(n: int, size: int, cap: int) -> Array:
+    """Tabulate C(i, j) for i below n, with j from ``size`` down to 1, clipped to fit 32 bits."""
+    table = np.ones((size + 1, n), np.int64)
+    for j in range(1, size + 1):
+        table[j] = np.minimum(np.cumsum(table[j - 1]) - table[j - 1], cap)
+    return jnp.asarray(table[:0:-1].astype(np.int32))
+
+
+def _unrank(numbers: Array, binomials: Array) -> Array:
+    """Return the subsets that have these places in colexicographic order."""
+
+    def largest(left: Array, counts: Array) -> tuple[Array, Array]:
+        member = jnp.searchsorted(counts, left, side="right").astype(jnp.int32) - 1
+        return left - counts[member], member
+
+    return lax.scan(largest, numbers, binomials)[1].T

@@ -1,0 +1,171 @@
+"""The sequential outlier test of Hadi and Simonoff."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxreg._core import (
+    Data,
+    LinearFit,
+    Mask,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    as_rows,
+    as_setting,
+    clean,
+    distributions,
+    divide,
+    epsilon,
+    flag,
+    keep,
+    kernel,
+    method,
+    root,
+    seal,
+    with_intercept,
+)
+from jaxreg.diagnostics.multirow._subset import SubsetFit, add_best, exchange, fit_subset
+
+
+class HadiSimonoffFit(LinearFit):
+    """The result of ``hadi_simonoff``: least squares on the rows that are not outliers.
+
+    Attributes:
+        outliers: ``(n,)`` mask of the rows whose distance reaches the cut-off.
+        distances: ``(n,)`` values of abs(e) / (s sqrt(1 -+ h)) from the last subset's fit, with
+            minus inside the subset and plus outside.
+        cutoff: the t quantile of the last test.
+        subset: ``(n,)`` mask of the last subset.
+        aliased: ``(p,)`` marks columns that depend on earlier ones.
+        iterations: the number of subsets fitted.
+    """
+
+    _shown = ("coef", "scale", "outliers")
+
+    outliers: Mask
+    distances: Vector
+    cutoff: Scalar
+    subset: Mask
+    aliased: Mask
+    iterations: Scalar
+
+
+@method
+def hadi_simonoff(
+    X: Data, y: Data, *, weights: Data | None = None, intercept: bool = True, level: Data = 0.05
+) -> HadiSimonoffFit:
+    """Find outliers by growing a clean subset until the next row fails a t test.
+
+    The subset starts as the p rows with the smallest least-squares residuals, with more added
+    until it has full rank. Each step ranks all rows by their distance from its fit and takes
+    one row more. From ``(n + p - 1) // 2`` rows on, a subset of s rows is final once the
+    (s + 1)-th distance reaches the upper ``level / (2 (s + 1))`` point of t(s - p).
+    The cost is O(n^2 p^2).
+
+    Args:
+        X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.
+        y: ``(n,)`` response.
+        weights: ``(n,)`` precision weights; 0 removes a row.
+        intercept: whether to put an intercept at ``coef[0]``.
+        level: the nominal chance of finding an outlier in clean data.
+
+    >>> print(np.flatnonzero(jaxreg.hadi_simonoff(*jaxreg.datasets.stackloss()).outliers))
+    [ 0  2  3 20]
+    """
+    (X, y), w = as_rows(weights, X=(X, 2), y=(y, 1))
+    if X.shape[1] == 0 and not intercept:
+        raise ValueError("X has no columns and intercept is False, which leaves nothing to fit.")
+    level = as_setting("level", level, y.dtype, above=0, below=1)
+    return _hadi_simonoff(X, y, w, level, bool(intercept))
+
+
+class _State(NamedTuple):
+    inside: Mask
+    score: Vector
+    outliers: Mask
+    done: Scalar
+    iterations: Scalar
+
+
+@kernel("intercept")
+def _hadi_simonoff(
+    raw_X: Matrix, raw_y: Vector, weights: Vector, level: Scalar, intercept: bool
+) -> HadiSimonoffFit:
+    (X, y), w, status = clean(weights, raw_X, raw_y, settings=level)
+    used = w > 0
+    whole = fit_subset(*lax.stop_gradient((X, y, w)), used, intercept)
+    status |= flag(whole.df < 2, Status.TOO_FEW_ROWS)
+    sizes = jnp.arange(len(y) + 1, dtype=y.dtype)
+    cutoffs = distributions.t_isf(level / (2 * sizes + 2), jnp.maximum(sizes - whole.basis.rank, 1))
+    end = _grow(*lax.stop_gradient((X, y, w, cutoffs)), whole, status != 0)
+
+    subsets = jnp.stack([end.inside, used & ~end.outliers])
+    both = lax.map(lambda inside: fit_subset(X, y, w, inside, intercept), subsets)
+    last, fit = (jax.tree.map(lambda a, i=i: a[i], both) for i in range(2))
+    # The rows that fit exactly are at distance 0 from a scale of 0, and the others infinitely far.
+    limit = jnp.where(end.outliers, jnp.inf, 0)
+    distances = divide(_adjusted_residuals(last, w, end.inside), root(last.variance))
+    known = jnp.all(jnp.isfinite(raw_X), axis=1)
+    result = HadiSimonoffFit(
+        coef=fit.coef,
+        fitted=keep(known, y - fit.residuals),
+        residuals=keep(known & jnp.isfinite(raw_y), fit.residuals),
+        scale=root(fit.variance),
+        weights=weights,
+        status=status | fit.basis.status | flag(fit.exact & (status == 0), Status.EXACT_FIT),
+        X=raw_X,
+        y=raw_y,
+        intercept=intercept,
+        outliers=end.outliers,
+        distances=keep(used, jnp.where(last.exact, limit, distances)),
+        cutoff=cutoffs[jnp.sum(end.inside)],
+        subset=end.inside,
+        aliased=fit.basis.aliased,
+        iterations=end.iterations,
+    )
+    return seal(result)
+
+
+def _grow(
+    X: Matrix, y: Vector, w: Vector, cutoffs: Vector, whole: SubsetFit, failed: Scalar
+) -> _State:
+    used, rank, intercept = w > 0, whole.basis.rank, whole.basis.intercept
+    n = jnp.sum(used)
+    magnitude = jnp.abs(with_intercept(X, intercept))
+
+    def step(state: _State) -> _State:
+        size = jnp.sum(state.inside)
+        fit = fit_subset(X, y, w, state.inside, intercept)
+        regular = fit.basis.rank >= rank
+        # A subset short of full rank cannot judge the rows, so the last ranking stands.
+        score = jnp.where(used, _adjusted_residuals(fit, w, state.inside), jnp.inf)
+        score = jnp.where(regular, score, state.score)
+        grown = exchange(add_best(state.inside, score), score)
+        # Rounding error is the least scale there is; below it, noise would pass for outliers.
+        noise = epsilon(y) * jnp.sqrt(w) * (jnp.abs(y) + magnitude @ jnp.abs(fit.coef))
+        scale = jnp.maximum(jnp.sqrt(fit.variance), jnp.max(jnp.where(state.inside, noise, 0)))
+        far = used & (score >= cutoffs[size] * scale) & (score > 0)
+        tested = regular & (size >= (n + rank - 1) // 2) & (size > rank)
+        stop = tested & jnp.any(far & grown)
+        inside = jnp.where(stop, state.inside, grown)
+        return _State(inside, score, far & stop, stop | (size + 1 >= n), state.iterations + 1)
+
+    score = jnp.where(used, jnp.sqrt(w) * jnp.abs(whole.residuals), jnp.inf)
+    nobody = jnp.zeros_like(used)
+    first = lax.fori_loop(0, rank, lambda _, inside: add_best(inside, score), nobody)
+    return lax.while_loop(
+        lambda state: ~state.done & (state.iterations < n),
+        step,
+        _State(first, score, nobody, failed, jnp.int32(0)),
+    )
+
+
+def _adjusted_residuals(fit: SubsetFit, w: Vector, inside: Mask) -> Vector:
+    """Return abs(e) / sqrt(1 -+ h), and 0 for a row that the subset cannot do without."""
+    room = jnp.where(inside, 1 - fit.leverage, 1 + fit.leverage)
+    room = jnp.where(room > 32 * epsilon(room), room, 0)
+    return divide(root(w) * jnp.abs(fit.residuals), root(room))
