@@ -1,5 +1,8 @@
 """The one order statistic, and the median and MAD built on it."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -9,6 +12,9 @@ from jaxreg._core.types import Array
 
 MAD_TO_SD = 1.482602218505602
 """1 / Phi^-1(0.75), which makes the MAD consistent at the normal."""
+
+_PLAIN_PASSES = 14
+_FOLDS = 8
 
 
 def order_statistic(x: Array, k: ArrayLike, mask: Array | None = None) -> Array:
@@ -61,25 +67,58 @@ def _attach_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
 
 
 def _select(x: Array, k: Array) -> Array:
-    """Bisect on the floats' bit patterns, because XLA's CPU sort is many times slower.
+    """Bisect on counts, because XLA's CPU sort is many times slower.
 
-    The bracket keeps count(x <= low) < k <= count(x <= high), and the search ends once
-    exactly k values lie at or below ``high``, or the bracket cannot be split.
+    The bracket keeps count(x <= low) < k <= count(x <= high). The search ends once the answer
+    is the next value on either side of the last cut, or the bracket cannot be split.
     """
-    integer = jnp.int64 if x.dtype.itemsize == 8 else jnp.int32
+    integer = jnp.iinfo(jnp.int64 if x.dtype.itemsize == 8 else jnp.int32)
 
     def flip(bits: Array) -> Array:
-        return jnp.where(bits < 0, bits ^ jnp.iinfo(integer).max, bits)
+        return jnp.where(bits < 0, bits ^ integer.max, bits)
 
-    keys = flip(lax.bitcast_convert_type(x, integer))
+    def key_of(value: Array) -> Array:
+        return flip(lax.bitcast_convert_type(value, integer.dtype))
 
-    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = (low >> 1) + (high >> 1) + (low & high & 1)
-        count = jnp.sum(keys <= middle[None], axis=0, dtype=jnp.int32)
-        return jnp.where(count <= k, middle, low), jnp.where(count >= k, middle, high)
+    def value_of(key: Array) -> Array:
+        return lax.bitcast_convert_type(flip(key), x.dtype)
 
-    start = jnp.min(keys, axis=0) - 1, jnp.max(keys, axis=0)
-    _, high = lax.while_loop(lambda b: jnp.any(b[0] + 1 < b[1]), halve, start)
-    found = jnp.max(jnp.where(keys <= high[None], keys, jnp.iinfo(integer).min), axis=0)
-    return lax.bitcast_convert_type(flip(found), x.dtype)
+    keys = padded(key_of(x), integer.max)
+    infinity = key_of(jnp.array(jnp.inf, x.dtype))
+
+    def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        passes, low, high = state
+        # Halving the values suits ordinary data; halving the bit patterns bounds the worst case.
+        plain = key_of(value_of(low) / 2 + value_of(high) / 2)
+        usable = (passes < _PLAIN_PASSES) & (low < plain) & (plain < high)
+        cut = jnp.where(usable, plain, (low >> 1) + (high >> 1) + (low & high & 1))
+        count = fold(jnp.add, jnp.sum, (keys <= cut[None]).astype(jnp.int32))
+        # A cut just below the answer is kept as (cut, cut + 1), one just above as (cut, cut).
+        searching = low + 1 < high
+        new_low = jnp.where(count <= k, cut, low)
+        new_high = jnp.where(count >= k, cut, jnp.where(count == k - 1, cut + 1, high))
+        return passes + 1, jnp.where(searching, new_low, low), jnp.where(searching, new_high, high)
+
+    # Masked rows are infinite, and would stretch the bracket.
+    top = fold(jnp.maximum, jnp.max, jnp.where(keys < infinity, keys, ~infinity))
+    start = jnp.int32(0), fold(jnp.minimum, jnp.min, keys) - 1, top + 1
+    _, low, high = lax.while_loop(lambda s: jnp.any(s[1] + 1 < s[2]), halve, start)
+    # Complementing the keys reverses their order, so one pass finds the neighbour on either side.
+    below = low == high
+    wanted = (keys <= low[None]) == below[None]
+    side = jnp.where(below, -1, 0).astype(integer.dtype)
+    found = fold(jnp.minimum, jnp.min, jnp.where(wanted, keys ^ side[None], integer.max)) ^ side
+    return value_of(jnp.minimum(found, infinity))
+
+
+def padded(x: Array, fill: ArrayLike) -> Array:
+    """Lengthen axis 0 to a multiple of what ``fold`` needs."""
+    widths = [(0, -len(x) % _FOLDS, 0)] + [(0, 0, 0)] * (x.ndim - 1)
+    return lax.pad(x, jnp.asarray(fill, x.dtype), widths)
+
+
+def fold(pair: Callable[[Array, Array], Array], finish: Callable[..., Array], x: Array) -> Array:
+    """Reduce a ``padded`` axis 0 slice by slice first, which XLA fuses with the work before it."""
+    size = len(x) // _FOLDS
+    slices = [lax.slice_in_dim(x, i * size, (i + 1) * size) for i in range(_FOLDS)]
+    return finish(functools.reduce(pair, slices), axis=0).astype(x.dtype)
