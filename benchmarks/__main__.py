@@ -35,6 +35,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, epilog=f"jobs: {', '.join(jobs)}")
     parser.add_argument("names", nargs="*", metavar="job", help="default: all")
     parser.add_argument("--json", type=pathlib.Path, help="also save the measurements here")
+    parser.add_argument("--accuracy", action="store_true", help="first check this device's results")
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if unknown := set(options.names) - set(jobs):
@@ -42,6 +43,12 @@ def main():
     if options.child:
         return run_here(jobs[options.names[0]])
     results, failed = {}, []
+    # This process never starts JAX, since an accelerator serves one process at a time.
+    if (
+        options.accuracy
+        and subprocess.run([sys.executable, "-m", "benchmarks.accuracy"]).returncode
+    ):
+        failed.append("accuracy")
     for name in options.names or jobs:
         command = [sys.executable, "-m", "benchmarks", "--child", name]
         done = subprocess.run(command, stdout=subprocess.PIPE, text=True)
@@ -49,6 +56,8 @@ def main():
             failed.append(name)
             continue
         results[name] = json.loads(done.stdout.splitlines()[-1])
+        if not results[name]:
+            continue
         print(f"\n== {name} ({results[name][0]['device']}, {os.cpu_count()} host cores)")
         print("\n".join(map(table.describe, results[name])), flush=True)
         if options.json:

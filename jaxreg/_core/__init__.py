@@ -1,5 +1,6 @@
 """The base that every method shares: results, status, input checks and precision."""
 
+from jaxreg._core.compilation import kernel
 from jaxreg._core.fit import Fit, InferenceFit, LinearFit, with_intercept
 from jaxreg._core.inputs import (
     as_arrays,
@@ -14,7 +15,7 @@ from jaxreg._core.inputs import (
 from jaxreg._core.masking import divide, keep, root
 from jaxreg._core.method import method
 from jaxreg._core.order import MAD_TO_SD, mad, median, order_statistic
-from jaxreg._core.precision import PrecisionWarning, epsilon, highest, kernel
+from jaxreg._core.precision import PrecisionWarning, epsilon, highest
 from jaxreg._core.result import Labels, Result, seal, static
 from jaxreg._core.status import FitWarning, Status, flag, has
 from jaxreg._core.types import Array, Data, Indices, Mask, Matrix, Scalar, Vector

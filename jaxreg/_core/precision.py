@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -35,15 +35,6 @@ def highest(fn: Callable[P, T]) -> Callable[P, T]:
             return fn(*args, **kwargs)
 
     return wrapped
-
-
-def kernel(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Compile a function at highest precision; ``static`` names its non-array arguments."""
-
-    def decorate(fn: Callable[P, T]) -> Callable[P, T]:
-        return cast(Callable[P, T], jax.jit(highest(fn), static_argnames=static))
-
-    return decorate
 
 
 def warn_if_truncated(arrays: dict[str, Any]) -> None:

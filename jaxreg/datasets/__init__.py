@@ -9,5 +9,6 @@ Each function returns a ``Dataset``, which unpacks as ``X, y``.
 
 from jaxreg.datasets._dataset import Dataset
 from jaxreg.datasets._regression import diabetes, rent, stackloss
+from jaxreg.datasets._systems import SystemDataset, grunfeld
 
-__all__ = ["Dataset", "diabetes", "rent", "stackloss"]
+__all__ = ["Dataset", "SystemDataset", "diabetes", "grunfeld", "rent", "stackloss"]

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxreg._core.compilation import compiled, compiler_options
 from jaxreg.montecarlo._plan import AXIS, Plan
 from jaxreg.montecarlo._program import Program
 from jaxreg.montecarlo._traced import spread
@@ -51,7 +52,7 @@ class Blocks:
         self.mapped = [np.asarray(raw(x)) for x in mapped]
         self.rows = NamedSharding(plan.mesh, PartitionSpec(AXIS))
         self.everywhere = NamedSharding(plan.mesh, PartitionSpec())
-        prepared = program.memo("prologue", lambda: jax.jit(program.prepare))(shared)
+        prepared = program.memo("prologue", lambda: compiled(program.prepare))(shared)
         self.prepared = [self._replicate(raw(x)) for x in prepared]
         self.x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
         key = "blocks", plan.chunk, plan.capacity, plan.mesh
@@ -163,4 +164,4 @@ class Blocks:
         # Each of several hosts gets every result, by one gather after the loops have ended.
         results = self.rows if self.rows.is_fully_addressable else self.everywhere
         jitted = jax.jit(run, in_shardings=(self.rows, self.everywhere), out_shardings=results)
-        return jitted.lower(self._own(0, 1), self.prepared).compile()
+        return jitted.lower(self._own(0, 1), self.prepared).compile(compiler_options())

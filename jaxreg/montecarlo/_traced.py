@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import PartitionSpec
 
+from jaxreg._core.compilation import compiled
 from jaxreg.montecarlo._plan import AXIS, Plan
 from jaxreg.montecarlo._program import Program
 
@@ -32,7 +33,7 @@ def run_traced(program: Program, plan: Plan, count: int, mapped: list, shared: l
         return [x[:count] for x in run(own, program.prepare(shared))]
 
     key = "traced", count, chunk, plan.mesh
-    return program.memo(key, lambda: jax.jit(whole))(mapped, shared)
+    return program.memo(key, lambda: compiled(whole))(mapped, shared)
 
 
 def spread(on_device: Any, plan: Plan) -> Any:

@@ -63,10 +63,11 @@ class Case:
         return [leaf for leaf in jax.tree.leaves(chosen) if leaf.dtype.kind == "f"]
 
 
+def families():
+    """Return the cases of each file in ``cases``."""
+    paths = sorted((pathlib.Path(__file__).parent / "cases").glob("*.py"))
+    return {p.stem: importlib.import_module(f"tests.contract.cases.{p.stem}").CASES for p in paths}
+
+
 def all_cases():
-    folder = pathlib.Path(__file__).parent / "cases"
-    return [
-        case
-        for path in sorted(folder.glob("*.py"))
-        for case in importlib.import_module(f"tests.contract.cases.{path.stem}").CASES
-    ]
+    return [case for cases in families().values() for case in cases]
