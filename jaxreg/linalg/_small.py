@@ -31,6 +31,13 @@ def invert_positive(a: Array) -> tuple[Array, Array]:
     return _solve_columns(a, jnp.broadcast_to(identity, a.shape))
 
 
+def short_dot(a: Array, b: Array) -> Array:
+    """Sum products over the short first axis; written out, it fuses into one vector loop."""
+    if len(a) > 12:
+        return jnp.sum(a * b, axis=0)
+    return sum((a[i] * b[i] for i in range(1, len(a))), a[0] * b[0])
+
+
 @solve_positive.defjvp
 def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[tuple, tuple]:
     (a, b), (da, db) = primals, tangents

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Array, Indices, Mask, Matrix, Scalar, Vector, divide, epsilon
+from jaxreg._core import Array, Indices, Mask, Matrix, Vector, divide, epsilon
+from jaxreg.linalg._small import short_dot
 
 # Larger subsets are few only when there are hardly more rows than coefficients.
 _LARGEST_ENUMERATED = 12
@@ -62,12 +63,12 @@ def elemental_fits(key: Array, u: Matrix, y: Vector, present: Mask, starts: int)
         first = jnp.where(enumerated, listed[jnp.minimum(j, len(listed) - 1), :-1], drawn)
         stride = (draws[j, 1] >> 2).astype(jnp.int32) | 1
 
-        def probe(trial: tuple[Array, ...]) -> tuple[Array, ...]:
+        def probe(trial: tuple) -> tuple:
             tries, position, found, *_ = trial
             position = jnp.where(found | (tries == 0), position, (position + stride) & (cycle - 1))
             row = table.at[:, position].get(mode="clip")
-            new = _dot(projector, row[:p, None])
-            found = (position < count) & (_dot(new, new) > tolerance * _dot(row[:p], row[:p]))
+            new = short_dot(projector, row[:p, None])
+            found = (position < count) & (short_dot(new, new) > tolerance * short_dot(row[:p], row[:p]))
             return tries + 1, position, found, row, new
 
         _, position, found, row, new = lax.while_loop(
@@ -83,8 +84,8 @@ def elemental_fits(key: Array, u: Matrix, y: Vector, present: Mask, starts: int)
         )
         # Moving along the part of the row that is new leaves the earlier rows fitted.
         new = jnp.where(found[None], new, 0)
-        coef = coef + new * divide(row[p] - _dot(row[:p], coef), _dot(row[:p], new))[None]
-        projector = projector - new[:, None] * divide(new, _dot(new, new)[None])[None]
+        coef = coef + new * divide(row[p] - short_dot(row[:p], coef), short_dot(row[:p], new))[None]
+        projector = projector - new[:, None] * divide(new, short_dot(new, new)[None])[None]
         return chosen.at[j].set(position), projector, coef, valid & found
 
     start = (
@@ -120,13 +121,6 @@ def _mix(word: Array) -> Array:
     word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
     word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
     return word ^ (word >> 16)
-
-
-def _dot(a: Array, b: Array) -> Scalar:
-    """Sum products over the short first axis; written out, it fuses into one vector loop."""
-    if len(a) > 12:
-        return jnp.sum(a * b, axis=0)
-    return sum((a[i] * b[i] for i in range(1, len(a))), a[0] * b[0])
 
 
 def _listed(p: int, starts: int) -> Array:

@@ -1,0 +1,95 @@
+"""What the high-breakdown regressions share: their result, and the checks of their input."""
+
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+
+from jaxreg._core import (
+    Data,
+    LinearFit,
+    Mask,
+    Matrix,
+    Result,
+    Scalar,
+    Status,
+    Vector,
+    as_rows,
+    as_setting,
+    flag,
+    has,
+    seal,
+)
+from jaxreg.robust.breakdown._frame import Frame
+
+R = TypeVar("R", bound=Result)
+
+CUTOFF = 2.5
+"""Residuals beyond this many scales mark outliers."""
+
+
+class BreakdownFit(LinearFit):
+    """A regression that follows the majority of the rows.
+
+    Attributes:
+        outliers: ``(n,)`` rows whose weighted residual exceeds 2.5 scales; in an exact fit,
+            the rows off it.
+        aliased: ``(p,)`` marks columns that depend on earlier ones.
+        iterations: steps of the last stage.
+    """
+
+    outliers: Mask
+    aliased: Mask
+    iterations: Scalar
+
+    def _explain(self, flag: Status) -> str | None:
+        if flag is Status.EXACT_FIT:
+            on = int(jnp.sum((self.weights > 0) & ~self.outliers))
+            return f"{on} rows lie exactly on the fit, so the scale is 0 and all others are outliers"
+        if flag is Status.ILL_CONDITIONED:
+            return (
+                "the rows that the fit keeps hardly determine its coefficients at this precision; "
+                "drop nearly dependent columns, merge rare categories, or use float64"
+            )
+        return super()._explain(flag)
+
+
+def as_regression(
+    X: Data, y: Data, weights: Data | None, intercept: bool
+) -> tuple[Matrix, Vector, Vector]:
+    """Convert and check one data set."""
+    (X, y), w = as_rows(weights, X=(X, 2), y=(y, 1))
+    if X.shape[1] == 0 and not intercept:
+        raise ValueError("X has no columns and intercept is False, which leaves nothing to fit.")
+    return X, y, w
+
+
+def as_subset_size(h: Data | None, dtype: Any) -> Scalar | None:
+    """Convert the option ``h``; whether it suits the data is for ``subset_size`` to tell."""
+    return None if h is None else as_setting("h", h, dtype, above=1)
+
+
+def subset_size(
+    h: Scalar | None, count: Scalar, dimension: Scalar, least: Scalar
+) -> tuple[Scalar, Scalar]:
+    """Return ``h`` or its default, and a status; it must be whole, from ``least`` to ``count``."""
+    default = jnp.minimum((count + dimension + 1) // 2, count)
+    if h is None:
+        return default, jnp.int32(0)
+    valid = (h == jnp.round(h)) & (h >= least.astype(h.dtype)) & (h <= count.astype(h.dtype))
+    return jnp.where(valid, h.astype(jnp.int32), default), flag(~valid, Status.INVALID_INPUT)
+
+
+def frame_status(frame: Frame) -> Scalar:
+    """Return the flags that follow from the design alone."""
+    return frame.basis.status | flag(frame.count <= frame.basis.rank, Status.TOO_FEW_ROWS)
+
+
+def beyond_cutoff(frame: Frame, theta: Vector, scale: Scalar) -> Mask:
+    """Mark the outliers, given a scale in the frame's units; rounding error makes none."""
+    return frame.present & (jnp.abs(frame.residuals(theta)) > CUTOFF * scale) & ~frame.on_fit(theta)
+
+
+def settled(result: R) -> R:
+    """Seal a result; after a fatal flag, those from the search on such data say nothing."""
+    fatal, status = Status.INVALID_INPUT | Status.TOO_FEW_ROWS, result.status  # type: ignore[attr-defined]
+    return seal(result._replace(status=jnp.where(has(status, fatal), status & fatal.value, status)))

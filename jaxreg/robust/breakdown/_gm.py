@@ -1,0 +1,124 @@
+"""The generalised M-estimator, which bounds the pull of leverage points."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+
+from jaxreg._core import (
+    Array,
+    Data,
+    Mask,
+    Matrix,
+    Status,
+    Vector,
+    as_choice,
+    as_count,
+    as_key,
+    clean,
+    kernel,
+    method,
+)
+from jaxreg.losses import Bisquare, Loss
+from jaxreg.robust.breakdown._fit import as_regression
+from jaxreg.robust.breakdown._frame import regression_frame
+from jaxreg.robust.breakdown._leverage import SINGULAR_ADVICE, as_columns, robust_distances
+from jaxreg.robust.breakdown._m_step import MStepFit, m_step, m_step_fit
+from jaxreg.robust.breakdown._s import as_s_settings, solve_s
+
+Form = Literal["schweppe", "mallows"]
+
+
+class GMFit(MStepFit):
+    """The result of ``gm_estimate``.
+
+    Attributes:
+        leverage_weights: ``(n,)`` the weights ``v``.
+        columns: ``(k,)`` marks the columns that the robust distances use.
+    """
+
+    leverage_weights: Vector
+    columns: Mask
+
+    def _explain(self, flag: Status) -> str | None:
+        return SINGULAR_ADVICE if flag is Status.SINGULAR_COVARIANCE else super()._explain(flag)
+
+
+@method
+def gm_estimate(
+    X: Data,
+    y: Data,
+    *,
+    key: Array,
+    weights: Data | None = None,
+    intercept: bool = True,
+    loss: Loss | None = None,
+    form: Form = "schweppe",
+    columns: Sequence[int] | None = None,
+    breakdown: Data = 0.5,
+    starts: int = 500,
+    max_iter: Data = 500,
+    tol: Data | None = None,
+) -> GMFit:
+    """Solve ``sum(v * psi(r / (scale * v)) * x) = 0``, from an S-estimate and at its scale.
+
+    ``v = min(1, cutoff / d)`` falls with a row's MCD distance ``d`` among the regressors, and
+    ``cutoff**2`` is the 0.975 quantile of chi-square. ``cov`` is the sandwich at that scale.
+
+    Args:
+        loss: gives ``psi``; by default ``Bisquare(4.685)``. A convex loss such as ``Huber``
+            bounds each row's pull, but does not keep the breakdown point.
+        form: ``"mallows"`` leaves ``v`` out of ``psi``'s argument.
+        columns: numbers of the columns of ``X`` to measure distance in. By default all but
+            those with two values, with one value in most rows, or that depend on earlier ones.
+
+    The other arguments are those of ``s_estimate``.
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> print(np.flatnonzero(jaxreg.gm_estimate(X, y, key=jax.random.key(0)).outliers))
+    [ 0  2  3 20]
+    """
+    as_choice("form", form, ("schweppe", "mallows"))
+    if not isinstance(loss, Loss | None):
+        raise ValueError(f"loss must be one of jaxreg.losses, such as Huber(); got {loss!r}.")
+    X, y, w = as_regression(X, y, weights, intercept)
+    loss = (Bisquare() if loss is None else loss)._checked(y.dtype)
+    settings = as_s_settings(breakdown, max_iter, tol, y.dtype)
+    options = bool(intercept), form, as_count("starts", starts)
+    return _fit(X, y, w, as_key(key), as_columns(columns, X), loss, settings, *options)
+
+
+@kernel("intercept", "form", "starts")
+def _fit(
+    X: Matrix,
+    y: Vector,
+    weights: Vector,
+    key: Array,
+    columns: Mask | None,
+    loss: Loss,
+    settings: tuple,
+    intercept: bool,
+    form: Form,
+    starts: int,
+) -> GMFit:
+    finite, w, status = clean(weights, X, y, settings=(loss, settings))
+    frame = regression_frame(finite[0], finite[1], w, intercept)
+    first = solve_s(frame, key, settings, starts)
+    far = robust_distances(finite[0], w, jax.random.fold_in(key, 2), columns, "mcd", starts)
+    v = jnp.where(frame.present, far.cutoff / jnp.maximum(far.distances, far.cutoff), 1)
+    ones = jnp.ones_like(v)
+    outer, inner = (ones * (v > 0), v) if form == "schweppe" else (v, ones)
+    step = m_step(frame, first, loss, outer, inner, *settings[1:])
+    effects = ((v * loss.psi(step.z))[:, None] * frame.u) @ step.bread
+    return m_step_fit(
+        GMFit,
+        frame,
+        (X, y, weights),
+        first,
+        step,
+        effects.T @ effects,
+        status | far.status,
+        leverage_weights=v * frame.present,
+        columns=far.columns,
+    )

@@ -1,0 +1,197 @@
+"""Least median of squares."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxreg._core import (
+    MAD_TO_SD,
+    Array,
+    Data,
+    Mask,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    as_count,
+    as_key,
+    as_setting,
+    clean,
+    divide,
+    epsilon,
+    flag,
+    kernel,
+    method,
+    order_statistic,
+)
+from jaxreg.robust.breakdown import _search
+from jaxreg.robust.breakdown._fit import as_regression, as_subset_size, subset_size
+from jaxreg.robust.breakdown._frame import Frame, regression_frame
+from jaxreg.robust.breakdown._subsets import elemental_fits
+from jaxreg.robust.breakdown._trimmed import TrimmedFit, reweighted
+from jaxreg.solvers import implicit
+
+_FINALISTS = 64
+
+
+class _Minimax(NamedTuple):
+    """Fits that minimise the largest residual of a subset, side by side on the last axis.
+
+    Attributes:
+        solution: ``(p + 1, s)`` coordinates, then that largest residual.
+        rows: ``(p + 1, s)`` the rows that attain it; ``n`` where none holds the unknown.
+        signs: ``(p + 1, s)`` the signs of their residuals.
+        pulls: ``(p + 1, s)`` their Lagrange multipliers.
+    """
+
+    solution: Array
+    rows: Array
+    signs: Array
+    pulls: Array
+
+
+@method
+def lms(
+    X: Data,
+    y: Data,
+    *,
+    key: Array,
+    weights: Data | None = None,
+    intercept: bool = True,
+    h: Data | None = None,
+    starts: int = 3000,
+    max_iter: Data = 500,
+) -> TrimmedFit:
+    """Fit least median of squares: minimise the ``h``-th smallest ``w * r**2``.
+
+    The best elemental fits are improved by minimax fits to the rows that they cover. The raw
+    scale is ``1.4826 * (1 + 5 / (n - p)) * sqrt(objective)``. Rows within 2.5 raw scales are
+    then refitted by least squares. The arguments are those of ``lts``.
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> print(np.flatnonzero(jaxreg.lms(X, y, key=jax.random.key(0)).outliers))
+    [ 0  2  3 20]
+    """
+    X, y, w = as_regression(X, y, weights, intercept)
+    limits = as_subset_size(h, y.dtype), as_setting("max_iter", max_iter, y.dtype, at_least=1)
+    return fit_lms(X, y, w, as_key(key), *limits, bool(intercept), as_count("starts", starts))
+
+
+@kernel("intercept", "starts")
+def fit_lms(
+    X: Matrix,
+    y: Vector,
+    weights: Vector,
+    key: Array,
+    h: Scalar | None,
+    max_iter: Scalar,
+    intercept: bool,
+    starts: int,
+) -> TrimmedFit:
+    """Do the work of ``lms`` on converted input."""
+    finite, w, status = clean(weights, X, y, settings=max_iter)
+    frame = regression_frame(finite[0], finite[1], w, intercept)
+    h, suits = subset_size(h, frame.count, frame.basis.rank, frame.basis.rank + 1)
+    table = jnp.column_stack([frame.u, frame.y])
+    found, steps, converged = _search.run_search(
+        _narrow, key, table, frame.present, h, max_iter, starts=starts
+    )
+    raw = _attached(frame, found)
+    sizes = jnp.abs(frame.residuals(raw))
+    level = order_statistic(sizes, h, frame.present)
+    df = (frame.count - frame.basis.rank).astype(y.dtype)
+    return reweighted(
+        frame,
+        (X, y, weights),
+        raw,
+        support=frame.present & _search.smallest(sizes, frame.present, h),
+        objective=level**2,
+        raw_scale=MAD_TO_SD * (1 + divide(5, df)) * level,
+        h=h,
+        iterations=steps,
+        status=status | suits | flag(~converged, Status.NOT_CONVERGED),
+    )
+
+
+def _attached(frame: Frame, found: _Minimax) -> Vector:
+    """Return the coordinates, with the derivative that keeps the extreme residuals equal."""
+
+    def condition(solution: Vector, data: tuple[Array, ...]) -> Vector:
+        u, y, signs, held = data
+        return jnp.where(held, signs * (y - u @ solution[:-1]) - solution[-1], solution)
+
+    u, y = (a.at[found.rows].get(mode="fill", fill_value=0) for a in (frame.u, frame.y))
+    return implicit(condition, found.solution, (u, y, found.signs, found.rows < len(frame.y)))[:-1]
+
+
+def _narrow(
+    key: Array, table: Matrix, present: Mask, h: Scalar, max_iter: Scalar, starts: int
+) -> tuple[_Minimax, Scalar, Scalar]:
+    table = _search.bounded(table)
+    sample, sampled, share = _search.sample_rows(key, table, present, h)
+    _, theta, valid = elemental_fits(key, table[:, :-1], table[:, -1], present, starts)
+    level, _ = _search.rough_cut(_search.residuals_of(sample, theta), sampled, share, bits=15)
+    # On many rows the starts differ less, and each costs more to follow.
+    count = _FINALISTS if len(table) <= 10 * _search.SAMPLE_ROWS else _FINALISTS // 8
+    theta = theta[:, _search.best(level, valid, count, distinct=False)]
+
+    def step(fits: _Minimax, h: Array) -> tuple[Vector, _Minimax]:
+        theta, level = fits.solution[:-1], fits.solution[-1]
+        # The extreme rows tie. The one that pulls hardest leaves first, whatever the rounding.
+        ranked = level[None] * (1 + epsilon(theta) ** 0.5 * fits.pulls)
+        sizes = jnp.abs(_search.residuals_of(table, theta))
+        sizes = sizes.at[fits.rows, jnp.arange(len(level))[None]].set(ranked, mode="drop")
+        fits = _minimax(table, theta, _search.exact_cut(sizes, present, h)[1] > 0)
+        return fits.solution[-1], fits
+
+    return _search.converge(step, _unheld(theta, len(table)), present, h, max_iter)
+
+
+def _unheld(theta: Matrix, n: int) -> _Minimax:
+    """Return the start of the simplex method: no row holds the fit, and the level is 0."""
+    solution = jnp.concatenate([theta, jnp.zeros_like(theta[:1])])
+    zero = jnp.zeros_like(solution)
+    return _Minimax(solution, jnp.full(solution.shape, n, jnp.int32), zero, zero.at[-1].set(1))
+
+
+def _minimax(table: Matrix, theta: Matrix, covered: Array) -> _Minimax:
+    """Minimise the largest residual among the ``covered`` (n, s) rows, by the simplex method.
+
+    It runs on the dual programme, whose basis has a column ``(sign * u_i, 1)`` for each extreme
+    row. The worst row enters at each pivot, and the multipliers are the solution.
+    """
+    n, size = table.shape
+    slot, eps = jnp.arange(size)[:, None], epsilon(table)
+
+    def pivot(state: tuple) -> tuple:
+        fits, inverse, pivots, _ = state
+        theta, level = fits.solution[:-1], fits.solution[-1]
+        worst = jnp.argmax(jnp.where(covered, jnp.abs(_search.residuals_of(table, theta)), -1), 0)
+        row = table[worst].T
+        terms = row[:-1] * theta
+        r = row[-1] - jnp.sum(terms, axis=0)
+        sign, excess = jnp.where(r < 0, -1, 1).astype(r.dtype), jnp.abs(r) - level
+        column = jnp.concatenate([sign[None] * row[:-1], jnp.ones_like(row[:1])])
+        direction = jnp.sum(inverse * column[None], axis=1)
+        least = eps**0.5 * jnp.max(jnp.abs(direction), axis=0, keepdims=True)
+        # A coordinate that no row holds yet is taken over first, by the largest pivot.
+        free = (fits.rows == n) & (slot < size - 1) & (jnp.abs(direction) > least)
+        ratio = jnp.where(direction > least, jnp.maximum(fits.pulls, 0) / direction, jnp.inf)
+        leaving = slot == jnp.argmin(jnp.where(free, -jnp.abs(direction), ratio), axis=0)[None]
+        moving = excess > 8 * eps * (jnp.abs(row[-1]) + jnp.sum(jnp.abs(terms), axis=0))
+        leaving &= moving[None]
+        weight = divide(leaving.astype(r.dtype), direction)
+        change = jnp.sum(weight[:, None] * inverse, axis=0)
+        inverse = inverse - (direction - leaving)[:, None] * change[None]
+        fits = _Minimax(
+            fits.solution + excess[None] * change,
+            jnp.where(leaving, worst[None].astype(jnp.int32), fits.rows),
+            jnp.where(leaving, sign[None], fits.signs),
+            inverse[:, -1],
+        )
+        return fits, inverse, pivots + 1, jnp.any(moving)
+
+    identity = jnp.eye(size, dtype=table.dtype)[:, :, None] + jnp.zeros_like(theta[:1, None])
+    start = _unheld(theta, n), identity, jnp.int32(0), jnp.bool_(True)
+    return lax.while_loop(lambda state: state[3] & (state[2] < 50 * size), pivot, start)[0]

@@ -1,0 +1,134 @@
+"""Least trimmed squares."""
+
+import jax.numpy as jnp
+from jax.scipy.stats import norm
+
+from jaxreg._core import (
+    Array,
+    Data,
+    Mask,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    as_count,
+    as_key,
+    as_setting,
+    clean,
+    divide,
+    flag,
+    kernel,
+    method,
+    root,
+)
+from jaxreg.robust.breakdown import _search
+from jaxreg.robust.breakdown._fit import as_regression, as_subset_size, subset_size
+from jaxreg.robust.breakdown._frame import regression_frame
+from jaxreg.robust.breakdown._subsets import elemental_fits
+from jaxreg.robust.breakdown._trimmed import TrimmedFit, reweighted
+
+_FINALISTS = 10
+
+
+@method
+def lts(
+    X: Data,
+    y: Data,
+    *,
+    key: Array,
+    weights: Data | None = None,
+    intercept: bool = True,
+    h: Data | None = None,
+    starts: int = 500,
+    max_iter: Data = 500,
+) -> TrimmedFit:
+    """Fit least trimmed squares: minimise the sum of the ``h`` smallest ``w * r**2``.
+
+    Each start takes two concentration steps, and the best ten go on to convergence. The raw
+    scale is the trimmed root mean square, made consistent at the normal. Rows within 2.5 raw
+    scales are then refitted by least squares.
+
+    Args:
+        X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.
+        y: ``(n,)`` response.
+        key: chooses the starts.
+        weights: ``(n,)`` precision weights; 0 removes a row.
+        intercept: whether to put an intercept at ``coef[0]``.
+        h: rows to cover; by default ``(n + p + 1) // 2``, which resists the most outliers.
+        starts: elemental subsets to try; all of them if there are no more.
+        max_iter: the most concentration steps for the best ten.
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> fit = jaxreg.lts(X, y, key=jax.random.key(0))
+    >>> print(fit.objective.round(6), np.flatnonzero(fit.outliers))
+    2.932391 [ 0  1  2  3 12 20]
+    """
+    X, y, w = as_regression(X, y, weights, intercept)
+    limits = as_subset_size(h, y.dtype), as_setting("max_iter", max_iter, y.dtype, at_least=1)
+    return fit_lts(X, y, w, as_key(key), *limits, bool(intercept), as_count("starts", starts))
+
+
+@kernel("intercept", "starts")
+def fit_lts(
+    X: Matrix,
+    y: Vector,
+    weights: Vector,
+    key: Array,
+    h: Scalar | None,
+    max_iter: Scalar,
+    intercept: bool,
+    starts: int,
+) -> TrimmedFit:
+    """Do the work of ``lts`` on converted input."""
+    finite, w, status = clean(weights, X, y, settings=max_iter)
+    frame = regression_frame(finite[0], finite[1], w, intercept)
+    h, suits = subset_size(h, frame.count, frame.basis.rank, frame.basis.rank + 1)
+    table = jnp.column_stack([frame.u, frame.y])
+    found, steps, converged = _search.run_search(
+        _concentrate, key, table, frame.present, h, max_iter, starts=starts
+    )
+    support = _search.smallest(jnp.abs(frame.residuals(found)), frame.present, h)
+    raw, _ = frame.refit(found, support)
+    objective = jnp.sum(jnp.where(support, frame.residuals(raw), 0) ** 2)
+    covered = h.astype(y.dtype)
+    variance = _trimmed_variance(divide(covered, frame.count.astype(y.dtype)))
+    return reweighted(
+        frame,
+        (X, y, weights),
+        raw,
+        support=support,
+        objective=objective,
+        raw_scale=root(divide(objective, covered * variance)),
+        h=h,
+        iterations=steps,
+        status=status | suits | flag(~converged, Status.NOT_CONVERGED),
+    )
+
+
+def _concentrate(
+    key: Array, table: Matrix, present: Mask, h: Scalar, max_iter: Scalar, starts: int
+) -> tuple[Vector, Scalar, Scalar]:
+    table = _search.bounded(table)
+    sample, sampled, share = _search.sample_rows(key, table, present, h)
+    many, few = _search.Products(sample, starts), _search.Products(table, _FINALISTS)
+
+    def rough_step(theta: Matrix) -> tuple[Vector, Matrix]:
+        _, weights = _search.rough_cut(_search.residuals_of(sample, theta), sampled, share)
+        theta, rss = _search.weighted_fits(many.moments(weights), theta)
+        return rss, theta
+
+    def exact_step(theta: Matrix, h: Array) -> tuple[Vector, Matrix]:
+        sizes = jnp.abs(_search.residuals_of(table, theta))
+        _, weights = _search.exact_cut(sizes, present, h)
+        objective = jnp.sum(weights * sizes * sizes, axis=0)
+        return objective, _search.weighted_fits(few.moments(weights), theta)[0]
+
+    _, theta, valid = elemental_fits(key, table[:, :-1], table[:, -1], present, starts)
+    finalists = _search.screen(rough_step, theta, valid, 2, _FINALISTS)
+    return _search.converge(exact_step, finalists, present, h, max_iter)
+
+
+def _trimmed_variance(share: Scalar) -> Scalar:
+    """Return the variance of the central ``share`` of a standard normal distribution."""
+    edge = norm.ppf(jnp.where(share < 1, (1 + share) / 2, 0.5))
+    return 1 - divide(2 * edge * norm.pdf(edge), share)

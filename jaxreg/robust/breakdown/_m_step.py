@@ -1,0 +1,123 @@
+"""The M-step that MM and GM take from an S-estimate, and their result."""
+
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+
+from jaxreg._core import (
+    InferenceFit,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    divide,
+    flag,
+    keep,
+    root,
+)
+from jaxreg.linalg._small import invert_positive
+from jaxreg.losses import Loss
+from jaxreg.robust.breakdown._fit import BreakdownFit, beyond_cutoff, settled
+from jaxreg.robust.breakdown._frame import Frame
+from jaxreg.robust.breakdown._s import SSolution
+from jaxreg.solvers._reweighted import solve_in_basis
+
+F = TypeVar("F", bound="MStepFit")
+
+
+class MStepFit(BreakdownFit, InferenceFit):
+    """An M-estimate at the scale of an S-estimate.
+
+    Attributes:
+        raw_coef: ``(p,)`` the S-estimate.
+        robust_weights: ``(n,)`` the weights under which the fit is least squares.
+    """
+
+    raw_coef: Vector
+    robust_weights: Vector
+
+    def _explain(self, flag: Status) -> str | None:
+        if flag is Status.DEGENERATE:
+            return (
+                "the loss is flat in some direction at the fit, so there are no standard errors; "
+                "merge rare categories or widen the loss"
+            )
+        return super()._explain(flag)
+
+
+class MStep(NamedTuple):
+    """A solution of ``sum(outer * inner * psi(z) * u) = 0``, in a frame's coordinates.
+
+    Attributes:
+        z: ``(n,)`` residuals over ``scale * inner``.
+        bread: ``(p, p)`` inverse of ``sum(outer * dpsi(z) * u u')``.
+        curved: whether that matrix is positive definite.
+    """
+
+    theta: Vector
+    z: Vector
+    weights: Vector
+    bread: Matrix
+    curved: Scalar
+    iterations: Scalar
+    status: Scalar
+
+
+def m_step(
+    frame: Frame,
+    first: SSolution,
+    loss: Loss,
+    outer: Vector,
+    inner: Vector,
+    max_iter: Scalar,
+    tol: Scalar,
+) -> MStep:
+    """Reweight from the S-estimate; an exact fit stays where it is."""
+    spread = jnp.where(first.exact, 1, first.scale * inner)
+    factor = jnp.where(first.exact, first.on_fit, frame.present * outer)
+    params = loss, spread, factor
+    # Starting from the residuals makes the solver's stopping rule blind to the pilot fit.
+    r, zero = frame.residuals(first.theta), jnp.zeros_like(first.theta)
+    found = solve_in_basis(frame.u, r, jnp.ones_like(r), _reweight, params, zero, max_iter, tol)
+    theta = jnp.where(first.exact, first.theta, first.theta + found.x)
+    r = frame.residuals(theta)
+    z = divide(r, spread)
+    bread, pivots = invert_positive((frame.u * (factor * loss.dpsi(z))[:, None]).T @ frame.u)
+    curved = jnp.all((pivots > 0) | frame.basis.aliased)
+    status = jnp.where(first.exact, 0, found.status | flag(~curved, Status.DEGENERATE))
+    return MStep(theta, z, _reweight(r, params), bread, curved, found.iterations, status)
+
+
+def m_step_fit(
+    kind: type[F],
+    frame: Frame,
+    data: tuple[Matrix, Vector, Vector],
+    first: SSolution,
+    step: MStep,
+    cov: Matrix,
+    status: Scalar,
+    **more: Any,
+) -> F:
+    """Build the result; ``cov`` is that of the coordinates, in units of the squared scale."""
+    transform = frame.basis.transform * (frame.unit * first.scale)
+    cov = transform @ cov @ transform.T
+    defined = ~frame.basis.aliased & step.curved & ~first.exact
+    fit = kind(
+        **frame.fields(step.theta, *data),
+        scale=first.scale * frame.scale_unit,
+        status=status | first.status | step.status,
+        outliers=beyond_cutoff(frame, step.theta, first.scale),
+        iterations=step.iterations,
+        cov=keep(defined[:, None] & defined[None], cov),
+        stderr=keep(defined, root(jnp.diagonal(cov))),
+        df_resid=frame.count - frame.basis.rank,
+        raw_coef=frame.coef(first.theta),
+        robust_weights=step.weights,
+        **more,
+    )
+    return settled(fit)
+
+
+def _reweight(r: Vector, params: tuple[Loss, Vector, Vector]) -> Vector:
+    loss, spread, factor = params
+    return factor * loss.weight(divide(r, spread))

@@ -1,0 +1,105 @@
+"""The minimum covariance determinant."""
+
+import jax.numpy as jnp
+
+from jaxreg._core import Array, Data, Mask, Matrix, Scalar, Vector, epsilon, method
+from jaxreg.linalg._small import invert_positive, short_dot
+from jaxreg.robust.breakdown import _search
+from jaxreg.robust.breakdown._scatter import CovarianceFit, Search, scatter
+from jaxreg.robust.breakdown._subsets import elemental_fits
+
+FINALISTS = 10
+
+
+@method
+def mcd(
+    X: Data,
+    *,
+    key: Array,
+    weights: Data | None = None,
+    h: Data | None = None,
+    starts: int = 500,
+    max_iter: Data = 500,
+    correction: bool = True,
+) -> CovarianceFit:
+    """Estimate location and covariance from the ``h`` rows of least covariance determinant.
+
+    Each start takes two concentration steps, and the best ten go on to convergence. The raw
+    covariance is made consistent at the normal. Rows whose squared distance is within the
+    0.975 quantile of chi-square then give the final estimates, which are made consistent too.
+
+    Args:
+        X: ``(n, k)`` or ``(n,)`` data.
+        key: chooses the starts.
+        weights: ``(n,)`` zeros and ones; 0 removes a row.
+        h: rows to cover; by default and at least ``(n + k + 1) // 2``.
+        starts: subsets of ``k + 1`` rows to try; all of them if there are no more.
+        max_iter: the most concentration steps for the best ten.
+        correction: apply the small-sample factors, under which clean normal data lose 2.5 %
+            of their rows to reweighting and the final covariance is unbiased.
+
+    >>> X, _ = jaxreg.datasets.hbk()
+    >>> print(np.flatnonzero(jaxreg.mcd(X, key=jax.random.key(0)).outliers))
+    [ 0  1  2  3  4  5  6  7  8  9 10 11 12 13]
+    """
+    return scatter(minimum_determinant, X, key, weights, h, starts, max_iter, correction)
+
+
+def elemental_shapes(key: Array, u: Matrix, present: Mask, starts: int) -> tuple[Array, ...]:
+    """Return the rows of elemental subsets, their moments, and which are valid."""
+    rows, _, valid = elemental_fits(key, u, jnp.zeros(len(u), u.dtype), present, starts)
+    members = jnp.swapaxes(u.at[rows].get(mode="fill", fill_value=0), 1, 2)
+    return rows, short_dot(members[:, :, None], members[:, None]), valid
+
+
+def shapes_of(moments: Array) -> tuple[Vector, Array]:
+    """Return the log determinants of covariances, and the forms that give squared distances.
+
+    ``moments`` are sums over rows that start with a constant. A ridge at the level of rounding
+    gives a singular subset a finite, least objective, and puts the rows on its hyperplane first.
+    """
+    size = len(moments)
+    identity = jnp.eye(size, dtype=moments.dtype)[:, :, None]
+    moments = moments / moments[0, 0][None, None]
+    inverse, pivots = invert_positive(moments + identity * ridge(moments) * (1 + moments))
+    logs = jnp.log(jnp.maximum(pivots, ridge(moments)))
+    constant = identity * identity[0][:, None]
+    return jnp.sum(logs, axis=0), inverse - constant
+
+
+def ridge(array: Array) -> float:
+    """Return the variance below which the search takes a direction to be flat."""
+    return 64 * epsilon(array)
+
+
+def concentrate(
+    u: Matrix, present: Mask, h: Scalar, shapes: Array, max_iter: Scalar
+) -> tuple[Mask, Scalar, Scalar]:
+    """Take exact steps to convergence; return the best subset, the steps, and convergence."""
+    products = _search.Products(u, shapes.shape[-1])
+
+    def step(shapes: Array, h: Array) -> tuple[Vector, Array]:
+        _, weights = _search.exact_cut(products.forms(shapes), present, h)
+        return shapes_of(products.moments(weights))
+
+    shape, steps, converged = _search.converge(step, shapes, present, h, max_iter)
+    return _search.smallest(jnp.sum((u @ shape) * u, axis=1), present, h), steps, converged
+
+
+def _run(
+    key: Array, u: Matrix, present: Mask, h: Scalar, max_iter: Scalar, starts: int
+) -> tuple[Mask, Scalar, Scalar]:
+    u = _search.bounded(u)
+    sample, sampled, share = _search.sample_rows(key, u, present, h)
+    products = _search.Products(sample, starts)
+
+    def rough_step(shapes: Array) -> tuple[Vector, Array]:
+        _, weights = _search.rough_cut(products.forms(shapes), sampled, share)
+        return shapes_of(products.moments(weights))
+
+    _, moments, valid = elemental_shapes(key, u, present, starts)
+    finalists = _search.screen(rough_step, shapes_of(moments)[1], valid, 2, FINALISTS)
+    return concentrate(u, present, h, finalists, max_iter)
+
+
+minimum_determinant = Search("mcd", _run)

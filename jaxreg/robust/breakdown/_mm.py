@@ -1,0 +1,96 @@
+"""The MM-estimator."""
+
+import jax.numpy as jnp
+
+from jaxreg._core import (
+    Array,
+    Data,
+    Matrix,
+    Vector,
+    as_count,
+    as_key,
+    clean,
+    divide,
+    kernel,
+    method,
+)
+from jaxreg.linalg._small import invert_positive
+from jaxreg.losses import Bisquare
+from jaxreg.robust.breakdown._fit import as_regression
+from jaxreg.robust.breakdown._frame import Frame, regression_frame
+from jaxreg.robust.breakdown._m_step import MStepFit, m_step, m_step_fit
+from jaxreg.robust.breakdown._s import UNIT_BISQUARE, SSolution, as_s_settings, solve_s
+
+
+class MMFit(MStepFit):
+    """The result of ``mm_estimate``; ``cov`` allows for the estimated scale."""
+
+
+@method
+def mm_estimate(
+    X: Data,
+    y: Data,
+    *,
+    key: Array,
+    weights: Data | None = None,
+    intercept: bool = True,
+    c: Data = 4.685,
+    breakdown: Data = 0.5,
+    starts: int = 500,
+    max_iter: Data = 500,
+    tol: Data | None = None,
+) -> MMFit:
+    """Fit an S-estimate, then descend from it on a wider bisquare loss at the same scale.
+
+    The fit keeps the S-estimate's breakdown point, and ``c=4.685`` makes it 95 % efficient at
+    the normal. ``cov`` is the sandwich of the joint estimating equations, which holds under
+    skewed errors and unequal variances. The other arguments are those of ``s_estimate``.
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> fit = jaxreg.mm_estimate(X, y, key=jax.random.key(0))
+    >>> print(fit.coef.round(2), fit.stderr.round(2))
+    [-41.52   0.94   0.58  -0.11] [5.3  0.12 0.26 0.07]
+    """
+    X, y, w = as_regression(X, y, weights, intercept)
+    loss, settings = Bisquare(c)._checked(y.dtype), as_s_settings(breakdown, max_iter, tol, y.dtype)
+    return _fit(X, y, w, as_key(key), loss, settings, bool(intercept), as_count("starts", starts))
+
+
+@kernel("intercept", "starts")
+def _fit(
+    X: Matrix,
+    y: Vector,
+    weights: Vector,
+    key: Array,
+    loss: Bisquare,
+    settings: tuple,
+    intercept: bool,
+    starts: int,
+) -> MMFit:
+    finite, w, status = clean(weights, X, y, settings=(loss, settings))
+    frame = regression_frame(finite[0], finite[1], w, intercept)
+    first = solve_s(frame, key, settings, starts)
+    ones = jnp.ones_like(w)
+    step = m_step(frame, first, loss, ones, ones, *settings[1:])
+    cov = _covariance(frame, first, settings[0], loss, step.z, step.bread)
+    return m_step_fit(MMFit, frame, (X, y, weights), first, step, cov, status)
+
+
+def _covariance(
+    frame: Frame, first: SSolution, breakdown: Array, loss: Bisquare, z: Vector, bread: Matrix
+) -> Matrix:
+    """Return the covariance of Croux, Dhaene and Hoorelbeke, in units of the squared scale.
+
+    Each row moves the fit through its own score, and through its effect on the scale.
+    """
+    z0 = frame.residuals(first.theta) / first.reach
+    rho, slope = 6 * UNIT_BISQUARE.rho(z0), 6 * jnp.sum(UNIT_BISQUARE.psi(z0) * z0)
+    drift = divide(bread @ ((loss.dpsi(z) * z) @ frame.u), slope)
+    own = (loss.psi(z)[:, None] * frame.u) @ bread
+    effects = own - (frame.present * (rho - breakdown))[:, None] * drift[None]
+    sandwich = effects.T @ effects
+    # Their estimate of var(rho) takes its mean to be the breakdown point, which it falls short
+    # of by p / n. That can leave a matrix that is not positive definite; the sandwich always is.
+    published = sandwich - 2 * breakdown**2 * frame.basis.rank * jnp.outer(drift, drift)
+    positive = jnp.all((invert_positive(published)[1] > 0) | frame.basis.aliased)
+    return jnp.where(positive, published, sandwich)
