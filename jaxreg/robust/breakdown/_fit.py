@@ -44,7 +44,9 @@ class BreakdownFit(LinearFit):
     def _explain(self, flag: Status) -> str | None:
         if flag is Status.EXACT_FIT:
             on = int(jnp.sum((self.weights > 0) & ~self.outliers))
-            return f"{on} rows lie exactly on the fit, so the scale is 0 and all others are outliers"
+            return (
+                f"{on} rows lie exactly on the fit, so the scale is 0 and all others are outliers"
+            )
         if flag is Status.ILL_CONDITIONED:
             return (
                 "the rows that the fit keeps hardly determine its coefficients at this precision; "

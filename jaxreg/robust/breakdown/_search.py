@@ -93,7 +93,9 @@ def converge(
     """
     first = jax.tree.leaves(candidates)[0]
     index = jnp.arange(first.shape[-1], dtype=jnp.int32)
-    nudged = jnp.clip(h + (index + 1) // 2 * (index % 2 * 2 - 1), 1, jnp.sum(present, dtype=h.dtype))
+    nudged = jnp.clip(
+        h + (index + 1) // 2 * (index % 2 * 2 - 1), 1, jnp.sum(present, dtype=h.dtype)
+    )
     unknown = jnp.full(len(index), jnp.inf, first.dtype)
 
     def advance(state: tuple) -> tuple:

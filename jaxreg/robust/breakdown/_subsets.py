@@ -68,7 +68,9 @@ def elemental_fits(key: Array, u: Matrix, y: Vector, present: Mask, starts: int)
             position = jnp.where(found | (tries == 0), position, (position + stride) & (cycle - 1))
             row = table.at[:, position].get(mode="clip")
             new = short_dot(projector, row[:p, None])
-            found = (position < count) & (short_dot(new, new) > tolerance * short_dot(row[:p], row[:p]))
+            found = (position < count) & (
+                short_dot(new, new) > tolerance * short_dot(row[:p], row[:p])
+            )
             return tries + 1, position, found, row, new
 
         _, position, found, row, new = lax.while_loop(
