@@ -165,8 +165,9 @@ def _alternate(names: Names, groups: Groups, given: Vector, y: Vector, limits: t
         partial, others = y - totals[0] + old, totals[1] - old_share
         found, name = (jnp.zeros_like(parameter), jnp.bool(False), jnp.bool(True)), names[group]
         if name is not None:
-            found = search(name, True, _problem(name, operator, partial, others))
-            parameter = between(found[0], operator.bounds())
+            bounds = operator.bounds()
+            found = search(name, True, _problem(name, operator, partial, others), bounds)
+            parameter = between(found[0], bounds)
         operator = operator.tuned(parameter)
         new, new_share = term(operator, partial), share(operator)
         return (totals[0] + new - old, others + new_share), (parameter, new, new_share, found)

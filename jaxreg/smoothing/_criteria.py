@@ -48,14 +48,16 @@ def pose(operator: Operator, Z: Matrix, y: Vector, others: Vector | None = None)
 
 def score(name: str, speckman: bool, problem: Problem, parameter: Scalar) -> Scalar:
     """Return a criterion; it is infinite where the fit leaves too little freedom to define it."""
-    operator, y, w = problem.operator, problem.y, problem.operator.w
-    likelihood = name in ("reml", "ml")
+    operator, y, w = problem.operator.tuned(parameter), problem.y, problem.operator.w
+    likelihood, used, eps = name in ("reml", "ml"), w > 0, epsilon(y)
+    n, spent = jnp.sum(used, dtype=y.dtype), jnp.sum(problem.others)
+    if not (likelihood or name == "cv" or problem.Z.shape[1]) and (sums := operator.shortcut(y)):
+        return from_sums(name, sums[0], sums[1] + spent, n, problem.noise)
     # The likelihood belongs to the model, whichever estimator is then used.
-    model = hat(operator.tuned(parameter), problem.Z, speckman and not likelihood)
+    model = hat(operator, problem.Z, speckman and not likelihood)
     coef = model.coefficients(y)
     smoothed = model.apply(y, coef)
-    e, used, eps = smoothed.residuals, w > 0, epsilon(y)
-    n, spent = jnp.sum(used, dtype=y.dtype), jnp.sum(problem.others)
+    e = smoothed.residuals
     if likelihood:
         assert smoothed.ml_det is not None and smoothed.reml_det is not None
         df, log_det = n - spent, smoothed.ml_det
@@ -95,14 +97,14 @@ def objective(name: str, speckman: bool, t: Scalar, params: tuple) -> Scalar:
     return score(name, speckman, params[0], between(t, params[1]))
 
 
-def search(name: str, speckman: bool, problem: Problem) -> tuple[Scalar, Array, Array]:
+def search(name: str, speckman: bool, problem: Problem, bounds: tuple) -> tuple[Scalar, Array, Array]:
     """Minimise a criterion without derivatives, as ``locate`` does."""
     problem = lax.stop_gradient(problem)
     operator, order = problem.operator.for_search()
     if order is not None:
         others = problem.others[order] if problem.others.ndim else problem.others
         problem = problem._replace(Z=problem.Z[order], y=problem.y[order], others=others)
-    params = problem._replace(operator=operator), operator.bounds()
+    params = problem._replace(operator=operator), bounds
     fn = functools.partial(objective, name, speckman)
     return locate(fn, params, operator.plan(), problem.y.dtype)
 
@@ -110,8 +112,8 @@ def search(name: str, speckman: bool, problem: Problem) -> tuple[Scalar, Array, 
 def choose(name: str, speckman: bool, problem: Problem) -> tuple[Scalar, Scalar]:
     """Return the parameter that minimises a criterion, with its derivative, and a status."""
     problem = complete(name, speckman, problem)
-    t, stationary, found = search(name, speckman, problem)
     bounds = problem.operator.bounds()
+    t, stationary, found = search(name, speckman, problem, bounds)
     t = attach(functools.partial(objective, name, speckman), t, stationary, (problem, bounds))
     return between(t, bounds), flag(~found, Status.TOO_FEW_ROWS)
 

@@ -46,14 +46,14 @@ def weigh(kernel: str, distance: Array, bandwidth: Array) -> Array:
 def search_plan(kernel: str, dtype: Any) -> Plan:
     """Plan a bandwidth search; a criterion has a kink wherever a point enters a window."""
     if kernel == "gaussian":
-        return Plan(lanes=1)
+        return Plan(scans=3, lanes=1)
     zooms = 6 if dtype == jnp.float64 else 2
-    return Plan(8, zooms, 1, "steps" if kernel == "uniform" else "kinked")
+    return Plan(5, zooms, 1, "steps" if kernel == "uniform" else "kinked")
 
 
 def block_pairs() -> int:
     """Return how many pairs of rows a block holds: a CPU's cache, or enough to fill a GPU."""
-    return 2**17 if jax.default_backend() == "cpu" else 2**22
+    return 2**18 if jax.default_backend() == "cpu" else 2**22
 
 
 def over_blocks(fn: Callable[[Any], tuple[Any, Any]], rows: Any, width: int) -> tuple[Any, Any]:

@@ -68,6 +68,10 @@ class Operator(Result):
         """Return a twin that is cheaper to retune, and the order in which it takes the rows."""
         return self, None
 
+    def shortcut(self, y: Vector) -> tuple[Scalar, Scalar] | None:
+        """Return the residual sum of squares and tr S, if they cost less than a fit does."""
+        return None
+
     def tuned(self, parameter: Scalar) -> Self:
         """Return the smoother at this bandwidth or penalty."""
         raise NotImplementedError

@@ -13,11 +13,11 @@ from jaxreg.solvers import implicit
 
 Objective = Callable[[Scalar, Any], Scalar]
 
-POINTS = 8
+POINTS = 12
 """Evaluations in a round."""
 
-_SPACING = 2 / (POINTS + 1)
-_NODES = (np.arange(POINTS) - (POINTS - 1) / 2) * _SPACING
+_NODES = np.polynomial.chebyshev.chebpts1(POINTS)
+_SPACING = float(np.max(np.diff(_NODES)))
 _INTERPOLATE = np.linalg.inv(np.vander(_NODES, increasing=True))
 
 
@@ -26,13 +26,13 @@ class Plan(NamedTuple):
 
     Attributes:
         scans: rounds that together scan the whole interval.
-        zooms: rounds that each narrow the bracket 4.5-fold.
+        zooms: rounds that each narrow the bracket about fourfold.
         lanes: evaluations that run side by side, which memory limits.
         shape: ``"analytic"``, ``"kinked"`` or ``"steps"``.
     """
 
-    scans: int = 4
-    zooms: int = 2
+    scans: int = 2
+    zooms: int = 1
     lanes: int = POINTS
     shape: str = "analytic"
 

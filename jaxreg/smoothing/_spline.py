@@ -6,6 +6,7 @@ same from the right. The recursions only add positive terms and never divide by 
 weight, so ties, near ties, zero weights and huge penalties need no special case.
 """
 
+import functools
 from typing import NamedTuple, Self
 
 import jax
@@ -13,6 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxreg._core import Array, Indices, Mask, Matrix, Scalar, Status, Vector, divide, flag
+from jaxreg._core.lanes import batch_last
+from jaxreg.smoothing._loops import one_kernel
 from jaxreg.smoothing._operator import (
     PenalizedOperator,
     Smoothed,
@@ -40,19 +43,25 @@ class Message(NamedTuple):
     value: Array
     slope: Array
 
-    def observe(self, w: Array, y: Array) -> "Message":
+    def observe(self, w: Array, y: Array, unit: Array | int = 1) -> "Message":
+        """Add a row here; ``unit`` is the factor by which the message is still too large."""
         a, b, c, d, e, f, value, slope = self
-        return Message(
-            a + w, b, c, d + w * c, e + w * y, f, value + w * c * y, slope + w * (b * y - f)
-        )
+        value, slope = value + w * c * y, slope + w * (b * y - f)
+        return Message(a + w * unit, b, c, d + w * c, e + w * y * unit, f, value, slope)
 
     def move(self, h: Array, q: Scalar) -> tuple["Message", Array]:
         """Go a distance ``h`` at penalty ``1 / q``; also return the factor of the determinant."""
+        moved, growth = self.drift(h, q)
+        shrink = 1 / growth
+        return Message(*(part * shrink for part in moved)), growth
+
+    def drift(self, h: Array, q: Array, unit: Array | int = 1) -> tuple["Message", Array]:
+        """Move without rescaling, which is linear in the message and its ``unit``."""
         a, b, c, d, e, f, value, slope = self
         s = q * h
         ds = d * s
-        growth = 1 + s * (c + h * (b + h * (a * (1 / 3) + ds * (1 / 12))))
-        moved = (
+        growth = unit + s * (c + h * (b + h * (a * (1 / 3) + ds * (1 / 12))))
+        moved = Message(
             a + ds,
             b + h * (a + ds * 0.5),
             c + h * (2 * b + h * (a + ds * (1 / 3))),
@@ -62,8 +71,7 @@ class Message(NamedTuple):
             value + h * slope,
             slope,
         )
-        shrink = 1 / growth
-        return Message(*(part * shrink for part in moved)), growth
+        return moved, growth
 
 
 def _meet(left: Message, right: Message) -> tuple[Array, Array, Array]:
@@ -73,7 +81,7 @@ def _meet(left: Message, right: Message) -> tuple[Array, Array, Array]:
     return det, left.c + right.c, mean + right.value + left.c * right.e + left.b * right.f
 
 
-@jax.jit
+@one_kernel
 def _filters(gaps: Vector, w: Vector, V: Matrix, q: Scalar) -> tuple[Message, Message, Vector]:
     """Return the messages that reach each row from both sides, and the right one's growth."""
 
@@ -89,8 +97,35 @@ def _filters(gaps: Vector, w: Vector, V: Matrix, q: Scalar) -> tuple[Message, Me
     return left, right, growth[:, 0]
 
 
+@batch_last
+@one_kernel
+def _sums(gaps: Array, w: Array, y: Array, q: Array) -> tuple[Array, Array]:
+    """Return RSS and tr S from one filter that stores nothing; trailing axes are problems.
+
+    The filter yields the penalised sum of squares P and the determinant D. With ' the derivative
+    in ln q, RSS = P + P' and tr S = 2 + D' / D. Ties with the first row are left out of RSS.
+    """
+
+    def advance(row: tuple, shrink: Array, state: list[Array], q: Array) -> list[Array]:
+        arrived, unit = Message(*state[:8]).drift(row[0], q, state[8])
+        seen = arrived.observe(row[1], row[2], unit)
+        surprise = divide(row[1] * (row[2] * arrived.d - arrived.value) ** 2, arrived.d * seen.d)
+        return [*(part * shrink for part in (*seen, unit)), state[9] + surprise]
+
+    def step(both: list[Array], row: tuple) -> tuple[list[Array], None]:
+        # Rescaling a step late keeps the division out of the other updates.
+        fn = functools.partial(advance, row, 1 / both[8])
+        state, slope = jax.jvp(fn, (both[:10], q), (both[10:], q))
+        return [*state, *slope], None
+
+    shape, q = q.shape, q.ravel()
+    rows = [column.reshape(len(column), -1) for column in (gaps, w, y)]
+    end, _ = lax.scan(step, [jnp.full_like(q, i == 8) for i in range(20)], rows)
+    return (end[9] + end[19]).reshape(shape), (2 + end[13] / end[3]).reshape(shape)
+
+
 class SplineOperator(PenalizedOperator):
-    """A cubic smoothing spline; ``sorter`` and ``rank`` are None if the rows come sorted."""
+    """A cubic smoothing spline; ``sorter`` and ``rank`` are None in the sorted twin of a search."""
 
     sorter: Indices | None
     rank: Indices | None
@@ -117,8 +152,17 @@ class SplineOperator(PenalizedOperator):
         return Plan(lanes=POINTS if len(self.x) <= 2**17 else 1)
 
     def for_search(self) -> tuple[Self, Indices | None]:
-        x, w = self._sort(self.x), self._sort(self.w)
+        x, w, (low, span) = self._sort(self.x), self._sort(self.w), extent(self.x, self.w)
+        x = jnp.where(w > 0, x, jnp.clip(x, low, low + span))
         return self._replace(x=x, w=w, sorter=None, rank=None), self.sorter
+
+    def shortcut(self, y: Vector) -> tuple[Scalar, Scalar] | None:
+        if self.sorter is not None:
+            return None
+        x, unit = self.x, mean_weight(self.w)
+        rss, edf = _sums(jnp.diff(x, prepend=x[:1]) / self._span, self.w / unit, y, self._q)
+        first = jnp.where(x == extent(x, self.w)[0], self.w, 0)
+        return rss * unit + first @ (y - divide(first @ y, jnp.sum(first))) ** 2, edf
 
     def tuned(self, parameter: Scalar) -> Self:
         return self._replace(penalty=parameter)
@@ -213,7 +257,10 @@ class SplineOperator(PenalizedOperator):
         return _permute(rows, self.sorter)
 
     def _unsort(self, rows: Array) -> Array:
-        return _permute(rows, self.rank)
+        if self.rank is None:
+            return rows
+        # Fused with the arithmetic before it, a gather would jump around in sixteen arrays.
+        return _permute(lax.optimization_barrier(rows), self.rank)
 
 
 def _permute(rows: Array, index: Indices | None) -> Array:
