@@ -43,7 +43,7 @@ def givens_qr(A: Data, *, mode: Mode = "reduced") -> Any:
      [0. 1.]]
     """
     as_choice("mode", mode, ("reduced", "complete", "r"))
-    return factorize(*as_operands(A=(A, 2)), mode, _by_rotations)
+    return factorize(as_operands(A=(A, 2))[0], mode, _by_rotations)
 
 
 @kernel()
@@ -73,19 +73,19 @@ def _by_rotations(A: Matrix) -> tuple[Matrix, Matrix]:
         turned = jnp.stack([c * upper + s * lower, c * lower - s * upper], axis=1)
         return lax.dynamic_update_slice_in_dim(matrix, turned.reshape(2 * n, n), top + n, 0)
 
-    def clear(r: Matrix, top: Scalar) -> tuple[Matrix, tuple[Vector, Vector]]:
+    def clear(r: Matrix, top: Scalar) -> tuple[Matrix, Matrix]:
         rows = top + 2 * columns + 1
         active = (rows > columns) & (rows < m)
         a, b = jnp.where(active[None], jnp.diagonal(window(r, top), axis1=0, axis2=2), 0)
         c, s, _ = _givens(a, b)
-        return turn(r, top, c, s), (c, s)
+        return turn(r, top, c, s), jnp.stack([c, s])
 
-    def undo(q: Matrix, stage: tuple[Scalar, Vector, Vector]) -> tuple[Matrix, None]:
-        top, c, s = stage
+    def undo(q: Matrix, stage: tuple[Scalar, Matrix]) -> tuple[Matrix, None]:
+        top, (c, s) = stage
         return turn(q, top, c, -s), None
 
     tops: Indices = jnp.arange(m - 2, -n, -1)
-    r, (c, s) = lax.scan(clear, jnp.pad(A, margin), tops)
+    r, angles = lax.scan(clear, jnp.pad(A, margin), tops)
     start = jnp.pad(jnp.eye(m, n, dtype=A.dtype), margin)
-    q, _ = lax.scan(undo, start, (tops, c, s), reverse=True)
+    q, _ = lax.scan(undo, start, (tops, angles), reverse=True)
     return q[n : n + m], r[n : 2 * n]

@@ -61,7 +61,11 @@ def _ldl(A: Matrix, pivot: bool) -> tuple[Matrix, Matrix, Indices]:
         column = jnp.where(index == i, 1, columns[0])
         return (rest, free, waiting), (column, a, jnp.where(first, b, 0), i, stuck)
 
-    start = ((A + A.T) / (2 * size), jnp.ones(n, bool), jnp.full(2, -1, jnp.int32))
+    start: tuple[Array, ...] = (
+        (A + A.T) / (2 * size),
+        jnp.ones(n, bool),
+        jnp.full(2, -1, jnp.int32),
+    )
     columns, diagonal, beside, order, stuck = lax.scan(step, start, index)[1]
     blocks = jnp.diag(diagonal) + jnp.diag(beside[:-1], 1) + jnp.diag(beside[:-1], -1)
     good = is_symmetric(A) & jnp.all(jnp.isfinite(A)) & ~jnp.any(stuck)

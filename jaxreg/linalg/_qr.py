@@ -43,7 +43,7 @@ def householder_qr(A: Data, *, mode: Mode = "reduced") -> Any:
      [0. 1.]]
     """
     as_choice("mode", mode, ("reduced", "complete", "r"))
-    return factorize(*as_operands(A=(A, 2)), mode, _by_reflections)
+    return factorize(as_operands(A=(A, 2))[0], mode, _by_reflections)
 
 
 def ql(A: Data, *, mode: Literal["reduced", "complete"] = "reduced") -> tuple[Matrix, Matrix]:
@@ -57,7 +57,7 @@ def ql(A: Data, *, mode: Literal["reduced", "complete"] = "reduced") -> tuple[Ma
      [3. 5.]]
     """
     as_choice("mode", mode, ("reduced", "complete"))
-    return _ql(*as_operands(A=(A, 2)), mode)
+    return _ql(as_operands(A=(A, 2))[0], mode)
 
 
 def rq(A: Data, *, mode: Literal["reduced", "complete"] = "reduced") -> tuple[Matrix, Matrix]:
@@ -72,7 +72,7 @@ def rq(A: Data, *, mode: Literal["reduced", "complete"] = "reduced") -> tuple[Ma
      [0. 5.]]
     """
     as_choice("mode", mode, ("reduced", "complete"))
-    return _rq(*as_operands(A=(A, 2)), mode)
+    return _rq(as_operands(A=(A, 2))[0], mode)
 
 
 def generalized_qr(A: Data, B: Data) -> tuple[Matrix, Matrix, Matrix, Matrix]:

@@ -47,7 +47,6 @@ def _(fit: SURFit) -> Summary:
         "Iterations": fit.iterations,
         "Exact constraints": fit.constraint_rank,
         "System R-squared": fit.system_r2,
-        "McElroy's R-squared": fit.mcelroy_r2,
     }
     if test.df:
         facts[f"Diagonal sigma, chi2({int(test.df)})"] = test.statistic

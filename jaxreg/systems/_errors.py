@@ -9,6 +9,7 @@ from jax import lax
 
 from jaxreg._core import Array, Mask, Matrix, Scalar, Vector, divide, epsilon, root
 from jaxreg.linalg._basis import orthonormalize
+from jaxreg.linalg._cholesky import own_units, pivoted
 from jaxreg.systems._panel import Panel, residuals
 
 Dof: TypeAlias = Literal["none", "geomean", "max"]
@@ -42,9 +43,8 @@ class Known(NamedTuple):
     ar: Array | None
 
 
-def estimate(panel: Panel, theta: Vector, known: Known, structure: Structure) -> Errors:
-    """Estimate what is not known from the residuals at ``theta``."""
-    e, _ = lagged_residuals(panel, theta)
+def estimate(panel: Panel, e: Array, known: Known, structure: Structure) -> Errors:
+    """Estimate what is not known from (m, q + 1, G) residuals."""
     ar = _autoregression(e, panel.w, structure) if known.ar is None else known.ar
     if known.sigma is not None:
         return Errors(known.sigma, ar)
@@ -71,6 +71,23 @@ def lagged_residuals(panel: Panel, theta: Vector) -> tuple[Array, Mask]:
     e = residuals(panel.data, theta, panel.layout)
     exact = jnp.sum(panel.w[:, None] * e[:, 0] ** 2, axis=0) <= panel.floor
     return jnp.where(exact[None, None], 0, e), exact
+
+
+def with_exact_relations(panel: Panel, e: Array) -> Array:
+    """Project restricted residuals on the exact relations that the unrestricted ones obey.
+
+    Least squares under restrictions on some equations spoils relations such as adding-up,
+    which would leave ``sigma`` nearly singular and the relation unnoticed.
+    """
+    free = lagged_residuals(panel, jnp.zeros(panel.layout.size, e.dtype))[0][:, 0]
+    w, G = complete_weights(panel), e.shape[-1]
+    gram = (w[:, None] * free).T @ free
+    parts = pivoted(gram, own_units(gram))
+    # With fewer periods than this, a relation may be due to their number alone.
+    real = ~parts.kept & (jnp.sum(w > 0) - jnp.max(ranks(panel)) >= G)
+    null = jnp.where(real[:, None], parts.decorrelate(jnp.diag(parts.unit)), 0)
+    share = jnp.linalg.solve(null @ null.T + jnp.diag(~real).astype(e.dtype), null)
+    return e - e @ (null.T @ share * (parts.unit[None] / parts.unit[:, None]))
 
 
 def innovations(e: Array, ar: Array) -> Matrix:

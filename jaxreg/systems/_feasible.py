@@ -1,7 +1,7 @@
 """Feasible GLS: estimate the errors, solve, and repeat until they settle."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,14 @@ from jax import lax
 
 from jaxreg._core import Scalar, Vector
 from jaxreg.solvers import implicit
-from jaxreg.systems._errors import Errors, Known, Structure, estimate
+from jaxreg.systems._errors import Errors, Known, Structure, estimate, lagged_residuals
 from jaxreg.systems._panel import Panel
 from jaxreg.systems._routes import Route, solve
 from jaxreg.systems._solution import Solution, differentiable, unconstrained
 from jaxreg.systems._system import Restrictions, System, make_system, products
+
+Limits: TypeAlias = tuple[int, Scalar]
+"""``max_iter`` and ``tol``."""
 
 
 class Problem(NamedTuple):
@@ -39,9 +42,9 @@ def feasible_gls(
     errors: Errors,
     structure: Structure,
     route: Route,
-    limits: tuple[Scalar, Scalar] | None,
+    limits: Limits | None,
 ) -> tuple[System, Outcome]:
-    """Solve from first estimates of the errors: once, or within ``limits = (max_iter, tol)``."""
+    """Solve from first estimates of the errors: once, or repeatedly within ``limits``."""
     if limits is None:
         system = make_system(problem.panel, errors, problem.restrictions)
         outcome = Outcome(
@@ -59,7 +62,7 @@ def feasible_gls(
 def _iterate(
     problem: Problem,
     first: Errors,
-    limits: tuple[Scalar, Scalar],
+    limits: Limits,
     structure: Structure,
     route: Route,
 ) -> Outcome:
@@ -69,7 +72,7 @@ def _iterate(
         last, errors = state
         system = make_system(problem.panel, errors, problem.restrictions)
         solution, contradicted = solve(system, route)
-        new = estimate(problem.panel, solution.theta * system.theta_unit, problem.known, structure)
+        new = _reestimate(problem, system, solution, structure)
         # A failure is reported by its own flag, and must not hold up the rest of a batch.
         failed = contradicted | ~system.valid | (system.singular & (route == "qr"))
         settled = failed | ~(_distance(errors, new, system.unit) > tol)
@@ -99,7 +102,12 @@ def _unsettled(structure: Structure, errors: Errors, params: Any) -> Errors:
     """Return the change that one more iteration would make; the solve itself is known."""
     problem, solution = params
     system = make_system(problem.panel, errors, problem.restrictions)
-    theta = differentiable(products, system, solution).theta * system.theta_unit
-    return jax.tree.map(
-        jnp.subtract, estimate(problem.panel, theta, problem.known, structure), errors
-    )
+    new = _reestimate(problem, system, differentiable(products, system, solution), structure)
+    return jax.tree.map(jnp.subtract, new, errors)
+
+
+def _reestimate(
+    problem: Problem, system: System, solution: Solution, structure: Structure
+) -> Errors:
+    e, _ = lagged_residuals(problem.panel, solution.theta * system.theta_unit)
+    return estimate(problem.panel, e, problem.known, structure)

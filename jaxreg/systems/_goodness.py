@@ -2,8 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxreg._core import Array, Matrix, Scalar, Vector, divide, epsilon, keep, root
-from jaxreg.linalg._cholesky import pivoted
+from jaxreg._core import Matrix, Scalar, Vector, divide, epsilon, keep, root
 from jaxreg.systems._panel import Panel
 
 
@@ -25,20 +24,8 @@ def equation_r2(Y: Matrix, e: Matrix, w: Matrix, intercepts: tuple[bool, ...]) -
     return keep(varies, 1 - divide(jnp.sum(w * e * e, axis=0), total))
 
 
-def system_r2(
-    Y: Matrix, e: Matrix, w: Vector, sigma: Matrix, unit: Vector
-) -> tuple[Scalar, Scalar]:
-    """Return ``1 - G / tr(inv(sigma) S_yy)`` and McElroy's ``1 - tr(inv(sigma) S_ee) / tr(...)``.
-
-    Under a singular ``sigma`` the dependent equations drop out, and G is its rank.
-    """
-    parts = pivoted(sigma, unit)
-    whitener = parts.decorrelate(jnp.eye(len(unit), dtype=unit.dtype)) / parts.spread[:, None]
-    whitener = jnp.where(parts.kept[:, None], whitener, 0)
-
-    def squares(columns: Array) -> Scalar:
-        return jnp.sum(w @ (columns @ whitener.T) ** 2)
-
-    total = squares(Y - divide(w @ Y, jnp.sum(w))[None])
-    expected = (jnp.sum(w > 0) * jnp.sum(parts.kept)).astype(w.dtype)
-    return 1 - divide(expected, total, jnp.nan), 1 - divide(squares(e), total, jnp.nan)
+def system_r2(Y: Matrix, w: Vector, whitener: Matrix, rank: Scalar) -> Scalar:
+    """Return ``1 - rank / tr(inv(sigma) S_yy)``; ``whitener`` leaves out dependent equations."""
+    centered = Y - divide(w @ Y, jnp.sum(w))[None]
+    total = jnp.sum(w @ (centered @ whitener.T) ** 2)
+    return 1 - divide((jnp.sum(w > 0) * rank).astype(w.dtype), total, jnp.nan)

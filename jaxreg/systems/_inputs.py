@@ -65,7 +65,7 @@ def as_equations(
     distinct = list(dict.fromkeys(keys))
     named = {f"Xs[{i}]": (matrices[i], 2) for i in map(keys.index, distinct)} | {"Y": (Y, 2)}
     if observed is None:
-        (*designs, Y), w = as_rows(weights, **named)
+        (*designs, Y), w = as_rows(weights, binary=False, **named)
     else:
         *designs, Y = as_arrays(**named)
     if Y.shape[1] != G:
@@ -175,5 +175,6 @@ def _as_observed(
         for i, own in enumerate((np.asarray(w)[:, None] * np.asarray(mask)).T):
             if not own.any():
                 raise ValueError(f"observed leaves equation {i} no rows; drop that equation.")
-            as_rows(own, **{f"Xs[{i}]": (designs[i], 2), f"Y[:, {i}]": (np.asarray(Y)[:, i], 1)})
+            named = {f"Xs[{i}]": (designs[i], 2), f"Y[:, {i}]": (np.asarray(Y)[:, i], 1)}
+            as_rows(own, binary=False, **named)
     return w, mask

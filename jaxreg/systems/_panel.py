@@ -144,16 +144,21 @@ class Panel(Result):
         )
 
 
-def fit_separately(
-    designs: Sequence[Matrix], Y: Matrix, w: Vector, observed: Array | None, layout: Layout
-) -> Separate:
-    """Factorise each distinct design once, and fit each equation by least squares."""
+def stack_designs(designs: Sequence[Matrix], layout: Layout) -> Array:
+    """Pad the distinct designs to (D, M, k); if only some have an intercept, it is a column."""
     intercept = all(layout.intercepts)
     padded = []
     for X, i in zip(designs, layout.firsts, strict=True):
         X = with_intercept(X, layout.intercepts[i] and not intercept)
         padded.append(jnp.pad(X, ((0, 0), (0, max(layout.widths) - layout.widths[i]))))
-    stack = jnp.stack(padded)
+    return jnp.stack(padded)
+
+
+def fit_separately(
+    stack: Array, Y: Matrix, w: Vector, observed: Array | None, layout: Layout
+) -> Separate:
+    """Factorise each distinct design once, and fit each equation by least squares."""
+    intercept = all(layout.intercepts)
     each = _mapper(Y.size * max(layout.widths))
 
     def weights(mask: Mask | None) -> Vector:
@@ -167,11 +172,11 @@ def fit_separately(
         return coef, e, basis.transform, basis.aliased, jnp.sqrt(size), floor
 
     def fit_shared(source: Scalar, y: Vector) -> tuple[Array, ...]:
-        return fit(*jax.tree.map(lambda a: a[source], (bases, stack)), y, None)
+        return fit(jax.tree.map(lambda a: a[source], bases), stack[source], y, None)
 
     masks = None if observed is None else observed.T
     bases = each(lambda X, mask: orthonormalize(X, weights(mask), intercept), stack, masks)
-    if len(designs) == len(layout.widths):
+    if len(stack) == len(layout.widths):
         coef, e, transform, aliased, size, floor = each(fit, bases, stack, Y.T, masks)
     else:
         coef, e, transform, aliased, size, floor = each(fit_shared, np.array(layout.sources), Y.T)

@@ -114,5 +114,5 @@ def _independent(rows: Matrix, tolerance: Vector) -> Matrix:
         rest = (rest - jnp.outer(rest[:, :-1] @ row[:-1], row)).at[best].set(0)
         return j + 1, strength(rest), rest, basis.at[j].set(row)
 
-    start = (jnp.int32(0), strength(rows), rows, jnp.zeros_like(rows[:most]))
+    start: tuple[Array, ...] = (jnp.int32(0), strength(rows), rows, jnp.zeros_like(rows[:most]))
     return lax.while_loop(more, take, start)[-1]

@@ -27,7 +27,7 @@ from jaxreg._core import (
 )
 from jaxreg.systems import _errors, _goodness
 from jaxreg.systems._errors import Dof, Known, Serial, Structure
-from jaxreg.systems._feasible import Problem, feasible_gls
+from jaxreg.systems._feasible import Limits, Problem, feasible_gls
 from jaxreg.systems._hypotheses import diagonality
 from jaxreg.systems._inputs import Equations, as_equations, as_linear, as_sigma, as_structure
 from jaxreg.systems._panel import (
@@ -38,6 +38,7 @@ from jaxreg.systems._panel import (
     fit_separately,
     make_panel,
     residuals,
+    stack_designs,
 )
 from jaxreg.systems._routes import Route, restricted_least_squares
 from jaxreg.systems._solution import without_rounding
@@ -124,21 +125,26 @@ def _sur(
     data: Equations,
     known: Known,
     linear: tuple[Matrix, Vector] | None,
-    limits: tuple[Scalar, Scalar] | None,
+    limits: Limits | None,
     layout: Layout,
     structure: Structure,
     route: Route,
 ) -> SURFit:
-    (designs, Y, w, observed), status = _clean(data, (known, linear, limits))
+    raw = stack_designs(data.designs, layout)
+    (stack, Y, w), observed, status = _clean(raw, data, (known, linear, limits))
     known = _as_matrices(known, structure)
-    fits = fit_separately(designs, Y, w, observed, layout)
+    fits = fit_separately(stack, Y, w, observed, layout)
     panel = make_panel(fits, w, observed, layout, structure.lags, shorten=route != "auto")
 
-    start, restrictions, inconsistent = jnp.zeros_like(fits.coef), None, jnp.array(False)
+    start, inconsistent = jnp.zeros_like(fits.coef), jnp.array(False)
+    restrictions = None
     if linear is not None:
         restrictions = _on_theta(*linear, fits, layout)
         start, inconsistent = restricted_least_squares(restrictions)
-    first = _errors.estimate(panel, start, known, structure)
+    before, _ = _errors.lagged_residuals(panel, start)
+    if linear is not None and known.sigma is None:
+        before = _errors.with_exact_relations(panel, before)
+    first = _errors.estimate(panel, before, known, structure)
     problem = Problem(panel, known, restrictions)
     system, outcome = feasible_gls(problem, first, structure, route, limits)
     solution, (sigma, ar) = outcome.solution, outcome.errors
@@ -152,8 +158,6 @@ def _sur(
     e = residuals(fits.columns, theta, layout)
     own = jnp.broadcast_to(w[:, None], Y.shape) * (1 if observed is None else observed)
     complete = w if observed is None else jnp.where(jnp.all(observed, axis=1), w, 0)
-    system_r2, mcelroy_r2 = _goodness.system_r2(Y, e, complete, sigma, system.unit)
-    before, _ = _errors.lagged_residuals(panel, start)
     after, exact = _errors.lagged_residuals(panel, theta)
     spare = jnp.sum(own > 0, axis=0, dtype=jnp.int32) - _errors.ranks(panel)
     pooled = jnp.full_like(spare, jnp.sum(spare) + solution.constraint_rank)
@@ -172,17 +176,16 @@ def _sur(
         | flag(~system.stationary, Status.DEGENERATE)
         | flag(~outcome.converged, Status.NOT_CONVERGED)
     )
-    finite = jnp.stack([jnp.all(jnp.isfinite(X), axis=1) for X in data.designs], axis=1)
-    finite = finite[:, list(layout.sources)]
+    finite = jnp.all(jnp.isfinite(raw), axis=2).T[:, list(layout.sources)]
     fit = SURFit(
-        coef=layout.split(fits.coef + blockwise(fits.transform, theta, layout)),
+        coef=(fits.coef + blockwise(fits.transform, theta, layout),),
         fitted=keep(finite, Y - e),
         residuals=keep(finite & jnp.isfinite(data.Y), e),
         scale=root(jnp.diagonal(sigma)),
         weights=data.weights,
         status=status,
-        stderr=layout.split(keep(estimated, root(jnp.sum(factor * factor, axis=1)))),
-        aliased=layout.split(fits.aliased),
+        stderr=(keep(estimated, root(jnp.sum(factor * factor, axis=1))),),
+        aliased=(),
         cov=keep(estimated[:, None] & estimated[None], cov),
         sigma=sigma,
         ar=None if not len(ar) else jnp.diagonal(ar[0]) if structure.serial == "ar1" else ar,
@@ -191,8 +194,7 @@ def _sur(
             *_goodness.correlations(panel, _errors.innovations(before, first.ar))
         ),
         r2=_goodness.equation_r2(Y, e, own, layout.intercepts),
-        system_r2=system_r2,
-        mcelroy_r2=mcelroy_r2,
+        system_r2=_goodness.system_r2(Y, complete, system.whitener, system.rank),
         df_resid=spare if linear is None else pooled,
         dependent=system.dependent,
         constraint_rank=solution.constraint_rank,
@@ -218,26 +220,25 @@ def _sur(
     return fit._replace(
         status=status | fits.status | jnp.where(unusable, 0, remarks),
         diagonality=fit.diagonality._replace(status=fit.diagonality.status | status),
+        coef=layout.split(*fit.coef),
+        stderr=layout.split(*fit.stderr),
         aliased=layout.split(fits.aliased),
         dependent=system.dependent & ~unusable,
         observed=observed,
     )
 
 
-def _clean(data: Equations, settings: object) -> tuple[Equations, Scalar]:
+def _clean(
+    stack: Array, data: Equations, settings: object
+) -> tuple[tuple[Array, Matrix, Vector], Array | None, Scalar]:
     """Zero what is not finite; that is a fault only where an equation uses the row."""
-    designs, Y, mask = data.designs, data.Y, data.observed
-    observed, invalid = None, jnp.array(False)
+    Y, mask, observed, invalid = data.Y, data.observed, None, jnp.array(False)
     if mask is not None:
         observed, invalid = mask == 1, jnp.any((mask != 0) & (mask != 1))
-        designs = tuple(_excuse(X, observed[:, i, None]) for i, X in enumerate(designs))
-        Y = _excuse(Y, observed)
-    (Y, *cleaned), w, status = clean(data.weights, Y, *designs, settings=settings)
-    return Equations(tuple(cleaned), Y, w, observed), status | flag(invalid, Status.INVALID_INPUT)
-
-
-def _excuse(values: Matrix, used: Array) -> Matrix:
-    return jnp.where(used | jnp.isfinite(values), values, 0)
+        stack = jnp.where(observed.T[:, :, None] | jnp.isfinite(stack), stack, 0)
+        Y = jnp.where(observed | jnp.isfinite(Y), Y, 0)
+    (X, Y), w, status = clean(data.weights, stack.swapaxes(0, 1), Y, settings=settings)
+    return (X.swapaxes(0, 1), Y, w), observed, status | flag(invalid, Status.INVALID_INPUT)
 
 
 def _as_matrices(known: Known, structure: Structure) -> Known:

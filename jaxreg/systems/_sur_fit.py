@@ -45,7 +45,7 @@ class SURFit(Fit):
         diagonality: Breusch and Pagan's test of a diagonal ``sigma``, on least squares residuals.
         r2: ``(G,)`` R-squared, about the weighted mean if there is an intercept, else about 0.
         system_r2: ``1 - G / tr(inv(sigma) S_yy)``, where ``S_yy`` is the covariance of Y over M.
-        mcelroy_r2: the same with ``tr(inv(sigma) S_ee)`` of the residuals in place of G.
+            Under a singular ``sigma`` the dependent equations drop out.
         df_resid: ``(G,)`` degrees of freedom of the t tests: each equation's own, or the whole
             system's under ``restrictions``. With a known ``sigma`` the tests are normal.
         dependent: ``(G,)`` marks equations whose errors are tied exactly to each other, or to 0.
@@ -66,7 +66,6 @@ class SURFit(Fit):
     diagonality: SURTest
     r2: Vector
     system_r2: Scalar
-    mcelroy_r2: Scalar
     df_resid: Array
     dependent: Mask
     constraint_rank: Scalar

@@ -50,6 +50,7 @@ class System(Result):
         unit: ``(G,)`` standard deviations of the innovations, made positive.
         mix: combinations ``(G, q + 1, G)`` of the equations at each lag; with missing rows,
             one set for each period.
+        whitener: ``(G, G)`` takes innovations to unit variance, with zero rows beyond ``rank``.
         order: the equations in the order of the pivots.
         head: the finished rows of the first q periods.
         dependent: ``(G,)`` marks the equations in a null direction of the covariance.
@@ -60,6 +61,8 @@ class System(Result):
     panel: Panel
     unit: Vector
     mix: Rows
+    whitener: Matrix
+    rank: Scalar
     order: Indices
     head: Rows | None
     restrictions: Restrictions | None
@@ -108,6 +111,8 @@ def make_system(panel: Panel, errors: Errors, restrictions: Restrictions | None)
         panel=panel,
         unit=unit,
         mix=mix,
+        whitener=jnp.where(parts.kept[:, None], combinations / parts.spread[:, None], 0),
+        rank=jnp.sum(parts.kept),
         order=parts.order,
         head=head,
         restrictions=None,
