@@ -28,7 +28,8 @@ from jaxreg._core import (
 from jaxreg.linalg._basis import orthonormalize
 from jaxreg.solvers import _jordan as jordan
 from jaxreg.solvers._implicit import implicit
-from jaxreg.solvers._interior import Blocks, backward, each, flatten, follow_path, forward, inner
+from jaxreg.solvers._interior import Blocks, each, follow_path, inner
+from jaxreg.solvers._normal import flatten
 from jaxreg.solvers._solution import Solution, as_limits
 
 MAX_UNKNOWNS = 2000
@@ -122,7 +123,9 @@ def cone_program(
 def _check(arrays: dict[str, Array]) -> None:
     n, rows = arrays["c"].size, 0
     if not 0 < n <= MAX_UNKNOWNS:
-        raise ValueError(f"c has {n} entries; this dense solver takes 1 to {MAX_UNKNOWNS} unknowns.")
+        raise ValueError(
+            f"c has {n} entries; this dense solver takes 1 to {MAX_UNKNOWNS} unknowns."
+        )
     for name, array in arrays.items():
         if name[0] in "AD":
             rows = len(array) if array.ndim == 2 else 1
@@ -161,7 +164,10 @@ def _solve(
     # No constraint resists a move in a direction that G ignores, so it must cost nothing.
     unpaid = jnp.abs(frozen_c - (basis.u @ cost) @ balanced)
     slip = basis.aliased & (unpaid > epsilon(c) ** 0.5 * c_size * jnp.linalg.norm(balanced, axis=0))
-    infeasible, unbounded = verdict.infeasible, verdict.unbounded | (jnp.any(slip) & verdict.optimal)
+    infeasible, unbounded = (
+        verdict.infeasible,
+        verdict.unbounded | (jnp.any(slip) & verdict.optimal),
+    )
     none = infeasible | unbounded
 
     x, s, z = each(lambda a: a / jnp.where(none, 1, point.tau), point[:3])
@@ -169,7 +175,7 @@ def _solve(
     x, z = basis.t @ x * h_size, each(lambda z, row: z * row[None] * c_size, z, rows)
     bound = -inner(h, z)
     z = each(lambda z: jnp.where(unbounded, jnp.nan, z / jnp.where(infeasible, bound, 1)), z)
-    slacks = each(jnp.subtract, h, forward(G, x))
+    slacks = each(jnp.subtract, h, [block @ x for block in G])
     breaches = jnp.concatenate([root(jordan.tail_dot(s, s)) - s[0] for s in slacks])
     duals = {
         i: block[: len(cones[i][1]) + 1, place]
@@ -245,10 +251,10 @@ def _size(v: Vector) -> Scalar:
 def _condition(unknowns: tuple[Vector, Blocks], known: tuple[Any, ...]) -> tuple[Vector, Blocks]:
     """Return the dual equation and complementarity, whose value at the solution is the gap."""
     (x, z), ((c, G, h), slack, aliased, none) = unknowns, known
-    s = each(jnp.subtract, h, forward(G, x))
+    s = each(jnp.subtract, h, [block @ x for block in G])
     # The solver's own slacks lie strictly inside the cones, which keeps the Jacobian regular.
     s = each(lambda s, slack: slack + (s - lax.stop_gradient(s)), s, slack)
     return (
-        jnp.where(aliased | none, x, backward(G, z) + c),
+        jnp.where(aliased | none, x, flatten(z) @ flatten(G) + c),
         each(lambda s, z: jnp.where(none, z, jordan.product(s, z)), s, z),
     )

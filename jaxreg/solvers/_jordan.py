@@ -1,7 +1,8 @@
 """The algebra of second-order cones ``v[0] >= norm(v[1:])``.
 
-An array holds cones of one size: its first axis runs along a cone and its second over the
-cones. A cone of size 1 is a linear inequality, and zeros can pad a cone to any size.
+An array holds cones of one size: its first axis runs along a cone, its second over the cones,
+and any others over problems. A cone of size 1 is a linear inequality, and zeros can pad
+a cone to any size.
 """
 
 from typing import NamedTuple
@@ -22,11 +23,8 @@ class Scaling(NamedTuple):
         return self.size[None] * _boost(self.point, v)
 
     def solve(self, v: Array) -> Array:
-        """Return ``inv(W) v``; ``v`` may have one more axis, after those of the cones."""
-        point, size = reflect(self.point), 1 / self.size[None]
-        if v.ndim > point.ndim:
-            point, size = point[:, :, None], size[:, :, None]
-        return size * _boost(point, v)
+        """Return ``inv(W) v``."""
+        return (1 / self.size)[None] * _boost(reflect(self.point), v)
 
 
 def scaling(s: Array, z: Array) -> Scaling:
@@ -49,7 +47,7 @@ def reflect(v: Array) -> Array:
 
 def tail_dot(u: Array, v: Array) -> Array:
     """Return the inner product of all but the first entries."""
-    return jnp.sum(u[1:] * v[1:], axis=0)
+    return jnp.sum(jnp.where(head(u), 0, u) * v, axis=0)
 
 
 def radius(v: Array) -> Array:
