@@ -1,3 +1,175 @@
-"""Influence on ridge fits."""
+"""Single-row influence on a ridge fit, in closed form."""
 
-__all__: list[str] = []
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreg._core import (
+    Mask,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    clean,
+    divide,
+    epsilon,
+    flag,
+    has,
+    keep,
+    kernel,
+    root,
+    seal,
+)
+from jaxreg._core.distributions import f_isf
+from jaxreg.diagnostics._influence import Influence, Tail, mad_limits, measure
+from jaxreg.penalized._ridge import RidgeFit
+
+__all__ = ["RidgeInfluence"]
+
+
+class RidgeInfluence(Influence):
+    """Influence measures of a ridge fit: true deletion, with the penalty held at its value.
+
+    With e the weighted residual, H the hat matrix, h its diagonal, s the scale and (i) marking
+    the fit without row i, the fields are below. All are ``(n,)`` unless a shape is given, and
+    at a penalty of 0 all equal those of least squares.
+
+    Attributes:
+        leverage: h.
+        standardized: e / s.
+        rstandard: e / (s sqrt(1 - h)).
+        rstudent: t = e / (s(i) sqrt(1 - h)).
+        press_residual: e / (1 - h).
+        press: its sum of squares, a scalar.
+        deleted_scale: s(i), from the deleted fit's own RSS and effective degrees of freedom.
+        dfbeta: ``(n, p)`` b - b(i).
+        dfbetas: ``(n, p)`` dfbeta over the ridge estimate's standard error, with s(i) for s.
+        dffit: h e / (1 - h).
+        dffits: dffit over the fitted value's standard error, with s(i) for s.
+        cook: the weighted sum of squared changes in all fitted values, over edf s^2.
+        pena: the sum over j of the squared change in this row's fitted value when row j is
+            deleted, over edf times that value's variance.
+        degenerate: marks rows of leverage 1, whose deletion measures are NaN.
+        rows, edf: n and the trace of H.
+    """
+
+    _shown = ("leverage", "rstudent", "cook")
+    _tails: ClassVar[dict[str, Tail]] = {
+        "standardized": "absolute",
+        "rstandard": "absolute",
+        "rstudent": "absolute",
+        "press_residual": "absolute",
+        "dfbeta": "absolute",
+        "dfbetas": "absolute",
+        "dffit": "absolute",
+        "dffits": "absolute",
+        "cook": "upper",
+        "pena": "both",
+    }
+
+    leverage: Vector
+    standardized: Vector
+    rstandard: Vector
+    rstudent: Vector
+    press_residual: Vector
+    press: Scalar
+    deleted_scale: Vector
+    dfbeta: Matrix
+    dfbetas: Matrix
+    dffit: Vector
+    dffits: Vector
+    cook: Vector
+    pena: Vector
+    degenerate: Mask
+    rows: Scalar
+    edf: Scalar
+
+    def cutoffs(self) -> dict[str, tuple[Scalar, Scalar]]:
+        """Return the least-squares ``(low, high)`` limits by measure, with edf in place of p."""
+        return _cutoffs(self)
+
+    def _explain(self, flag: Status) -> str | None:
+        if flag is Status.DEGENERATE and np.any(self.degenerate):
+            rows = np.flatnonzero(self.degenerate).tolist()
+            return f"rows {rows} have leverage 1, so their deletion measures are NaN"
+        return None
+
+
+@measure.register
+def _(fit: RidgeFit, exact: bool) -> RidgeInfluence:
+    return _influence(fit)
+
+
+@kernel()
+def _influence(fit: RidgeFit) -> RidgeInfluence:
+    (residuals,), w, _ = clean(fit.weights, fit.residuals)
+    u, h, s, used = fit._u, fit.leverage, fit.scale, w > 0
+    rows = jnp.sum(used, dtype=jnp.int32)
+    deletable = used & (h < 1)
+    scaled = ~has(fit.status, Status.EXACT_FIT) & (s > 0)
+    room = jnp.where(deletable, 1 - h, 1)
+    e = root(w) * residuals
+    press = jnp.where(deletable, e / room, 0)
+
+    def weighted_squares(values: Vector) -> Vector:
+        """Return the sum over j of H_ij^2 values_j."""
+        return w * jnp.sum((u @ (((w * values)[:, None] * u).T @ u)) * u, axis=1)
+
+    # H is no projection: its square has a smaller diagonal, and it does not remove residuals.
+    spread = weighted_squares(jnp.ones_like(w))
+    smoothed = root(w) * (u @ ((w * residuals) @ u))
+    rss = fit.rss + press * (2 * smoothed - press * (1 - spread))
+    rss = jnp.where(rss > 8 * epsilon(e) * fit.rss / room, rss, 0)
+    df = rows - 1 - fit.edf + (h - spread) / room
+    studentized = deletable & scaled & (df > epsilon(e) ** 0.5)
+    s_deleted = root(rss / jnp.where(studentized, df, 1))
+
+    dfbeta = fit._direction * (w * residuals / room)[:, None]
+    unit_stderr = root(w @ fit._direction**2)
+    result = RidgeInfluence(
+        leverage=h,
+        standardized=keep(used & scaled, divide(e, s)),
+        rstandard=keep(deletable & scaled, divide(e, s * jnp.sqrt(room))),
+        rstudent=keep(studentized, e / (s_deleted * jnp.sqrt(room))),
+        press_residual=keep(deletable, press),
+        press=fit.press,
+        deleted_scale=keep(studentized, s_deleted),
+        dfbeta=keep(deletable, dfbeta),
+        dfbetas=keep(studentized, divide(dfbeta, unit_stderr[None], jnp.nan) / s_deleted[:, None]),
+        dffit=keep(deletable, h * press),
+        dffits=keep(studentized, divide(h, root(spread)) * press / s_deleted),
+        cook=keep(deletable & scaled, divide(press * press * spread, fit.edf * s * s)),
+        pena=keep(
+            deletable & scaled & (spread > 0),
+            divide(weighted_squares(press * press), fit.edf * s * s * spread),
+        ),
+        degenerate=h == 1,
+        rows=rows,
+        edf=fit.edf,
+        status=fit.status | flag(jnp.any(h == 1), Status.DEGENERATE),
+    )
+    return seal(result, Status.INVALID_INPUT | Status.TOO_FEW_ROWS | Status.INFEASIBLE)
+
+
+@kernel()
+def _cutoffs(result: RidgeInfluence) -> dict[str, tuple[Scalar, Scalar]]:
+    p = result.edf
+    n, infinity = result.rows.astype(p.dtype), jnp.full_like(p, jnp.inf)
+    outlier_f, cook = f_isf(
+        jnp.stack([0.05 / n, jnp.full_like(p, 0.5)]),
+        jnp.stack([jnp.ones_like(p), p]),
+        jnp.stack([n - p - 1, n - p]),
+    )
+    absolute = {
+        "rstandard": jnp.sqrt((n - p) * outlier_f / (n - p - 1 + outlier_f)),
+        "rstudent": jnp.sqrt(outlier_f),
+        "dfbetas": 2 / jnp.sqrt(n),
+        "dffits": 2 * jnp.sqrt(p / n),
+    }
+    return {
+        "leverage": (-infinity, 2 * p / n),
+        "cook": (-infinity, cook),
+        **{name: (-limit, limit) for name, limit in absolute.items()},
+        "pena": mad_limits(result.pena),
+    }

@@ -1,3 +1,22 @@
-"""Ridge, LASSO and elastic net."""
+"""Ridge, the LASSO and the elastic net."""
 
-__all__: list[str] = []
+from jaxreg.penalized._homotopy import LassoHomotopy, lasso_homotopy
+from jaxreg.penalized._lasso import LassoFit, lasso
+from jaxreg.penalized._lasso_path import LassoPath, lasso_path
+from jaxreg.penalized._lasso_update import lasso_add_row
+from jaxreg.penalized._ridge import RidgeFit, ridge
+from jaxreg.penalized._ridge_path import RidgePath, ridge_path
+
+__all__ = [
+    "LassoFit",
+    "LassoHomotopy",
+    "LassoPath",
+    "RidgeFit",
+    "RidgePath",
+    "lasso",
+    "lasso_add_row",
+    "lasso_homotopy",
+    "lasso_path",
+    "ridge",
+    "ridge_path",
+]

@@ -1,0 +1,194 @@
+"""The exact LASSO path, and the step from one breakpoint to the next."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxreg._core import (
+    Array,
+    Data,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    as_count,
+    as_setting,
+    divide,
+    epsilon,
+    flag,
+    keep,
+    kernel,
+    method,
+    seal,
+)
+from jaxreg.penalized._lasso_problem import Point, Problem, differentiable, standardize
+from jaxreg.penalized._shared import Path, as_data, center
+
+
+class LassoHomotopy(Path):
+    """The result of ``lasso_homotopy``: ``penalties`` are the knots, largest first.
+
+    Attributes:
+        count: the number of knots; later entries repeat the last.
+    """
+
+    _shown = ("count", "penalties", "coef")
+
+    count: Scalar
+
+    def at(self, penalty: Data) -> Array:
+        """Return the ``(p,)`` coefficients at a penalty, or ``(m, p)`` at ``(m,)`` of them."""
+        ndim = 1 if isinstance(penalty, list | tuple) else min(jnp.ndim(penalty), 1)
+        penalty = as_setting("penalty", penalty, self.coef.dtype, at_least=0, ndim=ndim)
+        return _interpolate(self.penalties, self.coef, penalty)
+
+    def _explain(self, flag: Status) -> str | None:
+        if flag is Status.NOT_CONVERGED:
+            return f"the path stops at penalty {self.penalties[-1]:.3g}; raise max_knots"
+        return None
+
+
+@method
+def lasso_homotopy(
+    X: Data,
+    y: Data,
+    *,
+    weights: Data | None = None,
+    intercept: bool = True,
+    max_knots: int | None = None,
+) -> LassoHomotopy:
+    """Compute the whole path of ``lasso``, which is linear in the penalty between knots.
+
+    At each knot one column enters or leaves. The path runs from the penalty at which every
+    slope is 0 down to 0, where it reaches least squares, or the interpolant of least L1 norm.
+
+    Args:
+        X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.
+        y: ``(n,)`` response.
+        weights: ``(n,)`` precision weights; 0 removes a row.
+        intercept: whether to put an intercept at ``coef[:, 0]``.
+        max_knots: the length of the result; by default ``4 * min(n, k) + 8``.
+
+    >>> path = jaxreg.lasso_homotopy(*jaxreg.datasets.stackloss())
+    >>> print(path.penalties[: path.count].round(2))
+    [81.68 ...  0.  ]
+    """
+    X, y, w = as_data(X, y, weights)
+    count = 4 * min(X.shape) + 8 if max_knots is None else as_count("max_knots", max_knots, 2)
+    return _lasso_homotopy(X, y, w, count, bool(intercept))
+
+
+class Knot(NamedTuple):
+    """A solution on a homotopy, in the problem's units.
+
+    Attributes:
+        signs: those of the active columns on the segment that starts here, else 0.
+        descent: minus the smooth part's gradient.
+        level: the L1 penalty.
+        column: the one that enters or leaves here; -1 at the homotopy's end.
+        singular: whether the last segment's columns were dependent to rounding.
+    """
+
+    b: Vector
+    signs: Vector
+    descent: Vector
+    level: Scalar
+    column: Scalar
+    singular: Scalar
+
+
+def next_knot(problem: Problem, level: Scalar, l2: Vector, knot: Knot) -> Knot:
+    """Move towards the solution of ``problem`` at L1 penalty ``level``, up to the next event.
+
+    With its signs fixed, the solution moves on a straight line, whether the penalty changes or
+    one row's weight. So solve at the far end with those signs, and go back to where the first
+    optimality condition fails. Measuring from the far end keeps the digits of small penalties.
+    """
+    active, l1 = knot.signs != 0, level * problem.unit
+    solver, singular = problem.newton(active, l2)
+
+    def refine(_: Array, state: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        b = state[0] + solver(state[1] - l1 * knot.signs)
+        return b, problem.descent(b, l2)[0]
+
+    b, descent = lax.fori_loop(0, 3, refine, (jnp.zeros_like(l1), problem.cross))
+    side = jnp.where(active, knot.signs, jnp.sign(descent))
+    overshoot = jnp.where(active, -side * b, jnp.abs(descent) - l1)
+    margin = jnp.where(active, side * knot.b, knot.level * problem.unit - side * knot.descent)
+    # A column in the span of the active ones overshoots by rounding alone, and stays out.
+    fails = overshoot > 4 * problem.noise(b)
+    left = jnp.where(fails, overshoot / (overshoot + jnp.maximum(margin, 0)), 0)
+    column = jnp.where(jnp.any(fails), jnp.argmax(left), -1).astype(jnp.int32)
+    share, event = jnp.max(left), jnp.arange(len(b)) == column
+    b = b + share * (knot.b - b)
+    return Knot(
+        b=jnp.where(event | (side * b <= epsilon(b) * jnp.sqrt(problem.total)), 0, b),
+        signs=jnp.where(event, side - knot.signs, knot.signs),
+        descent=descent + share * (knot.descent - descent),
+        level=level + share * (knot.level - level),
+        column=column,
+        singular=singular,
+    )
+
+
+@kernel("max_knots", "intercept")
+def _lasso_homotopy(
+    X: Matrix, y: Vector, weights: Vector, max_knots: int, intercept: bool
+) -> LassoHomotopy:
+    data, status = center(X, y, weights, intercept)
+    problem = standardize(data, intercept)
+    zeros, zero = jnp.zeros_like(problem.unit), jnp.zeros_like(problem.total)
+
+    def record(state: tuple[Knot, Knot, Scalar]) -> tuple[Knot, Knot, Scalar]:
+        knot, knots, count = state
+        knot = next_knot(problem, zero, zeros, knot)
+        return knot, jax.tree.map(lambda a, new: a.at[count].set(new), knots, knot), count + 1
+
+    top = jnp.max(jnp.abs(divide(problem.cross, problem.unit)))
+    first = Knot(zeros, zeros, problem.cross, top, jnp.int32(0), jnp.asarray(False))
+    blank = jax.tree.map(lambda a: jnp.zeros((max_knots, *a.shape), a.dtype), first)
+    last, knots, count = lax.while_loop(
+        lambda state: (state[0].column >= 0) & (state[2] < max_knots),
+        record,
+        (first, blank, jnp.int32(0)),
+    )
+    knots = jax.tree.map(lambda a: a[jnp.minimum(jnp.arange(max_knots), count - 1)], knots)
+
+    def pin(point: Point, known: tuple[Scalar, Scalar]) -> Scalar:
+        column, side = known
+        return jnp.where(column < 0, 0, side * point.descent[column]) - point.penalty
+
+    def finish(knot: Knot) -> tuple[Vector, Scalar]:
+        known = knot.column, jnp.sign(knot.descent[knot.column])
+        return differentiable(data, knot.b * problem.unit, knot.level, zero + 1, pin, known)
+
+    slopes, penalties = lax.map(finish, knots)
+    ill = jnp.any(knots.singular) | ~jnp.all(jnp.isfinite(knots.descent))
+    path = LassoHomotopy(
+        penalties=penalties,
+        coef=data.complete(slopes, intercept),
+        rss=lax.map(lambda b: data.w @ (data.y - data.X @ b) ** 2, slopes),
+        status=status
+        | flag(last.column >= 0, Status.NOT_CONVERGED)
+        | flag(ill, Status.ILL_CONDITIONED),
+        intercept=intercept,
+        count=count,
+    )
+    return seal(path)
+
+
+@kernel()
+def _interpolate(penalties: Array, coef: Array, wanted: Array) -> Array:
+    def one(penalties: Vector, coef: Matrix, penalty: Scalar) -> Vector:
+        below = jnp.sum(penalties > penalty)
+        above = jnp.maximum(below - 1, 0)
+        share = divide(penalty - penalties[below], penalties[above] - penalties[below])
+        return keep(penalty >= penalties[-1], coef[below] + share * (coef[above] - coef[below]))
+
+    def path(penalties: Vector, coef: Matrix) -> Array:
+        return jax.vmap(one, (None, None, 0))(penalties, coef, wanted.ravel())
+
+    values = jnp.vectorize(path, signature="(l),(l,p)->(m,p)")(penalties, coef)
+    return values if wanted.ndim else values[..., 0, :]

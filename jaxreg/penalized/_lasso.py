@@ -1,0 +1,245 @@
+"""The LASSO and the elastic net."""
+
+from typing import Any, Literal, Self
+
+import jax.numpy as jnp
+
+from jaxreg._core import (
+    Array,
+    Data,
+    LinearFit,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    as_choice,
+    as_count,
+    as_key,
+    as_setting,
+    divide,
+    flag,
+    keep,
+    kernel,
+    method,
+    plain_call,
+    root,
+    seal,
+)
+from jaxreg.montecarlo import kfold, loo
+from jaxreg.penalized._lasso_bounds import solve_bounded
+from jaxreg.penalized._lasso_path import as_ratio, default_penalties, follow
+from jaxreg.penalized._lasso_problem import Problem, differentiable, penalty_term, standardize
+from jaxreg.penalized._lasso_solver import Limits, Solved, solve
+from jaxreg.penalized._shared import (
+    Centered,
+    as_data,
+    as_penalties,
+    center,
+    combine,
+    one_of,
+    row_fields,
+)
+from jaxreg.solvers._solution import as_limits
+
+
+class LassoFit(LinearFit):
+    """The result of ``lasso``.
+
+    ``scale`` is ``sqrt(rss / df)``, with df the rows less the coefficients that are not 0; it is
+    NaN if none are left.
+
+    Attributes:
+        penalty, l1_ratio: the values used.
+        rss: weighted residual sum of squares.
+        objective: the minimum.
+        nonzero: the number of slopes that are not 0.
+        gap: a bound on the duality gap over the objective, apart from rounding error.
+        iterations: the solver's steps.
+        penalties, cv_error: ``(L,)`` the grid of a cross-validation, and the weighted mean
+            squared error of its held-out rows; otherwise None.
+    """
+
+    _shown = ("coef", "penalty", "nonzero")
+
+    penalty: Scalar
+    l1_ratio: Scalar
+    rss: Scalar
+    objective: Scalar
+    nonzero: Scalar
+    gap: Scalar
+    iterations: Scalar
+    penalties: Vector | None = None
+    cv_error: Vector | None = None
+    _limits: Limits
+    _moments: Matrix
+
+    def _refit(self, y: Vector) -> Self:
+        settings = self.penalty, self.l1_ratio, self._limits, "penalty", self.intercept
+        return _lasso(self.X, y, self.weights, *settings)  # type: ignore[return-value]
+
+    def _explain(self, flag: Status) -> str | None:
+        return {
+            Status.INFEASIBLE: "least squares leaves larger residuals; raise max_residual_norm",
+            Status.ILL_CONDITIONED: "the columns in the fit are dependent to this precision, so "
+            "their slopes are not well determined; drop some, or lower l1_ratio",
+        }.get(flag)
+
+
+@method
+def lasso(
+    X: Data,
+    y: Data,
+    penalty: Data | Literal["cv", "loo"] | None = None,
+    *,
+    l1_ratio: Data = 1.0,
+    weights: Data | None = None,
+    intercept: bool = True,
+    max_l1_norm: Data | None = None,
+    max_residual_norm: Data | None = None,
+    key: Any = None,
+    folds: int = 10,
+    penalties: Data = 100,
+    max_iter: Data = 10_000,
+    tol: Data | None = None,
+) -> LassoFit:
+    """Fit the LASSO or the elastic net, with exact zeros.
+
+    It minimises ``sum(w * r**2) / (2 * sum(w)) + penalty * P(b)``, where
+    ``P(b) = l1_ratio * sum(abs(b)) + (1 - l1_ratio) * sum(b**2) / 2``. The columns are not
+    standardised, and the intercept is not penalised. Give ``penalty`` or one of the two bounds.
+
+    Args:
+        X: ``(n, k)`` or ``(n,)`` regressors, without a constant column; k may exceed n.
+        y: ``(n,)`` response.
+        penalty: a number, or the entry of ``penalties`` with the least error under k-fold
+            (``"cv"``) or leave-one-out (``"loo"``) refits.
+        l1_ratio: 1 for the LASSO, less for the elastic net.
+        weights: ``(n,)`` precision weights; 0 removes a row.
+        intercept: whether to put an intercept at ``coef[0]``.
+        max_l1_norm: find the least residuals with ``P(b)`` at most this.
+        max_residual_norm: find the least ``P(b)`` that keeps ``sqrt(rss)`` within this.
+        key, folds: the random key that deals rows into folds for ``"cv"``, and their number.
+        penalties: the grid for ``"cv"`` and ``"loo"``, as in ``lasso_path``.
+        max_iter: the most steps for one fit.
+        tol: the duality gap to reach, relative to the objective; by default ``eps ** 0.75``.
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> print(jaxreg.lasso(X, y, 5.0).coef.round(4))
+    [-41.8376   0.8749   0.3078   0.    ]
+    """
+    X, y, w = as_data(X, y, weights)
+    rule, value = one_of(
+        penalty=penalty, max_l1_norm=max_l1_norm, max_residual_norm=max_residual_norm
+    )
+    limits = as_limits(max_iter, tol, y.dtype)
+    if not isinstance(penalty, str):
+        value = as_setting(rule, value, y.dtype, at_least=0, finite=rule == "penalty")
+        ratio = as_ratio(l1_ratio, y, searched=rule != "penalty")
+        return _lasso(X, y, w, value, ratio, limits, rule, bool(intercept))
+
+    if as_choice("penalty", penalty, ("cv", "loo")) == "loo":
+        key, folds = None, 0
+    else:
+        rows = int(jnp.count_nonzero(w)) if plain_call() else len(y)
+        key, folds = as_key(key), as_count("folds", folds, 2, rows)
+    grid, count = as_penalties(penalties, y.dtype)
+    ratio = as_ratio(l1_ratio, y, searched=grid is None)
+    return _validated(X, y, w, grid, ratio, limits, key, count, folds, bool(intercept))
+
+
+@kernel("rule", "intercept")
+def _lasso(
+    X: Matrix,
+    y: Vector,
+    weights: Vector,
+    value: Scalar,
+    ratio: Scalar,
+    limits: Limits,
+    rule: str,
+    intercept: bool,
+) -> LassoFit:
+    data, status = center(X, y, weights, intercept, (value, ratio, limits))
+    problem = standardize(data, intercept)
+    if rule == "penalty":
+        solved = solve(problem, value, ratio, limits)
+        slopes, _ = differentiable(data, solved.b * problem.unit, value, ratio)
+    else:
+        slopes, value, solved = solve_bounded(data, problem, rule, value, ratio, limits)
+    raw, settings = (X, y, weights), (value, ratio, limits)
+    return assemble(raw, data, problem, slopes, solved, settings, status, intercept)
+
+
+def assemble(
+    raw: tuple[Matrix, Vector, Vector],
+    data: Centered,
+    problem: Problem,
+    slopes: Vector,
+    solved: Solved,
+    settings: tuple[Scalar, Scalar, Limits],
+    status: Scalar,
+    intercept: bool,
+) -> LassoFit:
+    """Build the fit; ``status`` is that of the input."""
+    penalty, ratio, limits = settings
+    e = data.y - data.X @ slopes
+    rss, nonzero = data.w @ (e * e), jnp.sum(slopes != 0, dtype=jnp.int32)
+    df = (problem.rank - nonzero).astype(e.dtype)
+    fit = LassoFit(
+        **row_fields(*raw, e),
+        coef=data.complete(slopes, intercept),
+        scale=keep(df > 0, root(divide(rss, df))),
+        status=jnp.where(status == 0, solved.status, status),
+        intercept=intercept,
+        penalty=penalty,
+        l1_ratio=ratio,
+        rss=rss,
+        objective=divide(rss, 2 * jnp.sum(data.w)) + penalty * penalty_term(slopes, ratio),
+        nonzero=nonzero,
+        gap=solved.gap,
+        iterations=solved.iterations,
+        _limits=limits,
+        _moments=problem.moments,
+    )
+    return seal(fit, Status.INVALID_INPUT | Status.TOO_FEW_ROWS | Status.INFEASIBLE)
+
+
+@kernel("count", "folds", "intercept")
+def _validated(
+    X: Matrix,
+    y: Vector,
+    weights: Vector,
+    grid: Vector | None,
+    ratio: Scalar,
+    limits: Limits,
+    key: Array | None,
+    count: int,
+    folds: int,
+    intercept: bool,
+) -> LassoFit:
+    data, status = center(X, y, weights, intercept, (grid, ratio, limits))
+    penalties = default_penalties(data, ratio, count) if grid is None else grid
+
+    def held_out(X: Matrix, y: Vector, weights: Vector) -> tuple[Vector, Scalar]:
+        part, _ = center(X, y, weights, intercept)
+        slopes, solved = follow(part, penalties, ratio, limits, intercept)
+        left_out = data.w - part.w
+        if key is None:
+            # One row is out, so predicting all n would be the larger part of the work.
+            row = jnp.argmax(left_out)
+            errors = left_out[row] * (part.y[row] - slopes @ part.X[row]) ** 2
+        else:
+            errors = (part.y[None] - slopes @ part.X.T) ** 2 @ left_out
+        return errors, combine(solved.status)
+
+    if key is None:
+        errors, flags = loo(held_out, data.X, data.y, weights=data.w)
+    else:
+        errors, flags = kfold(held_out, data.X, data.y, weights=data.w, key=key, folds=folds)
+    error = divide(jnp.sum(errors, axis=0), jnp.sum(data.w))
+    fit = _lasso(X, y, weights, penalties[jnp.argmin(error)], ratio, limits, "penalty", intercept)
+    status |= flag(jnp.sum(data.w > 0) < 2, Status.TOO_FEW_ROWS)
+    # Slopes that a fold leaves open do not matter to the choice, but an unfinished fit does.
+    status = jnp.where(
+        status == 0, fit.status | combine(flags) & Status.NOT_CONVERGED.value, status
+    )
+    return seal(fit._replace(penalties=penalties, cv_error=error, status=status))

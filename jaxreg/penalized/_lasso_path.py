@@ -1,0 +1,127 @@
+"""Elastic-net fits along a grid of penalties, each started from the one before."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxreg._core import (
+    Data,
+    Indices,
+    Matrix,
+    Scalar,
+    Vector,
+    as_setting,
+    divide,
+    kernel,
+    method,
+    root,
+    seal,
+)
+from jaxreg.penalized._lasso_problem import differentiable, standardize
+from jaxreg.penalized._lasso_solver import Limits, Solved, solve
+from jaxreg.penalized._shared import Centered, Path, as_data, as_penalties, center, combine
+from jaxreg.solvers._solution import as_limits
+
+
+class LassoPath(Path):
+    """The result of ``lasso_path``.
+
+    Attributes:
+        nonzero: ``(L,)`` the number of slopes that are not 0.
+        gap: ``(L,)`` duality gaps over the objective.
+        iterations: ``(L,)`` the solver's steps at each penalty.
+    """
+
+    nonzero: Indices
+    gap: Vector
+    iterations: Indices
+
+
+@method
+def lasso_path(
+    X: Data,
+    y: Data,
+    penalties: Data = 100,
+    *,
+    l1_ratio: Data = 1.0,
+    weights: Data | None = None,
+    intercept: bool = True,
+    max_iter: Data = 10_000,
+    tol: Data | None = None,
+) -> LassoPath:
+    """Fit ``lasso`` at many penalties, starting each fit from the one before.
+
+    Args:
+        X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.
+        y: ``(n,)`` response.
+        penalties: ``(L,)`` values, best in falling order, or their number. Those fall
+            geometrically from the least penalty at which every slope is 0 to a thousandth of
+            it, and further if some columns are in smaller units than others.
+        l1_ratio, weights, intercept, max_iter, tol: as for ``lasso``.
+
+    >>> print(jaxreg.lasso_path(*jaxreg.datasets.stackloss(), [50.0, 5.0, 0.1]).nonzero)
+    [1 2 3]
+    """
+    X, y, w = as_data(X, y, weights)
+    values, count = as_penalties(penalties, y.dtype)
+    ratio = as_ratio(l1_ratio, y, searched=values is None)
+    limits = as_limits(max_iter, tol, y.dtype)
+    return _lasso_path(X, y, w, values, ratio, limits, count, bool(intercept))
+
+
+def as_ratio(l1_ratio: Data, y: Vector, *, searched: bool) -> Scalar:
+    """Check ``l1_ratio``. A search for the penalty starts where all slopes are 0, so needs L1."""
+    if searched:
+        name = "l1_ratio (without given penalties; for 0, use jaxreg.ridge)"
+        return as_setting(name, l1_ratio, y.dtype, above=0, at_most=1)
+    return as_setting("l1_ratio", l1_ratio, y.dtype, at_least=0, at_most=1)
+
+
+def default_penalties(data: Centered, ratio: Scalar, count: int) -> Vector:
+    """Return a grid that reaches low enough for the column in the smallest units to enter."""
+    share = divide(data.w, jnp.sum(data.w))
+    spread, cross = root(share @ data.X**2), jnp.abs((share * data.y) @ data.X)
+    least = jnp.min(jnp.where(spread > 0, spread, jnp.max(spread)))
+    span = divide(1e-3 * least * jnp.max(divide(cross, spread)), jnp.max(cross), 1)
+    return jnp.max(cross) / ratio * span ** jnp.linspace(0, 1, count, dtype=span.dtype)
+
+
+def follow(
+    data: Centered, penalties: Vector, ratio: Scalar, limits: Limits, intercept: bool
+) -> tuple[Matrix, Solved]:
+    """Return the differentiable ``(L, k)`` slopes, and the solver's reports."""
+    problem = standardize(data, intercept)
+
+    def step(start: Vector, penalty: Scalar) -> tuple[Vector, tuple[Vector, Solved]]:
+        solved = solve(problem, penalty, ratio, limits, start)
+        slopes, _ = differentiable(data, solved.b * problem.unit, penalty, ratio)
+        return solved.b, (slopes, solved)
+
+    return lax.scan(step, jnp.zeros_like(problem.unit), penalties)[1]
+
+
+@kernel("count", "intercept")
+def _lasso_path(
+    X: Matrix,
+    y: Vector,
+    weights: Vector,
+    penalties: Vector | None,
+    ratio: Scalar,
+    limits: Limits,
+    count: int,
+    intercept: bool,
+) -> LassoPath:
+    data, status = center(X, y, weights, intercept, (penalties, ratio, limits))
+    if penalties is None:
+        penalties = default_penalties(data, ratio, count)
+    slopes, solved = follow(data, penalties, ratio, limits, intercept)
+    path = LassoPath(
+        penalties=penalties,
+        coef=data.complete(slopes, intercept),
+        rss=lax.map(lambda b: data.w @ (data.y - data.X @ b) ** 2, slopes),
+        status=jnp.where(status == 0, combine(solved.status), status),
+        intercept=intercept,
+        nonzero=jnp.sum(slopes != 0, axis=1, dtype=jnp.int32),
+        gap=solved.gap,
+        iterations=solved.iterations,
+    )
+    return seal(path)

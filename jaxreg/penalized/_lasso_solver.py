@@ -1,0 +1,160 @@
+"""The elastic-net solver: accelerated proximal gradient, then an active-set method if needed.
+
+Gradient steps are cheap and settle a well-conditioned problem. What they leave, because columns
+are strongly correlated or outnumber the rows, Newton steps on the nonzero coefficients finish.
+Both stop on the duality gap.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxreg._core import Array, Scalar, Status, Vector, divide, epsilon, flag, order_statistic
+from jaxreg.penalized._lasso_problem import Problem
+
+_BLOCK = 8
+"""Gradient steps between two evaluations of the gap."""
+_GRADIENT_STEPS = 320
+_REFINEMENTS = 8
+
+Limits = tuple[Scalar, Scalar]
+"""``max_iter`` and ``tol``."""
+
+
+class Solved(NamedTuple):
+    """Coefficients in the problem's units, and their duality gap over the objective."""
+
+    b: Vector
+    gap: Scalar
+    iterations: Scalar
+    status: Scalar
+
+
+def solve(
+    problem: Problem, penalty: Scalar, ratio: Scalar, limits: Limits, start: Vector | None = None
+) -> Solved:
+    """Solve from ``start``, or from 0. Nothing here has a derivative."""
+    penalty, ratio, limits = lax.stop_gradient((penalty, ratio, limits))
+    l1, l2 = problem.penalties(penalty, ratio)
+    overflow = ~jnp.isfinite(problem.total + jnp.sum(problem.curvature))
+    limits = jnp.where(overflow | jnp.isnan(penalty + ratio + limits[1]), 0, limits[0]), limits[1]
+    b, gap, steps = _accelerate(problem, l1, l2, limits, start)
+    # Without a penalty only a factorisation can tell whether the solution is unique.
+    done = (gap <= limits[1]) & ((penalty > 0) | ~jnp.any(b != 0))
+    if problem.wide:
+        # A LASSO has at most n nonzero slopes, and Newton steps would shed the rest one by one.
+        least = -order_statistic(-jnp.abs(b), len(problem.y))
+        b = jnp.where(~done & (ratio == 1) & (jnp.abs(b) < least), 0, b)
+    zero, no = jnp.zeros_like(b), jnp.asarray(False)
+    end = lax.while_loop(
+        lambda state: ~state.done & (state.iterations < limits[0]),
+        lambda state: _newton_step(problem, l1, l2, limits[1], state),
+        _State(b, zero, no, gap, jnp.int32(0), no, done, steps),
+    )
+    status = flag(~end.done, Status.NOT_CONVERGED)
+    status |= flag((end.done & end.doubtful) | overflow, Status.ILL_CONDITIONED)
+    # At the very penalty where a column enters, rounding alone can move it off 0.
+    b = jnp.where(jnp.abs(end.b) * (1 + l2) <= 16 * epsilon(b) * l1, 0, end.b)
+    return Solved(b, end.gap, end.iterations, status)
+
+
+def _accelerate(
+    problem: Problem, l1: Vector, l2: Vector, limits: Limits, start: Vector | None
+) -> tuple[Vector, Scalar, Scalar]:
+    """Run FISTA with restarts. The step is known and the gap is the stop, so none is searched."""
+    step = 1 / problem.curvature
+    threshold, damping = step * l1, 1 / (1 + step * l2)
+
+    def advance(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        b, ahead, age = state
+        target = ahead + step * (problem.cross - problem.times_gram(ahead))
+        new = (target - jnp.clip(target, -threshold, threshold)) * damping
+        age = jnp.where(jnp.sum((new - ahead) * (new - b) * problem.curvature) < 0, 0, age + 1)
+        return new, new + age / (age + 3) * (new - b), age
+
+    def gap(b: Vector) -> Scalar:
+        descent = problem.cross - problem.times_gram(b)
+        rss = problem.total - jnp.sum(b * (problem.cross + descent))
+        return problem.gap(b, descent - l2 * b, rss, l1, l2)
+
+    def block(state: tuple) -> tuple:
+        inner = lax.fori_loop(0, _BLOCK, advance, state[0])
+        return inner, gap(inner[0]), state[2] + _BLOCK
+
+    b = jnp.zeros_like(l1) if start is None else start
+    first = jnp.full_like(problem.total, jnp.inf) if start is None else gap(b)
+    budget = jnp.minimum(limits[0], _GRADIENT_STEPS)
+    (b, _, _), last, steps = lax.while_loop(
+        lambda state: (state[1] > limits[1]) & (state[2] + _BLOCK <= budget),
+        block,
+        ((b, b, jnp.zeros_like(first)), first, jnp.int32(0)),
+    )
+    return b, last, steps
+
+
+class _State(NamedTuple):
+    b: Vector
+    entering: Vector
+    """Signs of columns that are still 0 but on trial."""
+    settled: Scalar
+    """Whether the last step reached the minimum for its signs."""
+    gap: Scalar
+    refinements: Scalar
+    doubtful: Scalar
+    done: Scalar
+    iterations: Scalar
+
+
+def _newton_step(problem: Problem, l1: Vector, l2: Vector, tol: Scalar, state: _State) -> _State:
+    b, eps = state.b, epsilon(l1)
+    descent, rss = problem.descent(b, l2)
+    gap = problem.gap(b, descent, rss, l1, l2)
+    violation = jnp.where(b == 0, jnp.abs(descent) - l1 - problem.noise(b) / 2, 0)
+    invited = state.settled & (gap > tol) & (violation > jnp.max(violation, initial=0) / 2)
+    signs = jnp.sign(jnp.where(invited, descent, b + state.entering))
+
+    solver, singular = problem.newton(signs != 0, l2)
+    slope = jnp.where(signs != 0, descent - l1 * signs, 0)
+    direction = solver(slope)
+    direction = jnp.where(jnp.all(jnp.isfinite(direction)), direction, slope / problem.curvature)
+    # A new column that would take the wrong sign is sent back, and the rest try again.
+    refused = (b == 0) & (signs * direction < 0) & (l1 > 0)
+    retry = jnp.any(refused)
+    new = jnp.where(retry, b, _line_search(problem, l1, l2, b, descent, direction))
+
+    # A small gap does not make ill-determined coefficients accurate; further steps may.
+    size = divide(jnp.max(jnp.abs(direction)), jnp.max(jnp.abs(b)) + jnp.sqrt(problem.total))
+    refinements = state.refinements + (gap <= tol)
+    return _State(
+        b=new,
+        entering=jnp.where(retry & (b == 0) & ~refused, signs, 0),
+        settled=~retry & jnp.all((jnp.sign(new) == signs) | (l1 == 0)),
+        gap=gap,
+        refinements=refinements,
+        doubtful=singular | (size > eps ** (1 / 3)),
+        done=(gap <= tol) & ((size <= eps**0.5) | (refinements >= _REFINEMENTS)),
+        iterations=state.iterations + 1,
+    )
+
+
+def _line_search(
+    problem: Problem, l1: Vector, l2: Vector, b: Vector, descent: Vector, direction: Vector
+) -> Vector:
+    """Return the best of a few points along a Newton step.
+
+    Stopping where the first coefficient reaches 0 always gains. Going further, with those that
+    reach 0 held there, often gains more and drops many columns at once.
+    """
+    crossing = (jnp.sign(b) * direction < 0) & (l1 > 0)
+    reach = jnp.where(crossing, -b / direction, jnp.inf)
+    first = jnp.minimum(jnp.min(reach), 1)
+    lengths = jnp.minimum(first * jnp.array([1, 1.5, 3, 10, 100, 1e4], b.dtype), 1)[:, None]
+    moves = jnp.where(reach[None] <= lengths, -b[None], lengths * direction[None])
+    moves = jnp.concatenate([moves, direction[None]])
+    # Changes of the objective are taken term by term, since they can be far below its rounding.
+    points, signs = b[None] + moves, jnp.sign(b)[None]
+    growth = jnp.where(points * signs > 0, signs * moves, jnp.abs(points) - jnp.abs(b)[None])
+    terms = growth * l1[None] + moves * (moves * l2[None] / 2 - descent[None])
+    change = jnp.sum(terms, axis=1) + jnp.sum(problem.fitted(moves) ** 2, axis=1) / 2
+    return points[jnp.argmin(jnp.where(jnp.isnan(change), jnp.inf, change))]

@@ -1,0 +1,148 @@
+"""Adding one row to a solved LASSO, by the homotopy of Garrigues and El Ghaoui."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxreg._core import (
+    Array,
+    Data,
+    Scalar,
+    Status,
+    Vector,
+    as_arrays,
+    as_setting,
+    divide,
+    flag,
+    kernel,
+    method,
+    plain_call,
+)
+from jaxreg.penalized._homotopy import Knot, next_knot
+from jaxreg.penalized._lasso import LassoFit, assemble
+from jaxreg.penalized._lasso_problem import Problem, differentiable, standardize
+from jaxreg.penalized._lasso_solver import solve
+from jaxreg.penalized._shared import center
+
+
+@method
+def lasso_add_row(
+    fit: LassoFit,
+    x: Data,
+    y: Data,
+    *,
+    weight: Data = 1.0,
+    penalty: Data | None = None,
+    row: Data | None = None,
+) -> LassoFit:
+    """Update a ``lasso`` fit with one more row; the result is that of fitting afresh.
+
+    The solution follows the penalty to its new value, and then the new row's weight from 0 to
+    ``weight``. ``iterations`` counts the changes of the active set on the way, which are few.
+
+    Args:
+        fit: the result of ``lasso`` or of this function.
+        x: ``(k,)`` the new row's regressors.
+        y: its response.
+        weight: its weight.
+        penalty: the new fit's penalty; by default that of ``fit``.
+        row: a row of weight 0 to overwrite, in place of appending one. Shapes then stay fixed,
+            so a stream of rows compiles once and can run under ``lax.scan``.
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> fit = jaxreg.lasso(X, y, 5.0, weights=np.arange(21) < 20)
+    >>> print(jaxreg.lasso_add_row(fit, X[20], y[20], row=20).coef.round(4))
+    [-41.8376   0.8749   0.3078   0.    ]
+    """
+    if not isinstance(fit, LassoFit):
+        raise TypeError(f"lasso_add_row takes the result of lasso; got a {type(fit).__name__}.")
+    (n, k), dtype = fit.X.shape, fit.y.dtype
+    x = as_setting("x", jnp.atleast_1d(*as_arrays(x=(x, None))), dtype, ndim=1)
+    if len(x) != k:
+        raise ValueError(f"x has {len(x)} entries but the fit has {k} columns.")
+    y, weight = as_setting("y", y, dtype), as_setting("weight", weight, dtype, at_least=0)
+    penalty = fit.penalty if penalty is None else as_setting("penalty", penalty, dtype, at_least=0)
+    if row is not None:
+        row = jnp.asarray(row)
+        if row.ndim or row.dtype.kind not in "iu":
+            raise ValueError(f"row must be one integer; got {row}.")
+        if plain_call() and not (0 <= int(row) < n and np.asarray(fit.weights)[int(row)] == 0):
+            raise ValueError(f"row must be a row of weight 0, from 0 to {n - 1}; got {row}.")
+    fit = fit._replace(penalties=None, cv_error=None)
+    updated = _add_row(fit, x, y, weight, penalty, row)
+    return updated._labelled(dataclasses.replace(fit.labels, rows=None))
+
+
+@kernel()
+def _add_row(
+    fit: LassoFit, x: Vector, y: Scalar, weight: Scalar, penalty: Scalar, row: Array | None
+) -> LassoFit:
+    intercept, ratio, limits = fit.intercept, fit.l1_ratio, fit._limits
+    old = fit.X, fit.y, fit.weights
+    if row is None:
+        row = jnp.asarray(len(fit.y))
+        old = tuple(jnp.concatenate([a, jnp.zeros_like(a[:1])]) for a in old)  # type: ignore[assignment]
+    free = (row >= 0) & (row < len(old[1])) & (old[2][row] == 0)
+    raw = old[0].at[row].set(x), old[1].at[row].set(y), old[2].at[row].set(weight)
+    before, _ = center(raw[0], raw[1], old[2], intercept)
+    after, status = center(*raw, intercept, (penalty, ratio, fit.coef))
+    status |= flag(~free, Status.INVALID_INPUT)
+
+    known = None, None
+    if fit._moments.size:
+        # The old moments and one outer product spare a pass over all the rows.
+        moments, new, w = lax.stop_gradient((fit._moments, before.X[row], (before.w, after.w)))
+        old_share = divide(jnp.sum(w[0]), jnp.sum(w[1]))
+        gain = divide(w[1][row], jnp.sum(w[1])) * (old_share if intercept else 1)
+        known = moments, old_share * moments + gain * jnp.outer(new, new)  # type: ignore[assignment]
+    problems = standardize(before, intercept, known[0]), standardize(after, intercept, known[1])
+    totals = jnp.stack([jnp.sum(before.w), jnp.sum(after.w)])
+    frozen = lax.stop_gradient((fit.coef[int(intercept) :], fit.penalty, penalty, ratio, totals))
+    slopes, events = _follow(problems, *frozen)
+
+    # The solver has nothing to do unless ties or rounding led the homotopy astray.
+    problem = problems[1]
+    solved = solve(problem, penalty, ratio, limits, jnp.nan_to_num(divide(slopes, problem.unit)))
+    solved = solved._replace(iterations=solved.iterations + events)
+    slopes, _ = differentiable(after, solved.b * problem.unit, penalty, ratio)
+    return assemble(
+        raw, after, problem, slopes, solved, (penalty, ratio, limits), status, intercept
+    )
+
+
+def _follow(
+    problems: tuple[Problem, Problem],
+    slopes: Vector,
+    old_penalty: Scalar,
+    penalty: Scalar,
+    ratio: Scalar,
+    totals: Vector,
+) -> tuple[Vector, Scalar]:
+    """Run the two stages; between them the solution is carried in the user's units.
+
+    Without the division by the total weight, the new fit's penalty is ``penalty * totals[1]``.
+    The first stage takes the old rows there, and the second holds it while the row comes in.
+    """
+
+    def stage(state: tuple[Array, ...], given: tuple) -> tuple[tuple[Array, ...], Scalar]:
+        (slopes, descent, level), (problem, total) = state, given
+        unit, goal = problem.unit, penalty * divide(totals[1], total)
+        l2 = problem.penalties(goal, ratio)[1]
+        b, descent, level = divide(slopes, unit), descent * unit / total, level / total
+        first = Knot(b, jnp.sign(b), descent, level, jnp.int32(0), jnp.asarray(False))
+        knot, steps = lax.while_loop(
+            lambda state: (state[0].column >= 0) & (state[1] < 4 * len(b) + 8),
+            lambda state: (next_knot(problem, goal * ratio, l2, state[0]), state[1] + 1),
+            (first, jnp.int32(0)),
+        )
+        return (knot.b * unit, divide(knot.descent, unit) * total, knot.level * total), steps - 1
+
+    old = problems[0]
+    descent, _ = old.descent(divide(slopes, old.unit), old.penalties(old_penalty, ratio)[1])
+    start = slopes, divide(descent, old.unit) * totals[0], old_penalty * ratio * totals[0]
+    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *problems)
+    (slopes, _, _), events = lax.scan(stage, start, (stacked, totals))
+    return slopes, jnp.sum(events, dtype=jnp.int32)

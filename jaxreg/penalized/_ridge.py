@@ -1,0 +1,162 @@
+"""Ridge regression."""
+
+from typing import Literal, Self
+
+import jax.numpy as jnp
+
+from jaxreg._core import (
+    Data,
+    LinearFit,
+    Mask,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    as_choice,
+    as_setting,
+    divide,
+    flag,
+    kernel,
+    method,
+    root,
+    seal,
+    static,
+)
+from jaxreg.penalized._ridge_choice import CRITERIA, choose
+from jaxreg.penalized._ridge_solve import solve
+from jaxreg.penalized._shared import as_data, center, one_of, row_fields
+
+
+class RidgeFit(LinearFit):
+    """The result of ``ridge``; ``scale`` is ``sqrt(rss / (n - edf))``.
+
+    Attributes:
+        penalty: the value used.
+        rss: weighted residual sum of squares.
+        leverage: ``(n,)`` diagonal of the hat matrix.
+        edf: its sum, the effective number of coefficients, intercept included.
+        gcv: ``rss / (1 - edf / n)**2``.
+        press: weighted sum of squared leave-one-out errors at this penalty.
+        aliased: ``(p,)`` marks columns that depend on earlier ones, at a penalty near 0.
+    """
+
+    _shown = ("coef", "penalty", "edf")
+
+    penalty: Scalar
+    rss: Scalar
+    leverage: Vector
+    edf: Scalar
+    gcv: Scalar
+    press: Scalar
+    aliased: Mask
+    _rule: str = static()
+    _u: Matrix
+    _direction: Matrix
+
+    def _refit(self, y: Vector) -> Self:
+        fit = _ridge(self.X, y, self.weights, self.penalty, "penalty", self.intercept)
+        return fit  # type: ignore[return-value]
+
+    def _explain(self, flag: Status) -> str | None:
+        if flag is Status.INFEASIBLE:
+            return "even least squares leaves larger residuals; raise max_residual_norm or noise"
+        if flag is Status.DEGENERATE and self._rule == "lcurve":
+            return 'the L-curve has no corner, so the penalty is an end of its range; try "gcv"'
+        if flag is Status.DEGENERATE:
+            return "the criterion is undefined at every penalty; add rows"
+        if flag is Status.RANK_DEFICIENT and not self.aliased.any():
+            return "there are more columns than rows, and the penalty is too small to count"
+        return super()._explain(flag)
+
+
+@method
+def ridge(
+    X: Data,
+    y: Data,
+    penalty: Data | Literal["gcv", "loo", "lcurve", "discrepancy"] | None = None,
+    *,
+    weights: Data | None = None,
+    intercept: bool = True,
+    noise: Data | None = None,
+    max_l2_norm: Data | None = None,
+    max_residual_norm: Data | None = None,
+) -> RidgeFit:
+    """Fit ridge regression: minimise ``sum(w * r**2) + penalty * sum(b**2)``.
+
+    The columns are not standardised, and the intercept is not penalised. Give ``penalty`` or
+    one of the two bounds. A penalty that is chosen is differentiable too.
+
+    Args:
+        X: ``(n, k)`` or ``(n,)`` regressors, without a constant column; k may exceed n.
+        y: ``(n,)`` response.
+        penalty: a number, or a rule: least ``"gcv"``, least exact leave-one-out error
+            (``"loo"``), the largest curvature of log norm against log residual norm
+            (``"lcurve"``), or ``rss = n * noise**2`` (``"discrepancy"``).
+        weights: ``(n,)`` precision weights; 0 removes a row.
+        intercept: whether to put an intercept at ``coef[0]``.
+        noise: the known standard deviation of an error of weight 1, for ``"discrepancy"``.
+        max_l2_norm: find the least residuals among slopes of at most this norm.
+        max_residual_norm: find the slopes of least norm that keep ``sqrt(rss)`` within this.
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> print(jaxreg.ridge(X, y, 50.0).coef.round(4))
+    [-39.1983   0.7945   0.8719  -0.1122]
+    """
+    X, y, w = as_data(X, y, weights)
+    rule, value = one_of(
+        penalty=penalty, max_l2_norm=max_l2_norm, max_residual_norm=max_residual_norm
+    )
+    name = rule
+    if isinstance(penalty, str):
+        rule = as_choice("penalty", penalty, (*CRITERIA, "discrepancy"))
+        name, value = "noise", 0.0 if noise is None else noise
+    if (rule == "discrepancy") != (noise is not None):
+        raise ValueError('penalty="discrepancy" and noise, the errors\' known sd, go together.')
+    value = as_setting(name, value, y.dtype, at_least=0, finite=False)
+    return _ridge(X, y, w, value, rule, bool(intercept))
+
+
+@kernel("rule", "intercept")
+def _ridge(
+    X: Matrix, y: Vector, weights: Vector, value: Scalar, rule: str, intercept: bool
+) -> RidgeFit:
+    data, status = center(X, y, weights, intercept, value)
+    penalty = value = jnp.where(jnp.isnan(value), 1, value)
+    if rule != "penalty":
+        form = rule
+        if rule == "discrepancy":
+            form, value = "max_residual_norm", value * jnp.sqrt(jnp.sum(data.w > 0, dtype=y.dtype))
+        penalty, flags = choose(data, form, value, intercept)
+        status |= jnp.where(status == 0, flags, 0)
+    fit = solve(data, penalty, intercept)
+    measures, direction, aliased = fit.measures, fit.direction, fit.aliased
+    if intercept:
+        level = divide(1, jnp.sum(data.w)) - direction @ data.x_mean
+        direction, aliased = jnp.column_stack([level, direction]), jnp.pad(aliased, (1, 0))
+    overflow = ~jnp.isfinite(measures.rss)
+    result = RidgeFit(
+        **row_fields(X, y, weights, fit.residuals),
+        coef=data.complete(fit.slopes, intercept),
+        scale=root(divide(measures.rss, measures.df, jnp.nan)),
+        status=status,
+        intercept=intercept,
+        penalty=penalty,
+        rss=measures.rss,
+        leverage=fit.leverage,
+        edf=measures.edf,
+        gcv=measures.gcv,
+        press=measures.press,
+        aliased=aliased,
+        _rule=rule,
+        _u=fit.u,
+        _direction=direction,
+    )
+    flags = (
+        fit.status
+        | flag(measures.df <= 0, Status.TOO_FEW_ROWS)
+        | flag(fit.exact & (measures.df > 0) & ~overflow, Status.EXACT_FIT)
+        | flag(overflow, Status.ILL_CONDITIONED)
+    )
+    # An interpolant has no scale, but it still has coefficients.
+    fatal = Status.INVALID_INPUT | Status.TOO_FEW_ROWS | Status.INFEASIBLE
+    return seal(result, fatal)._replace(status=status | flags)

@@ -1,0 +1,158 @@
+"""The choice of a ridge penalty, from one singular value decomposition."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxreg._core import Matrix, Scalar, Status, Vector, divide, epsilon, flag
+from jaxreg.penalized._ridge_solve import Measures, solve
+from jaxreg.penalized._shared import Centered
+from jaxreg.solvers._implicit import implicit
+
+CRITERIA = ("gcv", "loo", "lcurve")
+_GRID = 128
+
+
+class Spectrum(NamedTuple):
+    """The weighted design as ``u diag(s) vt``, from which a fit costs O(k), or O(nk) with PRESS.
+
+    It carries no derivative, because that of an SVD fails at repeated singular values.
+
+    Attributes:
+        s: singular values; those at rounding level are 0, and so are their columns of ``u``.
+        z: the response's coordinates in ``u``.
+        residuals, room: the weighted residuals, and 1 - leverage, of least squares.
+        edf, df: its rank and residual degrees of freedom.
+    """
+
+    u: Matrix
+    s: Vector
+    vt: Matrix
+    z: Vector
+    residuals: Vector
+    room: Vector
+    edf: Scalar
+    df: Scalar
+    status: Scalar
+
+    def log_range(self) -> tuple[Scalar, Scalar]:
+        """Return the logs of the least and the largest squared singular value above 0."""
+        largest = jnp.where(self.s[0] > 0, self.s[0], 1)
+        return 2 * jnp.log(jnp.min(jnp.where(self.s > 0, self.s, largest))), 2 * jnp.log(largest)
+
+    def slopes(self, penalty: Scalar) -> Vector:
+        """Return the coefficients without the intercept."""
+        return divide(self.s * self.z, self.s**2 + penalty) @ self.vt
+
+    def measures(self, penalty: Scalar) -> Measures:
+        """Return the fit's measures, each as its least-squares value plus the penalty's part."""
+        total = jnp.where(self.s > 0, self.s**2 + penalty, 1)
+        lost = jnp.where(self.s > 0, penalty / total, 0)
+        coordinates = self.s * self.z / total
+        room = self.room + (self.u * self.u) @ lost
+        errors = divide(self.residuals + self.u @ (lost * self.z), room, jnp.nan)
+        return Measures(
+            rss=self.residuals @ self.residuals + jnp.sum((lost * self.z) ** 2),
+            square=coordinates @ coordinates,
+            decline=2 * (lost * coordinates) @ coordinates,
+            edf=self.edf - jnp.sum(lost),
+            df=self.df + jnp.sum(lost),
+            press=errors @ errors,
+        )
+
+    def over(self, fn: Callable[[Scalar], Any], values: Vector) -> Any:
+        """Map ``fn`` over penalties: side by side, unless that would take much memory."""
+        small = len(self.u) * len(values) <= 2**22
+        return jax.vmap(fn)(values) if small else lax.map(fn, values)
+
+
+def decompose(data: Centered, intercept: bool) -> Spectrum:
+    """Decompose centred data."""
+    X, y, w = lax.stop_gradient(data[:3])
+    X, y, eps = jnp.sqrt(w)[:, None] * X, jnp.sqrt(w) * y, epsilon(y)
+    norms, n = jnp.linalg.norm(X, axis=0), jnp.sum(w > 0)
+    # With the largest columns first, small singular values keep their relative accuracy.
+    order = jnp.argsort(-norms)
+    u, s, vt = jnp.linalg.svd(X[:, order], full_matrices=False)
+    vt = jnp.zeros_like(vt).at[:, order].set(vt)
+    misfit = jnp.linalg.norm((u * s[None]) @ vt - X, axis=0)
+    ill = jnp.any((misfit > eps ** (1 / 3) * norms) & (norms > 0))
+
+    real = s > eps ** (2 / 3) * jnp.linalg.norm(vt * norms[None], axis=1)
+    real &= jnp.arange(len(s)) < jnp.minimum(n - intercept, jnp.sum(norms > 0))
+    u, s = u * real[None], s * real
+    z = y @ u
+    room = 1 - jnp.sum(u * u, axis=1) - (divide(w, jnp.sum(w)) if intercept else 0)
+    rank = jnp.sum(real) + intercept
+    alone = (room < eps**0.75) | ((rank >= n) & (w > 0))
+    residuals, room = jnp.where(alone, 0, y - u @ z), jnp.where(alone, 0, room)
+    edf, df = rank.astype(y.dtype), (n - rank).astype(y.dtype)
+    return Spectrum(u, s, vt, z, residuals, room, edf, df, flag(ill, Status.ILL_CONDITIONED))
+
+
+def choose(data: Centered, rule: str, bound: Scalar, intercept: bool) -> tuple[Scalar, Scalar]:
+    """Return the penalty that a criterion or a bound picks, with its derivative, and a status."""
+    spectrum, reach = decompose(data, intercept), -jnp.log(epsilon(bound))
+    least, largest = spectrum.log_range()
+
+    def measures(x: Scalar) -> Measures:
+        return spectrum.measures(jnp.exp(x))
+
+    excess = functools.partial(_excess, rule, measures, lax.stop_gradient(bound))
+    if rule in CRITERIA:
+        grid = jnp.linspace(least - reach / 2, largest + reach / 2, _GRID, dtype=bound.dtype)
+        scores = spectrum.over(functools.partial(_score, rule, measures), grid)
+        best = jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores))
+        interior = (best > 0) & (best < _GRID - 1)
+        x = _bisect(excess, grid[best - interior], grid[best + interior])
+        otherwise = jnp.exp(x)
+        undefined = jnp.isnan(scores[best]) | ((rule == "lcurve") & ~interior)
+        status = flag(undefined, Status.DEGENERATE)
+    else:
+        # With dependent columns the fit of least norm is a limit, which 0 itself would miss.
+        regular = jnp.sum(spectrum.s > 0) == data.X.shape[1]
+        low, high = least - jnp.where(regular, reach, reach / 2), largest + reach
+        slack, tight = excess(low) >= 0, excess(high) <= 0
+        interior = ~slack & ~tight
+        x = jnp.where(interior, _bisect(excess, low, high), largest)
+        otherwise = jnp.where(slack, jnp.where(regular, 0, jnp.exp(low)), jnp.inf)
+        if rule == "max_residual_norm":
+            otherwise = jnp.where(tight, jnp.inf, otherwise)
+        noise = 64 * epsilon(bound) * jnp.linalg.norm(spectrum.z)
+        short = jnp.linalg.norm(spectrum.residuals) * (1 - 64 * epsilon(bound)) > bound + noise
+        status = flag((rule == "max_residual_norm") & short, Status.INFEASIBLE)
+
+    def condition(x: Scalar, known: tuple[Centered, Scalar, Scalar]) -> Scalar:
+        data, bound, interior = known
+        value = _excess(rule, lambda x: solve(data, jnp.exp(x), intercept).measures, bound, x)
+        return jnp.where(interior, value, x)
+
+    x = implicit(condition, jnp.where(interior, x, largest), (data, bound, interior))
+    return jnp.where(interior, jnp.exp(x), otherwise), status | spectrum.status
+
+
+def _score(rule: str, measures: Callable[[Scalar], Measures], x: Scalar) -> Scalar:
+    """Return the criterion to minimise at log penalty ``x``."""
+    at = measures(x)
+    return -at.curvature(jnp.exp(x)) if rule == "lcurve" else at.gcv if rule == "gcv" else at.press
+
+
+def _excess(rule: str, measures: Callable[[Scalar], Measures], bound: Scalar, x: Scalar) -> Scalar:
+    """Return a value that rises through 0 at the log penalty that is wanted."""
+    if rule in CRITERIA:
+        return jax.jvp(functools.partial(_score, rule, measures), (x,), (jnp.ones_like(x),))[1]
+    at = measures(x)
+    return bound**2 - at.square if rule == "max_l2_norm" else at.rss - bound**2
+
+
+def _bisect(fn: Callable[[Scalar], Scalar], low: Scalar, high: Scalar) -> Scalar:
+    def halve(_: Scalar, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        middle = (bracket[0] + bracket[1]) / 2
+        above = fn(middle) > 0
+        return jnp.where(above, bracket[0], middle), jnp.where(above, middle, bracket[1])
+
+    return lax.fori_loop(0, jnp.finfo(low.dtype).nmant + 4, halve, (low, high))[1]

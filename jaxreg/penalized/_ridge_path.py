@@ -1,0 +1,113 @@
+"""Ridge fits at many penalties."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxreg._core import (
+    Data,
+    Matrix,
+    Status,
+    Vector,
+    flag,
+    highest,
+    kernel,
+    method,
+    root,
+    seal,
+)
+from jaxreg.penalized._ridge_choice import Spectrum, decompose
+from jaxreg.penalized._ridge_solve import Measures, solve
+from jaxreg.penalized._shared import Centered, Path, as_data, as_penalties, center
+
+
+class RidgePath(Path):
+    """The result of ``ridge_path``. Each field below is ``(L,)``.
+
+    Attributes:
+        norm: Euclidean norm of the slopes.
+        edf, gcv, press: as in ``RidgeFit``.
+        curvature: of the L-curve, ``log(norm)`` against ``log(sqrt(rss))``.
+    """
+
+    norm: Vector
+    edf: Vector
+    gcv: Vector
+    press: Vector
+    curvature: Vector
+
+    def _explain(self, flag: Status) -> str | None:
+        if flag is Status.RANK_DEFICIENT:
+            return "the columns are dependent, so a penalty of 0 gives the fit of least norm"
+        return None
+
+
+@method
+def ridge_path(
+    X: Data, y: Data, penalties: Data = 100, *, weights: Data | None = None, intercept: bool = True
+) -> RidgePath:
+    """Fit ``ridge`` at many penalties, for the cost of one singular value decomposition.
+
+    Args:
+        X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.
+        y: ``(n,)`` response.
+        penalties: ``(L,)`` values, or their number. Those fall geometrically from 1000 times
+            the largest squared singular value to a thousandth of the least, and count as
+            constants in derivatives.
+        weights: ``(n,)`` precision weights; 0 removes a row.
+        intercept: whether to put an intercept at ``coef[:, 0]``.
+
+    >>> print(jaxreg.ridge_path(*jaxreg.datasets.stackloss(), [0.0, 50.0]).edf.round(2))
+    [4.   3.45]
+    """
+    X, y, w = as_data(X, y, weights)
+    return _ridge_path(X, y, w, *as_penalties(penalties, y.dtype), bool(intercept))
+
+
+@kernel("count", "intercept")
+def _ridge_path(
+    X: Matrix, y: Vector, weights: Vector, penalties: Vector | None, count: int, intercept: bool
+) -> RidgePath:
+    data, status = center(X, y, weights, intercept, penalties)
+    spectrum = decompose(data, intercept)
+    if penalties is None:
+        (least, largest), margin = spectrum.log_range(), math.log(1000)
+        penalties = jnp.exp(jnp.linspace(largest + margin, least - margin, count, dtype=y.dtype))
+    slopes, measures = _fits(intercept, data, penalties, spectrum)
+    deficient = jnp.any(penalties == 0) & (jnp.sum(spectrum.s > 0) < X.shape[1])
+    path = RidgePath(
+        penalties=penalties,
+        coef=data.complete(slopes, intercept),
+        rss=measures.rss,
+        status=status | spectrum.status | flag(deficient, Status.RANK_DEFICIENT),
+        intercept=intercept,
+        norm=root(measures.square),
+        edf=measures.edf,
+        gcv=measures.gcv,
+        press=measures.press,
+        curvature=measures.curvature(penalties),
+    )
+    return seal(path)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _fits(
+    intercept: bool, data: Centered, penalties: Vector, spectrum: Spectrum
+) -> tuple[Matrix, Measures]:
+    return spectrum.over(lambda at: (spectrum.slopes(at), spectrum.measures(at)), penalties)
+
+
+@_fits.defjvp
+@highest
+def _fits_jvp(intercept: bool, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    """Take derivatives from a QR at each penalty, which an orthogonal design does not upset."""
+
+    def refit(data: Centered, penalties: Vector) -> tuple[Matrix, Measures]:
+        fits = lax.map(lambda penalty: solve(data, penalty, intercept), penalties)
+        return fits.slopes, fits.measures
+
+    return _fits(intercept, *primals), jax.jvp(refit, primals[:2], tangents[:2])[1]

@@ -1,0 +1,121 @@
+"""Ridge at one penalty, as least squares on the design with the penalty's rows below it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxreg._core import (
+    Mask,
+    Matrix,
+    Scalar,
+    Vector,
+    divide,
+    epsilon,
+    with_intercept,
+)
+from jaxreg.linalg._basis import least_squares, orthonormalize
+from jaxreg.penalized._shared import Centered
+
+
+class Measures(NamedTuple):
+    """What the criteria need to know of a ridge fit.
+
+    Attributes:
+        rss: weighted residual sum of squares.
+        square: squared norm of the slopes.
+        decline: minus its derivative with respect to the log penalty.
+        edf: trace of the hat matrix.
+        df: n less that trace, held apart because it can be tiny.
+        press: weighted sum of squared leave-one-out errors.
+    """
+
+    rss: Scalar
+    square: Scalar
+    decline: Scalar
+    edf: Scalar
+    df: Scalar
+    press: Scalar
+
+    @property
+    def gcv(self) -> Scalar:
+        """RSS / (1 - edf / n)^2."""
+        return self.rss * divide(self.df + self.edf, self.df, jnp.nan) ** 2
+
+    def curvature(self, penalty: Scalar) -> Scalar:
+        """Return the curvature of log norm against log residual norm, positive at a corner."""
+        slope, rate = divide(penalty * self.square, self.rss), divide(self.decline, self.square)
+        return 2 * divide(slope, rate, jnp.nan) * (1 - rate * (1 + slope)) / (1 + slope**2) ** 1.5
+
+
+class Solved(NamedTuple):
+    """A ridge fit.
+
+    Attributes:
+        slopes: ``(k,)`` coefficients without the intercept.
+        residuals: ``(n,)`` unweighted residuals.
+        u: ``(n, m)`` factor of the hat matrix, which is ``u u' W``.
+        direction: ``(n, k)`` derivative of the slopes with respect to ``w[i] * y[i]``.
+        leverage: ``(n,)`` diagonal of the hat matrix; exactly 1 if it is so to rounding.
+        exact: whether the residuals are mere rounding error.
+    """
+
+    slopes: Vector
+    residuals: Vector
+    u: Matrix
+    direction: Matrix
+    leverage: Vector
+    measures: Measures
+    exact: Scalar
+    aliased: Mask
+    status: Scalar
+
+
+def solve(data: Centered, penalty: Scalar, intercept: bool) -> Solved:
+    """Fit ridge in O(n k min(n, k)), accurately however the columns are scaled."""
+    (n, k), y, w, first = data.X.shape, data.y, data.w, int(intercept)
+    # An infinite penalty is the same as having no regressors.
+    X = jnp.where(jnp.isinf(penalty), 0, data.X)
+    penalty = jnp.where(jnp.isinf(penalty), 1, penalty)
+    span = _row_space(lax.stop_gradient(X), w > 0) if k > n else None
+    design = with_intercept(X if span is None else X @ span, intercept)
+    m = design.shape[1]
+    # The penalty enters as a weight, so the basis has its derivative, even at 0.
+    design = jnp.concatenate([design, jnp.eye(m, dtype=y.dtype)[first:]])
+    weights = jnp.concatenate([w, jnp.full(m - first, penalty)])
+    basis = orthonormalize(design, weights, False)
+    coef, e, _ = least_squares(basis, design, jnp.pad(y, (0, m - first)), weights)
+    slopes, e, u, t = coef[first:], e[:n], basis.u[:n], basis.t[first:]
+
+    h = w * jnp.sum(u * u, axis=1)
+    h = jnp.where(h > 1 - epsilon(h) ** 0.75, 1, h)
+    edf = jnp.sum(h)
+    rss, turned = jnp.sum(w * e * e), slopes @ t
+    measures = Measures(
+        rss=rss,
+        square=slopes @ slopes,
+        decline=2 * (penalty * turned) @ turned,
+        edf=edf,
+        df=jnp.sum(jnp.where(w > 0, 1 - h, 0)),
+        press=jnp.where(jnp.any(h == 1), jnp.nan, jnp.sum(w * divide(e, 1 - h) ** 2)),
+    )
+    noise = epsilon(y) * (jnp.abs(y) + jnp.abs(data.y_mean) + jnp.abs(design[:n]) @ jnp.abs(coef))
+    exact = rss <= jnp.sum(w * noise * noise)
+    direction, aliased = u @ t.T, basis.aliased[first:]
+    if span is not None:
+        # A change in X also turns the row space. These terms are 0 but for that derivative.
+        change = X - lax.stop_gradient(X)
+        change = divide(change - (change @ span) @ span.T, penalty)
+        slopes = span @ slopes + (w * e) @ change
+        direction = direction @ span.T + change - u @ ((w[:, None] * u).T @ change)
+        aliased = jnp.zeros(k, bool)
+    return Solved(slopes, e, u, direction, h, measures, exact, aliased, basis.status)
+
+
+def _row_space(X: Matrix, used: Mask) -> Matrix:
+    """Return ``(k, n)`` orthonormal columns that span the rows of a wide ``X``."""
+    # With the largest columns first, the QR keeps the digits of the small ones. With the rows
+    # in use first, their span comes first, and a penalty of 0 gives the fit of least norm.
+    order = jnp.argsort(-jnp.max(jnp.abs(X) * used[:, None], axis=0))
+    q = jnp.linalg.qr(X[jnp.argsort(~used)][:, order].T)[0]
+    return jnp.zeros_like(q).at[order].set(q)

@@ -1,0 +1,132 @@
+"""What ridge and the LASSO share: centring, the choice of a form, and paths."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxreg._core import (
+    Array,
+    Data,
+    Matrix,
+    Result,
+    Scalar,
+    Vector,
+    as_arrays,
+    as_count,
+    as_rows,
+    as_setting,
+    clean,
+    divide,
+    keep,
+    static,
+    with_intercept,
+)
+
+
+class Centered(NamedTuple):
+    """Finite data less their weighted means, which removes an unpenalised intercept."""
+
+    X: Matrix
+    y: Vector
+    w: Vector
+    x_mean: Vector
+    y_mean: Scalar
+
+    def complete(self, slopes: Array, intercept: bool) -> Array:
+        """Put the intercept, if any, before ``(..., k)`` slopes."""
+        if not intercept:
+            return slopes
+        return jnp.concatenate([(self.y_mean - slopes @ self.x_mean)[..., None], slopes], axis=-1)
+
+
+def center(
+    X: Matrix, y: Vector, weights: Vector, intercept: bool, settings: Any = ()
+) -> tuple[Centered, Scalar]:
+    """Clean and centre a data set, and return it with the status of its input."""
+    (X, y), w, status = clean(weights, X, y, settings=settings)
+    if not intercept:
+        return Centered(X, y, w, jnp.zeros_like(X[0]), jnp.zeros_like(y[0])), status
+    share, row = divide(w, jnp.sum(w)), jnp.argmax(w)
+
+    def split(values: Array) -> tuple[Array, Array]:
+        # Measured from one of its own entries, a constant column is exactly 0.
+        origin = lax.stop_gradient(values[row])
+        values = values - origin[None]
+        mean = share @ values
+        return values - mean[None], origin + mean
+
+    (X, x_mean), (y, y_mean) = split(X), split(y)
+    return Centered(X, y, w, x_mean, y_mean), status
+
+
+def row_fields(X: Matrix, y: Vector, weights: Vector, e: Vector) -> dict[str, Any]:
+    """Return the fields of a linear fit that have one entry per row, given raw data."""
+    known, observed = jnp.all(jnp.isfinite(X), axis=1), jnp.isfinite(y)
+    fitted, residuals = keep(known, jnp.where(observed, y, 0) - e), keep(known & observed, e)
+    return {"X": X, "y": y, "weights": weights, "fitted": fitted, "residuals": residuals}
+
+
+def as_data(X: Data, y: Data, weights: Data | None) -> tuple[Matrix, Vector, Vector]:
+    """Check the data of a penalised fit."""
+    (X, y), w = as_rows(weights, X=(X, 2), y=(y, 1))
+    if X.shape[1] == 0:
+        raise ValueError("X has no columns, which leaves nothing to penalise; use jaxreg.ols.")
+    return X, y, w
+
+
+def one_of(**forms: Any) -> tuple[str, Any]:
+    """Return the name and value of the one argument that is given."""
+    given = [name for name, value in forms.items() if value is not None]
+    if len(given) != 1:
+        raise ValueError(
+            f"Pass exactly one of {', '.join(forms)}; got {' and '.join(given) or 'none'}."
+        )
+    return given[0], forms[given[0]]
+
+
+def as_penalties(penalties: Data, dtype: Any) -> tuple[Vector | None, int]:
+    """Check a grid, given as its values or as their number; return the values and the number."""
+    if not isinstance(penalties, list | tuple) and jnp.ndim(penalties) == 0:
+        return None, as_count("penalties (a count, or else a list of values)", penalties, 2)
+    values = as_setting("penalties", penalties, dtype, at_least=0, ndim=1)
+    if len(values) == 0:
+        raise ValueError("penalties is empty; pass at least one value.")
+    return values, len(values)
+
+
+class Path(Result):
+    """Fits at L penalties.
+
+    Attributes:
+        penalties: ``(L,)`` the penalties.
+        coef: ``(L, p)`` coefficients; the intercept, if any, is column 0.
+        rss: ``(L,)`` weighted residual sums of squares.
+        status: the flags of all the fits together.
+    """
+
+    _shown = ("penalties", "coef")
+
+    penalties: Vector
+    coef: Matrix
+    rss: Vector
+    status: Scalar
+    intercept: bool = static()
+
+    def predict(self, X: Data) -> Array:
+        """Return the ``(L, m)`` predictions for new rows ``X`` of shape ``(m, k)``."""
+        names = self.labels.columns
+        if self.labels.encode is not None:
+            X = self.labels.encode(X)
+        elif names and hasattr(X, "columns") and tuple(map(str, X.columns)) != tuple(names):
+            raise ValueError(f"X has columns {list(X.columns)} but the path has {list(names)}.")
+        (new,) = as_arrays(X=(X, 2))
+        if new.shape[1] != (k := self.coef.shape[-1] - self.intercept):
+            raise ValueError(f"X has {new.shape[1]} columns but the path has {k}; pass (m, k).")
+        design = with_intercept(new.astype(self.coef.dtype), self.intercept)
+        return jnp.matmul(self.coef, design.T, precision="highest")
+
+
+def combine(flags: Array) -> Scalar:
+    """Return the union of an array of statuses."""
+    return lax.reduce(flags.ravel(), jnp.int32(0), lax.bitwise_or, (0,))
