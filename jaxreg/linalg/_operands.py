@@ -1,8 +1,10 @@
 """Input checks and small tools that the decompositions share."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -52,8 +54,22 @@ def magnitude(x: Array, axis: int | None = None) -> Array:
 def only_if(needed: Scalar, compute: Callable[[], T], otherwise: T) -> T:
     """Like ``lax.cond``, but a batch skips the work when none of its members needs it.
 
-    Under ``vmap`` a conditional runs both branches, whereas a loop of no steps runs nothing.
-    It has no reverse derivative, so it belongs inside a function with a rule of its own.
+    Under ``vmap`` a plain conditional runs both branches. So does a loop of no steps or one,
+    since XLA lifts the work out of it.
     """
-    done = jnp.zeros((), bool)
-    return lax.while_loop(lambda s: s[0], lambda _: (done, compute()), (needed, otherwise))[1]
+
+    def choose() -> T:
+        return jax.tree.map(functools.partial(jnp.where, needed), compute(), otherwise)
+
+    return lax.cond(_anywhere(needed), choose, lambda: otherwise)
+
+
+@jax.custom_batching.custom_vmap
+def _anywhere(needed: Scalar) -> Scalar:
+    """Return one value for a whole batch: whether any member's is true."""
+    return needed
+
+
+@_anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: list[bool], needed: Array) -> tuple[Scalar, bool]:
+    return _anywhere(jnp.any(needed)), False

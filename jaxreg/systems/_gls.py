@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import block_diag
 
 from jaxreg._core import (
     Data,
@@ -28,7 +29,7 @@ from jaxreg._core import (
 from jaxreg.linalg._basis import least_squares, orthonormalize
 from jaxreg.linalg._cholesky import Pivoted, own_units, pivoted, rank_tolerance
 from jaxreg.linalg._operands import magnitude, only_if
-from jaxreg.systems import _paige
+from jaxreg.systems._paige import paige
 from jaxreg.systems._solution import (
     Solution,
     differentiable,
@@ -172,8 +173,10 @@ def _solve(
     parts: Pivoted, rows: Matrix, aliased: Mask, rounding: Scalar
 ) -> tuple[Solution, Vector, Mask]:
     """Return the solution, how far each exact row may miss, and the dependent rows."""
-    state = _paige.absorb(_paige.no_rows(aliased, rows), rows, parts.factor())
-    free = unconstrained(*_paige.estimate(state))
+    # An aliased unknown gets a row of its own, which gives the design full rank.
+    eye = jnp.eye(len(aliased), len(aliased) + 1, dtype=rows.dtype)
+    padded = jnp.concatenate([jnp.where(aliased[:, None], eye, 0), rows])
+    free = unconstrained(*paige(padded, block_diag(eye[:, :-1], parts.factor())))
 
     def constrained() -> tuple[Solution, Vector, Mask]:
         combinations = parts.decorrelate(jnp.eye(len(rows), dtype=rows.dtype))

@@ -1,49 +1,45 @@
 """Paige's method: minimise ``|v|`` subject to ``z = A theta + C v``, without inverting C.
 
-Throughout, ``rows`` is ``[A z]``. Nothing here has a derivative; ``_solution`` supplies one.
+Throughout, ``rows`` is ``[A z]``, and an estimate is theta with a square factor of its
+covariance. Nothing here has a derivative; ``_solution`` supplies one.
 """
 
-from typing import NamedTuple
+from typing import TypeAlias
 
 import jax.numpy as jnp
-from jax.scipy.linalg import block_diag, solve_triangular
+from jax.scipy.linalg import solve_triangular
 
-from jaxreg._core import Mask, Matrix, Vector
+from jaxreg._core import Matrix, Vector
 from jaxreg.linalg._qr import reflect, triangle
 
-
-class Reduced(NamedTuple):
-    """A square problem ``z = r theta + noise v`` that says all that the rows so far say."""
-
-    r: Matrix
-    noise: Matrix
-    z: Vector
+Estimate: TypeAlias = tuple[Vector, Matrix]
 
 
-def no_rows(aliased: Mask, like: Matrix) -> Reduced:
-    """Start a problem; an aliased unknown gets a row of its own, which keeps ``r`` regular."""
-    eye = jnp.eye(len(aliased), dtype=like.dtype)
-    return Reduced(jnp.where(aliased[None], eye, 0), eye, jnp.zeros_like(eye[0]))
+def paige(rows: Matrix, noise: Matrix) -> Estimate:
+    """Solve for A of full rank and a square, regular C: QR of A, then RQ of ``Q'C``."""
+    r, turned = reflect(rows[:, :-1], jnp.concatenate([noise, rows[:, -1:]], axis=1))
+    t, z, p = jnp.flip(triangle(jnp.flip(turned[:, :-1]).T)).T, turned[:, -1], len(r)
+    explained = z[:p] - t[:p, p:] @ solve_triangular(t[p:, p:], z[p:])
+    return back_substitute(r, explained, t[:p, :p])
 
 
-def absorb(state: Reduced, rows: Matrix, noise: Matrix) -> Reduced:
-    """Take in rows with errors ``noise @ v`` by a generalised QR: QR of A, then RQ of ``Q'C``."""
-    z = jnp.concatenate([state.z, rows[:, -1]])
-    r, turned = reflect(
-        jnp.concatenate([state.r, rows[:, :-1]]),
-        jnp.concatenate([block_diag(state.noise, noise), z[:, None]], axis=1),
-    )
-    z, noise = condition(turned[:, -1], turned[:, :-1], len(r))
-    return Reduced(r, noise, z)
-
-
-def condition(z: Vector, noise: Matrix, p: int) -> tuple[Vector, Matrix]:
-    """Return the first p entries of z, and their noise factor, given that the rest is all noise."""
-    t = jnp.flip(triangle(jnp.flip(noise).T)).T
-    return z[:p] - t[:p, p:] @ solve_triangular(t[p:, p:], z[p:]), t[:p, :p]
-
-
-def estimate(state: Reduced) -> tuple[Vector, Matrix]:
-    """Return theta and a square factor of its covariance."""
-    both = solve_triangular(state.r, jnp.concatenate([state.noise, state.z[:, None]], axis=1))
+def back_substitute(r: Matrix, z: Vector, noise: Matrix) -> Estimate:
+    """Solve the square problem ``z = r theta + noise v`` for triangular r."""
+    both = solve_triangular(r, jnp.concatenate([noise, z[:, None]], axis=1))
     return both[:, -1], both[:, :-1]
+
+
+def observe(estimate: Estimate, rows: Matrix, spread: Vector) -> Estimate:
+    """Take in further rows with independent errors, whose standard deviations may be 0.
+
+    Their misfit is ``[diag(spread), A F] v`` and holds no theta, so it is a block row of
+    Paige's ``Q'C``. This is its step of the RQ factorisation, in O(K^2) for each row.
+    """
+    theta, factor = estimate
+    a = rows[:, :-1]
+    t, turned = reflect(
+        jnp.concatenate([jnp.diag(spread), (a @ factor).T]),
+        jnp.concatenate([jnp.zeros_like(a), factor.T]),
+    )
+    v = solve_triangular(t, rows[:, -1] - a @ theta, trans=1)
+    return theta + v @ turned[: len(a)], turned[len(a) :].T

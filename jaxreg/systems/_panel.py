@@ -31,9 +31,6 @@ from jaxreg._core import (
 from jaxreg.linalg._basis import least_squares, orthonormalize
 from jaxreg.linalg._qr import triangle
 
-# Beyond this many design entries, equations take turns, which bounds the scratch memory.
-_SIDE_BY_SIDE = 2**20
-
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -159,7 +156,6 @@ def fit_separately(
 ) -> Separate:
     """Factorise each distinct design once, and fit each equation by least squares."""
     intercept = all(layout.intercepts)
-    each = _mapper(Y.size * max(layout.widths))
 
     def weights(mask: Mask | None) -> Vector:
         return w if mask is None else jnp.where(mask, w, 0)
@@ -175,11 +171,11 @@ def fit_separately(
         return fit(jax.tree.map(lambda a: a[source], bases), stack[source], y, None)
 
     masks = None if observed is None else observed.T
-    bases = each(lambda X, mask: orthonormalize(X, weights(mask), intercept), stack, masks)
+    bases = _each(lambda X, mask: orthonormalize(X, weights(mask), intercept), stack, masks)
     if len(stack) == len(layout.widths):
-        coef, e, transform, aliased, size, floor = each(fit, bases, stack, Y.T, masks)
+        coef, e, transform, aliased, size, floor = _each(fit, bases, stack, Y.T, masks)
     else:
-        coef, e, transform, aliased, size, floor = each(fit_shared, np.array(layout.sources), Y.T)
+        coef, e, transform, aliased, size, floor = _each(fit_shared, np.array(layout.sources), Y.T)
     u = _unpad(bases.u.swapaxes(1, 2), [layout.widths[i] for i in layout.firsts])
     aliased = layout.unpad(aliased)
     ill = jnp.any(bases.status & Status.ILL_CONDITIONED.value) | ~jnp.all(jnp.isfinite(size))
@@ -236,10 +232,9 @@ def blockwise(blocks: Array, stacked: Array, layout: Layout) -> Array:
     return layout.unpad(jnp.einsum("gab,gb...->ga...", blocks, layout.pad(stacked)))
 
 
-def _mapper(entries: int) -> Callable[..., Any]:
-    if entries <= _SIDE_BY_SIDE:
-        return lambda fn, *args: jax.vmap(fn)(*args)
-    return lambda fn, *args: lax.map(lambda one: fn(*one), args)
+def _each(fn: Callable[..., Any], *args: Any) -> Any:
+    """Take the equations in turn, which bounds the scratch memory and keeps it in the cache."""
+    return lax.map(lambda one: fn(*one), args)
 
 
 def _slots(widths: Sequence[int]) -> tuple[np.ndarray, ...]:

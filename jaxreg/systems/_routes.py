@@ -11,7 +11,7 @@ from jaxreg._core import Mask, Matrix, Scalar, Vector, epsilon
 from jaxreg.linalg._cholesky import rank_tolerance
 from jaxreg.linalg._operands import only_if
 from jaxreg.linalg._qr import triangle
-from jaxreg.systems import _paige
+from jaxreg.systems._paige import Estimate, back_substitute, observe
 from jaxreg.systems._solution import Solution, differentiable, impose, misfit, unconstrained
 from jaxreg.systems._system import (
     Restrictions,
@@ -38,7 +38,7 @@ def solve(system: System, route: Route) -> tuple[Solution, Scalar]:
 
     def carefully() -> tuple[Solution, Scalar]:
         blocks = row_blocks(system)
-        return _constrain(system, blocks, only_if(~safe, lambda: _by_gqr(system, blocks), quick))
+        return _constrain(system, blocks, only_if(~safe, lambda: _by_qr(system, blocks), quick))
 
     usual = (_restrict(quick, system.restrictions), consistent)
     return only_if(~safe | system.singular, carefully, usual)
@@ -72,22 +72,30 @@ def _by_cholesky(system: System) -> tuple[Solution, Scalar]:
 
 def _by_qr(system: System, blocks: Blocks) -> Solution:
     """Whiten the rows and reduce them to a triangle."""
-    r = _triangle(blocks, system.panel.aliased, lambda b: b.values / b.spread[:, None], system.unit)
-    eye = jnp.eye(len(r) - 1, dtype=r.dtype)
-    return unconstrained(*_paige.estimate(_paige.Reduced(r[:-1, :-1], eye, r[:-1, -1])))
+    return unconstrained(*_least_squares(system, blocks, lambda b: b.values / b.spread[:, None]))
 
 
 def _by_gqr(system: System, blocks: Blocks) -> Solution:
-    """Solve Paige's problem one block of rows at a time."""
-    # The cost for each row is least for blocks a little lower than they are wide.
-    count, block = blocks(max(system.panel.layout.size, 32))
+    """Solve Paige's problem with no division by a standard deviation, block by block.
 
-    def absorb(i: Scalar, state: _paige.Reduced) -> _paige.Reduced:
-        rows = block(i)
-        return _paige.absorb(state, rows.values, jnp.diag(rows.spread))
+    A row of variance ``s**2 <= 1`` says the same as two, of variances 2 and
+    ``2 s**2 / (2 - s**2)``. The first halves share one variance, so their QR factorisation is
+    that of the design alone. The second halves go through the RQ factorisation.
+    """
+    first_halves = _least_squares(system, blocks, lambda b: b.values * 0.5**0.5)
+    # In blocks this low, LAPACK stays on one thread and nearly all the work is matrix products.
+    count, block = blocks(24)
 
-    start = _paige.no_rows(system.panel.aliased, system.unit)
-    return unconstrained(*_paige.estimate(lax.fori_loop(0, count, absorb, start)))
+    def second_halves(i: Scalar, estimate: Estimate) -> Estimate:
+        values, s, _ = block(i)
+        return observe(estimate, values, s * lax.rsqrt(1 - s * s / 2))
+
+    return unconstrained(*lax.fori_loop(0, count, second_halves, first_halves))
+
+
+def _least_squares(system: System, blocks: Blocks, rows: Callable[[Rows], Matrix]) -> Estimate:
+    r = _triangle(blocks, system.panel.aliased, rows, system.unit)
+    return back_substitute(r[:-1, :-1], r[:-1, -1], jnp.eye(len(r) - 1, dtype=r.dtype))
 
 
 def _triangle(

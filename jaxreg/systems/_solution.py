@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxreg._core import Array, Matrix, Scalar, Vector, divide, epsilon, highest
-from jaxreg.systems._paige import condition
+from jaxreg.systems._paige import observe
 
 
 class Solution(NamedTuple):
@@ -39,12 +39,10 @@ def impose(free: Solution, rows: Matrix, tolerance: Vector) -> Solution:
     check that it holds. This also serves a singular covariance: give its null directions any
     variance, solve the regular problem, and impose them, upon which that variance drops out.
     """
-    basis = _independent(rows, tolerance)
-    a, p = basis[:, :-1], len(free.theta)
-    unused = jnp.diag(jnp.all(a == 0, axis=1)).astype(a.dtype)
-    noise = jnp.block([[free.factor, jnp.zeros_like(a.T)], [a @ free.factor, unused]])
-    gaps = jnp.concatenate([free.theta, a @ free.theta - basis[:, -1]])
-    return Solution(*condition(gaps, noise, p), a.T @ a)
+    rank, basis = _independent(rows, tolerance)
+    a = basis[:, :-1]
+    unused = (jnp.arange(len(a)) >= rank).astype(a.dtype)
+    return Solution(*observe((free.theta, free.factor), basis, unused), a.T @ a)
 
 
 def misfit(rows: Matrix, theta: Vector) -> Vector:
@@ -96,8 +94,8 @@ def _attach_jvp(products: Any, primals: Any, tangents: Any) -> tuple[Solution, S
     return solution, Solution(d_theta, d_factor, turn + turn.T)
 
 
-def _independent(rows: Matrix, tolerance: Vector) -> Matrix:
-    """Combine rows so that their A parts are orthonormal or zero, by pivoted Gram-Schmidt."""
+def _independent(rows: Matrix, tolerance: Vector) -> tuple[Scalar, Matrix]:
+    """Return the rank, and rows whose A parts are orthonormal, then 0; by pivoted Gram-Schmidt."""
     most = min(len(rows), rows.shape[1] - 1)
 
     def strength(rows: Matrix) -> Vector:
@@ -115,4 +113,5 @@ def _independent(rows: Matrix, tolerance: Vector) -> Matrix:
         return j + 1, strength(rest), rest, basis.at[j].set(row)
 
     start: tuple[Array, ...] = (jnp.int32(0), strength(rows), rows, jnp.zeros_like(rows[:most]))
-    return lax.while_loop(more, take, start)[-1]
+    rank, _, _, basis = lax.while_loop(more, take, start)
+    return rank, basis

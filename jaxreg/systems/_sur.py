@@ -43,7 +43,7 @@ from jaxreg.systems._panel import (
 from jaxreg.systems._routes import Route, restricted_least_squares
 from jaxreg.systems._solution import without_rounding
 from jaxreg.systems._sur_fit import SURFit
-from jaxreg.systems._system import Restrictions
+from jaxreg.systems._system import Restrictions, System
 
 
 @_core.method
@@ -80,7 +80,7 @@ def sur(
         sigma: ``(G, G)`` known covariance; by default estimated from least squares residuals.
         method: ``"qr"`` whitens and needs a regular ``sigma``; ``"gqr"`` is Paige's generalised
             QR; ``"auto"`` uses Cholesky in each equation's orthonormal basis where that keeps
-            enough digits, and ``"gqr"`` elsewhere.
+            enough digits and QR elsewhere, and takes a singular ``sigma`` as ``"gqr"`` does.
         iterate: whether to estimate the errors again from each fit until they settle.
         dof: divide ``e_i' e_j`` by ``M`` (``"none"``), ``sqrt((M - p_i) (M - p_j))``
             (``"geomean"``) or ``M - max(p_i, p_j)`` (``"max"``).
@@ -170,10 +170,13 @@ def _sur(
     fault = Status.DEGENERATE if structure.dof == "max" else Status.ILL_CONDITIONED
     status |= flag(~system.valid, fault if known.sigma is None else Status.INVALID_INPUT)
     status |= flag(refused, Status.SINGULAR_COVARIANCE)
+    shocks = _errors.innovations(after, ar)
+    sensitive = _sensitive(system, shocks) & (known.sigma is not None)
     remarks = (
         flag(system.singular, Status.SINGULAR_COVARIANCE)
         | flag(jnp.any(exact & (spare > 0)), Status.EXACT_FIT)
         | flag(~system.stationary, Status.DEGENERATE)
+        | flag(sensitive, Status.ILL_CONDITIONED)
         | flag(~outcome.converged, Status.NOT_CONVERGED)
     )
     finite = jnp.all(jnp.isfinite(raw), axis=2).T[:, list(layout.sources)]
@@ -189,7 +192,7 @@ def _sur(
         cov=keep(estimated[:, None] & estimated[None], cov),
         sigma=sigma,
         ar=None if not len(ar) else jnp.diagonal(ar[0]) if structure.serial == "ar1" else ar,
-        correlation=_goodness.correlations(panel, _errors.innovations(after, ar))[0],
+        correlation=_goodness.correlations(panel, shocks)[0],
         diagonality=diagonality(
             *_goodness.correlations(panel, _errors.innovations(before, first.ar))
         ),
@@ -212,6 +215,7 @@ def _sur(
             "indefinite": ~system.valid,
             "refused": refused,
             "restrictions": inconsistent,
+            "sensitive": sensitive,
         },
     )
     # Every flag so far is fatal, and the remarks mean nothing on data that are not usable.
@@ -256,6 +260,13 @@ def _on_theta(R: Matrix, r: Vector, fits: Separate, layout: Layout) -> Restricti
     rounding = 64 * epsilon(R) * (jnp.abs(R) @ jnp.abs(fits.coef) + jnp.abs(r))
     rows = jnp.concatenate([a, (r - R @ fits.coef)[:, None]], axis=1)
     return Restrictions(rows, lax.stop_gradient(rounding))
+
+
+def _sensitive(system: System, shocks: Matrix) -> Scalar:
+    """Tell whether rounding ``sigma`` costs half the digits, as when residuals defy it."""
+    w = _errors.complete_weights(system.panel)
+    pull = shocks @ system.whitener.T @ (system.whitener * system.unit[None])
+    return epsilon(w) * jnp.sum(w @ pull**2) > jnp.sum(w @ (shocks / system.unit[None]) ** 2)
 
 
 def _too_few(panel: Panel, spare: Array, known: Known, structure: Structure) -> Scalar:

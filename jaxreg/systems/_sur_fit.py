@@ -176,6 +176,8 @@ class SURFit(Fit):
             return 'dof="max" made sigma indefinite; use "geomean" or "none"'
         if flag is Status.INVALID_INPUT and causes["indefinite"]:
             return "sigma must be symmetric and positive semidefinite"
+        if flag is Status.ILL_CONDITIONED and causes["sensitive"]:
+            return "sigma is nearly singular in a direction in which the residuals are not small"
         return {
             Status.INFEASIBLE: "the restrictions contradict each other",
             Status.DEGENERATE: "ar is not stationary, so the first periods serve only as lags",

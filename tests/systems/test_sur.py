@@ -12,7 +12,6 @@ from linearmodels.system import SUR
 import jaxreg
 from jaxreg import FitWarning, Status
 from jaxreg.datasets._systems import grunfeld
-from jaxreg.systems import _panel
 from tests.systems import dense
 from tests.systems.dense import STORED, assert_close, blue, stack
 
@@ -125,6 +124,8 @@ def test_condition_number_1e12_against_high_precision(method):
     assert_close(fit.coef, coef, 1e-9)
     # One rounding of sigma moves its least eigenvalue, and the least variances, by 1e12 eps.
     np.testing.assert_allclose(np.concatenate(fit.stderr), stderr, 1e12 * np.finfo(float).eps)
+    with pytest.warns(FitWarning, match="ILL_CONDITIONED: sigma is nearly singular"):
+        jaxreg.sur(XS, Y, sigma=sigma, method=method, restrictions=FREE)
 
 
 @pytest.mark.parametrize("method", ["auto", "gqr"])
@@ -178,9 +179,7 @@ def test_two_identical_equations_count_once():
         fit.wald(R[[0, 0, 0]], np.zeros(3))
 
 
-def test_shares_that_sum_to_one_equal_dropping_an_equation(monkeypatch):
-    # Also takes the path of long panels, on which the equations take turns.
-    monkeypatch.setattr(_panel, "_SIDE_BY_SIDE", 0)
+def test_shares_that_sum_to_one_equal_dropping_an_equation():
     shares = np.exp(Y / 5) / np.exp(Y / 5).sum(axis=1, keepdims=True)
     prices = pd.DataFrame(XS[0], columns=["p1", "p2"])
     frame = pd.DataFrame(shares, columns=["food", "rent", "rest"])
