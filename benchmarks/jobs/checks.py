@@ -55,10 +55,10 @@ def variance_and_serial(run):
 
 @job("durbin-watson")
 def durbin_watson(run):
-    # Beyond about 80 rows lmtest's algorithm loses digits, which rules out equal accuracy.
+    # lmtest's algorithm loses digits at 100 rows, and at its default of 15 iterations.
     X, y = data(1000, 50, 5)
     ours = time_batch(run, "exact Durbin-Watson p-value, n = 50, p = 5", exact_durbin_watson, X, y)
-    code = "dwtest(y ~ X, exact = TRUE)$p.value"
+    code = "dwtest(y ~ X, iterations = 100)$p.value"
     run.agree(ours, run.r("lmtest::dwtest", code, {"X": X, "y": y}, 200, packages=["lmtest"]), 1e-6)
 
 

@@ -1,6 +1,15 @@
 """Results as printed tables, HTML and data frames."""
 
-from jaxreg.report import _linear, _systems  # noqa: F401  (they register their summaries)
+# Each of these registers the summaries of its family.
+from jaxreg.report import (  # noqa: F401
+    _checks,
+    _diagnostics,
+    _linear,
+    _penalized,
+    _robust,
+    _smoothing,
+    _systems,
+)
 from jaxreg.report._frame import to_frame
 from jaxreg.report._html import to_html
 from jaxreg.report._summary import summarize

@@ -24,5 +24,8 @@ def to_frame(result: Result, backend: Literal["pandas", "polars"] = "pandas") ->
         raise TypeError(f"A {type(result).__name__} has no per-row fields to put in a frame.")
     labels = row_labels(result, n)
     if backend == "polars":
-        return require("polars", None).DataFrame({"row": list(labels), **columns})
+        if getattr(labels, "nlevels", 1) > 1:
+            labels = [str(label) for label in labels]
+        plain = {name: a.tolist() if a.dtype == object else a for name, a in columns.items()}
+        return require("polars", None).DataFrame({"row": list(labels), **plain}, strict=False)
     return require("pandas", "formula").DataFrame(columns, index=labels, copy=True)

@@ -8,6 +8,7 @@ from jaxreg.report._summary import summarize
 def to_html(result: Result) -> str | None:
     """Return a result's summary as HTML, with every name escaped.
 
-    A batch has no single table and gives None, so that a notebook shows its ``repr``.
+    A batch, or a result with no table of its own, gives None, and a notebook shows its ``repr``.
     """
-    return summarize(result)._repr_html_() if is_single(result) else None
+    has_table = summarize.dispatch(type(result)) is not summarize.dispatch(object)
+    return summarize(result)._repr_html_() if has_table and is_single(result) else None

@@ -1,12 +1,11 @@
-"""Summaries of least squares and of influence measures."""
+"""Summaries of least squares."""
 
 import numpy as np
 
-from jaxreg.diagnostics import Influence
 from jaxreg.linear import OLSFit
-from jaxreg.report._names import check_single, list_rows
-from jaxreg.report._summary import coefficients, heading, notes, preview, row_facts, summarize
-from jaxreg.report._table import Facts, Summary, Table, number, pvalue
+from jaxreg.report._names import check_single
+from jaxreg.report._summary import coefficients, heading, notes, row_facts, summarize
+from jaxreg.report._table import Facts, Summary, Table, pvalue
 
 
 @summarize.register
@@ -42,22 +41,4 @@ def _(fit: OLSFit) -> Summary:
         Table(["weighted residuals" if weighted else "residuals"], quartiles),
         None if fit.intercept else "Without an intercept, R-squared and F are taken about 0.",
         *notes(fit),
-    )
-
-
-@summarize.register
-def _(result: Influence) -> Summary:
-    check_single("summary", result)
-    cutoffs, flags = result.cutoffs(), result.flags()
-    names = sorted(cutoffs)
-    low, high = (
-        ["" if np.isinf(cutoffs[name][side]) else number(cutoffs[name][side], 4) for name in names]
-        for side in (0, 1)
-    )
-    rows = [list_rows(result, flags[name], limit=8) for name in names]
-    return Summary._of(
-        heading("Influence", result),
-        Table(names, {"low": low, "high": high, "rows": rows}, "Rows beyond the textbook cut-offs"),
-        preview(result, result._shown),
-        *notes(result),
     )

@@ -7,13 +7,18 @@ import jax
 import numpy as np
 
 from jaxreg._core import Result
+from jaxreg.diagnostics import ForwardSearch
+from jaxreg.diagnostics._outlier_map import OutlierMap
+from jaxreg.systems import SURFit
 
 # Fields whose length can equal the number of rows only by chance, and inputs.
 _NOT_BY_ROW = frozenset(
-    "X Z Y Xs coef raw_coef stderr cov aliased location covariance raw_location raw_covariance "
-    "hyperplane sigma cutoffs knots penalties criterion order shift".split()
+    "X Z coef raw_coef stderr cov aliased location covariance raw_location raw_covariance "
+    "hyperplane sigma ar correlation dependent df_resid scale r2 cutoffs penalties cv_error "
+    "columns rows shift shift_stderr candidates step_tvalues step_pvalues random_effects "
+    "random_stderr variances ratios parameter term_edf".split()
 )
-_ROW_WITNESSES = ("weights", "leverage", "distances", "outliers", "residuals", "pvalues", "flags")
+_ROW_WITNESSES = ("weights", "leverage", "distances", "outliers", "residuals", "pvalues")
 
 
 def is_single(result: Result) -> bool:
@@ -54,20 +59,29 @@ def row_labels(result: Result, n: int) -> Sequence[Any]:
     return rows if rows is not None and len(rows) == n else range(n)
 
 
+def regressor_names(result: Result, k: int) -> list[str]:
+    """Name the ``k`` columns of ``X``."""
+    columns = result.labels.columns
+    return list(columns) if columns and len(columns) == k else [f"x{j}" for j in range(k)]
+
+
 def coef_names(result: Result, p: int) -> list[str]:
     """Name ``p`` coefficients, the intercept among them."""
     columns = result.labels.columns
-    intercept = getattr(result, "intercept", columns is not None and len(columns) == p - 1)
-    k = p - bool(intercept)
-    names = list(columns[:k]) if columns and len(columns) >= k else [f"x{j}" for j in range(k)]
+    if columns is None and not hasattr(result, "intercept"):
+        # Nothing tells whether the first is an intercept, so they go by their place.
+        return [str(j) for j in range(p)]
+    intercept = getattr(result, "intercept", len(columns or ()) == p - 1)
+    names = regressor_names(result, p - bool(intercept))
     return ["intercept", *names] if intercept else names
 
 
 def row_fields(result: Result) -> dict[str, np.ndarray]:
     """Return every per-row field as named vectors; a matrix gives one for each column."""
     n, columns = row_count(result), {}
+    search, system = isinstance(result, ForwardSearch), isinstance(result, SURFit)
     for field, value in public_fields(result).items():
-        if field in _NOT_BY_ROW:
+        if field in _NOT_BY_ROW or (search and field not in ("entry", "start", "y", "weights")):
             continue
         parts = {field: value}
         if isinstance(value, dict):
@@ -79,8 +93,14 @@ def row_fields(result: Result) -> dict[str, np.ndarray]:
             if array.ndim == 1:
                 columns[name] = array
             elif array.ndim == 2:
-                for j, label in enumerate(coef_names(result, array.shape[1])):
-                    columns[f"{name}[{label}]"] = array[:, j]
+                width = array.shape[1]
+                labels = result._equation_names() if system else coef_names(result, width)  # type: ignore[attr-defined]
+                for j, label in enumerate(labels):
+                    # Repeated names must not overwrite each other.
+                    unique = label if labels.count(label) == 1 else f"{label}.{j}"
+                    columns[f"{name}[{unique}]"] = array[:, j]
+    if isinstance(result, OutlierMap):
+        columns["classes"] = np.array([*result.CLASSES, None], object)[columns["classes"]]
     return columns
 
 
@@ -90,3 +110,10 @@ def list_rows(result: Result, mask: Any, limit: int = 12) -> str:
     labels = row_labels(result, len(mask))
     listed = ", ".join(str(labels[int(i)]) for i in rows[:limit])
     return (listed or "none") + (f" and {len(rows) - limit} more" if len(rows) > limit else "")
+
+
+def smooth_name(fit: Any) -> str:
+    """Name the variable ``x`` of a smoother or a partially linear fit."""
+    if hasattr(fit, "X"):
+        return getattr(fit.labels.encode, "smooth_name", None) or "x"
+    return fit.labels.columns[0] if fit.labels.columns else "x"

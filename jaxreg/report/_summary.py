@@ -18,7 +18,7 @@ from jaxreg.report._names import (
     row_fields,
     row_labels,
 )
-from jaxreg.report._table import Facts, Summary, Table, pvalue
+from jaxreg.report._table import Block, Facts, Summary, Table, pvalue
 
 _PREVIEW_ROWS = 10
 _PREVIEW_COLUMNS = 8
@@ -33,18 +33,24 @@ def summarize(result: Any) -> Summary:
     True
     """
     check_single("summary", result)
-    return Summary._of(
-        type(result).__name__, Facts(scalars(result)), preview(result), *notes(result)
-    )
+    values = scalars(result)
+    facts = Facts(values) if values else repr(result)
+    return Summary._of(type(result).__name__, facts, preview(result), *notes(result))
 
 
 @summarize.register
 def _(fit: Fit) -> Summary:
     check_single("summary", fit)
+    return fit_summary(fit, type(fit).__name__, scalars(fit))
+
+
+def fit_summary(fit: Any, method: str, facts: dict[str, Any], *blocks: Block | None) -> Summary:
+    """Set out a fit in the usual order: facts, coefficients, its own blocks, outliers, flags."""
     return Summary._of(
-        heading(type(fit).__name__, fit),
-        Facts(row_facts(fit) | scalars(fit)),
+        heading(method, fit),
+        Facts(row_facts(fit) | facts),
         coefficients(fit),
+        *blocks,
         outliers(fit),
         *notes(fit),
     )
@@ -59,8 +65,9 @@ def heading(method: str, result: Result) -> str:
 def row_facts(result: Any) -> dict[str, Any]:
     """Count the rows that were used, and those that were not."""
     used = np.asarray(result.weights) > 0
-    left_out = {"Rows of zero weight": int(np.sum(~used)), "Rows missing": result.labels.dropped}
-    return {"Rows": int(np.sum(used))} | {name: n for name, n in left_out.items() if n}
+    missing = result.labels.dropped
+    left_out = {"Left out as missing": missing, "Of zero weight": int(np.sum(~used)) - missing}
+    return {"Rows": int(np.sum(used))} | {name: n for name, n in left_out.items() if n > 0}
 
 
 def scalars(result: Result) -> dict[str, Any]:
@@ -108,6 +115,12 @@ def coefficients(fit: Any) -> Table | None:
         getattr(fit, "pvalues", None),
         fit.conf_int() if hasattr(fit, "conf_int") else None,
     )
+
+
+def square(names: Sequence[str], matrix: Any, title: str) -> Table:
+    """Tabulate a matrix by name; numbers head the columns, since names can be long."""
+    columns = {f"[{j}]": column for j, column in enumerate(np.asarray(matrix).T)}
+    return Table([f"[{i}] {name}" for i, name in enumerate(names)], columns, title)
 
 
 def outliers(result: Result) -> str | None:

@@ -1,0 +1,15 @@
+"""Models from formulas and data frames; needs ``pip install "jaxreg[formula]"``.
+
+A formula is evaluated as Python code, so never take one from a source that you do not trust.
+The cells and column names of a frame are never evaluated.
+"""
+
+from jaxreg.report._extras import require as _require
+
+for _package in ("formulaic", "narwhals"):
+    _require(_package, "formula")
+
+from jaxreg.formula._fit import fit  # noqa: E402
+from jaxreg.formula._sample import MissingRowsWarning  # noqa: E402
+
+__all__ = ["MissingRowsWarning", "fit"]

@@ -1,0 +1,170 @@
+"""One side of a formula as a matrix, for the frame that was fitted and for new ones."""
+
+import builtins
+import re
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec, SimpleFormula
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.materializers import PandasMaterializer
+from formulaic.transforms import TRANSFORMS
+
+from jaxreg.formula._parse import smooth_arguments, spelled, value_names
+from jaxreg.formula._source import Source, refuse_numeric_text
+from jaxreg.smoothing import LocalPolynomial, PenalizedSpline, SmoothingSpline
+
+
+def _smooth_term(x: Any, smoother: Any = None) -> Any:
+    return x
+
+
+_NAMES = {
+    "s": _smooth_term,
+    **{kind.__name__: kind for kind in (LocalPolynomial, PenalizedSpline, SmoothingSpline)},
+    **{name: getattr(np, name) for name in ("sqrt", "log1p", "sin", "cos", "pi")},
+}
+# A factor that calls C, compares with a string or calls a method treats text as text on purpose.
+_TEXT_ON_PURPOSE = re.compile(r"""\bC\(|['"]|\.(str|astype|map|isin)\b""")
+_WHOLE_LEVEL = re.compile(r"(\[(?:[A-Z]\.)?-?\d+)\.0\]")
+
+
+class Design:
+    """The terms on one side of a formula; ``learn`` fixes their levels and transforms.
+
+    Attributes:
+        intercept: whether the terms include 1, which has no column in the matrix.
+        columns: the frame's columns that they read, by symbol.
+        names: the names of the matrix's columns.
+        smoothers: for each column that is a smooth term, the smoother it names, or None.
+    """
+
+    def __init__(self, terms: SimpleFormula, source: Source, context: Mapping[str, Any]) -> None:
+        self._terms, self._context = terms, {**_NAMES, **context}
+        self.intercept = any(str(term) == "1" for term in terms)
+        self._factors = [factor for term in terms for factor in term.factors]
+        self.columns: dict[str, str] = {}
+        for factor in self._factors:
+            for name in value_names(factor):
+                in_code = name != factor.expr and (name in TRANSFORMS or hasattr(builtins, name))
+                outside = in_code or name in context or (name != factor.expr and name in _NAMES)
+                if source.find(spelled(name)) or not outside:
+                    self.columns[name] = spelled(name)
+
+    def read(self, source: Source) -> pd.DataFrame:
+        """Return the columns that the terms need."""
+        columns = {symbol: source.column(name) for symbol, name in self.columns.items()}
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(source)))
+
+    def learn(self, table: pd.DataFrame, complete: np.ndarray, source: Source) -> None:
+        """Fix the levels, knots and centres from the ``complete`` rows."""
+        for factor in self._factors:
+            for name in filter(self.columns.__contains__, value_names(factor)):
+                if not _TEXT_ON_PURPOSE.search(factor.expr):
+                    refuse_numeric_text(self.columns[name], table[name], source)
+                if name == factor.expr and table[name].dtype.kind in "mM":
+                    raise ValueError(
+                        f"Column {self.columns[name]!r} holds dates or durations; convert it to "
+                        "numbers in a unit of your choice, or use a part such as date.dt.year."
+                    )
+        self._numeric = {name for name in table if table[name].dtype.kind == "f"}
+        rows = table[complete].copy()
+        for name in rows.select_dtypes("category"):
+            rows[name] = rows[name].cat.remove_unused_categories()
+        spec = ModelSpec(formula=self._terms, output="numpy", na_action="ignore")
+        self._spec = self._materialize(spec, rows)[0].model_spec
+        for expr, levels in self._levels().items():
+            if len(levels) < 2:
+                raise ValueError(
+                    f"{spelled(expr)} has only the category {_listed(levels)} in the complete "
+                    "rows; drop the term."
+                )
+        self._name_columns()
+
+    def matrix(self, table: pd.DataFrame, source: Source, checked: np.ndarray) -> np.ndarray:
+        """Return the ``(n, k)`` matrix, with NaN in each row that misses a value.
+
+        In a ``checked`` row, a new category or a value outside a transform's domain is an error.
+        """
+        table = table.copy()
+        for name in self._numeric:
+            if table[name].dtype.kind != "f":
+                refuse_numeric_text(self.columns[name], table[name], source)
+                raise ValueError(f"Column {self.columns[name]!r} must hold numbers, as in the fit.")
+        for name in table:
+            if name not in self._numeric and table[name].isna().all():
+                table[name] = table[name].astype(object)
+        known = table.notna().all(axis=1).to_numpy(copy=True)
+        built, factors, invalid = self._materialize(self._spec, table)
+        for expr, levels in self._levels().items():
+            values = pd.Series(np.asarray(factors[expr].values.__wrapped__, dtype=object))
+            seen = values.isin(levels).to_numpy()
+            for row in np.flatnonzero(checked & known & ~seen & values.notna().to_numpy())[:1]:
+                raise ValueError(
+                    f"{spelled(expr)} has the category {_listed([values[row]])} in "
+                    f"{source.row(row)}, which the fit has not seen; it knows {_listed(levels)}."
+                )
+            known &= seen
+        matrix = np.array(built, dtype=float)[:, self._kept]
+        # A lag also makes NaN, but by no invalid arithmetic, and that is a missing value.
+        bad = np.isinf(matrix) | (np.isnan(matrix) & invalid)
+        for row, column in np.argwhere(bad & (checked & known)[:, None])[:1]:
+            raise ValueError(
+                f"{self.names[column]} is {matrix[row, column]} in {source.row(row)}; mend or "
+                "drop that row, or give it weight 0."
+            )
+        matrix[~known | np.isnan(matrix).any(axis=1)] = np.nan
+        return matrix
+
+    @property
+    def categorical(self) -> bool:
+        """Whether any factor is a category."""
+        return bool(self._levels())
+
+    def _levels(self) -> dict[str, list[Any]]:
+        states = self._spec.encoder_state.items()
+        return {expr: state["categories"] for expr, (_, state) in states if "categories" in state}
+
+    def _name_columns(self) -> None:
+        self._kept: list[int] = []
+        self.names: list[str] = []
+        self.smoothers: dict[int, Any] = {}
+        for term, indices in self._spec.term_indices.items():
+            if str(term) == "1":
+                continue
+            names = [self._spec.column_names[i] for i in indices]
+            if arguments := smooth_arguments(term):
+                variable, smoother = arguments
+                if names != [str(term)] and names != [term.factors[0].expr]:
+                    raise ValueError(f"{spelled(str(term))} must smooth one numeric variable.")
+                names = [variable]
+                self.smoothers[len(self.names)] = smoother and eval(
+                    smoother, {**TRANSFORMS, **self._context}
+                )
+            self._kept += indices
+            self.names += [spelled(_WHOLE_LEVEL.sub(r"\1]", name)) for name in names]
+
+    def _materialize(self, spec: ModelSpec, table: pd.DataFrame) -> tuple[Any, Any, bool]:
+        """Return the matrix, the evaluated factors, and whether any arithmetic was invalid."""
+        materializer = PandasMaterializer(table, context=self._context)
+        faults: list[str] = []
+        watch = np.errstate(all="ignore", invalid="call", call=lambda kind, _: faults.append(kind))
+        with warnings.catch_warnings(), watch:
+            # Both would only announce the unseen categories that get their own message.
+            warnings.simplefilter("ignore", DataMismatchWarning)
+            warnings.filterwarnings("ignore", "Constructing a Categorical")
+            try:
+                built = materializer.get_model_matrix(spec)
+            except FormulaicError as error:
+                text = [self.columns[name] for name in table if table[name].dtype == object]
+                hint = f" These columns are text: {_listed(text)}." if text else ""
+                raise ValueError(spelled(str(error)) + hint) from error
+        return built, materializer.factor_cache, bool(faults)
+
+
+def _listed(values: list[Any]) -> str:
+    shown = [f"{value:g}" if isinstance(value, float) else repr(value) for value in values[:10]]
+    return ", ".join(shown) + (f" and {len(values) - 10} more" if len(values) > 10 else "")

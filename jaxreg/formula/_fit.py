@@ -1,0 +1,232 @@
+"""Call any estimator with a formula and a frame."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxreg._core import Fit, Labels, Result
+from jaxreg.formula._design import Design
+from jaxreg.formula._encoder import Encoder, Layout
+from jaxreg.formula._parse import parse, spelled
+from jaxreg.formula._sample import Sample
+from jaxreg.formula._source import Source
+from jaxreg.smoothing import SmoothingSpline
+
+
+def fit(
+    estimator: Callable[..., Any],
+    formula: str | Mapping[str, str] | Sequence[str],
+    frame: Any,
+    *args: Any,
+    weights: Any = None,
+    context: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Any:
+    """Call ``estimator`` on the columns that ``formula`` describes, and name its result.
+
+    The result has column names and row labels, and its ``predict`` takes a new frame. A row
+    that misses a value gets weight 0, so per-row results stay aligned with the frame; the count
+    is in a ``MissingRowsWarning``, the summary and ``labels.dropped``.
+
+    The formula is evaluated as Python code. The frame's cells and names never are.
+
+    Args:
+        estimator: any function of jaxreg that takes data, such as ``jaxreg.ols``.
+        formula: such as ``"log(rent) ~ area + C(heating)"``. ``s(x)`` marks a smooth term and
+            ``(1 | g)`` a random one; ``mcd`` takes ``"~ a + b"``, and ``sur`` a dict of
+            formulas by equation name.
+        frame: a pandas or polars frame, a dict of columns, or a bundled data set.
+        args, options: the estimator's other arguments. ``columns`` may hold names, and for
+            ``sur``, ``observed="available"`` lets each equation keep all its own complete rows.
+        weights: a column name, or ``(n,)`` precision weights.
+        context: further functions and constants that the formula may name.
+
+    >>> fit = jaxreg.formula.fit(jaxreg.ols, "log(rent) ~ area", jaxreg.datasets.rent())
+    >>> fit.labels.columns
+    ('area',)
+    >>> print(fit.predict({"area": [80, 120]}).round(2))
+    [6.36 6.78]
+    """
+    if not callable(estimator):
+        raise TypeError(f"estimator must be a function such as jaxreg.ols; got {estimator!r}.")
+    if "intercept" in options:
+        raise ValueError('The formula sets the intercept; write "y ~ 0 + x" to leave it out.')
+    call = _call_system if _parameters(estimator)[0] == "Xs" else _call_single
+    result, labels = call(estimator, formula, Source(frame), args, weights, context or {}, options)
+    if not isinstance(result, Result):
+        return result
+    inner = getattr(result, "fit", None)
+    if isinstance(inner, Fit):
+        result = result._replace(fit=inner._labelled(labels))
+    return result._labelled(labels)
+
+
+def _call_single(
+    estimator: Callable[..., Any],
+    formula: Any,
+    source: Source,
+    args: tuple[Any, ...],
+    weights: Any,
+    context: Mapping[str, Any],
+    options: dict[str, Any],
+) -> tuple[Any, Labels]:
+    name, parameters = getattr(estimator, "__name__", "estimator"), _parameters(estimator)
+    mixed = parameters[2:3] == ["Z"]
+    equation = parse(formula, source, skip=_named(weights), mixed=mixed)
+    has_response = parameters[0] not in ("X", "x") or "y" in parameters
+    if has_response != (equation.response is not None):
+        form = '"y ~ a + b"' if has_response else '"~ a + b", without a response'
+        raise ValueError(f"{name} takes a formula such as {form}; got {formula!r}.")
+    sides = [
+        equation.terms,
+        *equation.random.values(),
+        *([equation.response] if has_response else []),
+    ]
+    designs = [Design(side, source, context) for side in sides]
+    sample = Sample([designs], source, weights, jointly=True)
+    design, matrices = designs[0], sample.matrices[0]
+
+    layout = _layout(name, parameters, design)
+    encoder = Encoder((design,), layout, sample.dtype, tuple(equation.random))
+    columns = [
+        n for j, n in enumerate(design.names) if layout != "partial" or j not in design.smoothers
+    ]
+    arranged = encoder.arrange(matrices[:1])
+    data = list(arranged) if layout == "partial" else [arranged]
+    if layout != "curve":
+        # From a frame the estimator takes names for its own warnings.
+        data[0] = pd.DataFrame(data[0], columns=columns, index=source.index, copy=False)
+    response = None
+    if has_response:
+        response = _response_name(designs[-1])
+        data.append(matrices[-1][:, 0])
+    if equation.random:
+        data.append(matrices[1:-1])
+
+    if sample.weights is not None:
+        options["weights"] = sample.weights
+    if "intercept" in parameters or (layout == "matrix" and has_response and not design.intercept):
+        options["intercept"] = design.intercept
+    elif has_response and not design.intercept:
+        raise ValueError(f"{name} always has an intercept, which belongs to its curve.")
+    if "smoother" in parameters:
+        args = _with_smoother(design, layout, args, options)
+    if options.get("columns") is not None:
+        options["columns"] = [_position(column, columns) for column in options["columns"]]
+    labels = Labels(tuple(columns), source.index, response, sample.dropped, encoder)
+    return estimator(*data, *args, **options), labels
+
+
+def _call_system(
+    estimator: Callable[..., Any],
+    formulas: Any,
+    source: Source,
+    args: tuple[Any, ...],
+    weights: Any,
+    context: Mapping[str, Any],
+    options: dict[str, Any],
+) -> tuple[Any, Labels]:
+    if not isinstance(formulas, Mapping | list | tuple) or not formulas:
+        raise TypeError('A system takes a dict of formulas, such as {"demand": "q ~ p", ...}.')
+    texts = list(formulas.values() if isinstance(formulas, Mapping) else formulas)
+    equations = []
+    for text in texts:
+        parsed = parse(text, source, skip=_named(weights))
+        if parsed.response is None:
+            raise ValueError(f'Each equation needs a response, as in "y ~ x"; got {text!r}.')
+        equations.append(
+            [Design(side, source, context) for side in (parsed.terms, parsed.response)]
+        )
+    available = isinstance(options.get("observed"), str)
+    if available and options["observed"] != "available":
+        raise ValueError(f"observed must be a mask or 'available'; got {options['observed']!r}.")
+    sample = Sample(equations, source, weights, jointly=not available)
+    designs = tuple(design for design, _ in equations)
+    for design in designs:
+        _layout("A system", ["X"], design)
+    names = [_response_name(response) for _, response in equations]
+    names = list(map(str, formulas)) if isinstance(formulas, Mapping) else names
+
+    # Equal regressors go as one object, which the estimator then factorises once.
+    Xs: list[pd.DataFrame] = []
+    for design, (matrix, _) in zip(designs, sample.matrices, strict=True):
+        X = pd.DataFrame(matrix, columns=design.names, index=source.index, copy=False)
+        Xs.append(next(filter(X.equals, Xs), X))
+    Y = pd.DataFrame(np.hstack([y for _, y in sample.matrices]), columns=names, index=source.index)
+    options["intercept"] = [design.intercept for design in designs]
+    if available:
+        options["observed"] = sample.observed
+    if sample.weights is not None:
+        options["weights"] = sample.weights
+    columns: Any = tuple(tuple(design.names) for design in designs)
+    response: Any = tuple(names)
+    encoder = Encoder(designs, "system", sample.dtype)
+    labels = Labels(columns, source.index, response, sample.dropped, encoder)
+    return estimator(Xs, Y, *args, **options), labels
+
+
+def _parameters(estimator: Callable[..., Any]) -> list[str]:
+    parameters = list(inspect.signature(estimator).parameters)
+    if parameters[:1] in ([], ["fit"]):
+        raise TypeError("estimator must take data, as jaxreg.ols does; call this one on the fit.")
+    return parameters
+
+
+def _named(weights: Any) -> list[str]:
+    return [weights] if isinstance(weights, str) else []
+
+
+def _layout(name: str, parameters: list[str], design: Design) -> Layout:
+    """Tell from an estimator's parameters how it takes its terms, and check that these fit."""
+    count, smooth = len(design.names), len(design.smoothers)
+    if parameters[:2] == ["Z", "x"]:
+        if smooth != 1 or count < 2:
+            raise ValueError(f'{name} takes linear terms and one smooth term: "y ~ z + s(x)".')
+        return "partial"
+    if parameters[0] == "x" and ("smoother" in parameters or "bandwidth" in parameters):
+        if count != 1 or design.categorical:
+            raise ValueError(f"{name} takes one numeric term; got {design.names}.")
+        return "curve"
+    if "smoother" in parameters:
+        if smooth not in (0, count) or design.categorical:
+            raise ValueError(
+                f'{name} smooths every term, as in "y ~ s(a) + s(b)"; for linear or categorical '
+                "terms beside a smooth one, use partial_linear."
+            )
+        return "additive"
+    if smooth:
+        raise ValueError(f"{name} has no smooth terms; use smooth, partial_linear or additive.")
+    return "matrix"
+
+
+def _with_smoother(
+    design: Design, layout: Layout, args: tuple[Any, ...], options: dict[str, Any]
+) -> tuple[Any, ...]:
+    """Put the smoother first: a term's own, else the argument, else a GCV smoothing spline."""
+    default = args[0] if args else options.pop("smoother", SmoothingSpline("gcv"))
+    own = list(design.smoothers.values())
+    if any(smoother is not None for smoother in own):
+        chosen = [default if smoother is None else smoother for smoother in own]
+        default = chosen if layout == "additive" else chosen[0]
+    return default, *args[1:]
+
+
+def _response_name(design: Design) -> str:
+    if design.categorical:
+        text = ", ".join(map(spelled, design.columns))
+        raise ValueError(f"The response must be numeric, but {text} holds categories.")
+    if len(design.names) != 1:
+        raise ValueError(
+            f"The response must be one column; got {design.names}. Put arithmetic inside I(), or "
+            "give jaxreg.sur one formula for each response."
+        )
+    return design.names[0]
+
+
+def _position(column: Any, names: list[str]) -> Any:
+    if isinstance(column, str) and column not in names:
+        raise ValueError(f"columns names {column!r}, which is not among {names}.")
+    return names.index(column) if isinstance(column, str) else column

@@ -1,0 +1,137 @@
+"""A formula's text as terms.
+
+Before formulaic sees a formula, each column name that is no plain Python name is swapped for a
+symbol that spells it in hexadecimal. Names with spaces, dots or accents, and keywords such as
+``yield``, then work inside any transform, and no column name is ever read as code.
+"""
+
+import ast
+import keyword
+import re
+import unicodedata
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+
+from jaxreg.formula._source import Source
+
+_TOKEN = re.compile(
+    r"""(?P<text>"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`(?P<quoted>[^`]*)`"""
+    r"|(?<![\w.])(?P<bare>[^\W\d][\w.]*+)(?!\s*\()"
+)
+_SYMBOL = re.compile(r"__u((?:[0-9a-f]{2})*)__")
+_RANDOM = re.compile(r"\+\s*\(([^()|]+)\|([^()|]+)\)|\(([^()|]+)\|([^()|]+)\)\s*\+?")
+
+
+class Equation(NamedTuple):
+    """The sides of a formula, and the terms of each random component by its name."""
+
+    response: SimpleFormula | None
+    terms: SimpleFormula
+    random: dict[str, SimpleFormula]
+
+
+def symbol(name: str) -> str:
+    """Return a Python name that stands for a column."""
+    plain = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
+    return name if plain and not _SYMBOL.search(name) else f"__u{name.encode().hex()}__"
+
+
+def spelled(text: str) -> str:
+    """Put the columns' own names back in place of their symbols."""
+    return _SYMBOL.sub(lambda match: bytes.fromhex(match[1]).decode(errors="replace"), text)
+
+
+def parse(
+    text: Any, source: Source, *, skip: Collection[str] = (), mixed: bool = False
+) -> Equation:
+    """Parse a formula; ``.`` stands for every column not in ``skip`` or the response."""
+    if not isinstance(text, str):
+        raise TypeError(f'A formula is a string such as "y ~ x"; got a {type(text).__name__}.')
+
+    def swap(match: re.Match[str]) -> str:
+        if match["quoted"] is not None:
+            return f" {symbol(source.find(match['quoted']) or match['quoted'])} "
+        if match["bare"] is None:
+            return match[0]
+        # The longest dotted prefix that names a column: Sepal.Length, or the date of date.dt.year.
+        parts = match["bare"].split(".")
+        for end in range(len(parts), 0, -1):
+            if column := source.find(".".join(parts[:end])):
+                return ".".join([symbol(column), *parts[end:]])
+        return match[0]
+
+    code = _TOKEN.sub(swap, unicodedata.normalize("NFC", text))
+    random = {}
+    if mixed:
+        for match in _RANDOM.finditer(code):
+            effect, group = (part.strip() for part in match.groups() if part)
+            random[spelled(f"({effect} | {group})")] = _random_terms(effect, group)
+        code = _RANDOM.sub("", code)
+        code += " 1" if code.rstrip().endswith("~") else ""
+    available = [symbol(name) for name in source.names if name not in skip]
+    try:
+        parsed = Formula(code, _context={"__formulaic_variables_available__": available})
+    except (FormulaicError, SyntaxError) as error:
+        reason = spelled(str(error).splitlines()[0]).rstrip(".")
+        raise ValueError(
+            f"Cannot read the formula {text!r}: {reason}. Put a name with spaces or symbols "
+            "between backticks, and arithmetic inside I()."
+        ) from None
+    response, terms = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
+    if not isinstance(terms, SimpleFormula) or not isinstance(response, SimpleFormula | None):
+        raise ValueError(
+            f"The formula {text!r} has parts split by '|'; only mixed_model takes one."
+        )
+    return Equation(response, terms, random)
+
+
+def _random_terms(effect: str, group: str) -> SimpleFormula:
+    """Translate lme4's ``(1 | g)`` and ``(0 + x | g)`` into indicator columns."""
+    indicators = ":".join(f"C({part.strip()})" for part in group.split(":"))
+    slope = re.fullmatch(r"\s*0\s*\+\s*(\w+)\s*", effect)
+    if "/" in group or (effect != "1" and not slope):
+        raise ValueError(
+            f"Cannot fit the random term ({spelled(effect)} | {spelled(group)}). "
+            "Components are independent: write each as (1 | g), (1 | g:h) or (0 + x | g)."
+        )
+    text = f"{indicators}:{slope[1]}" if slope else indicators
+    return Formula(text, _parser=DefaultFormulaParser(include_intercept=False))
+
+
+def value_names(factor: Any) -> list[str]:
+    """Return the names whose values a factor reads; the functions it calls are not among them."""
+    if factor.eval_method.value != "python":
+        return [factor.expr] if factor.eval_method.value == "lookup" else []
+    nodes = list(ast.walk(ast.parse(factor.expr, mode="eval")))
+    calls = [node for node in nodes if isinstance(node, ast.Call)]
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+    bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    bound |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
+    read = [n.id for n in names if n.id not in bound and not any(n is c.func for c in calls)]
+    for call in calls:
+        if ast.unparse(call.func) == "Q" and call.args and isinstance(call.args[0], ast.Constant):
+            read.append(str(call.args[0].value))
+    return read
+
+
+def smooth_arguments(term: Any) -> tuple[str, str | None] | None:
+    """Return the code of the variable and of the smoother in ``s(x, smoother)``, if it is one."""
+    for factor in term.factors:
+        if factor.eval_method.value != "python" or not factor.expr.startswith("s("):
+            continue
+        call = ast.parse(factor.expr, mode="eval").body
+        given = (
+            [*call.args, *(k.value for k in call.keywords)] if isinstance(call, ast.Call) else []
+        )
+        named = {k.arg for k in getattr(call, "keywords", ())}
+        if len(term.factors) > 1 or len(given) not in (1, 2) or named - {"smoother"}:
+            raise ValueError(
+                f"Cannot fit {spelled(str(term))}. A smooth term stands alone, as s(x) or "
+                "s(x, smoother), such as s(x, LocalPolynomial(2.5))."
+            )
+        return ast.unparse(given[0]), ast.unparse(given[1]) if len(given) == 2 else None
+    return None

@@ -1,0 +1,159 @@
+"""The columns of any data frame, read into the few types that formulas work on."""
+
+import decimal
+import difflib
+import numbers
+import re
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from jaxreg.datasets import Dataset, SystemDataset
+
+# Digits with any mix of marks that people put in or around a number.
+_NUMBER_LIKE = re.compile(r"[(+\-−$€£¥₺₹\s]*[.,]?\d[\d.,'’\s]*(?:[eE][+-]?\d+)?[-)%$€£¥₺₹\s]*")
+
+
+def is_frame(value: Any) -> bool:
+    """Tell whether a value has named columns."""
+    if isinstance(value, Mapping | pd.DataFrame | Dataset | SystemDataset):
+        return True
+    return isinstance(nw.from_native(value, pass_through=True), nw.DataFrame | nw.LazyFrame)
+
+
+class Source:
+    """A pandas or narwhals-supported frame, a dict of columns, or a bundled data set.
+
+    Attributes:
+        names: the column names.
+        index: the row labels, or None for a frame without any.
+    """
+
+    def __init__(self, frame: Any) -> None:
+        if not is_frame(frame):
+            raise TypeError(
+                "frame must be a pandas or polars data frame, or a dict of columns; "
+                f"got a {type(frame).__name__}."
+            )
+        if isinstance(frame, Dataset | SystemDataset):
+            frame = frame.columns
+        if isinstance(frame, Mapping):
+            one_row = all(np.ndim(cell) == 0 for cell in frame.values())
+            frame = pd.DataFrame([dict(frame)] if one_row else dict(frame))
+        elif not isinstance(frame, pd.DataFrame):
+            frame = nw.from_native(frame)
+            frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+        self._frame = frame
+        self.names = [str(name) for name in frame.columns]
+        self.index = frame.index if isinstance(frame, pd.DataFrame) else None
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+    def row(self, position: int) -> str:
+        """Name a row for a message."""
+        label = position if self.index is None else self.index[position]
+        return f"row {label!r}" if isinstance(label, str) else f"row {label}"
+
+    def find(self, name: str) -> str | None:
+        """Return the column of this name, however its accents are encoded or its ends padded."""
+        if name in self.names:
+            return name
+        matches = [known for known in self.names if _canonical(known) == _canonical(name)]
+        return matches[0] if len(matches) == 1 else None
+
+    def is_single_precision(self, name: str) -> bool | None:
+        """Tell whether a column of floats has 32 bits or fewer; None for any other column."""
+        bits = re.search(r"float(\d+)", str(self._raw(name).dtype).lower())
+        return int(bits[1]) <= 32 if bits else None
+
+    def column(self, name: str) -> pd.Series:
+        """Return a column as floats, text, categories or dates, with its rows numbered from 0."""
+        raw = self._raw(name)
+        values = raw.reset_index(drop=True) if isinstance(raw, pd.Series) else _to_pandas(raw)
+        if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind in "mM":
+            return values
+        if values.dtype.kind in "biuf":
+            # Floats throughout, because a power of an integer column would overflow silently.
+            return pd.Series(values.to_numpy(float, na_value=np.nan))
+        kind = pd.api.types.infer_dtype(values, skipna=True)
+        if kind in ("date", "datetime"):
+            return pd.to_datetime(values)
+        if kind == "complex":
+            raise ValueError(f"Column {name!r} holds complex numbers; convert it to real ones.")
+        cells = values.astype(object).where(values.notna(), None)
+        if all(isinstance(c, numbers.Real | decimal.Decimal | np.bool_ | None) for c in cells):
+            return cells.astype(float)
+        return pd.Series([_text(cell) for cell in cells], dtype=object)
+
+    def _raw(self, name: str) -> Any:
+        found = self.find(name)
+        if found is None:
+            raise ValueError(f"The frame has no column {name!r}. {self._suggest(name)}")
+        if self.names.count(found) > 1:
+            raise ValueError(f"The frame has several columns named {found!r}; rename them.")
+        if isinstance(self._frame, pd.DataFrame):
+            return self._frame.iloc[:, self.names.index(found)]
+        return self._frame[found]
+
+    def _suggest(self, name: str) -> str:
+        if len(self.names) == 1 and re.search(r"[;,\t|]", self.names[0]):
+            return f"Its only column is {self.names[0]!r}; read the file with its own separator."
+        folded = {known.casefold(): known for known in self.names}
+        close = difflib.get_close_matches(name.casefold(), folded, 1)
+        if close:
+            known = folded[close[0]]
+            return f"Did you mean {known if known.isidentifier() else f'`{known}`'}?"
+        more = ", ..." if len(self.names) > 12 else ""
+        return f"It has {', '.join(map(repr, self.names[:12]))}{more}."
+
+
+def _canonical(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).strip("\ufeff \t")
+
+
+def _text(cell: Any) -> str | None:
+    """Trim a cell, so that "stove " is no category of its own; a blank one is missing."""
+    return None if cell is None else unicodedata.normalize("NFC", str(cell)).strip() or None
+
+
+def _to_pandas(series: Any) -> pd.Series:
+    """Convert a narwhals series without the help of pyarrow, which may be absent."""
+    if series.dtype.is_numeric() or series.dtype == nw.Boolean:
+        return pd.Series(series.cast(nw.Float64).to_numpy())
+    if series.dtype == nw.Enum:
+        return pd.Series(pd.Categorical(series.to_list(), list(series.dtype.categories)))
+    return pd.Series(series.to_list(), dtype="category" if series.dtype == nw.Categorical else None)
+
+
+def refuse_numeric_text(name: str, values: pd.Series, source: Source) -> None:
+    """Raise if a text column mostly looks like numbers, which would each become a category."""
+    if values.dtype != object:
+        return
+    cells = values.dropna()
+    alike = cells.map(lambda cell: bool(_NUMBER_LIKE.fullmatch(cell))).astype(bool)
+    # Counting distinct values too finds numbers among a majority of marks for "missing".
+    if not (alike.mean() > 0.5 or cells[alike].nunique() > 2 * cells[~alike].nunique() + 2):
+        return
+    unreadable = cells[pd.to_numeric(cells, errors="coerce").isna()]
+    if len(unreadable) == 0:
+        unreadable, cause = cells, "is a number stored as text. Convert the column"
+    elif not alike[unreadable.index[0]]:
+        cause = "is no number. If it marks a missing value, say so when you read the file"
+    elif re.fullmatch(r"[+-]?[\d.]*,\d+(?:[eE][+-]?\d+)?", unreadable.iloc[0]):
+        cause = (
+            "has a decimal comma or a thousands separator. Read the file with decimal=',' or "
+            "thousands=',' (pandas) or decimal_comma=True (polars)"
+        )
+    else:
+        cause = "has a separator, sign or unit that was not read. Remove it and convert the column"
+    spelled = name if name.isidentifier() else f"`{name}`"
+    raise ValueError(
+        f"Column {name!r} is text but looks numeric: {unreadable.iloc[0]!r} in "
+        f"{source.row(unreadable.index[0])} {cause}; or write C({spelled}) if its values are "
+        "categories."
+    )

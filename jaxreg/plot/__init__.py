@@ -1,0 +1,41 @@
+"""Figures of fits and their diagnostics; needs ``pip install "jaxreg[plot]"``.
+
+Each function draws on ``ax``, or on a new figure, and returns what it drew on. None changes
+matplotlib's settings or shows the figure. Rows of zero weight are not drawn.
+"""
+# ruff: noqa: E402
+
+from jaxreg.report._extras import require as _require
+
+_require("matplotlib", "plot")
+
+from jaxreg.plot._curves import criterion, smoother
+from jaxreg.plot._distribution import dot_plot, half_normal, histogram, normal
+from jaxreg.plot._forward import forward_search, stalactite
+from jaxreg.plot._influence import index, leverage
+from jaxreg.plot._multivariate import outlier_map, scatter_matrix, tolerance_ellipses
+from jaxreg.plot._overview import overview
+from jaxreg.plot._paths import coefficient_path, l_curve
+from jaxreg.plot._residuals import added_variable, component_residual, residuals
+
+__all__ = [
+    "added_variable",
+    "coefficient_path",
+    "component_residual",
+    "criterion",
+    "dot_plot",
+    "forward_search",
+    "half_normal",
+    "histogram",
+    "index",
+    "l_curve",
+    "leverage",
+    "normal",
+    "outlier_map",
+    "overview",
+    "residuals",
+    "scatter_matrix",
+    "smoother",
+    "stalactite",
+    "tolerance_ellipses",
+]

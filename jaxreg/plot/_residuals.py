@@ -1,0 +1,190 @@
+"""Residuals against something else."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+
+from jaxreg._core import Data, Fit, FitWarning, LinearFit
+from jaxreg.checks._rows import as_ordering
+from jaxreg.linear import OLSFit, ols
+from jaxreg.plot._labels import shorten
+from jaxreg.plot._style import GUIDE, LIMIT, canvas, legend, scatter, whole_ticks
+from jaxreg.plot._view import Column, View, expect, slope, view
+from jaxreg.smoothing import LocalPolynomial, smooth
+
+_TREND_ROWS = 2000
+
+
+def residuals(
+    fit: Fit,
+    against: Data = "fitted",
+    *,
+    order_by: Data | None = None,
+    lag: int = 1,
+    scaled: bool = True,
+    trend: bool = True,
+    flagged: Data | None = None,
+    equation: Column | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot residuals against the fit, a regressor, their order, or their own lag.
+
+    Args:
+        fit: any regression fit.
+        against: ``"fitted"``, ``"order"``, ``"lag"``, a regressor's name or number, or ``(n,)``
+            numbers or dates.
+        order_by: the ordering for ``"order"`` and ``"lag"``, as in ``jaxreg.checks``.
+        lag: how many rows back ``"lag"`` looks.
+        scaled: divide weighted residuals by the scale, and for least squares by
+            ``sqrt(1 - leverage)`` too.
+        trend: add a local linear smooth, except for ``"order"`` and ``"lag"``.
+        flagged: a mask or numbers of the rows to mark. By default the fit's outliers if it has
+            any such field, and else the scaled residuals beyond 2.5.
+        equation: for a system, the equation's name or number.
+        ax: where to draw.
+    """
+    data = view("residuals", fit, flagged, equation)
+    y, name = (data.scaled, data.scaled_name) if scaled else (data.residuals, "Residual")
+    serial = isinstance(against, str) and against in ("order", "lag")
+    if serial:
+        return _serial(fit, data, y, name, against, order_by, lag, ax)
+    x, label, dated = _abscissa(data, against)
+    ax = canvas(ax)
+    ax.axhline(0, **GUIDE)
+    scatter(ax, x, y, data.flagged, data.names)
+    if trend:
+        draw_trend(ax, x, y)
+    if dated:
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=7, minticks=3))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    ax.set(xlabel=label, ylabel=name)
+    return ax
+
+
+def added_variable(
+    fit: OLSFit, column: Column, *, flagged: Data | None = None, ax: Axes | None = None
+) -> Axes:
+    """Plot the response against one regressor, each less what the others explain.
+
+    The line's slope is that regressor's coefficient, and the gaps from it are the residuals.
+    ``column`` is a name or a number of a column of ``X``; ``flagged`` is as in ``residuals``.
+    """
+    expect("added_variable", fit, OLSFit, "the result of jaxreg.ols")
+    data = view("added_variable", fit, flagged)
+    j, b = slope("added_variable", fit, data, column)
+    name, x = data.variables[j]
+    aliased = np.asarray(fit.aliased)[int(fit.intercept) :]
+    if aliased[j]:
+        raise ValueError(f"{name} is aliased with earlier columns, so it adds nothing to plot.")
+    # Zeroed columns drop out as aliased, and the unchanged shape reuses the compiled fit.
+    others = np.where(aliased | (np.arange(len(aliased)) == j), 0, np.asarray(fit.X))
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        inner = ols(others, fit.X[:, j], weights=fit.weights, intercept=fit.intercept)
+    x = np.asarray(inner.residuals, float)[data.used]
+    ax = canvas(ax)
+    ends = np.array([x.min(), x.max()])
+    ax.plot(ends, b * ends, color="black", linewidth=1.2, label=f"Slope {b:.4g}")
+    scatter(ax, x, b * x + data.residuals, data.flagged, data.names, np.abs(data.scaled))
+    ax.set(xlabel=f"{shorten(name)} | others", ylabel=f"{data.response} | others")
+    legend(ax)
+    return ax
+
+
+def component_residual(
+    fit: LinearFit,
+    column: Column,
+    *,
+    trend: bool = True,
+    flagged: Data | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot one regressor's centred effect plus the residuals, against that regressor.
+
+    A trend that bends away from the line suggests a transform. The arguments are as in
+    ``added_variable`` and ``residuals``.
+    """
+    data = view("component_residual", fit, flagged)
+    j, b = slope("component_residual", fit, data, column)
+    name, x = data.variables[j]
+    center, ends = np.average(x, weights=data.weights), np.array([x.min(), x.max()])
+    y = b * (x - center) + data.residuals
+    ax = canvas(ax)
+    ax.plot(ends, b * (ends - center), **LIMIT | {"linewidth": 1.2}, label=f"Slope {b:.4g}")
+    scatter(ax, x, y, data.flagged, data.names, np.abs(data.scaled))
+    if trend:
+        draw_trend(ax, x, y, data.weights)
+    ax.set(xlabel=shorten(name), ylabel="Component + residual")
+    legend(ax)
+    return ax
+
+
+def draw_trend(ax: Axes, x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> None:
+    """Add a local linear smooth where the data are dense enough to carry one."""
+    rows = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
+    if len(np.unique(x[rows])) < 8:
+        return
+    rows = rows[np.argsort(x[rows])][:: 1 + len(rows) // _TREND_ROWS]
+    low, high = np.quantile(x[rows], [0.02, 0.98])
+    if high == low:
+        return
+    # Single precision is plenty for a figure once x is on a unit scale.
+    unit, values = ((x[rows] - low) / (high - low)).astype(np.float32), y[rows].astype(np.float32)
+    w = None if weights is None else weights[rows].astype(np.float32)
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        curve = np.asarray(smooth(unit, values, LocalPolynomial(0.16), weights=w).fitted)
+    inside = (unit >= 0) & (unit <= 1)
+    ax.plot(x[rows][inside], curve[inside], color="black", linewidth=1.2, label="Trend")
+
+
+def _abscissa(data: View, against: Any) -> tuple[np.ndarray, str, bool]:
+    if isinstance(against, str) and against == "fitted":
+        return data.fitted, f"Fitted {data.response}", False
+    if isinstance(against, str | int | np.integer):
+        name, x = data.variables[data.position(against)]  # type: ignore[arg-type]
+        return x, shorten(name), False
+    values = np.asarray(against)
+    if values.shape != data.used.shape:
+        raise ValueError(f"against must have shape {data.used.shape}, but has {values.shape}.")
+    values = values[data.used]
+    dated = values.dtype.kind == "M" or hasattr(values[0], "toordinal")
+    try:
+        x = np.asarray(date2num(values) if dated else values, float)
+    except ValueError:
+        raise ValueError(f"against must hold numbers or dates, not {values[0]!r}.") from None
+    return x, shorten(getattr(against, "name", None) or "Variable"), dated
+
+
+def _serial(
+    fit: Fit,
+    data: View,
+    y: np.ndarray,
+    name: str,
+    against: str,
+    order_by: Data | None,
+    lag: int,
+    ax: Axes | None,
+) -> Axes:
+    key = as_ordering(fit, fit.weights, order_by)
+    order = (
+        np.arange(len(y)) if key is None else np.argsort(np.asarray(key)[data.used], kind="stable")
+    )
+    if against == "lag" and not (isinstance(lag, int) and 0 < lag < len(y)):
+        raise ValueError(f"lag must be a whole number from 1 to {len(y) - 1}; got {lag!r}.")
+    ax, x = canvas(ax), np.full(len(y), np.nan)
+    ax.axhline(0, **GUIDE)
+    if against == "lag":
+        x[order[lag:]] = y[order[:-lag]]
+        ax.axvline(0, **GUIDE)
+        label = f"{name}, {lag} {'row' if lag == 1 else 'rows'} earlier"
+    else:
+        x[order] = np.flatnonzero(data.used) if key is None else np.arange(len(y))
+        if len(y) <= 300:
+            ax.plot(x[order], y[order], color="0.75", linewidth=0.7, zorder=2)
+        whole_ticks(ax.xaxis)
+        label = "Row number" if key is None else "Place in the ordering"
+    scatter(ax, x, y, data.flagged, data.names)
+    ax.set(xlabel=label, ylabel=name)
+    return ax

@@ -1,0 +1,54 @@
+"""Summaries of ridge and LASSO fits and paths."""
+
+import numpy as np
+
+from jaxreg.penalized import LassoFit, RidgeFit
+from jaxreg.penalized._shared import Path
+from jaxreg.report._names import check_single
+from jaxreg.report._summary import fit_summary, heading, notes, summarize
+from jaxreg.report._table import Summary, Table, number
+
+_PATH_LINES = 12
+
+
+@summarize.register
+def _(fit: RidgeFit) -> Summary:
+    check_single("summary", fit)
+    facts = {
+        "Penalty": fit.penalty,
+        "Effective df": fit.edf,
+        "Residual scale": fit.scale,
+        "GCV": fit.gcv,
+        "PRESS": fit.press,
+    }
+    return fit_summary(fit, "Ridge regression", facts)
+
+
+@summarize.register
+def _(fit: LassoFit) -> Summary:
+    check_single("summary", fit)
+    facts = {
+        "Penalty": fit.penalty,
+        "L1 ratio": fit.l1_ratio,
+        "Slopes not 0": fit.nonzero,
+        "Residual scale": fit.scale,
+        "Objective": fit.objective,
+        "Relative gap": number(fit.gap, 2),
+        "Iterations": fit.iterations,
+    }
+    return fit_summary(fit, "LASSO" if fit.l1_ratio == 1 else "Elastic net", facts)
+
+
+@summarize.register
+def _(path: Path) -> Summary:
+    check_single("summary", path)
+    count = int(getattr(path, "count", len(path.penalties)))
+    lines = np.unique(np.linspace(0, max(count - 1, 0), _PATH_LINES).round().astype(int))
+    slopes = np.asarray(path.coef)[lines, int(path.intercept) :]
+    columns = {"slopes not 0": np.count_nonzero(slopes, axis=1)}
+    for name in ("rss", "edf", "gcv", "press"):
+        if hasattr(path, name):
+            columns[name] = np.asarray(getattr(path, name))[lines]
+    penalties = [number(penalty) for penalty in np.asarray(path.penalties)[lines]]
+    table = Table(penalties, columns, f"{len(lines)} of {count} penalties", "penalty")
+    return Summary._of(heading(type(path).__name__, path), table, *notes(path))
