@@ -8,7 +8,8 @@ Each function returns a ``Dataset``, which unpacks as ``X, y``.
 """
 
 from jaxreg.datasets._dataset import Dataset
+from jaxreg.datasets._masking import hbk
 from jaxreg.datasets._regression import diabetes, rent, stackloss
 from jaxreg.datasets._systems import SystemDataset, grunfeld
 
-__all__ = ["Dataset", "SystemDataset", "diabetes", "grunfeld", "rent", "stackloss"]
+__all__ = ["Dataset", "SystemDataset", "diabetes", "grunfeld", "hbk", "rent", "stackloss"]
