@@ -57,8 +57,7 @@ class Case:
         w = rng.uniform(0.5, 2, len(y)) if self.weights == "any" else np.ones(len(y))
         return X, y, w, np.float64(1 + seed / 20)
 
-    def differentiable(self, *args):
-        out = self(*args)
+    def differentiable(self, out):
         chosen = out if self.smooth is None else [out[name] for name in self.smooth.split()]
         return [leaf for leaf in jax.tree.leaves(chosen) if leaf.dtype.kind == "f"]
 

@@ -48,16 +48,25 @@ def check_plain_call_compiles_once(case):
     assert int(out.get("status", 0)) == 0
 
 
-def check_jit_of_vmap_equals_a_loop(case):
+def check_batch_without_rows_equals_a_loop_with_zero_weights(case):
+    """One compilation shows that jit, vmap and zero weights each change nothing."""
     replicates = [case.inputs(seed) for seed in range(3)]
     stacked = [np.stack(arrays) for arrays in zip(*replicates, strict=True)]
+    kept = slice(None)
+    if case.weights != "none":
+        kept = np.delete(np.arange(stacked[1].shape[1]), DROPPED)
+        stacked[:3] = [array[:, kept] for array in stacked[:3]]
+        for X, y, w, _ in replicates:
+            w[DROPPED] = 0
+            X[DROPPED[0]], y[DROPPED[0]], y[DROPPED[1]] = np.nan, np.nan, 1e6
+    looped = [take_rows(case, case(*inputs), kept) for inputs in replicates]
     batched = jax.jit(jax.vmap(case))
 
     def compare(indices):
         out = jax.tree.map(np.asarray, batched(*stacked))
         for i in indices:
             one = jax.tree.map(lambda a, i=i: a[i], out)
-            assert_same(one, case(*replicates[i]), case.rtol, "vmap")
+            assert_same(one, looped[i], case.rtol, "vmap without rows, against zero weights")
         return out
 
     compare(range(3))
@@ -67,15 +76,6 @@ def check_jit_of_vmap_equals_a_loop(case):
         assert np.all(out["status"][1] & Status.INVALID_INPUT)
         first = jax.tree.leaves(out[f"{case.fields} {case.rows} all".split()[0]])[0]
         assert first.dtype.kind != "f" or np.isnan(first[1]).all()
-
-
-def check_zero_weight_equals_deletion(case):
-    X, y, w, t = case.inputs(0)
-    kept = np.delete(np.arange(len(y)), DROPPED)
-    expected = jax.jit(case)(X[kept], y[kept], w[kept], t)
-    w[DROPPED] = 0
-    X[DROPPED[0]], y[DROPPED[0]], y[DROPPED[1]] = np.nan, np.nan, 1e6
-    assert_same(take_rows(case, case(X, y, w, t), kept), expected, case.rtol, "zero weight")
 
 
 def check_row_order(case):
@@ -101,9 +101,7 @@ def check_gradients(case):
         args[2][DROPPED[0]] = 0
 
     def values(*args):
-        out = case(*args)
-        chosen = out if case.smooth is None else [out[name] for name in case.smooth.split()]
-        return [np.asarray(leaf) for leaf in jax.tree.leaves(chosen) if leaf.dtype.kind == "f"]
+        return [np.asarray(leaf) for leaf in case.differentiable(case(*args))]
 
     # One random combination of all defined outputs, each in units of its own size.
     probes = [
@@ -117,10 +115,11 @@ def check_gradients(case):
         return sum(xp.sum(xp.where(probe != 0, leaf, 0) * probe) for leaf, probe in pairs)
 
     def loss(*args):
-        return combine(case.differentiable(*args), jnp)
+        return combine(case.differentiable(case(*args)), jnp)
 
     def both_modes(args, directions):
-        return jax.jvp(loss, args, directions)[1], jax.grad(loss, (0, 1, 2, 3))(*args)
+        value, forward = jax.linearize(loss, *args)
+        return forward(*directions), jax.linear_transpose(forward, *args)(jnp.ones_like(value))
 
     directions = [rng.normal(size=np.shape(a)) for a in args]
     directions[2] *= (args[2] > 0) * (case.weights == "any")
@@ -141,11 +140,10 @@ def check_export(case):
     """The batched method and its gradient lower with no host callback and full precision."""
 
     def total(*args):
-        return sum(jnp.sum(leaf) for leaf in case.differentiable(*args)) + 0 * args[3]
+        out = case(*args)
+        return sum(jnp.sum(leaf) for leaf in case.differentiable(out)) + 0 * args[3], out
 
-    def both(*args):
-        return case(*args), jax.grad(total, (0, 1, 2, 3))(*args)
-
+    both = jax.grad(total, (0, 1, 2, 3), has_aux=True)
     shapes = [jax.ShapeDtypeStruct((3, *np.shape(a)), np.float32) for a in case.inputs(0)]
     with jax.enable_x64(False):
         exported = jax.export.export(jax.jit(jax.vmap(both)), platforms=["cuda", "tpu"])(*shapes)
@@ -158,11 +156,9 @@ def check_export(case):
 @pytest.mark.parametrize("case", all_cases(), ids=lambda case: case.name)
 def test_contract(case):
     check_plain_call_compiles_once(case)
-    check_jit_of_vmap_equals_a_loop(case)
-    if case.weights != "none":
-        check_zero_weight_equals_deletion(case)
-        if not case.ordered:
-            check_row_order(case)
+    check_batch_without_rows_equals_a_loop_with_zero_weights(case)
+    if case.weights != "none" and not case.ordered:
+        check_row_order(case)
     check_float32(case)
     check_gradients(case)
     check_export(case)
