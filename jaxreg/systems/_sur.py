@@ -97,8 +97,7 @@ def sur(
         tol: largest change in ``sigma`` and ``ar``, in units of the errors, that counts as
             settled; by default ``eps ** (2 / 3)``.
 
-    >>> from jaxreg.datasets._systems import grunfeld
-    >>> Xs, Y = grunfeld(["General Electric", "Westinghouse"])
+    >>> Xs, Y = jaxreg.datasets.grunfeld(["General Electric", "Westinghouse"])
     >>> print(jaxreg.sur(Xs, Y).coef[0].round(4))
     [-27.7193   0.0383   0.139 ]
     """

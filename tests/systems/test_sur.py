@@ -11,7 +11,7 @@ from linearmodels.system import SUR
 
 import jaxreg
 from jaxreg import FitWarning, Status
-from jaxreg.datasets._systems import grunfeld
+from jaxreg.datasets import grunfeld
 from tests.systems import dense
 from tests.systems.dense import STORED, assert_close, blue, stack
 
