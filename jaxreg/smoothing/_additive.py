@@ -122,7 +122,7 @@ class AdditiveFit(Fit):
             "into terms is arbitrary; drop it",
             Status.NOT_CONVERGED: "backfitting or the choice of parameters has not settled; raise "
             "max_iter, drop a column that nearly determines another, or fix the parameters",
-            Status.TOO_FEW_ROWS: "too few rows, or distinct values in a column, for these smoothers",
+            Status.TOO_FEW_ROWS: "too few rows, or distinct values in a column, for the smoothers",
         }.get(flag)
 
 
@@ -193,7 +193,7 @@ def _additive(
     last = each(lambda operator: operator.apply(y[:, None]), groups)
 
     back = np.argsort(columns)
-    known = jnp.isfinite(raw_X) & last.defined[back].T
+    known = (jnp.concatenate([group.x for group in groups])[back].T == raw_X) & last.defined[back].T
     total, term_edf = jnp.sum(terms, axis=0), jnp.sum(last.leverage, axis=1) - 1
     residuals = y - mean - total
     # The cycles stop at a relative change of tol, which is then the rounding level.

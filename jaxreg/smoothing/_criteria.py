@@ -97,7 +97,9 @@ def objective(name: str, speckman: bool, t: Scalar, params: tuple) -> Scalar:
     return score(name, speckman, params[0], between(t, params[1]))
 
 
-def search(name: str, speckman: bool, problem: Problem, bounds: tuple) -> tuple[Scalar, Array, Array]:
+def search(
+    name: str, speckman: bool, problem: Problem, bounds: tuple
+) -> tuple[Scalar, Array, Array]:
     """Minimise a criterion without derivatives, as ``locate`` does."""
     problem = lax.stop_gradient(problem)
     operator, order = problem.operator.for_search()

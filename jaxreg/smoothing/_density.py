@@ -97,7 +97,7 @@ def kernel_density(
 def _density(
     raw_x: Vector, weights: Vector, given: Scalar | None, rule: str | None, name: KernelName
 ) -> DensityFit:
-    _, w, status = clean(weights, raw_x, settings=given)
+    (at,), w, status = clean(weights, raw_x, settings=given)
     x, used = finite_x(raw_x, w), w > 0
     if given is not None:
         bandwidth = given
@@ -111,7 +111,7 @@ def _density(
     if given is None:
         varies = jnp.any(used & (x != x[jnp.argmax(used)]))
         status |= flag(~varies, Status.TOO_FEW_ROWS)
-    density = _sums(name, x, w, x, bandwidth, False) / jnp.sum(w)
+    density = _sums(name, x, w, at, bandwidth, False) / jnp.sum(w)
     return seal(
         DensityFit(
             density=keep(jnp.isfinite(raw_x), density),

@@ -1,5 +1,6 @@
 """Long loops of cheap steps, without the CPU runtime's cost per operation."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -20,4 +21,8 @@ def one_kernel(fn: Callable[..., Any]) -> Callable[..., Any]:
     def marked(*args: Any) -> Any:
         return set_xla_metadata(compiled(*args), xla_cpu_small_call="true", inlineable="false")
 
-    return jax.jit(lambda *args: lax.platform_dependent(*args, cpu=marked, default=compiled))
+    @functools.wraps(fn)
+    def dispatched(*args: Any) -> Any:
+        return lax.platform_dependent(*args, cpu=marked, default=compiled)
+
+    return dispatched

@@ -199,10 +199,15 @@ def typical_gap(x: Vector, used: Mask) -> tuple[Scalar, Scalar]:
 
 
 def finite_x(x: Vector, w: Vector) -> Vector:
-    """Move unknown x, which belong to rows of no weight, onto a row that has some."""
+    """Move unknown x, which belong to rows of no weight, onto a row that has some.
+
+    So too those far enough out to overflow, such as a code for a missing value.
+    """
     known = jnp.isfinite(x)
-    stand_in = extent(lax.stop_gradient(jnp.where(known, x, 0)), jnp.where(known, w, 0))[0]
-    return jnp.where(known, x, stand_in)
+    low, span = extent(lax.stop_gradient(jnp.where(known, x, 0)), jnp.where(known, w, 0))
+    return jnp.where(
+        known & (jnp.abs(x - low) * epsilon(x) ** 0.5 <= span), x, lax.stop_gradient(low)
+    )
 
 
 def placed(operator: Operator, x: Vector) -> Vector:

@@ -201,7 +201,8 @@ def _fit(
         coef, iterations, converged = _backfit(model, y, *limits)
         status |= flag(~converged, Status.NOT_CONVERGED)
     smoothed = model.apply(y, coef)
-    known = jnp.isfinite(raw_x) & jnp.all(jnp.isfinite(raw_Z), axis=1)
+    on_curve = (model.operator.x == raw_x) & smoothed.defined
+    known = on_curve & jnp.all(jnp.isfinite(raw_Z), axis=1)
     fields, extra = shared_fields(model, smoothed, coef, y, known, raw_y)
 
     inner = model.inverse if method == "mixed" else model.covariance()
@@ -209,7 +210,7 @@ def _fit(
     estimated = ~model.aliased
     fit = PartialLinearFit(
         coef=coef,
-        curve=keep(jnp.isfinite(raw_x) & smoothed.defined, smoothed.values - model.center @ coef),
+        curve=keep(on_curve, smoothed.values - model.center @ coef),
         cov=keep(estimated[:, None] & estimated[None], cov),
         stderr=keep(estimated, root(jnp.diagonal(cov))),
         aliased=model.aliased,

@@ -103,7 +103,7 @@ def _fit(
     (_, y), _, status = clean(weights, raw_x, raw_y, settings=smoother)
     operator, none = model.operator, y[:0]
     smoothed = model.apply(y, none)
-    fields, extra = shared_fields(model, smoothed, none, y, jnp.isfinite(raw_x), raw_y)
+    fields, extra = shared_fields(model, smoothed, none, y, operator.x == raw_x, raw_y)
     fit = SmoothFit(
         coef=operator.coefficients(y) if isinstance(operator, PSplineOperator) else none,
         x=raw_x,

@@ -199,7 +199,10 @@ class SplineOperator(PenalizedOperator):
         first = jnp.argmax(w > 0)
         ml_det = jnp.sum(jnp.log(jnp.where(jnp.arange(len(w)) >= first, growth, 1)))
         fixed_det = jnp.log(jnp.where(det[first] > 0, det[first], 1))
-        x = self._sort(self.x)
+        x, limits = self._sort(self.x), jnp.finfo(V.dtype)
+        # Under a penalty hundreds of magnitudes too small, the messages underflow.
+        lost = jnp.any((w > 0) & ~(growth < limits.eps / limits.tiny))
+        inverse = jnp.where(lost, jnp.nan, inverse)
         return Smoothed(
             values=self._unsort((mean + own * V) * inverse),
             residuals=self._unsort((without * V - mean) * inverse),

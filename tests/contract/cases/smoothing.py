@@ -1,0 +1,56 @@
+import types
+
+import numpy as np
+
+import jaxreg
+from tests.contract.case import Case
+
+
+def curve(rng, n=24):
+    X = rng.uniform(0, 3, size=(n, 2))
+    return X, np.sin(2 * X[:, 0]) + X[:, 1] + 0.2 * rng.normal(size=n)
+
+
+def groups(rng, n=24):
+    X = np.column_stack([rng.normal(size=n), np.eye(4)[np.arange(n) % 4]])
+    return X, X @ [1, -2, 0, 1, 3] + 0.5 * rng.normal(size=n)
+
+
+def local(X, y, w, t):
+    fit = jaxreg.partial_linear(X[:, 1], X[:, 0], y, jaxreg.LocalPolynomial(0.5 * t), weights=w)
+    result = jaxreg.influence(fit, exact=True)
+    density = jaxreg.kernel_density(X[:, 0], 0.5 * t, weights=w).density
+    return types.SimpleNamespace(**vars(result), fit=fit, density=density)
+
+
+CASES = [
+    Case(
+        "partial_linear+influence+kernel_density",
+        local,
+        "fit.coef fit.stderr",
+        "dfbeta cook pena density",
+        curve,
+    ),
+    Case(
+        "smooth",
+        lambda X, y, w, t: jaxreg.smooth(
+            X[:, 0], y - X[:, 1], jaxreg.SmoothingSpline("gcv"), weights=w
+        ),
+        "parameter",
+        "fitted",
+        curve,
+    ),
+    Case(
+        "additive",
+        lambda X, y, w, t: jaxreg.additive(X, y, jaxreg.PenalizedSpline(0.1 * t, 1, 3), weights=w),
+        "scale",
+        "terms",
+        curve,
+    ),
+    Case(
+        "mixed_model",
+        lambda X, y, w, t: jaxreg.mixed_model(X[:, 0], y, X[:, 1:], weights=w),
+        "coef variances",
+        data=groups,
+    ),
+]
