@@ -23,8 +23,8 @@ from jaxreg._core import (
     method,
     seal,
 )
-from jaxreg.penalized._lasso_problem import Point, Problem, differentiable, standardize
-from jaxreg.penalized._shared import Path, as_data, center
+from jaxreg.penalized._lasso_problem import Point, Problem, differentiable, set_up
+from jaxreg.penalized._shared import Form, Path, as_data, center
 
 
 class LassoHomotopy(Path):
@@ -57,6 +57,7 @@ def lasso_homotopy(
     *,
     weights: Data | None = None,
     intercept: bool = True,
+    standardize: bool = False,
     max_knots: int | None = None,
 ) -> LassoHomotopy:
     """Compute the whole path of ``lasso``, which is linear in the penalty between knots.
@@ -69,6 +70,7 @@ def lasso_homotopy(
         y: ``(n,)`` response.
         weights: ``(n,)`` precision weights; 0 removes a row.
         intercept: whether to put an intercept at ``coef[:, 0]``.
+        standardize: whether to penalise the slopes of columns scaled to unit variance.
         max_knots: the length of the result; by default ``4 * min(n, k) + 8``.
 
     >>> path = jaxreg.lasso_homotopy(*jaxreg.datasets.stackloss())
@@ -77,7 +79,7 @@ def lasso_homotopy(
     """
     X, y, w = as_data(X, y, weights)
     count = 4 * min(X.shape) + 8 if max_knots is None else as_count("max_knots", max_knots, 2)
-    return _lasso_homotopy(X, y, w, count, bool(intercept))
+    return _lasso_homotopy(X, y, w, count, Form(bool(intercept), bool(standardize)))
 
 
 class Knot(NamedTuple):
@@ -133,12 +135,12 @@ def next_knot(problem: Problem, level: Scalar, l2: Vector, knot: Knot) -> Knot:
     )
 
 
-@kernel("max_knots", "intercept")
+@kernel("max_knots", "form")
 def _lasso_homotopy(
-    X: Matrix, y: Vector, weights: Vector, max_knots: int, intercept: bool
+    X: Matrix, y: Vector, weights: Vector, max_knots: int, form: Form
 ) -> LassoHomotopy:
-    data, status = center(X, y, weights, intercept)
-    problem = standardize(data, intercept)
+    data, status = center(X, y, weights, form)
+    problem = set_up(data, form.intercept)
     zeros, zero = jnp.zeros_like(problem.unit), jnp.zeros_like(problem.total)
 
     def record(state: tuple[Knot, Knot, Scalar]) -> tuple[Knot, Knot, Scalar]:
@@ -168,12 +170,12 @@ def _lasso_homotopy(
     ill = jnp.any(knots.singular) | ~jnp.all(jnp.isfinite(knots.descent))
     path = LassoHomotopy(
         penalties=penalties,
-        coef=data.complete(slopes, intercept),
+        coef=data.complete(slopes, form.intercept),
         rss=lax.map(lambda b: data.w @ (data.y - data.X @ b) ** 2, slopes),
         status=status
         | flag(last.column >= 0, Status.NOT_CONVERGED)
         | flag(ill, Status.ILL_CONDITIONED),
-        intercept=intercept,
+        intercept=form.intercept,
         count=count,
     )
     return seal(path)

@@ -24,14 +24,16 @@ from jaxreg._core import (
     plain_call,
     root,
     seal,
+    static,
 )
 from jaxreg.montecarlo import kfold, loo
 from jaxreg.penalized._lasso_bounds import solve_bounded
 from jaxreg.penalized._lasso_path import as_ratio, default_penalties, follow
-from jaxreg.penalized._lasso_problem import Problem, differentiable, penalty_term, standardize
+from jaxreg.penalized._lasso_problem import Problem, differentiable, penalty_term, set_up
 from jaxreg.penalized._lasso_solver import Limits, Solved, solve
 from jaxreg.penalized._shared import (
     Centered,
+    Form,
     as_data,
     as_penalties,
     center,
@@ -57,6 +59,7 @@ class LassoFit(LinearFit):
         iterations: the solver's steps.
         penalties, cv_error: ``(L,)`` the grid of a cross-validation, and the weighted mean
             squared error of its held-out rows; otherwise None.
+        standardize: as passed; ``coef`` is in the units of ``X`` either way.
     """
 
     _shown = ("coef", "penalty", "nonzero")
@@ -70,11 +73,13 @@ class LassoFit(LinearFit):
     iterations: Scalar
     penalties: Vector | None = None
     cv_error: Vector | None = None
+    standardize: bool = static()
     _limits: Limits
     _moments: Matrix
 
     def _refit(self, y: Vector) -> Self:
-        settings = self.penalty, self.l1_ratio, self._limits, "penalty", self.intercept
+        form = Form(self.intercept, self.standardize)
+        settings = self.penalty, self.l1_ratio, self._limits, "penalty", form
         return _lasso(self.X, y, self.weights, *settings)  # type: ignore[return-value]
 
     def _explain(self, flag: Status) -> str | None:
@@ -94,6 +99,7 @@ def lasso(
     l1_ratio: Data = 1.0,
     weights: Data | None = None,
     intercept: bool = True,
+    standardize: bool = False,
     max_l1_norm: Data | None = None,
     max_residual_norm: Data | None = None,
     key: Any = None,
@@ -105,8 +111,8 @@ def lasso(
     """Fit the LASSO or the elastic net, with exact zeros.
 
     It minimises ``sum(w * r**2) / (2 * sum(w)) + penalty * P(b)``, where
-    ``P(b) = l1_ratio * sum(abs(b)) + (1 - l1_ratio) * sum(b**2) / 2``. The columns are not
-    standardised, and the intercept is not penalised. Give ``penalty`` or one of the two bounds.
+    ``P(b) = l1_ratio * sum(abs(b)) + (1 - l1_ratio) * sum(b**2) / 2``. The intercept is not
+    penalised. Give ``penalty`` or one of the two bounds.
 
     Args:
         X: ``(n, k)`` or ``(n,)`` regressors, without a constant column; k may exceed n.
@@ -116,6 +122,7 @@ def lasso(
         l1_ratio: 1 for the LASSO, less for the elastic net.
         weights: ``(n,)`` precision weights; 0 removes a row.
         intercept: whether to put an intercept at ``coef[0]``.
+        standardize: whether to penalise the slopes of columns scaled to unit variance.
         max_l1_norm: find the least residuals with ``P(b)`` at most this.
         max_residual_norm: find the least ``P(b)`` that keeps ``sqrt(rss)`` within this.
         key, folds: the random key that deals rows into folds for ``"cv"``, and their number.
@@ -135,7 +142,7 @@ def lasso(
     if not isinstance(penalty, str):
         value = as_setting(rule, value, y.dtype, at_least=0, finite=rule == "penalty")
         ratio = as_ratio(l1_ratio, y, searched=rule != "penalty")
-        return _lasso(X, y, w, value, ratio, limits, rule, bool(intercept))
+        return _lasso(X, y, w, value, ratio, limits, rule, Form(bool(intercept), bool(standardize)))
 
     if as_choice("penalty", penalty, ("cv", "loo")) == "loo":
         key, folds = None, 0
@@ -144,10 +151,12 @@ def lasso(
         key, folds = as_key(key), as_count("folds", folds, 2, rows)
     grid, count = as_penalties(penalties, y.dtype)
     ratio = as_ratio(l1_ratio, y, searched=grid is None)
-    return _validated(X, y, w, grid, ratio, limits, key, count, folds, bool(intercept))
+    return _validated(
+        X, y, w, grid, ratio, limits, key, count, folds, Form(bool(intercept), bool(standardize))
+    )
 
 
-@kernel("rule", "intercept")
+@kernel("rule", "form")
 def _lasso(
     X: Matrix,
     y: Vector,
@@ -156,17 +165,17 @@ def _lasso(
     ratio: Scalar,
     limits: Limits,
     rule: str,
-    intercept: bool,
+    form: Form,
 ) -> LassoFit:
-    data, status = center(X, y, weights, intercept, (value, ratio, limits))
-    problem = standardize(data, intercept)
+    data, status = center(X, y, weights, form, (value, ratio, limits))
+    problem = set_up(data, form.intercept)
     if rule == "penalty":
         solved = solve(problem, value, ratio, limits)
         slopes, _ = differentiable(data, solved.b * problem.unit, value, ratio)
     else:
         slopes, value, solved = solve_bounded(data, problem, rule, value, ratio, limits)
     raw, settings = (X, y, weights), (value, ratio, limits)
-    return assemble(raw, data, problem, slopes, solved, settings, status, intercept)
+    return assemble(raw, data, problem, slopes, solved, settings, status, form)
 
 
 def assemble(
@@ -177,7 +186,7 @@ def assemble(
     solved: Solved,
     settings: tuple[Scalar, Scalar, Limits],
     status: Scalar,
-    intercept: bool,
+    form: Form,
 ) -> LassoFit:
     """Build the fit; ``status`` is that of the input."""
     penalty, ratio, limits = settings
@@ -186,10 +195,11 @@ def assemble(
     df = (problem.rank - nonzero).astype(e.dtype)
     fit = LassoFit(
         **row_fields(*raw, e),
-        coef=data.complete(slopes, intercept),
+        coef=data.complete(slopes, form.intercept),
         scale=keep(df > 0, root(divide(rss, df))),
         status=jnp.where(status == 0, solved.status, status),
-        intercept=intercept,
+        intercept=form.intercept,
+        standardize=form.standardize,
         penalty=penalty,
         l1_ratio=ratio,
         rss=rss,
@@ -203,7 +213,7 @@ def assemble(
     return seal(fit, Status.INVALID_INPUT | Status.TOO_FEW_ROWS | Status.INFEASIBLE)
 
 
-@kernel("count", "folds", "intercept")
+@kernel("count", "folds", "form")
 def _validated(
     X: Matrix,
     y: Vector,
@@ -214,14 +224,14 @@ def _validated(
     key: Array | None,
     count: int,
     folds: int,
-    intercept: bool,
+    form: Form,
 ) -> LassoFit:
-    data, status = center(X, y, weights, intercept, (grid, ratio, limits))
+    data, status = center(X, y, weights, form, (grid, ratio, limits))
     penalties = default_penalties(data, ratio, count) if grid is None else grid
 
     def held_out(X: Matrix, y: Vector, weights: Vector) -> tuple[Vector, Scalar]:
-        part, _ = center(X, y, weights, intercept)
-        slopes, solved = follow(part, penalties, ratio, limits, intercept)
+        part, _ = center(X, y, weights, form)
+        slopes, solved = follow(part, penalties, ratio, limits, form.intercept)
         left_out = data.w - part.w
         if key is None:
             # One row is out, so predicting all n would be the larger part of the work.
@@ -236,7 +246,7 @@ def _validated(
     else:
         errors, flags = kfold(held_out, data.X, data.y, weights=data.w, key=key, folds=folds)
     error = divide(jnp.sum(errors, axis=0), jnp.sum(data.w))
-    fit = _lasso(X, y, weights, penalties[jnp.argmin(error)], ratio, limits, "penalty", intercept)
+    fit = _lasso(X, y, weights, penalties[jnp.argmin(error)], ratio, limits, "penalty", form)
     status |= flag(jnp.sum(data.w > 0) < 2, Status.TOO_FEW_ROWS)
     # Slopes that a fold leaves open do not matter to the choice, but an unfinished fit does.
     status = jnp.where(

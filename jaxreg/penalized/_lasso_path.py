@@ -16,9 +16,9 @@ from jaxreg._core import (
     root,
     seal,
 )
-from jaxreg.penalized._lasso_problem import differentiable, standardize
+from jaxreg.penalized._lasso_problem import differentiable, set_up
 from jaxreg.penalized._lasso_solver import Limits, Solved, solve
-from jaxreg.penalized._shared import Centered, Path, as_data, as_penalties, center, combine
+from jaxreg.penalized._shared import Centered, Form, Path, as_data, as_penalties, center, combine
 from jaxreg.solvers._solution import as_limits
 
 
@@ -45,6 +45,7 @@ def lasso_path(
     l1_ratio: Data = 1.0,
     weights: Data | None = None,
     intercept: bool = True,
+    standardize: bool = False,
     max_iter: Data = 10_000,
     tol: Data | None = None,
 ) -> LassoPath:
@@ -56,7 +57,7 @@ def lasso_path(
         penalties: ``(L,)`` values, best in falling order, or their number. Those fall
             geometrically from the least penalty at which every slope is 0 to a thousandth of
             it, and further if some columns are in smaller units than others.
-        l1_ratio, weights, intercept, max_iter, tol: as for ``lasso``.
+        l1_ratio, weights, intercept, standardize, max_iter, tol: as for ``lasso``.
 
     >>> print(jaxreg.lasso_path(*jaxreg.datasets.stackloss(), [50.0, 5.0, 0.1]).nonzero)
     [1 2 3]
@@ -65,7 +66,9 @@ def lasso_path(
     values, count = as_penalties(penalties, y.dtype)
     ratio = as_ratio(l1_ratio, y, searched=values is None)
     limits = as_limits(max_iter, tol, y.dtype)
-    return _lasso_path(X, y, w, values, ratio, limits, count, bool(intercept))
+    return _lasso_path(
+        X, y, w, values, ratio, limits, count, Form(bool(intercept), bool(standardize))
+    )
 
 
 def as_ratio(l1_ratio: Data, y: Vector, *, searched: bool) -> Scalar:
@@ -89,7 +92,7 @@ def follow(
     data: Centered, penalties: Vector, ratio: Scalar, limits: Limits, intercept: bool
 ) -> tuple[Matrix, Solved]:
     """Return the differentiable ``(L, k)`` slopes, and the solver's reports."""
-    problem = standardize(data, intercept)
+    problem = set_up(data, intercept)
 
     def step(start: Vector, penalty: Scalar) -> tuple[Vector, tuple[Vector, Solved]]:
         solved = solve(problem, penalty, ratio, limits, start)
@@ -99,7 +102,7 @@ def follow(
     return lax.scan(step, jnp.zeros_like(problem.unit), penalties)[1]
 
 
-@kernel("count", "intercept")
+@kernel("count", "form")
 def _lasso_path(
     X: Matrix,
     y: Vector,
@@ -108,18 +111,18 @@ def _lasso_path(
     ratio: Scalar,
     limits: Limits,
     count: int,
-    intercept: bool,
+    form: Form,
 ) -> LassoPath:
-    data, status = center(X, y, weights, intercept, (penalties, ratio, limits))
+    data, status = center(X, y, weights, form, (penalties, ratio, limits))
     if penalties is None:
         penalties = default_penalties(data, ratio, count)
-    slopes, solved = follow(data, penalties, ratio, limits, intercept)
+    slopes, solved = follow(data, penalties, ratio, limits, form.intercept)
     path = LassoPath(
         penalties=penalties,
-        coef=data.complete(slopes, intercept),
+        coef=data.complete(slopes, form.intercept),
         rss=lax.map(lambda b: data.w @ (data.y - data.X @ b) ** 2, slopes),
         status=jnp.where(status == 0, combine(solved.status), status),
-        intercept=intercept,
+        intercept=form.intercept,
         nonzero=jnp.sum(slopes != 0, axis=1, dtype=jnp.int32),
         gap=solved.gap,
         iterations=solved.iterations,

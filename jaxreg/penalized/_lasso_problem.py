@@ -21,7 +21,8 @@ class Problem(NamedTuple):
     """Data for the solvers, without derivatives.
 
     Attributes:
-        X, y: the centred rows, times the roots of weights that sum to 1.
+        columns, y: X', which is ``(k, n)``, and y: centred, and times the roots of weights
+            that sum to 1.
         unit: one over each column's length, or 0; Z is ``X * unit``, and slopes ``b * unit``.
         moments: ``X'X``, or an empty matrix for wide data, where products with X are cheaper.
         gram: likewise ``Z'Z``.
@@ -30,7 +31,7 @@ class Problem(NamedTuple):
         rank: the most columns that the rows could determine.
     """
 
-    X: Matrix
+    columns: Matrix
     y: Vector
     unit: Vector
     moments: Matrix
@@ -51,16 +52,16 @@ class Problem(NamedTuple):
 
     def fitted(self, b: Array) -> Array:
         """Return ``Z b``, for each row of ``b`` if it has several."""
-        return (b * jnp.broadcast_to(self.unit, b.shape)) @ self.X.T
+        return (b * jnp.broadcast_to(self.unit, b.shape)) @ self.columns
 
     def times_gram(self, b: Vector) -> Vector:
         """Return ``Z'Z b``."""
-        return (self.fitted(b) @ self.X) * self.unit if self.wide else self.gram @ b
+        return (self.columns @ self.fitted(b)) * self.unit if self.wide else product(self.gram, b)
 
     def descent(self, b: Vector, l2: Vector) -> tuple[Vector, Scalar]:
         """Return minus the smooth part's gradient, and the RSS, from the residuals themselves."""
         residuals = self.y - self.fitted(b)
-        return (residuals @ self.X) * self.unit - l2 * b, residuals @ residuals
+        return (self.columns @ residuals) * self.unit - l2 * b, residuals @ residuals
 
     def noise(self, b: Vector) -> Scalar:
         """Return the rounding error of a gradient at ``b``."""
@@ -98,7 +99,7 @@ class Problem(NamedTuple):
 
         # Work in the span of the n rows; across it the Hessian is diagonal.
         scale = jnp.where(active, lax.rsqrt(l2 + ridge), 0)
-        q, r = jnp.linalg.qr(self.X.T * (self.unit * scale)[:, None])
+        q, r = jnp.linalg.qr(self.columns * (self.unit * scale)[:, None])
         factor = lax.linalg.cholesky(r @ r.T + jnp.eye(len(r), dtype=r.dtype))
 
         def solve(v: Vector) -> Vector:
@@ -110,30 +111,45 @@ class Problem(NamedTuple):
         return solve, jnp.sum(active & (l2 <= ridge)) > self.rank
 
 
+def product(symmetric: Matrix, v: Vector) -> Vector:
+    """Multiply. Written out, a small product fuses with its neighbours into one loop."""
+    if len(v) > 32:
+        return symmetric @ v
+    return sum((symmetric[j] * v[j] for j in range(1, len(v))), symmetric[0] * v[0])
+
+
 def is_wide(n: int, k: int) -> bool:
     """Tell whether a Gram matrix would cost more than it saves."""
     return k > max(2 * n, 32)
 
 
-def standardize(data: Centered, intercept: bool, moments: Matrix | None = None) -> Problem:
+def set_up(data: Centered, intercept: bool, moments: Matrix | None = None) -> Problem:
     """Set up the problem, in O(n k) if ``moments`` is known."""
     X, y, w = lax.stop_gradient(data[:3])
     share = jnp.sqrt(divide(w, jnp.sum(w)))
-    X, y = share[:, None] * X, share * y
+    columns, y = X.T * share[None], share * y
     if is_wide(*X.shape):
-        unit = divide(1, jnp.linalg.norm(X, axis=0))
+        unit = divide(1, jnp.linalg.norm(columns, axis=1))
         moments = gram = jnp.zeros((0, 0), X.dtype)
-        rows = (X * unit[None]) @ (X * unit[None]).T
+        rows = (columns * unit[:, None]).T @ (columns * unit[:, None])
         bound = jnp.minimum(jnp.linalg.norm(rows), jnp.max(jnp.sum(jnp.abs(rows), axis=1)))
         curvature = jnp.full_like(unit, bound)
     else:
-        moments = X.T @ X if moments is None else moments
+        moments = jnp.einsum("in,jn->ij", columns, columns) if moments is None else moments
         unit = divide(1, jnp.sqrt(jnp.diagonal(moments)))
         gram = moments * unit[:, None] * unit[None]
         curvature = jnp.sum(jnp.abs(gram), axis=1)
     rank = jnp.sum(w > 0, dtype=jnp.int32) - intercept
     return Problem(
-        X, y, unit, moments, gram, (y @ X) * unit, y @ y, jnp.maximum(curvature, 1), rank
+        columns,
+        y,
+        unit,
+        moments,
+        gram,
+        (columns @ y) * unit,
+        y @ y,
+        jnp.maximum(curvature, 1),
+        rank,
     )
 
 

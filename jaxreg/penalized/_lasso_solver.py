@@ -63,34 +63,44 @@ def _accelerate(
     problem: Problem, l1: Vector, l2: Vector, limits: Limits, start: Vector | None
 ) -> tuple[Vector, Scalar, Scalar]:
     """Run FISTA with restarts. The step is known and the gap is the stop, so none is searched."""
-    step = 1 / problem.curvature
-    threshold, damping = step * l1, 1 / (1 + step * l2)
 
-    def advance(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        b, ahead, age = state
-        target = ahead + step * (problem.cross - problem.times_gram(ahead))
-        new = (target - jnp.clip(target, -threshold, threshold)) * damping
-        age = jnp.where(jnp.sum((new - ahead) * (new - b) * problem.curvature) < 0, 0, age + 1)
-        return new, new + age / (age + 3) * (new - b), age
-
-    def gap(b: Vector) -> Scalar:
-        descent = problem.cross - problem.times_gram(b)
-        rss = problem.total - jnp.sum(b * (problem.cross + descent))
-        return problem.gap(b, descent - l2 * b, rss, l1, l2)
+    def assess(b: Vector, product: Vector) -> tuple[Vector, Scalar]:
+        rss = problem.total - jnp.sum(b * (2 * problem.cross - product))
+        descent = problem.cross - product - l2 * b
+        return descent, problem.gap(b, descent, rss, l1, l2)
 
     def block(state: tuple) -> tuple:
-        inner = lax.fori_loop(0, _BLOCK, advance, state[0])
-        return inner, gap(inner[0]), state[2] + _BLOCK
+        (b, ahead, age), (descent, _), steps = state
+        # Columns that would not move sit the block out, which lets the others take longer steps.
+        moving = (b != 0) | (ahead != 0) | (jnp.abs(descent) > l1)
+        curvature = problem.curvature
+        if not problem.wide:
+            curvature = jnp.maximum(jnp.abs(problem.gram) @ moving.astype(b.dtype), 1)
+        step = jnp.where(moving, 1 / curvature, 0)
+        threshold, damping = step * l1, 1 / (1 + step * l2)
 
-    b = jnp.zeros_like(l1) if start is None else start
-    first = jnp.full_like(problem.total, jnp.inf) if start is None else gap(b)
+        def advance(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+            b, ahead, age = state
+            target = ahead + step * (problem.cross - problem.times_gram(ahead))
+            new = (target - jnp.clip(target, -threshold, threshold)) * damping
+            age = jnp.where(jnp.sum((new - ahead) * (new - b) * curvature) < 0, 0, age + 1)
+            return new, new + age / (age + 3) * (new - b), age
+
+        b, ahead, age = lax.fori_loop(0, _BLOCK, advance, (b, ahead, age))
+        return (b, ahead, age), assess(b, problem.times_gram(b)), steps + _BLOCK
+
+    zero = jnp.zeros_like(problem.total)
+    if start is None:
+        start, first = jnp.zeros_like(l1), (problem.cross, zero + jnp.inf)
+    else:
+        first = assess(start, problem.times_gram(start))
     budget = jnp.minimum(limits[0], _GRADIENT_STEPS)
-    (b, _, _), last, steps = lax.while_loop(
-        lambda state: (state[1] > limits[1]) & (state[2] + _BLOCK <= budget),
+    (b, _, _), (_, gap), steps = lax.while_loop(
+        lambda state: (state[1][1] > limits[1]) & (state[2] + _BLOCK <= budget),
         block,
-        ((b, b, jnp.zeros_like(first)), first, jnp.int32(0)),
+        ((start, start, zero), first, jnp.int32(0)),
     )
-    return b, last, steps
+    return b, gap, steps
 
 
 class _State(NamedTuple):

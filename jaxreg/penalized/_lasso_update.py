@@ -23,9 +23,9 @@ from jaxreg._core import (
 )
 from jaxreg.penalized._homotopy import Knot, next_knot
 from jaxreg.penalized._lasso import LassoFit, assemble
-from jaxreg.penalized._lasso_problem import Problem, differentiable, standardize
+from jaxreg.penalized._lasso_problem import Problem, differentiable, set_up
 from jaxreg.penalized._lasso_solver import solve
-from jaxreg.penalized._shared import center
+from jaxreg.penalized._shared import Form, center
 
 
 @method
@@ -81,40 +81,43 @@ def _add_row(
     fit: LassoFit, x: Vector, y: Scalar, weight: Scalar, penalty: Scalar, row: Array | None
 ) -> LassoFit:
     intercept, ratio, limits = fit.intercept, fit.l1_ratio, fit._limits
+    form = Form(intercept, fit.standardize)
     old = fit.X, fit.y, fit.weights
     if row is None:
         row = jnp.asarray(len(fit.y))
         old = tuple(jnp.concatenate([a, jnp.zeros_like(a[:1])]) for a in old)  # type: ignore[assignment]
     free = (row >= 0) & (row < len(old[1])) & (old[2][row] == 0)
     raw = old[0].at[row].set(x), old[1].at[row].set(y), old[2].at[row].set(weight)
-    before, _ = center(raw[0], raw[1], old[2], intercept)
-    after, status = center(*raw, intercept, (penalty, ratio, fit.coef))
+    before, _ = center(raw[0], raw[1], old[2], form)
+    after, status = center(*raw, form, (penalty, ratio, fit.coef))
     status |= flag(~free, Status.INVALID_INPUT)
 
+    scales = lax.stop_gradient(jnp.stack([before.x_scale, after.x_scale]))
     known = None, None
     if fit._moments.size:
         # The old moments and one outer product spare a pass over all the rows.
         moments, new, w = lax.stop_gradient((fit._moments, before.X[row], (before.w, after.w)))
         old_share = divide(jnp.sum(w[0]), jnp.sum(w[1]))
         gain = divide(w[1][row], jnp.sum(w[1])) * (old_share if intercept else 1)
-        known = moments, old_share * moments + gain * jnp.outer(new, new)  # type: ignore[assignment]
-    problems = standardize(before, intercept, known[0]), standardize(after, intercept, known[1])
+        rescale = scales[0] / scales[1]
+        updated = (old_share * moments + gain * jnp.outer(new, new)) * jnp.outer(rescale, rescale)
+        known = moments, updated  # type: ignore[assignment]
+    problems = set_up(before, intercept, known[0]), set_up(after, intercept, known[1])
     totals = jnp.stack([jnp.sum(before.w), jnp.sum(after.w)])
     frozen = lax.stop_gradient((fit.coef[int(intercept) :], fit.penalty, penalty, ratio, totals))
-    slopes, events = _follow(problems, *frozen)
+    b, events = _follow(problems, scales, *frozen)
 
     # The solver has nothing to do unless ties or rounding led the homotopy astray.
     problem = problems[1]
-    solved = solve(problem, penalty, ratio, limits, jnp.nan_to_num(divide(slopes, problem.unit)))
+    solved = solve(problem, penalty, ratio, limits, jnp.nan_to_num(b))
     solved = solved._replace(iterations=solved.iterations + events)
     slopes, _ = differentiable(after, solved.b * problem.unit, penalty, ratio)
-    return assemble(
-        raw, after, problem, slopes, solved, (penalty, ratio, limits), status, intercept
-    )
+    return assemble(raw, after, problem, slopes, solved, (penalty, ratio, limits), status, form)
 
 
 def _follow(
     problems: tuple[Problem, Problem],
+    scales: Array,
     slopes: Vector,
     old_penalty: Scalar,
     penalty: Scalar,
@@ -127,22 +130,24 @@ def _follow(
     The first stage takes the old rows there, and the second holds it while the row comes in.
     """
 
-    def stage(state: tuple[Array, ...], given: tuple) -> tuple[tuple[Array, ...], Scalar]:
-        (slopes, descent, level), (problem, total) = state, given
+    def stage(state: tuple[Array, ...], given: tuple) -> tuple[tuple[Array, ...], tuple]:
+        (slopes, descent, level), (problem, scale, total) = state, given
         unit, goal = problem.unit, penalty * divide(totals[1], total)
         l2 = problem.penalties(goal, ratio)[1]
-        b, descent, level = divide(slopes, unit), descent * unit / total, level / total
+        b, descent, level = divide(slopes * scale, unit), descent * unit / total, level / total
         first = Knot(b, jnp.sign(b), descent, level, jnp.int32(0), jnp.asarray(False))
         knot, steps = lax.while_loop(
             lambda state: (state[0].column >= 0) & (state[1] < 4 * len(b) + 8),
             lambda state: (next_knot(problem, goal * ratio, l2, state[0]), state[1] + 1),
             (first, jnp.int32(0)),
         )
-        return (knot.b * unit, divide(knot.descent, unit) * total, knot.level * total), steps - 1
+        state = knot.b * unit / scale, divide(knot.descent, unit) * total, knot.level * total
+        return state, (knot.b, steps - 1)
 
     old = problems[0]
-    descent, _ = old.descent(divide(slopes, old.unit), old.penalties(old_penalty, ratio)[1])
+    b = divide(slopes * scales[0], old.unit)
+    descent, _ = old.descent(b, old.penalties(old_penalty, ratio)[1])
     start = slopes, divide(descent, old.unit) * totals[0], old_penalty * ratio * totals[0]
     stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *problems)
-    (slopes, _, _), events = lax.scan(stage, start, (stacked, totals))
-    return slopes, jnp.sum(events, dtype=jnp.int32)
+    _, (ends, events) = lax.scan(stage, start, (stacked, scales, totals))
+    return ends[1], jnp.sum(events, dtype=jnp.int32)

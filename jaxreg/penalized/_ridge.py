@@ -24,7 +24,7 @@ from jaxreg._core import (
 )
 from jaxreg.penalized._ridge_choice import CRITERIA, choose
 from jaxreg.penalized._ridge_solve import solve
-from jaxreg.penalized._shared import as_data, center, one_of, row_fields
+from jaxreg.penalized._shared import Form, as_data, center, one_of, row_fields
 
 
 class RidgeFit(LinearFit):
@@ -38,6 +38,7 @@ class RidgeFit(LinearFit):
         gcv: ``rss / (1 - edf / n)**2``.
         press: weighted sum of squared leave-one-out errors at this penalty.
         aliased: ``(p,)`` marks columns that depend on earlier ones, at a penalty near 0.
+        standardize: as passed; ``coef`` is in the units of ``X`` either way.
     """
 
     _shown = ("coef", "penalty", "edf")
@@ -49,12 +50,14 @@ class RidgeFit(LinearFit):
     gcv: Scalar
     press: Scalar
     aliased: Mask
+    standardize: bool = static()
     _rule: str = static()
     _u: Matrix
     _direction: Matrix
 
     def _refit(self, y: Vector) -> Self:
-        fit = _ridge(self.X, y, self.weights, self.penalty, "penalty", self.intercept)
+        form = Form(self.intercept, self.standardize)
+        fit = _ridge(self.X, y, self.weights, self.penalty, "penalty", form)
         return fit  # type: ignore[return-value]
 
     def _explain(self, flag: Status) -> str | None:
@@ -77,14 +80,15 @@ def ridge(
     *,
     weights: Data | None = None,
     intercept: bool = True,
+    standardize: bool = False,
     noise: Data | None = None,
     max_l2_norm: Data | None = None,
     max_residual_norm: Data | None = None,
 ) -> RidgeFit:
     """Fit ridge regression: minimise ``sum(w * r**2) + penalty * sum(b**2)``.
 
-    The columns are not standardised, and the intercept is not penalised. Give ``penalty`` or
-    one of the two bounds. A penalty that is chosen is differentiable too.
+    The intercept is not penalised. Give ``penalty`` or one of the two bounds. A penalty that is
+    chosen is differentiable too.
 
     Args:
         X: ``(n, k)`` or ``(n,)`` regressors, without a constant column; k may exceed n.
@@ -94,6 +98,7 @@ def ridge(
             (``"lcurve"``), or ``rss = n * noise**2`` (``"discrepancy"``).
         weights: ``(n,)`` precision weights; 0 removes a row.
         intercept: whether to put an intercept at ``coef[0]``.
+        standardize: whether to penalise the slopes of columns scaled to unit variance.
         noise: the known standard deviation of an error of weight 1, for ``"discrepancy"``.
         max_l2_norm: find the least residuals among slopes of at most this norm.
         max_residual_norm: find the slopes of least norm that keep ``sqrt(rss)`` within this.
@@ -113,33 +118,31 @@ def ridge(
     if (rule == "discrepancy") != (noise is not None):
         raise ValueError('penalty="discrepancy" and noise, the errors\' known sd, go together.')
     value = as_setting(name, value, y.dtype, at_least=0, finite=False)
-    return _ridge(X, y, w, value, rule, bool(intercept))
+    return _ridge(X, y, w, value, rule, Form(bool(intercept), bool(standardize)))
 
 
-@kernel("rule", "intercept")
-def _ridge(
-    X: Matrix, y: Vector, weights: Vector, value: Scalar, rule: str, intercept: bool
-) -> RidgeFit:
-    data, status = center(X, y, weights, intercept, value)
+@kernel("rule", "form")
+def _ridge(X: Matrix, y: Vector, weights: Vector, value: Scalar, rule: str, form: Form) -> RidgeFit:
+    data, status = center(X, y, weights, form, value)
     penalty = value = jnp.where(jnp.isnan(value), 1, value)
     if rule != "penalty":
-        form = rule
+        goal = rule
         if rule == "discrepancy":
-            form, value = "max_residual_norm", value * jnp.sqrt(jnp.sum(data.w > 0, dtype=y.dtype))
-        penalty, flags = choose(data, form, value, intercept)
+            goal, value = "max_residual_norm", value * jnp.sqrt(jnp.sum(data.w > 0, dtype=y.dtype))
+        penalty, flags = choose(data, goal, value, form.intercept)
         status |= jnp.where(status == 0, flags, 0)
-    fit = solve(data, penalty, intercept)
-    measures, direction, aliased = fit.measures, fit.direction, fit.aliased
-    if intercept:
+    fit = solve(data, penalty, form.intercept)
+    measures, direction, aliased = fit.measures, fit.direction / data.x_scale[None], fit.aliased
+    if form.intercept:
         level = divide(1, jnp.sum(data.w)) - direction @ data.x_mean
         direction, aliased = jnp.column_stack([level, direction]), jnp.pad(aliased, (1, 0))
     overflow = ~jnp.isfinite(measures.rss)
     result = RidgeFit(
         **row_fields(X, y, weights, fit.residuals),
-        coef=data.complete(fit.slopes, intercept),
+        coef=data.complete(fit.slopes, form.intercept),
         scale=root(divide(measures.rss, measures.df, jnp.nan)),
         status=status,
-        intercept=intercept,
+        intercept=form.intercept,
         penalty=penalty,
         rss=measures.rss,
         leverage=fit.leverage,
@@ -147,6 +150,7 @@ def _ridge(
         gcv=measures.gcv,
         press=measures.press,
         aliased=aliased,
+        standardize=form.standardize,
         _rule=rule,
         _u=fit.u,
         _direction=direction,

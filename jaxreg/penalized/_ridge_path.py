@@ -22,7 +22,7 @@ from jaxreg._core import (
 )
 from jaxreg.penalized._ridge_choice import Spectrum, decompose
 from jaxreg.penalized._ridge_solve import Measures, solve
-from jaxreg.penalized._shared import Centered, Path, as_data, as_penalties, center
+from jaxreg.penalized._shared import Centered, Form, Path, as_data, as_penalties, center
 
 
 class RidgePath(Path):
@@ -48,7 +48,13 @@ class RidgePath(Path):
 
 @method
 def ridge_path(
-    X: Data, y: Data, penalties: Data = 100, *, weights: Data | None = None, intercept: bool = True
+    X: Data,
+    y: Data,
+    penalties: Data = 100,
+    *,
+    weights: Data | None = None,
+    intercept: bool = True,
+    standardize: bool = False,
 ) -> RidgePath:
     """Fit ``ridge`` at many penalties, for the cost of one singular value decomposition.
 
@@ -60,31 +66,34 @@ def ridge_path(
             constants in derivatives.
         weights: ``(n,)`` precision weights; 0 removes a row.
         intercept: whether to put an intercept at ``coef[:, 0]``.
+        standardize: whether to penalise the slopes of columns scaled to unit variance.
 
     >>> print(jaxreg.ridge_path(*jaxreg.datasets.stackloss(), [0.0, 50.0]).edf.round(2))
     [4.   3.45]
     """
     X, y, w = as_data(X, y, weights)
-    return _ridge_path(X, y, w, *as_penalties(penalties, y.dtype), bool(intercept))
+    return _ridge_path(
+        X, y, w, *as_penalties(penalties, y.dtype), Form(bool(intercept), bool(standardize))
+    )
 
 
-@kernel("count", "intercept")
+@kernel("count", "form")
 def _ridge_path(
-    X: Matrix, y: Vector, weights: Vector, penalties: Vector | None, count: int, intercept: bool
+    X: Matrix, y: Vector, weights: Vector, penalties: Vector | None, count: int, form: Form
 ) -> RidgePath:
-    data, status = center(X, y, weights, intercept, penalties)
-    spectrum = decompose(data, intercept)
+    data, status = center(X, y, weights, form, penalties)
+    spectrum = decompose(data, form.intercept)
     if penalties is None:
         (least, largest), margin = spectrum.log_range(), math.log(1000)
         penalties = jnp.exp(jnp.linspace(largest + margin, least - margin, count, dtype=y.dtype))
-    slopes, measures = _fits(intercept, data, penalties, spectrum)
+    slopes, measures = _fits(form.intercept, data, penalties, spectrum)
     deficient = jnp.any(penalties == 0) & (jnp.sum(spectrum.s > 0) < X.shape[1])
     path = RidgePath(
         penalties=penalties,
-        coef=data.complete(slopes, intercept),
+        coef=data.complete(slopes, form.intercept),
         rss=measures.rss,
         status=status | spectrum.status | flag(deficient, Status.RANK_DEFICIENT),
-        intercept=intercept,
+        intercept=form.intercept,
         norm=root(measures.square),
         edf=measures.edf,
         gcv=measures.gcv,

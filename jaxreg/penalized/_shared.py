@@ -11,6 +11,7 @@ from jaxreg._core import (
     Matrix,
     Result,
     Scalar,
+    Status,
     Vector,
     as_arrays,
     as_count,
@@ -18,46 +19,68 @@ from jaxreg._core import (
     as_setting,
     clean,
     divide,
+    flag,
     keep,
     static,
     with_intercept,
 )
 
 
+class Form(NamedTuple):
+    """The two options that decide what the penalty acts on."""
+
+    intercept: bool
+    standardize: bool
+
+
 class Centered(NamedTuple):
-    """Finite data less their weighted means, which removes an unpenalised intercept."""
+    """Finite data less their weighted means, which removes an unpenalised intercept.
+
+    ``X`` is also divided by ``x_scale``, which is 1 unless the columns are standardised.
+    """
 
     X: Matrix
     y: Vector
     w: Vector
     x_mean: Vector
     y_mean: Scalar
+    x_scale: Vector
 
     def complete(self, slopes: Array, intercept: bool) -> Array:
-        """Put the intercept, if any, before ``(..., k)`` slopes."""
+        """Return ``(..., k)`` slopes in the user's units, after the intercept if any."""
+        slopes = slopes / jnp.broadcast_to(self.x_scale, slopes.shape)
         if not intercept:
             return slopes
         return jnp.concatenate([(self.y_mean - slopes @ self.x_mean)[..., None], slopes], axis=-1)
 
 
 def center(
-    X: Matrix, y: Vector, weights: Vector, intercept: bool, settings: Any = ()
+    X: Matrix, y: Vector, weights: Vector, form: Form, settings: Any = ()
 ) -> tuple[Centered, Scalar]:
     """Clean and centre a data set, and return it with the status of its input."""
-    (X, y), w, status = clean(weights, X, y, settings=settings)
-    if not intercept:
-        return Centered(X, y, w, jnp.zeros_like(X[0]), jnp.zeros_like(y[0])), status
+    (y,), w, status = clean(weights, y, settings=settings)
     share, row = divide(w, jnp.sum(w)), jnp.argmax(w)
 
-    def split(values: Array) -> tuple[Array, Array]:
+    def split(values: Array) -> tuple[Array, Array, Scalar]:
+        """Centre along the last axis, where a CPU sums fastest, and tell if all was finite."""
         # Measured from one of its own entries, a constant column is exactly 0.
-        origin = lax.stop_gradient(values[row])
-        values = values - origin[None]
-        mean = share @ values
-        return values - mean[None], origin + mean
+        origin = lax.stop_gradient(values[..., row]) * form.intercept
+        values = values - origin[..., None]
+        mean = values @ share
+        finite = jnp.all(jnp.isfinite(mean))
+        mean = mean * form.intercept
+        return jnp.where(finite, values - mean[..., None], 0), origin + mean, finite
 
-    (X, x_mean), (y, y_mean) = split(X), split(y)
-    return Centered(X, y, w, x_mean, y_mean), status
+    # A bad entry in a row that counts shows in its column's mean, which saves a pass over X.
+    columns, x_mean, finite = split(jnp.where(jnp.isfinite(X) | (w > 0)[:, None], X, 0).T)
+    X, (y, y_mean, _) = columns.T, split(y)
+    status |= flag(~finite, Status.INVALID_INPUT)
+    scale = jnp.ones_like(x_mean)
+    if form.standardize:
+        variance = share @ (X * X)
+        scale = jnp.sqrt(jnp.where(variance > 0, variance, 1))
+        X = X / scale[None]
+    return Centered(X, y, w, x_mean, y_mean, scale), status
 
 
 def row_fields(X: Matrix, y: Vector, weights: Vector, e: Vector) -> dict[str, Any]:
