@@ -1,10 +1,13 @@
 """What a solver returns, and the limits that every solver takes."""
 
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 
-from jaxreg._core import Data, Result, Scalar, as_setting
+from jaxreg._core import Data, Result, Scalar, Status, as_setting, has, seal
+
+S = TypeVar("S", bound="Solution")
 
 
 class Solution(Result):
@@ -30,3 +33,10 @@ def as_limits(
         as_setting("max_iter", max_iter, dtype, at_least=0),
         as_setting("tol", tol, dtype, at_least=0),
     )
+
+
+def sealed(solution: S) -> S:
+    """Blank a solution whose input was invalid; ``seal`` alone takes a field ``x`` for an input."""
+    failed = has(solution.status, Status.INVALID_INPUT | Status.TOO_FEW_ROWS)
+    x = jax.tree.map(lambda leaf: jnp.where(failed, jnp.nan, leaf), solution.x)
+    return seal(solution)._replace(x=x)
