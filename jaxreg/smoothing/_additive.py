@@ -98,7 +98,7 @@ class AdditiveFit(Fit):
         k = rows.shape[1]
         take = np.ones(k + 1) if term is None else np.eye(k + 1)[as_count("term", term, 0, k - 1)]
         level = as_setting("level", level, rows.dtype, above=0, below=1)
-        return _band(self, rows, take.astype(rows.dtype), level, kind).announced("band")
+        return _band(self, rows, jnp.asarray(take, rows.dtype), level, kind).announced("band")
 
     def _new_rows(self, X: Data) -> Matrix:
         single(self, "predict")
@@ -255,7 +255,7 @@ def _band(fit: AdditiveFit, X: Matrix, take: Vector, level: Scalar, kind: str) -
     """``take`` marks the terms, and last the intercept, whose sum is wanted."""
     w = fit._groups[0].w[0]
 
-    def estimate(y: Vector) -> tuple[Vector, tuple[Array, Scalar]]:
+    def estimate(y: Vector) -> Any:
         rest = centered(y, w)
         residuals = partials(rest, backfit(fit._groups, rest, fit._limits)[0])
         values, known, status = _curves(fit, X, residuals, 0)

@@ -29,11 +29,15 @@ MAX_SELECTIONS = 100
 
 def sweep(fn: Callable[..., tuple], carry: Any, groups: Groups, *by_term: Array) -> tuple[Any, Any]:
     """Scan ``fn(carry, group number, operator, *entries)`` over all terms in turn."""
+
+    def visit(number: int, carry: Any, entries: tuple) -> tuple[Any, Any]:
+        return fn(carry, number, *entries)
+
     outputs, start = [], 0
     for number, group in enumerate(groups):
         stop = start + len(group.x)
         entries = group, *(array[start:stop] for array in by_term)
-        carry, output = lax.scan(lambda c, e, g=number: fn(c, g, *e), carry, entries)
+        carry, output = lax.scan(functools.partial(visit, number), carry, entries)
         outputs.append(output)
         start = stop
     return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), *outputs)

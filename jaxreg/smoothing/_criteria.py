@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxreg._core import Array, Matrix, Scalar, Status, Vector, divide, epsilon, flag
 from jaxreg.smoothing._hat import hat
-from jaxreg.smoothing._operator import Operator, extent
+from jaxreg.smoothing._operator import Operator
 from jaxreg.smoothing._search import attach, locate
 from jaxreg.smoothing._smoothers import Smoother
 
@@ -38,9 +38,7 @@ def pose(operator: Operator, Z: Matrix, y: Vector, others: Vector | None = None)
     """Take off the line that the smoother reproduces, which would only cost digits."""
     y = y - operator.mean(y[:, None])[0]
     if operator.order > 1:
-        x = (operator.x - operator.mean(operator.x[:, None])[0]) / lax.stop_gradient(
-            extent(operator.x, operator.w)[1]
-        )
+        x = (operator.x - operator.mean(operator.x[:, None])[0]) / operator.span
         y = y - x * lax.stop_gradient(divide(jnp.sum(operator.w * x * y), operator.w @ (x * x)))
     zero = jnp.zeros((), y.dtype)
     return Problem(operator, Z, y, zero if others is None else others, zero)

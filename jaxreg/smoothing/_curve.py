@@ -38,6 +38,7 @@ from jaxreg.smoothing._pspline import PSplineOperator
 from jaxreg.smoothing._smoothers import Criterion, LocalPolynomial, Smoother
 
 F = TypeVar("F", bound=Fit)
+T = TypeVar("T")
 BandKind = Literal["confidence", "prediction", "bayesian"]
 
 THIN_WINDOW = (
@@ -174,11 +175,11 @@ class CurveFit(Fit):
         return None
 
 
-def single(fit: F, name: str) -> F:
+def single(fit: T, name: str) -> T:
     """Refuse a batch of fits, whose methods would mix up the axes."""
-    if np.ndim(fit.status):
+    if shape := np.shape(fit.status):  # type: ignore[attr-defined]
         raise ValueError(
-            f"{name} takes one fit, but got a batch of shape {np.shape(fit.status)}; "
+            f"{name} takes one fit, but got a batch of shape {shape}; "
             "call it inside the batched function, or through jaxreg.batch."
         )
     return fit

@@ -30,7 +30,7 @@ from jaxreg.smoothing._criteria import between
 from jaxreg.smoothing._curve import new_points, single
 from jaxreg.smoothing._kernels import KERNELS, KernelName, over_blocks, search_plan, weigh
 from jaxreg.smoothing._local import LocalOperator
-from jaxreg.smoothing._operator import finite_x
+from jaxreg.smoothing._operator import base_fields, finite_x
 from jaxreg.smoothing._search import minimize
 
 
@@ -55,6 +55,8 @@ class DensityFit(Result):
 
     def predict(self, x: Data) -> Array:
         """Return the ``(m,)`` density at ``x``."""
+        if self.labels.encode is not None:
+            x = self.labels.encode(x)
         return _predict(single(self, "predict"), new_points(x, self.x.dtype))
 
     def _explain(self, flag: Status) -> str | None:
@@ -104,7 +106,7 @@ def _density(
     elif rule == "silverman":
         bandwidth = _silverman(x, used) / KERNELS[name].variance ** 0.5
     else:
-        params = x, w, LocalOperator(x=x, w=w, degree=0, kernel=name).bounds()
+        params = x, w, LocalOperator(**base_fields(x, w), degree=0, kernel=name).bounds()
         plan = search_plan(name, x.dtype)
         t, _ = minimize(functools.partial(_surprise, name), params, plan, x.dtype)
         bandwidth = between(t, params[2])

@@ -20,7 +20,6 @@ from jaxreg.smoothing._operator import (
     Operator,
     Smoothed,
     extent,
-    mean_weight,
     typical_gap,
 )
 from jaxreg.smoothing._search import Plan
@@ -29,7 +28,7 @@ from jaxreg.smoothing._search import Plan
 class Windows(NamedTuple):
     """One local fit per target; every array is a column, to broadcast against the data.
 
-    With ``u = (x - target - anchor) / unit``, the polynomials are ``p[0] = 1`` and
+    With ``u = (x - target - anchor) / ruler``, the polynomials are ``p[0] = 1`` and
     ``p[k + 1] = (u - alpha[k]) p[k] - beta[k] p[k - 1]``. ``inverse[k]`` is one over the squared
     norm of ``p[k]``, or 0 for a degree that the window cannot support.
     """
@@ -87,7 +86,7 @@ class LocalOperator(Operator):
             return self._rows(windows) ** 2 @ self._share, None
 
         windows = self.windows if x is None else self._open(x)
-        return over_blocks(block, windows, len(self.x))[0] / mean_weight(self.w)
+        return over_blocks(block, windows, len(self.x))[0] / self.unit
 
     def left_out(self, V: Matrix) -> tuple[Matrix, Mask]:
         # An isolated row has 1 - S[j, j] below rounding, so its window is refitted without it.
@@ -128,7 +127,7 @@ class LocalOperator(Operator):
         windows = self.windows
         assert windows is not None
         values, defined, status = self._evaluate(windows, V, 0)
-        own = windows.polynomials(-windows.anchor / self._unit)
+        own = windows.polynomials(-windows.anchor / self._ruler)
         h = self._share * _total(p * p * i for p, i in zip(own, windows.inverse, strict=True))[:, 0]
         return Smoothed(
             values=values,
@@ -154,12 +153,12 @@ class LocalOperator(Operator):
 
     @property
     def _share(self) -> Vector:
-        return self.w / mean_weight(self.w)
+        return self.w / self.unit
 
     @property
-    def _unit(self) -> Scalar:
+    def _ruler(self) -> Scalar:
         assert self.bandwidth is not None
-        return lax.stop_gradient(jnp.minimum(self.bandwidth, extent(self.x, self.w)[1]))
+        return jnp.minimum(lax.stop_gradient(self.bandwidth), self.span)
 
     @property
     def _index(self) -> Array:
@@ -190,7 +189,7 @@ class LocalOperator(Operator):
             inverse = divide(1, jnp.where(norm > floor, norm, 0))
             # Measuring from the window's centre keeps the digits of a far, dominant neighbour.
             anchor = lax.stop_gradient(total(k * distance) * inverse)
-            u = (distance - anchor) * (1 / self._unit)
+            u = (distance - anchor) * (1 / self._ruler)
             windows, beta = Windows(target, anchor, (), (), (inverse,)), jnp.zeros_like(norm)
             for _ in range(self.degree):
                 alpha = total(k * u * windows.polynomials(u)[-1] ** 2) * inverse
@@ -207,14 +206,14 @@ class LocalOperator(Operator):
 
     def _basis(self, windows: Windows) -> tuple[Matrix, list[Matrix]]:
         distance, k = self._pairs(windows.target)
-        return k, windows.polynomials((distance - windows.anchor) * (1 / self._unit))
+        return k, windows.polynomials((distance - windows.anchor) * (1 / self._ruler))
 
     def _rows(self, windows: Windows, derivative: int = 0) -> Matrix:
         """Return a block of rows of S, or of the derivative's smoother, over ``_share``."""
 
         def own(offset: Matrix, order: int) -> list[Array]:
             if order == 0:
-                return windows.polynomials(offset / self._unit)
+                return windows.polynomials(offset / self._ruler)
             return jax.jvp(lambda at: own(at, order - 1), (offset,), (jnp.ones_like(offset),))[1]
 
         k, basis = self._basis(windows)

@@ -126,7 +126,7 @@ def mixed_model(
     [19.333] 2.0
     """
     as_choice("method", method, ("reml", "ml"))
-    (X, y, *blocks), w = as_rows(weights, X=(X, 2), y=(y, 1), **_blocks(Z))
+    (X, y, *blocks), w = as_rows(weights, binary=False, X=(X, 2), y=(y, 1), **_blocks(Z))
     if X.shape[1] == 0 and not intercept:
         raise ValueError("X has no columns and intercept is False; give the model a fixed effect.")
     if any(block.shape[1] == 0 for block in blocks):

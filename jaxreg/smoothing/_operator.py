@@ -1,6 +1,6 @@
 """What every linear smoother can do, without forming its n-by-n matrix S."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import lax
@@ -46,10 +46,17 @@ class Operator(Result):
     """A smoother prepared for finite ``x`` and weights ``w``; ``tuned`` sets its parameter.
 
     Below, ``shift[i, j]`` is how far deleting row j lowers the smooth of V at row i.
+
+    Attributes:
+        low, span, unit: the least x, the range and the mean weight. They only rescale the
+            arithmetic, so they carry no derivative.
     """
 
     x: Vector
     w: Vector
+    low: Scalar
+    span: Scalar
+    unit: Scalar
 
     @property
     def order(self) -> int:
@@ -90,7 +97,8 @@ class Operator(Result):
 
     def mean(self, V: Matrix) -> Matrix:
         """Return the ``(1, c)`` means; S keeps constants, so taking them off only saves digits."""
-        return lax.stop_gradient(divide(self.w, jnp.sum(self.w)) @ V)[None]
+        w, V = lax.stop_gradient((self.w, V))
+        return divide(w @ V, jnp.sum(w))[None]
 
     def adjoint(self, V: Matrix) -> Matrix:
         """Return ``inv(W) S' W V``."""
@@ -175,9 +183,12 @@ def extent(x: Vector, w: Vector) -> tuple[Scalar, Scalar]:
     return jnp.where(span >= 0, low, 0), jnp.where(span > 0, span, 1)
 
 
-def mean_weight(w: Vector) -> Scalar:
-    """Return a constant that brings the weights near 1."""
-    return lax.stop_gradient(divide(jnp.sum(w), jnp.sum(w > 0, dtype=w.dtype), 1))
+def base_fields(x: Vector, w: Vector) -> dict[str, Any]:
+    """Return the fields that every ``Operator`` has."""
+    fixed_x, fixed_w = lax.stop_gradient((x, w))
+    low, span = extent(fixed_x, fixed_w)
+    unit = divide(jnp.sum(fixed_w), jnp.sum(w > 0, dtype=w.dtype), 1)
+    return {"x": x, "w": w, "low": low, "span": span, "unit": unit}
 
 
 def gaps_before(x: Vector, used: Mask) -> Vector:
@@ -212,4 +223,4 @@ def finite_x(x: Vector, w: Vector) -> Vector:
 
 def placed(operator: Operator, x: Vector) -> Vector:
     """Move unknown new ``x`` onto a row, so that they spoil no flag or derivative."""
-    return jnp.where(jnp.isfinite(x), x, lax.stop_gradient(extent(operator.x, operator.w)[0]))
+    return jnp.where(jnp.isfinite(x), x, operator.low)

@@ -11,16 +11,15 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxreg._core import Array, Indices, Mask, Matrix, Scalar, Status, Vector, divide, flag, static
 from jaxreg.linalg._basis import orthonormalize
 from jaxreg.smoothing._operator import (
     PenalizedOperator,
     Smoothed,
+    base_fields,
     extent,
     gaps_before,
-    mean_weight,
     typical_gap,
 )
 from jaxreg.smoothing._search import POINTS, Plan
@@ -60,7 +59,8 @@ class PSplineOperator(PenalizedOperator):
     def prepare(
         cls, x: Vector, w: Vector, degree: int, knots: Vector | int | None
     ) -> "PSplineOperator":
-        low, span = lax.stop_gradient(extent(x, w))
+        base = base_fields(x, w)
+        low, span = base["low"], base["span"]
         order = jnp.argsort(x)
         knots, distinct, repeated = _place(x[order], w[order] > 0, knots)
         # A knot outside the data changes no fitted value, so its coefficient is 0.
@@ -76,8 +76,7 @@ class PSplineOperator(PenalizedOperator):
         columns = _columns((x - low) / span, sequence, active, complement, degree)
         shifted = _binomial(degree, jnp.asarray(-1, x.dtype), jnp.asarray(2, x.dtype))
         return cls(
-            x=x,
-            w=w,
+            **base,
             degree=degree,
             knots=knots,
             active=active,
@@ -142,7 +141,7 @@ class PSplineOperator(PenalizedOperator):
 
     def coefficients(self, y: Vector) -> Vector:
         """Return the coefficients of 1, x, ..., x**degree and of the truncated powers."""
-        low, span = lax.stop_gradient(extent(self.x, self.w))
+        low, span = self.low, self.span
         mean = self.mean(y[:, None])[0]
         coef = self.t @ self._coordinates(y[:, None] - mean[None])[:, 0]
         powers = _binomial(self.degree, -low / span, 1 / span) @ (self.taylor @ coef)
@@ -161,11 +160,9 @@ class PSplineOperator(PenalizedOperator):
         values = self.u @ self._coordinates(V)
         h = self.w * ((self.u * self.u) @ self.shrink)
         powers = self.degree * self.order
-        span = lax.stop_gradient(extent(self.x, self.w)[1])
-        fixed = self.taylor @ self.t * jnp.sqrt(self.shrink * mean_weight(self.w))[None]
-        fixed_det = jnp.linalg.slogdet(fixed @ fixed.T)[1] - self.order * jnp.log(
-            mean_weight(self.w)
-        )
+        span = self.span
+        fixed = self.taylor @ self.t * jnp.sqrt(self.shrink * self.unit)[None]
+        fixed_det = jnp.linalg.slogdet(fixed @ fixed.T)[1] - self.order * jnp.log(self.unit)
         log_det = self.log_det - powers * math.log(2)
         return Smoothed(
             values=values,
@@ -190,13 +187,13 @@ class PSplineOperator(PenalizedOperator):
             return self.u
         if derivative:
             return jax.jvp(lambda x: self._rows(x, derivative - 1), (x,), (jnp.ones_like(x),))[1]
-        low, span = lax.stop_gradient(extent(self.x, self.w))
+        low, span = self.low, self.span
         sequence = _sequence(jnp.where(self.active, (self.knots - low) / span, 1), self.degree)
         scaled = (x - low) / span
         return _columns(scaled, sequence, self.active, self.complement, self.degree) @ self.t
 
     def _scaled(self, penalty: Scalar) -> Scalar:
-        unit = lax.stop_gradient(extent(self.x, self.w)[1]) ** self.degree
+        unit = self.span**self.degree
         return penalty / unit / unit
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxreg._core import Data, Scalar, Vector, as_choice, as_count, as_setting, plain_call
 from jaxreg.smoothing._kernels import KERNELS, KernelName
 from jaxreg.smoothing._local import LocalOperator
-from jaxreg.smoothing._operator import Operator
+from jaxreg.smoothing._operator import Operator, base_fields
 from jaxreg.smoothing._pspline import PSplineOperator
 from jaxreg.smoothing._spline import SplineOperator
 
@@ -108,7 +108,7 @@ class LocalPolynomial(Smoother):
         as_choice("kernel", self.kernel, tuple(KERNELS))
 
     def _prepare(self, x: Vector, w: Vector) -> Operator:
-        return LocalOperator(x=x, w=w, degree=self.degree, kernel=self.kernel)
+        return LocalOperator(**base_fields(x, w), degree=self.degree, kernel=self.kernel)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -19,8 +19,8 @@ from jaxreg.smoothing._loops import one_kernel
 from jaxreg.smoothing._operator import (
     PenalizedOperator,
     Smoothed,
+    base_fields,
     extent,
-    mean_weight,
     typical_gap,
 )
 from jaxreg.smoothing._search import POINTS, Plan
@@ -106,13 +106,13 @@ def _sums(gaps: Array, w: Array, y: Array, q: Array) -> tuple[Array, Array]:
     in ln q, RSS = P + P' and tr S = 2 + D' / D. Ties with the first row are left out of RSS.
     """
 
-    def advance(row: tuple, shrink: Array, state: list[Array], q: Array) -> list[Array]:
+    def advance(row: list[Array], shrink: Array, state: list[Array], q: Array) -> list[Array]:
         arrived, unit = Message(*state[:8]).drift(row[0], q, state[8])
         seen = arrived.observe(row[1], row[2], unit)
         surprise = divide(row[1] * (row[2] * arrived.d - arrived.value) ** 2, arrived.d * seen.d)
         return [*(part * shrink for part in (*seen, unit)), state[9] + surprise]
 
-    def step(both: list[Array], row: tuple) -> tuple[list[Array], None]:
+    def step(both: list[Array], row: list[Array]) -> tuple[list[Array], None]:
         # Rescaling a step late keeps the division out of the other updates.
         fn = functools.partial(advance, row, 1 / both[8])
         state, slope = jax.jvp(fn, (both[:10], q), (both[10:], q))
@@ -136,7 +136,7 @@ class SplineOperator(PenalizedOperator):
         index = jnp.arange(len(x), dtype=jnp.int32)
         sorter = lax.sort((lax.stop_gradient(x), index), num_keys=1)[1]
         rank = jnp.zeros_like(index).at[sorter].set(index, unique_indices=True)
-        return cls(x=x, w=w, sorter=sorter, rank=rank)
+        return cls(**base_fields(x, w), sorter=sorter, rank=rank)
 
     @property
     def order(self) -> int:
@@ -152,16 +152,16 @@ class SplineOperator(PenalizedOperator):
         return Plan(lanes=POINTS if len(self.x) <= 2**17 else 1)
 
     def for_search(self) -> tuple[Self, Indices | None]:
-        x, w, (low, span) = self._sort(self.x), self._sort(self.w), extent(self.x, self.w)
-        x = jnp.where(w > 0, x, jnp.clip(x, low, low + span))
+        x, w = self._sort(self.x), self._sort(self.w)
+        x = jnp.where(w > 0, x, jnp.clip(x, self.low, self.low + self.span))
         return self._replace(x=x, w=w, sorter=None, rank=None), self.sorter
 
     def shortcut(self, y: Vector) -> tuple[Scalar, Scalar] | None:
         if self.sorter is not None:
             return None
-        x, unit = self.x, mean_weight(self.w)
-        rss, edf = _sums(jnp.diff(x, prepend=x[:1]) / self._span, self.w / unit, y, self._q)
-        first = jnp.where(x == extent(x, self.w)[0], self.w, 0)
+        x, unit = self.x, self.unit
+        rss, edf = _sums(jnp.diff(x, prepend=x[:1]) / self.span, self.w / unit, y, self._q)
+        first = jnp.where(x == self.low, self.w, 0)
         return rss * unit + first @ (y - divide(first @ y, jnp.sum(first))) ** 2, edf
 
     def tuned(self, parameter: Scalar) -> Self:
@@ -176,7 +176,7 @@ class SplineOperator(PenalizedOperator):
 
     def _posterior(self, w: Vector, x: Vector | None) -> Vector:
         nothing = jnp.zeros((len(w), 0), w.dtype)
-        w = self._sort(w) / mean_weight(self.w)
+        w = self._sort(w) / self.unit
         left, right, _ = self._messages(w, nothing)
         if x is None:
             det, variance, _ = _meet(left, right)
@@ -184,10 +184,10 @@ class SplineOperator(PenalizedOperator):
         else:
             det, variance, _ = self._between(x, left, right, w, nothing)
             variance = divide(variance, det)
-        return variance[:, 0] / mean_weight(self.w)
+        return variance[:, 0] / self.unit
 
     def _apply(self, V: Matrix) -> Smoothed:
-        unit = mean_weight(self.w)
+        unit = self.unit
         w, V = self._sort(self.w) / unit, self._sort(V)
         left, right, growth = self._messages(w, V)
         without, variance, mean = _meet(left, right)
@@ -211,11 +211,11 @@ class SplineOperator(PenalizedOperator):
             defined=jnp.ones(len(w), bool),
             status=flag(~jnp.any((w > 0) & (x > x[first])), Status.TOO_FEW_ROWS),
             ml_det=ml_det,
-            reml_det=ml_det + fixed_det + 2 * (jnp.log(unit) + jnp.log(self._span)),
+            reml_det=ml_det + fixed_det + 2 * (jnp.log(unit) + jnp.log(self.span)),
         )
 
     def _predict(self, x: Vector, V: Matrix, derivative: int) -> tuple[Matrix, Mask, Scalar]:
-        w, V = self._sort(self.w) / mean_weight(self.w), self._sort(V)
+        w, V = self._sort(self.w) / self.unit, self._sort(V)
         left, right, _ = self._messages(w, V)
 
         def curve(x: Vector, order: int) -> Matrix:
@@ -238,23 +238,18 @@ class SplineOperator(PenalizedOperator):
             row = jnp.clip(row, 0, len(knots) - 1)
             seen = message.observe(w[:, None], V)
             taken = Message(*(jnp.where(present, part[row], 0) for part in seen))
-            return taken.move((sign * (x - knots[row]) / self._span)[:, None], self._q)[0]
+            return taken.move((sign * (x - knots[row]) / self.span)[:, None], self._q)[0]
 
         return _meet(arrive(left, above - 1, 1), arrive(right, above, -1))
 
     def _messages(self, w: Vector, V: Matrix) -> tuple[Message, Message, Vector]:
-        return _filters(jnp.diff(self._sort(self.x)) / self._span, w, V, self._q)
-
-    @property
-    def _span(self) -> Scalar:
-        return lax.stop_gradient(extent(self.x, self.w)[1])
+        return _filters(jnp.diff(self._sort(self.x)) / self.span, w, V, self._q)
 
     @property
     def _q(self) -> Scalar:
         """One over the penalty, once x spans 1 and the weights average 1."""
         assert self.penalty is not None
-        span = self._span
-        return 1 / (self.penalty / span / span / span / mean_weight(self.w))
+        return 1 / (self.penalty / self.span / self.span / self.span / self.unit)
 
     def _sort(self, rows: Array) -> Array:
         return _permute(rows, self.sorter)

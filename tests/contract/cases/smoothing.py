@@ -42,7 +42,7 @@ CASES = [
     ),
     Case(
         "additive",
-        lambda X, y, w, t: jaxreg.additive(X, y, jaxreg.PenalizedSpline(0.1 * t, 1, 3), weights=w),
+        lambda X, y, w, t: jaxreg.additive(X, y, jaxreg.LocalPolynomial(0.4 * t, 0), weights=w),
         "scale",
         "terms",
         curve,
