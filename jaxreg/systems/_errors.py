@@ -85,9 +85,13 @@ def with_exact_relations(panel: Panel, e: Array) -> Array:
     parts = pivoted(gram, own_units(gram))
     # With fewer periods than this, a relation may be due to their number alone.
     real = ~parts.kept & (jnp.sum(w > 0) - jnp.max(ranks(panel)) >= G)
-    null = jnp.where(real[:, None], parts.decorrelate(jnp.diag(parts.unit)), 0)
-    share = jnp.linalg.solve(null @ null.T + jnp.diag(~real).astype(e.dtype), null)
-    return e - e @ (null.T @ share * (parts.unit[None] / parts.unit[:, None]))
+    null = jnp.where(real[:, None], parts.decorrelate(jnp.eye(G, dtype=e.dtype)), 0)
+    # Each equation gives way in proportion to its variance, so units do not matter.
+    variance = jnp.diagonal(gram)
+    moves = null * jnp.where(variance > 0, variance, parts.unit**2)[None]
+    return e - e @ null.T @ jnp.linalg.solve(
+        null @ moves.T + jnp.diag(~real).astype(e.dtype), moves
+    )
 
 
 def innovations(e: Array, ar: Array) -> Matrix:

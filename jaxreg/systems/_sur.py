@@ -73,7 +73,7 @@ def sur(
     inconsistent ones give ``INFEASIBLE``.
 
     Args:
-        Xs: a list of G matrices ``(M, k_i)`` without constant columns, or one matrix for all.
+        Xs: a list of G matrices ``(M, k_i)`` without constant columns, or one array for all.
             An object that is listed several times is factorised once.
         Y: ``(M, G)`` responses. If the matrices differ in length, a list of G vectors; shorter
             equations then miss the last periods.

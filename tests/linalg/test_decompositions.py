@@ -7,6 +7,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 from jaxreg import Status, linalg
+from jaxreg.linalg._operands import only_if
 
 RNG = np.random.default_rng(0)
 TALL, OTHER = RNG.normal(size=(2, 7, 4))
@@ -165,6 +166,20 @@ def test_kronecker_and_direct_sum_match_the_dense_matrices():
     assert_allclose(stacked, TALL.ravel("F"))
     assert_allclose(linalg.unvec(stacked, 7), TALL)
     assert_allclose(stacked[np.asarray(linalg.vec_permutation(7, 4))], TALL.ravel())
+
+
+def test_a_batch_skips_work_that_no_member_needs():
+    calls = []
+
+    def double(x):
+        jax.debug.callback(calls.append, x)
+        return 2 * x
+
+    fn = jax.jit(jax.vmap(jax.vmap(lambda x: only_if(x < 0, lambda: double(x), x))))
+    assert_allclose(fn(np.array([[1.0, 2.0]])), [[1, 2]])
+    jax.effects_barrier()
+    assert not calls
+    assert_allclose(fn(np.array([[1.0, -2.0]])), [[1, -4]])
 
 
 def test_second_derivative_of_qr():

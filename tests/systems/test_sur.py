@@ -150,6 +150,20 @@ def test_singular_covariance(method):
             assert np.isnan(sur(response, **options).cov).all()
 
 
+def test_members_of_a_batch_take_their_own_routes():
+    Xs, y, singular = singular_case()
+    sigmas = np.stack([SIGMA, singular, singular + 1e-11 * np.eye(3), -SIGMA])
+
+    def fit(sigma):
+        result = jaxreg.sur(Xs, y, sigma=sigma, restrictions=FREE)
+        return result.coef[0], result.status
+
+    coef, status = jax.vmap(fit)(sigmas)
+    assert list(status) == [0, Status.SINGULAR_COVARIANCE, 0, Status.INVALID_INPUT]
+    for i in range(3):
+        assert_close(coef[i], blue(*stack(Xs, y), np.kron(sigmas[min(i, 1)], np.eye(M)))[0][:3])
+
+
 def test_the_qr_route_refuses_a_singular_covariance():
     Xs, y, sigma = singular_case((1, 0, 2))
     with pytest.warns(FitWarning, match=r'equations 0, 2 obey .* use method="auto"'):
