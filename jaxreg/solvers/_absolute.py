@@ -3,7 +3,7 @@
 The general cone solver would need n more unknowns, and so an n-by-n matrix.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -48,7 +48,7 @@ def least_absolute(A: Matrix, b: Vector, Q: Matrix, start: Vector, max_iter: Sca
     def solved(x: Vector, parts: Matrix, slacks: Matrix) -> Scalar:
         return mean(parts * slacks) <= noise(x) / 16
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: Any) -> Any:
         x, parts, slacks, steps = state
         stiffness = jnp.where(used, 1 / jnp.sum(parts / slacks, axis=0), 0)
         solve = cholesky_solver(damped((A * stiffness[:, None]).T @ A + Q))
@@ -68,7 +68,7 @@ def least_absolute(A: Matrix, b: Vector, Q: Matrix, start: Vector, max_iter: Sca
         length = 1 / jnp.maximum(rate / 0.995, 1)
         return x + length * dx, parts + length * d_parts, slacks + length * d_slacks, steps + 1
 
-    def unfinished(state: tuple[Array, ...]) -> Scalar:
+    def unfinished(state: Any) -> Scalar:
         return ~solved(*state[:3]) & (state[3] < max_iter) & jnp.all(jnp.isfinite(state[0]))
 
     r = b - A @ start

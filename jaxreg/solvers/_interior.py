@@ -7,6 +7,7 @@ and ``z`` are lists of blocks, laid out as in ``_jordan``.
 A cone is too short to fill a vector register, so problems lie side by side on trailing axes.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ Blocks = list[Array]
 each = jax.tree.map
 
 _CENTRING_STEPS = 8
+"""The most steps spent on returning to the central path once the gap is closed."""
 
 
 class Point(NamedTuple):
@@ -47,12 +49,12 @@ def follow_path(
 ) -> tuple[Point, Verdict, Array]:
     """Solve one problem, in which ``G`` has orthonormal columns and ``c`` and ``h`` norm 1."""
     leaves, tree = jax.tree.flatten((c, G, h, max_iter, tol))
-    return batch_last(lambda *leaves: _follow(*tree.unflatten(leaves)))(*leaves)
+    return batch_last(lambda *leaves: _follow(*jax.tree.unflatten(tree, leaves)))(*leaves)
 
 
 def inner(a: Blocks, b: Blocks) -> Array:
     """Return the inner product of two lists of blocks."""
-    return sum(each(lambda a, b: jnp.sum(a * b, axis=(0, 1)), a, b))
+    return functools.reduce(jnp.add, each(lambda a, b: jnp.sum(a * b, axis=(0, 1)), a, b))
 
 
 def _dot(a: Array, b: Array) -> Array:
@@ -96,6 +98,7 @@ def _follow(
     point, zero = _start(c, G, h), jnp.zeros(tol.shape, jnp.int32)
     no = zero != 0
     state = point, _residuals(c, G, h, point), Verdict(no, no, no), zero, zero, ~(max_iter > 0)
+    # Each problem's scalars broadcast from the right against its vectors.
     with jax.numpy_rank_promotion("allow"):
         point, _, verdict, steps, _, _ = lax.while_loop(lambda s: ~jnp.all(s[-1]), advance, state)
     return point, verdict, steps

@@ -68,7 +68,7 @@ def quotient(v: Array, u: Array, size: Array) -> Array:
 
 
 def exit_rate(u: Array, size: Array, step: Array) -> Array:
-    """Return 1 over the multiple of ``step`` that takes ``u``, of radius ``size``, out of its cone."""
+    """Return 1 over the multiple of ``step`` at which ``u``, of that radius, leaves its cone."""
     moved = _boost(reflect(u) * (1 / size[None]), step)
     return (jnp.sqrt(tail_dot(moved, moved)) - moved[0]) / size
 

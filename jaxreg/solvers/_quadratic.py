@@ -4,7 +4,7 @@ An active-set method ends at the exact minimum, with exact zeros, however correl
 unknowns are. It carries no derivative.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -35,7 +35,7 @@ def minimize_quadratic(
         return x, multipliers.at[0].set(extra)
     radius, square, eps = norms.max_l2, norms.unit**2, epsilon(gram)
 
-    def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def refine(state: Any) -> Any:
         x, extra, _, ridge, low, high, steps, _ = state
         x, extra, shrink = _active_set(
             gram + jnp.diag(ridge * square), pull - ridge * square * origin, origin, x, norms, extra
@@ -88,7 +88,7 @@ def _active_set(
         held = jnp.where(extra + change > 0, divide((normal @ inward) ** 2, normal @ along), 0)
         return step - change * along, extra + change, shrink - held
 
-    def pivot(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def pivot(state: Any) -> Any:
         x, sign, extra, _, steps, _ = state
         active = ~signed | (sign != 0)
         step, extra, shrink = newton(x, sign, active, extra)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxreg._core import (
-    Array,
     Data,
     Matrix,
     Scalar,
@@ -123,7 +122,7 @@ def iterate(
     """Run the bare loop, with no derivative; return the coordinates, steps and convergence."""
     reach = jnp.linalg.norm(u, axis=1)
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         x, steps, _, _ = state
         r = y - u @ x
         factor = reweight(r, params)

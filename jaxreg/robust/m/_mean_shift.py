@@ -55,7 +55,7 @@ class MeanShiftFit(InferenceFit):
         iterations: the solver's steps; 0 for least squares.
     """
 
-    _shown = ("coef", "shift", "scale")
+    _shown = ("coef", "shift", "scale")  # type: ignore[assignment]
 
     rows: Indices
     shift: Vector
@@ -96,7 +96,7 @@ def mean_shift(
     max_iter: Data | None = None,
     tol: Data | None = None,
 ) -> MeanShiftFit:
-    """Fit ``y = b0 + X @ b + E @ shift + error``, where ``E`` has an indicator for each of ``rows``.
+    """Fit ``y = b0 + X @ b + E @ shift + error``, where the columns of ``E`` mark ``rows``.
 
     With no penalty or bound, ``coef`` is that of the fit without those rows, and each shift is a
     prediction error. Otherwise the objective is that of ``m_estimate`` on ``[X, E]``.

@@ -1,10 +1,11 @@
 """The stepwise search for rows with a shifted mean."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 
 from jaxreg._core import (
-    Array,
     Data,
     Indices,
     Mask,
@@ -18,7 +19,6 @@ from jaxreg._core import (
     clean,
     distributions,
     divide,
-    epsilon,
     flag,
     keep,
     kernel,
@@ -114,7 +114,7 @@ def _stepwise(
     limit = jnp.clip(n // 4, 1, steps) if quarter else steps
 
     # Each step factorises anew: a downdate would lose the digits that a gross outlier took.
-    def move(w: Vector, step: Scalar) -> tuple[Vector, tuple[Array, ...]]:
+    def move(w: Vector, step: Scalar) -> tuple[Vector, Any]:
         basis = orthonormalize(X, w, intercept)
         _, r, exact = least_squares(basis, X, y, w)
         h, alone = leverages(basis, w)
@@ -123,15 +123,15 @@ def _stepwise(
         row, rss = jnp.argmax(drop).astype(jnp.int32), jnp.sum(w * r * r)
         df = (n - step - basis.rank - 1).astype(y.dtype)
         taken = (df > 0) & ~exact & (step < limit)
-        rest = rss - drop[row]
-        rest = jnp.where(rest * (1 - h[row]) > 8 * epsilon(y) * rss, rest, 0)
-        t = jnp.where(rest > 0, root(divide(drop[row] * df, rest)), jnp.inf)
-        t = jnp.where(taken, jnp.where(r[row] < 0, -t, t), 0)
-        tests = jnp.sum(movable).astype(y.dtype)
-        return w.at[row].multiply(~taken), (jnp.where(taken, row, -1), t, df, tests)
+        # The t value is this over the root of the next step's residual sum of squares.
+        signal = jnp.where(r[row] < 0, -1, 1) * root(drop[row] * df)
+        record = jnp.where(taken, row, -1), signal, df, jnp.sum(movable).astype(y.dtype)
+        return w.at[row].multiply(~taken), (record, jnp.where(exact, 0, rss))
 
-    candidates, t, df, tests = lax.scan(move, w, index)[1]
-    taken, infinite = candidates >= 0, jnp.isinf(t)
+    record, rss = lax.scan(move, w, jnp.arange(steps + 1, dtype=jnp.int32))[1]
+    candidates, signal, df, tests = (values[:-1] for values in record)
+    taken, infinite = candidates >= 0, rss[1:] == 0
+    t = jnp.where(infinite, jnp.copysign(jnp.inf, signal), divide(signal, root(rss[1:])))
     tail = distributions.t_sf(jnp.abs(jnp.where(infinite, 1, t)), jnp.maximum(df, 1))
     pvalues = jnp.where(infinite, 0, jnp.minimum(2 * tests * tail, 1))
     count = jnp.max(jnp.where(taken & (pvalues <= level), index + 1, 0))
