@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Array, Matrix, Scalar, Status, Vector, divide, epsilon, flag
+from jaxreg._core import Array, Matrix, Scalar, Status, Vector, divide, epsilon, flag, root
 from jaxreg.smoothing._hat import hat
 from jaxreg.smoothing._operator import Operator
 from jaxreg.smoothing._search import attach, locate
@@ -36,10 +36,13 @@ def between(t: Scalar, bounds: tuple[Scalar, Scalar]) -> Scalar:
 
 def pose(operator: Operator, Z: Matrix, y: Vector, others: Vector | None = None) -> Problem:
     """Take off the line that the smoother reproduces, which would only cost digits."""
+    rounding = jnp.sum((4 * epsilon(y) * root(operator.w) * y) ** 2)
     y = y - operator.mean(y[:, None])[0]
     if operator.order > 1:
         x = (operator.x - operator.mean(operator.x[:, None])[0]) / operator.span
         y = y - x * lax.stop_gradient(divide(jnp.sum(operator.w * x * y), operator.w @ (x * x)))
+    # If nothing is left, all parameters tie and the smoothest wins.
+    y = jnp.where(jnp.sum(operator.w * y * y) <= rounding, 0, y)
     zero = jnp.zeros((), y.dtype)
     return Problem(operator, Z, y, zero if others is None else others, zero)
 

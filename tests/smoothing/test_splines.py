@@ -65,7 +65,7 @@ def test_equivariance():
 
 def test_exact_and_impossible_fits_are_flagged():
     with pytest.warns(FitWarning, match="EXACT_FIT"):
-        spline(y=2 + 3 * X)
+        assert spline(y=2 + 3 * X, penalty="gcv").edf < 2.01
     with pytest.warns(FitWarning, match="distinct x"):
         fit = spline(np.ones(N))
     assert fit.status == Status.TOO_FEW_ROWS and np.isnan(fit.fitted).all()
@@ -166,3 +166,8 @@ def test_cp_takes_its_noise_from_the_gcv_choice():
     noise = W @ (Y - H @ Y) ** 2 / (N - 2 * np.trace(H) + W @ H**2 @ (1 / W))
     fit = jaxreg.smooth(X, Y, PenalizedSpline("cp", 1, knots), weights=W)
     close(fit.parameter, best("cp", noise), 1e-5)
+
+
+def test_a_single_row_is_too_few():
+    with pytest.warns(FitWarning, match="TOO_FEW_ROWS"):
+        assert np.isnan(spline([1.0], [2.0], w=None).fitted).all()
