@@ -48,7 +48,7 @@ def regress(v: Vector, base: Matrix, added: Matrix, used: Mask, noise: float = 0
         columns = _shorten(columns)
     floors = epsilon(v) * jnp.sum(columns * columns, axis=1) + n * noise**2
 
-    def project(columns: Matrix, j: Scalar) -> tuple[Matrix, tuple[Scalar, Scalar]]:
+    def project(columns: Matrix, j: Scalar) -> tuple[Matrix, tuple]:
         pivot = columns[j]
         products = columns @ pivot
         counts = products[j] > floors[j]

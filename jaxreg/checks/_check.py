@@ -1,6 +1,6 @@
 """The result of a test, and the residuals that every test starts from."""
 
-from typing import Any, Literal, TypeVar
+from typing import Any, ClassVar, Literal, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -45,7 +45,7 @@ class Check(Result):
         alternative: what a small p-value speaks for, in words.
     """
 
-    _shown = ("statistic", "pvalue", "df")
+    _shown: ClassVar[tuple[str, ...]] = ("statistic", "pvalue", "df")
 
     statistic: Scalar
     pvalue: Scalar

@@ -42,13 +42,13 @@ def _as_codes(name: str, values: Data, weights: Vector, text: bool) -> Vector:
     if isinstance(values, jax.Array) and values.dtype.kind in "iu":
         # Large integers, such as timestamps, would run together as floats.
         values = jnp.searchsorted(jnp.sort(values.ravel()), values).astype(weights.dtype)
-    return as_rows(weights, **{name: (values, 1)})[0][0]
+    return as_rows(weights, binary=False, **{name: (values, 1)})[0][0]
 
 
 def _ranks(name: str, values: Data, text: bool) -> np.ndarray:
     """Replace host values by their ranks, which any precision holds; missing ones by NaN."""
     if getattr(getattr(values, "dtype", None), "ordered", False):
-        codes = np.asarray(getattr(values, "cat", values).codes)
+        codes = np.asarray((values.cat if hasattr(values, "cat") else values).codes)
         return np.where(codes < 0, np.nan, codes)
     array = np.asarray(values)
     if array.dtype.kind in "OUS":

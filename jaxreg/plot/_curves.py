@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from jaxreg._core import Data, as_choice
 from jaxreg.penalized import LassoFit, RidgePath
 from jaxreg.plot._labels import shorten
-from jaxreg.plot._style import BAND, BLUE, LIMIT, RED, canvas, legend, scatter
+from jaxreg.plot._style import BAND, BLUE, RED, canvas, legend, scatter
 from jaxreg.plot._view import Column, expect, view
 from jaxreg.smoothing import AdditiveFit, LocalPolynomial, PartialLinearFit
 from jaxreg.smoothing._curve import CurveFit
@@ -96,11 +96,14 @@ def criterion(
 
     ax = canvas(ax)
     ax.plot(x, np.where(np.isfinite(y), y, np.nan), color=BLUE, linewidth=1.5)
-    ax.axvline(float(chosen), **LIMIT | {"color": RED}, label=f"{mark}: {float(chosen):.3g}")
-    # Near interpolation a criterion explodes, which would flatten the part that matters.
+    ax.axvline(
+        float(chosen), color=RED, linestyle="--", linewidth=1, label=f"{mark}: {float(chosen):.3g}"
+    )
+    # A sum of squares explodes at the ends, which would flatten the part that matters.
     finite = y[np.isfinite(y)]
-    if len(finite) and np.ptp(finite) > 8 * (reach := np.quantile(finite, 0.8) - finite.min()) > 0:
-        ax.set_ylim(finite.min() - 0.1 * reach, finite.min() + 2 * reach)
+    if name in (None, "cv", "gcv", "cp", "press") and len(finite):
+        if finite.max() > 2 * finite.min() > 0:
+            ax.set_ylim(0.97 * finite.min(), 1.6 * finite.min())
     title = "Held-out mean squared error" if name is None else _CRITERIA.get(name, name.upper())
     ax.set(xscale="log", xlabel=across, ylabel=title)
     legend(ax)

@@ -21,7 +21,7 @@ from jaxreg.plot._style import (
     named_lines,
     whole_ticks,
 )
-from jaxreg.plot._view import CUTOFF, Column, as_mask, expect, position
+from jaxreg.plot._view import Column, as_mask, cutoff, expect, position
 from jaxreg.report._names import coef_names, row_labels
 
 _SERIES = {
@@ -59,7 +59,7 @@ def forward_search(
         since: the first size to show. By default the first quarter of the search is left out,
             where tiny subsets give wild values.
         flagged: a mask or numbers of the rows to mark. By default the last three to enter, or,
-            in the series by row, those whose scaled residual passes 2.5 late in the search.
+            in the series by row, those whose scaled residual grows large late in the search.
         ax: where to draw.
     """
     expect("forward_search", search, ForwardSearch, "the result of jaxreg.forward_search")
@@ -71,7 +71,8 @@ def forward_search(
         raise ValueError(f"since must be at most {used.sum()}, the last size; got {since}.")
     sizes, values = sizes[shown], np.asarray(getattr(search, series), float)[shown]
     marked = None if flagged is None else as_mask(flagged, len(used))
-    name, bands = _SERIES[series], getattr(envelopes, series, None)
+    name = _SERIES[series]
+    bands: Any = getattr(envelopes, series, None)
     if column is not None and series in ("coef", "tvalues"):
         names = coef_names(search, values.shape[1])
         j = position(names, column)
@@ -128,7 +129,7 @@ def _entries(
     dots(ax, points[:, 0], points[:, 1], len(rows), color=RED, marker="D", alpha=1)
     ax.margins(0.07)
     names = [labels[int(i)] for i in rows[:MAX_LABELS]]
-    annotate(ax, points[:MAX_LABELS], names, _along(sizes, values[:, None]))
+    annotate(ax, points[:MAX_LABELS], names, points)
 
 
 def _trajectories(
@@ -141,7 +142,7 @@ def _trajectories(
 ) -> None:
     late = np.abs(np.asarray(search.scaled_residuals)[shown][len(sizes) // 3 :])
     reach = np.where(np.asarray(search.weights) > 0, np.fmax.reduce(late, axis=0), 0)
-    marked = reach > CUTOFF if marked is None else marked
+    marked = reach > cutoff(len(reach)) if marked is None else marked
     for rows, color, width in (~marked, "0.7", 0.5), (marked, RED, 1.1):
         if rows.any():
             ax.plot(sizes, values[:, rows], color=color, linewidth=width)
@@ -150,16 +151,11 @@ def _trajectories(
     labels = row_labels(search, len(marked))
     # Labels go at the left end, before masking draws the outliers in among the rest.
     points = np.column_stack([np.full(len(rows), sizes[0]), values[0, rows]])
-    annotate(ax, points, [labels[int(i)] for i in rows], _along(sizes, values[:, rows]))
+    names = [labels[int(i)] for i in rows]
+    annotate(ax, points, names)
+    room = 0.03 + max((0.04 + 0.02 * len(shorten(name)) for name in names), default=0)
     width = max(sizes[-1] - sizes[0], 1)
-    ax.set_xlim(sizes[0] - (0.14 if len(rows) else 0.03) * width, sizes[-1] + 0.03 * width)
-
-
-def _along(x: np.ndarray, lines: np.ndarray) -> np.ndarray:
-    """Return points along some lines, for labels to avoid."""
-    fine = np.linspace(x[0], x[-1], 200)
-    points = [np.column_stack([fine, np.interp(fine, x, line)]) for line in lines.T]
-    return np.concatenate([np.empty((0, 2)), *points])
+    ax.set_xlim(sizes[0] - room * width, sizes[-1] + 0.03 * width)
 
 
 def stalactite(search: ForwardSearch, *, ax: Axes | None = None) -> Axes:

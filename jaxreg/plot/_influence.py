@@ -10,6 +10,7 @@ from jaxreg.diagnostics import Calibration, Influence, influence
 from jaxreg.plot._labels import shorten
 from jaxreg.plot._style import BAND, GUIDE, LIMIT, canvas, legend, limits, scatter, whole_ticks
 from jaxreg.plot._view import Column, as_mask, expect, position, view
+from jaxreg.plot._view import cutoff as residual_cutoff
 from jaxreg.report._names import coef_names, row_count, row_labels
 
 _TITLES = {
@@ -95,7 +96,7 @@ def index(
     signed, x = np.any(values < 0), np.arange(len(values))
     # Ratios rest at 1 or near their median, not at 0.
     ratio = not signed and low > 0
-    base = float(np.nanmedian(values)) if ratio else 0.0
+    base = 1.0 if measure in ("covratio", "fvaratio") else float(np.nanmedian(values)) * ratio
 
     ax = canvas(ax)
     ax.axhline(base, **GUIDE)
@@ -103,7 +104,7 @@ def index(
     if len(x) <= 500:
         ax.vlines(x, base, shown, color=BAND, linewidth=1.2, zorder=2)
     scatter(ax, x, shown, marked, row_labels(result, len(x)), np.abs(values - base))
-    limits(ax, [low if signed or ratio else -np.inf, high], label=source)
+    limits(ax, [low if signed or low > 0 else -np.inf, high], label=source)
     if ax.get_legend_handles_labels()[0]:
         legend(ax)
     whole_ticks(ax.xaxis)
@@ -125,7 +126,11 @@ def _limits(result: Any, measure: str, cutoff: Any) -> tuple[tuple[float, float]
         if measure not in cutoff.cutoffs:
             raise ValueError(f"The calibration covers {', '.join(cutoff.cutoffs)}, not {measure}.")
         limit = np.asarray(cutoff.cutoffs[measure], float)
-        sides = {"upper": (-np.inf, limit), "lower": (limit, np.inf), "absolute": (-limit, limit)}
+        sides: dict[str, Any] = {
+            "upper": (-np.inf, limit),
+            "lower": (limit, np.inf),
+            "absolute": (-limit, limit),
+        }
         low, high = sides.get(result._tails[measure], limit)
         return (float(low), float(high)), f"Calibrated {100 * float(cutoff.level):g} % cut-off"
     if cutoff is not None:
@@ -141,18 +146,20 @@ def _limits(result: Any, measure: str, cutoff: Any) -> tuple[tuple[float, float]
 def leverage(fit: Fit, *, flagged: Data | None = None, ax: Axes | None = None) -> Axes:
     """Plot leverage against each row's share of the residual sum of squares.
 
-    The lines are at twice the mean leverage and at 2.5**2 times the mean share. By default the
-    rows beyond either are labelled. ``fit`` is any that ``influence`` takes.
+    The lines are at twice the mean leverage and at the share of a residual of 2.5 (more, above 80
+    rows). By default the rows beyond either are labelled. ``fit`` is any that
+    ``influence`` takes.
     """
     data = view("leverage", fit, flagged)
     own = getattr(fit, "leverage", None)
     h = np.asarray(influence(fit).leverage if own is None else own, float)[data.used]
     squares = data.weights * data.residuals**2
     share = squares / (squares.sum() or 1)
-    reach = np.maximum(h / (2 * h.mean()), share * len(h) / 2.5**2)
+    large = residual_cutoff(len(h)) ** 2 / len(h)
+    reach = np.maximum(h / (2 * h.mean()), share / large)
     ax = canvas(ax)
     scatter(ax, share, h, reach > 1 if flagged is None else data.flagged, data.names, reach)
-    ax.axvline(2.5**2 / len(h), **LIMIT)
+    ax.axvline(large, **LIMIT)
     limits(ax, [2 * h.mean()])
     ax.set(xlabel="Squared residual / RSS", ylabel="Leverage")
     return ax

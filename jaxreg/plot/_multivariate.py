@@ -16,7 +16,7 @@ from jaxreg.plot._style import (
     BLUE,
     GREEN,
     LIMIT,
-    ORANGE,
+    PURPLE,
     RED,
     canvas,
     dots,
@@ -45,7 +45,7 @@ def outlier_map(result: OutlierMap, *, ax: Axes | None = None) -> Axes:
     ax = canvas(ax)
     for name, mask, color, marker in (
         ("Regular", result.regular, BLUE, "o"),
-        ("Vertical outlier", result.vertical, ORANGE, "^"),
+        ("Vertical outlier", result.vertical, PURPLE, "^"),
         ("Good leverage", result.good_leverage, GREEN, "s"),
         ("Bad leverage", result.bad_leverage, RED, "D"),
     ):
@@ -127,7 +127,8 @@ def scatter_matrix(
     Args:
         data: a fit, for its regressors and response, or an ``(n, k)`` matrix or numeric frame.
         columns: names or numbers of the variables to show, at most 12; by default all.
-        flagged, equation: as in ``residuals``. Labels go in the panels below the diagonal.
+        flagged, equation: as in ``residuals``. Labels go below the diagonal, or, if there are
+            more than three, in the lower left panel.
         ax: a k by k grid of Axes.
     """
     rank = None
@@ -159,7 +160,8 @@ def scatter_matrix(
         if i == j:
             _diagonal(panel, x[np.isfinite(x)])
         else:
-            scatter(panel, x, y, marked, labels if i > j and marked.sum() <= 6 else None, rank)
+            named = i > j if marked.sum() <= 3 else (i, j) == (k - 1, 0)
+            scatter(panel, x, y, marked, labels if named else None, rank)
         panel.spines[:].set_visible(True)
         panel.set(xlim=_span(x), ylim=_span(y))
         panel.tick_params(labelsize="small", labelbottom=i == k - 1, labelleft=j == 0)
@@ -185,5 +187,5 @@ def _diagonal(ax: Axes, values: np.ndarray) -> None:
     """Draw a histogram in the panel's own height, so that its ticks can serve the whole row."""
     counts, edges = np.histogram(values, "sturges")
     heights = 0.9 * counts / counts.max()
-    style = {"color": BAND, "edgecolor": BLUE, "linewidth": 0.6, "align": "edge"}
+    style: dict[str, Any] = {"color": BAND, "edgecolor": BLUE, "linewidth": 0.6, "align": "edge"}
     ax.bar(edges[:-1], heights, np.diff(edges), transform=ax.get_xaxis_transform(), **style)

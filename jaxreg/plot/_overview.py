@@ -58,7 +58,7 @@ def overview(
 def _spread(ax: Axes, data: View) -> None:
     roots = np.sqrt(np.abs(data.scaled))
     scatter(ax, data.fitted, roots, data.flagged, data.names)
-    draw_trend(ax, data.fitted, roots)
+    draw_trend(ax, data.fitted, roots, data.trust)
     ax.set(xlabel=f"Fitted {data.response}", ylabel=f"√|{data.scaled_name}|")
 
 

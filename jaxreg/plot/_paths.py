@@ -53,12 +53,23 @@ def l_curve(path: RidgePath, *, ax: Axes | None = None) -> Axes:
     steps = np.diff(np.log(points), axis=0, prepend=np.log(points[:1]))
     length = np.cumsum(np.hypot(*(steps / (np.ptp(np.log(points), axis=0) + 1e-300)).T))
     ticks = np.unique(np.searchsorted(length, np.linspace(0.1, 0.9, 4) * length[-1]))
-    dots(ax, *points[ticks].T, 1, label="Penalty")
+    dots(ax, points[ticks, 0], points[ticks, 1], 1, label="Penalty")
     if np.nanmax(curvature, initial=0) > 0:
         corner = [np.nanargmax(curvature)]
         label = f"Corner: {penalties[corner][0]:.3g}"
-        dots(ax, *points[corner].T, 1, color=RED, marker="D", alpha=1, s=30, zorder=4, label=label)
-    annotate(ax, points[ticks], [f"{penalty:.2g}" for penalty in penalties[ticks]], points)
+        dots(
+            ax,
+            points[corner, 0],
+            points[corner, 1],
+            1,
+            color=RED,
+            marker="D",
+            alpha=1,
+            s=30,
+            zorder=4,
+            label=label,
+        )
+    annotate(ax, points[ticks], [f"{float(f'{p:.2g}'):g}" for p in penalties[ticks]], points)
     for axis, values in zip((ax.xaxis, ax.yaxis), points.T, strict=True):
         if values.max() < 100 * values.min():
             axis.set_major_formatter("{x:g}")

@@ -11,7 +11,7 @@ from jaxreg._core import Data, Fit, FitWarning, LinearFit
 from jaxreg.checks._rows import as_ordering
 from jaxreg.linear import OLSFit, ols
 from jaxreg.plot._labels import shorten
-from jaxreg.plot._style import GUIDE, LIMIT, canvas, legend, scatter, whole_ticks
+from jaxreg.plot._style import GREY, GUIDE, canvas, legend, scatter, whole_ticks
 from jaxreg.plot._view import Column, View, expect, slope, view
 from jaxreg.smoothing import LocalPolynomial, smooth
 
@@ -42,7 +42,8 @@ def residuals(
             ``sqrt(1 - leverage)`` too.
         trend: add a local linear smooth, except for ``"order"`` and ``"lag"``.
         flagged: a mask or numbers of the rows to mark. By default the fit's outliers if it has
-            any such field, and else the scaled residuals beyond 2.5.
+            any such field, and else the scaled residuals beyond 2.5, or beyond the size that
+            one of n normal values is expected to pass, if that is larger.
         equation: for a system, the equation's name or number.
         ax: where to draw.
     """
@@ -56,7 +57,7 @@ def residuals(
     ax.axhline(0, **GUIDE)
     scatter(ax, x, y, data.flagged, data.names)
     if trend:
-        draw_trend(ax, x, y)
+        draw_trend(ax, x, y, data.trust)
     if dated:
         ax.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=7, minticks=3))
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
@@ -112,18 +113,18 @@ def component_residual(
     center, ends = np.average(x, weights=data.weights), np.array([x.min(), x.max()])
     y = b * (x - center) + data.residuals
     ax = canvas(ax)
-    ax.plot(ends, b * (ends - center), **LIMIT | {"linewidth": 1.2}, label=f"Slope {b:.4g}")
+    ax.plot(ends, b * (ends - center), "--", color=GREY, linewidth=1.2, label=f"Slope {b:.4g}")
     scatter(ax, x, y, data.flagged, data.names, np.abs(data.scaled))
     if trend:
-        draw_trend(ax, x, y, data.weights)
+        draw_trend(ax, x, y, data.weights * data.trust)
     ax.set(xlabel=shorten(name), ylabel="Component + residual")
     legend(ax)
     return ax
 
 
-def draw_trend(ax: Axes, x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> None:
+def draw_trend(ax: Axes, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> None:
     """Add a local linear smooth where the data are dense enough to carry one."""
-    rows = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
+    rows = np.flatnonzero(np.isfinite(x) & np.isfinite(y) & (weights > 0))
     if len(np.unique(x[rows])) < 8:
         return
     rows = rows[np.argsort(x[rows])][:: 1 + len(rows) // _TREND_ROWS]
@@ -132,9 +133,9 @@ def draw_trend(ax: Axes, x: np.ndarray, y: np.ndarray, weights: np.ndarray | Non
         return
     # Single precision is plenty for a figure once x is on a unit scale.
     unit, values = ((x[rows] - low) / (high - low)).astype(np.float32), y[rows].astype(np.float32)
-    w = None if weights is None else weights[rows].astype(np.float32)
+    w = (weights[rows] / weights[rows].max()).astype(np.float32)
     with warnings.catch_warnings(action="ignore", category=FitWarning):
-        curve = np.asarray(smooth(unit, values, LocalPolynomial(0.16), weights=w).fitted)
+        curve = np.asarray(smooth(unit, values, LocalPolynomial(0.2), weights=w).fitted)
     inside = (unit >= 0) & (unit <= 1)
     ax.plot(x[rows][inside], curve[inside], color="black", linewidth=1.2, label="Trend")
 

@@ -11,14 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from jaxreg.plot._labels import annotate, shorten
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
-BLUE, RED, GREEN, ORANGE, PURPLE, SKY = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#E69F00",
-    "#CC79A7",
-    "#56B4E9",
-)
+BLUE, RED, GREEN = "#0072B2", "#D55E00", "#009E73"
+ORANGE, PURPLE, SKY = "#E69F00", "#CC79A7", "#56B4E9"
 GREY, BAND = "0.45", "#CFE3F0"
 LIMIT: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 0.9, "zorder": 1}
 GUIDE: dict[str, Any] = {"color": "0.7", "linewidth": 0.8, "zorder": 1}
@@ -51,7 +45,12 @@ def panels(ax: Any, shape: tuple[int, int], size: tuple[float, float]) -> np.nda
 def dots(ax: Axes, x: np.ndarray, y: np.ndarray, crowd: int, **style: Any) -> None:
     """Draw points, smaller and fainter the larger the ``crowd`` that they belong to."""
     size = float(np.clip(180 / np.sqrt(max(crowd, 1)), 2, 20))
-    look = {"s": size, "color": BLUE, "alpha": 0.8 if crowd < 1000 else 0.4, "linewidths": 0}
+    look: dict[str, Any] = {
+        "s": size,
+        "color": BLUE,
+        "alpha": 0.8 if crowd < 1000 else 0.4,
+        "linewidths": 0,
+    }
     ax.scatter(x, y, **(look | {"zorder": 3, "rasterized": crowd > 5000} | style))
 
 
@@ -94,9 +93,14 @@ def limits(ax: Axes, values: Sequence[float], **style: Any) -> None:
 
 def legend(ax: Axes, columns: int = 3, **options: Any) -> None:
     """Put the legend above the axes, where it hides nothing."""
-    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2, "borderpad": 0}
-    spacing = {"handletextpad": 0.4, "columnspacing": 1.2, "handlelength": 1.6}
-    ax.legend(frameon=False, fontsize="small", ncols=columns, **place, **spacing, **options)
+    place: dict[str, Any] = {
+        "loc": "lower left",
+        "bbox_to_anchor": (0, 1),
+        "borderaxespad": 0.2,
+        "borderpad": 0,
+    }
+    place |= {"handletextpad": 0.4, "columnspacing": 1.2, "handlelength": 1.6}
+    ax.legend(frameon=False, fontsize="small", ncols=columns, **place, **options)
 
 
 def named_lines(ax: Axes, x: np.ndarray, values: np.ndarray, names: Sequence[str]) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,6 @@ from jaxreg.plot._labels import shorten
 from jaxreg.report._names import check_single, row_labels, smooth_name
 from jaxreg.systems import GLSFit, SURFit
 
-CUTOFF = 2.5
 Column = int | str
 
 
@@ -38,9 +38,20 @@ class View:
     variables: list[tuple[str, np.ndarray]]
     response: str
 
+    @property
+    def trust(self) -> np.ndarray:
+        """Weights for a trend line, which keep gross outliers from pulling it."""
+        scaled = np.zeros_like(self.scaled) if self.scaled_name == "Residual" else self.scaled
+        return 1 / (1 + np.minimum(np.abs(scaled) / 4, 100) ** 6)
+
     def position(self, column: Column) -> int:
         """Find a regressor by name or number."""
         return position([name for name, _ in self.variables], column)
+
+
+def cutoff(n: int) -> float:
+    """Return 2.5, or in a large sample the size that one normal value in n is expected to pass."""
+    return max(2.5, -NormalDist().inv_cdf(0.5 / n))
 
 
 def position(names: Sequence[str], column: Column, what: str = "column") -> int:
@@ -79,7 +90,7 @@ def kept_labels(result: Result, used: np.ndarray) -> Sequence[Any]:
 
 
 def view(name: str, fit: Any, flagged: Data | None = None, equation: Column | None = None) -> View:
-    """Read a fit; by default its outliers are flagged, or else residuals beyond 2.5."""
+    """Read a fit; by default its outliers are flagged, or else its large residuals."""
     expect(name, fit, Fit, "a regression fit")
     w = np.asarray(fit.weights, float)
     parts: list[Any] = [np.asarray(a, float) for a in (fit.fitted, fit.residuals, fit.scale)]
@@ -110,7 +121,7 @@ def view(name: str, fit: Any, flagged: Data | None = None, equation: Column | No
     if flagged is not None:
         marked = as_mask(flagged, len(w))[used]
     else:
-        marked = (np.abs(scaled) > CUTOFF) & (scaled_name != "Residual")
+        marked = (np.abs(scaled) > cutoff(len(scaled))) & (scaled_name != "Residual")
     return View(
         used=used,
         names=kept_labels(fit, used),

@@ -24,7 +24,12 @@ def _(result: diagnostics.Influence) -> Summary:
     rows = [list_rows(result, flags[name], limit=8) for name in names]
     return Summary._of(
         heading("Influence", result),
-        Table(names, {"low": low, "high": high, "rows": rows}, "Rows beyond the textbook cut-offs"),
+        Table(
+            names,
+            {"low": low, "high": high, "rows": rows},
+            "Rows beyond the textbook cut-offs",
+            prose=["rows"],
+        ),
         preview(result, result._shown),
         *notes(result),
     )
@@ -41,7 +46,7 @@ def _(result: diagnostics.Calibration) -> Summary:
     }
     facts = {"Level": result.level, "Replicates": result.replicates, "Failed": result.failed}
     title = heading("Calibrated influence", result)
-    return Summary._of(title, Facts(facts), Table(names, columns), *notes(result))
+    return Summary._of(title, Facts(facts), Table(names, columns, prose=["rows"]), *notes(result))
 
 
 @summarize.register
@@ -78,7 +83,7 @@ def _(search: diagnostics.ForwardSearch) -> Summary:
     before = np.append(np.nan, search.min_deletion_residual)
     columns = {
         "enters at": entry[rows],
-        "deletion residual": before[steps],
+        "least residual outside": before[steps],
         "Atkinson": np.asarray(search.atkinson)[steps],
         "variance": np.asarray(search.variance)[steps],
         "R-squared": np.asarray(search.r2)[steps],
@@ -111,6 +116,6 @@ def _(result: OutlierMap) -> Summary:
     return Summary._of(
         heading("Outlier map", result),
         Facts(row_facts(result.fit) | facts),
-        Table(result.CLASSES, columns),
+        Table(result.CLASSES, columns, prose=["rows"]),
         *notes(result),
     )

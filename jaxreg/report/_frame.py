@@ -21,7 +21,7 @@ def to_frame(result: Result, backend: Literal["pandas", "polars"] = "pandas") ->
     as_choice("backend", backend, ("pandas", "polars"))
     n, columns = row_count(result), row_fields(result)
     if n is None or not columns:
-        raise TypeError(f"A {type(result).__name__} has no per-row fields to put in a frame.")
+        raise TypeError(f"{type(result).__name__} has no per-row fields; see its summary().")
     labels = row_labels(result, n)
     if backend == "polars":
         if getattr(labels, "nlevels", 1) > 1:

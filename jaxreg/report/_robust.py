@@ -1,5 +1,7 @@
 """Summaries of M-estimates, mean-shift fits and high-breakdown estimates."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxreg.report._names import check_single, list_rows, regressor_names, row_labels
@@ -12,11 +14,16 @@ from jaxreg.report._summary import (
     square,
     summarize,
 )
-from jaxreg.report._table import Facts, Summary, Table, pvalue
+from jaxreg.report._table import Facts, Summary, Table, number, pvalue
 from jaxreg.robust.breakdown import CovarianceFit, GMFit, MMFit, SFit, TrimmedFit
 from jaxreg.robust.m import MeanShiftFit, MFit, StepwiseMeanShiftFit
 
 _MAX_SHIFTS = 30
+
+
+def _loss(loss: Any) -> str:
+    constants = [f"{name}={number(value)}" for name, value in vars(loss).items()]
+    return f"{type(loss).__name__}({', '.join(constants)})"
 
 
 def _downweighted(fit: MFit | SFit | MMFit | GMFit) -> str:
@@ -33,7 +40,7 @@ def _(fit: MFit) -> Summary:
         "Objective": fit.objective,
         "Iterations": fit.iterations,
     }
-    return fit_summary(fit, "M-estimate", facts, f"Loss: {fit.loss!r}.", _downweighted(fit))
+    return fit_summary(fit, "M-estimate", facts, f"Loss: {_loss(fit.loss)}.", _downweighted(fit))
 
 
 @summarize.register

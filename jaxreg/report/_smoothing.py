@@ -36,7 +36,7 @@ def _terms(names: list[str], smoothers: Any, parameters: Any, **more: Any) -> Ta
         rule = getattr(smoother, name)
         tuned.append(f"{name} by {rule}" if isinstance(rule, str) else f"{name}, given")
     columns = {"smoother": kinds, "parameter": tuned, "value": np.atleast_1d(parameters), **more}
-    return Table([f"s({name})" for name in names], columns)
+    return Table([f"s({name})" for name in names], columns, prose=["smoother", "parameter"])
 
 
 @summarize.register

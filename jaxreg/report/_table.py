@@ -3,7 +3,7 @@
 import dataclasses
 import html
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -65,12 +65,16 @@ def _escape(text: str) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """Named rows by named columns; each column holds numbers or ready text."""
+    """Named rows by named columns; each holds numbers or text, flush left if in ``prose``."""
 
     index: Sequence[Any]
     columns: Mapping[str, Any]
     title: str = ""
     corner: str = ""
+    prose: Collection[str] = ()
+
+    def _left(self) -> list[int]:
+        return [0, *(j for j, name in enumerate(self.columns, 1) if name in self.prose)]
 
     def _cells(self) -> list[list[str]]:
         columns = [
@@ -81,17 +85,17 @@ class Table:
         return [[number(name) for name in (self.corner, *self.columns)], *map(list, body)]
 
     def text(self) -> str:
-        head, *body = _align(self._cells(), left=[0])
+        head, *body = _align(self._cells(), self._left())
         rule = "-" * max(map(_width, [head, *body]))
         return "\n".join([*([number(self.title)] if self.title else []), head, rule, *body])
 
     def html(self) -> str:
-        head, *body = self._cells()
+        (head, *body), left = self._cells(), self._left()
         caption = f'<caption style="text-align:left">{_escape(self.title)}</caption>'
-        rows = "".join(_html_row(row, ["th"] + ["td"] * (len(row) - 1), [0]) for row in body)
+        rows = "".join(_html_row(row, ["th"] + ["td"] * (len(row) - 1), left) for row in body)
         return (
             f"<table>{caption if self.title else ''}"
-            f"<thead>{_html_row(head, ['th'] * len(head), [0])}</thead>"
+            f"<thead>{_html_row(head, ['th'] * len(head), left)}</thead>"
             f"<tbody>{rows}</tbody></table>"
         )
 
