@@ -1,5 +1,7 @@
 """The course of a forward search."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap

@@ -72,7 +72,7 @@ def test_summaries_of_checks():
     fit = jaxreg.ols(X, RENT.y)
     assert fact(checks.runs(fit).summary(), "Positive") == np.sum(fit.residuals > 0)
     assert fact(checks.vif(fit).summary(), "area") == pytest.approx(
-        checks.vif(fit).factors[0], 1e-4
+        float(checks.vif(fit).factors[0]), 1e-4
     )
     table = checks.lack_of_fit(fit, variance=0.02).summary()
     assert round(fact(table, "residual"), 3) == 0.816
