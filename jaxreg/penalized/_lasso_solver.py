@@ -10,7 +10,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Array, Scalar, Status, Vector, divide, epsilon, flag, order_statistic
+from jaxreg._core import (
+    Array,
+    Scalar,
+    Status,
+    Vector,
+    divide,
+    epsilon,
+    flag,
+    kernel,
+    order_statistic,
+)
 from jaxreg.penalized._lasso_problem import Problem
 
 _BLOCK = 8
@@ -35,7 +45,13 @@ def solve(
     problem: Problem, penalty: Scalar, ratio: Scalar, limits: Limits, start: Vector | None = None
 ) -> Solved:
     """Solve from ``start``, or from 0. Nothing here has a derivative."""
-    penalty, ratio, limits = lax.stop_gradient((penalty, ratio, limits))
+    return _solve(problem, *lax.stop_gradient((penalty, ratio, limits)), start)
+
+
+@kernel()
+def _solve(
+    problem: Problem, penalty: Scalar, ratio: Scalar, limits: Limits, start: Vector | None
+) -> Solved:
     l1, l2 = problem.penalties(penalty, ratio)
     overflow = ~jnp.isfinite(problem.total + jnp.sum(problem.curvature))
     limits = jnp.where(overflow | jnp.isnan(penalty + ratio + limits[1]), 0, limits[0]), limits[1]

@@ -130,7 +130,7 @@ def _follow(
     The first stage takes the old rows there, and the second holds it while the row comes in.
     """
 
-    def stage(state: tuple[Array, ...], given: tuple) -> tuple[tuple[Array, ...], tuple]:
+    def stage(state: tuple, given: tuple) -> tuple[tuple, tuple]:
         (slopes, descent, level), (problem, scale, total) = state, given
         unit, goal = problem.unit, penalty * divide(totals[1], total)
         l2 = problem.penalties(goal, ratio)[1]

@@ -12,6 +12,7 @@ from jaxreg._core import (
     Vector,
     divide,
     epsilon,
+    kernel,
     with_intercept,
 )
 from jaxreg.linalg._basis import least_squares, orthonormalize
@@ -71,6 +72,7 @@ class Solved(NamedTuple):
     status: Scalar
 
 
+@kernel("intercept")
 def solve(data: Centered, penalty: Scalar, intercept: bool) -> Solved:
     """Fit ridge in O(n k min(n, k)), accurately however the columns are scaled."""
     (n, k), y, w, first = data.X.shape, data.y, data.w, int(intercept)

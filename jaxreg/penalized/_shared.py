@@ -1,6 +1,6 @@
 """What ridge and the LASSO share: centring, the choice of a form, and paths."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -21,6 +21,7 @@ from jaxreg._core import (
     divide,
     flag,
     keep,
+    kernel,
     static,
     with_intercept,
 )
@@ -54,6 +55,7 @@ class Centered(NamedTuple):
         return jnp.concatenate([(self.y_mean - slopes @ self.x_mean)[..., None], slopes], axis=-1)
 
 
+@kernel("form")
 def center(
     X: Matrix, y: Vector, weights: Vector, form: Form, settings: Any = ()
 ) -> tuple[Centered, Scalar]:
@@ -128,7 +130,7 @@ class Path(Result):
         status: the flags of all the fits together.
     """
 
-    _shown = ("penalties", "coef")
+    _shown: ClassVar[tuple[str, ...]] = ("penalties", "coef")
 
     penalties: Vector
     coef: Matrix

@@ -11,12 +11,9 @@ from jax.flatten_util import ravel_pytree
 from jaxreg._core import (
     Array,
     Data,
-    Result,
     Scalar,
     Status,
     Vector,
-    as_count,
-    as_setting,
     divide,
     epsilon,
     flag,
@@ -25,12 +22,13 @@ from jaxreg._core import (
     seal,
 )
 from jaxreg.solvers._implicit import implicit
+from jaxreg.solvers._solution import Solution, as_limits
 
 Smooth = Callable[[Any, Any], Scalar]
 Prox = Callable[[Any, Scalar, Any], Any]
 
 
-class ProximalSolution(Result):
+class ProximalSolution(Solution):
     """The result of ``proximal_gradient``.
 
     Attributes:
@@ -40,10 +38,7 @@ class ProximalSolution(Result):
         status: ``NOT_CONVERGED``, or ``INVALID_INPUT`` if the first gradient is not finite.
     """
 
-    x: Any
-    iterations: Scalar
     error: Scalar
-    status: Scalar
 
 
 @method
@@ -53,7 +48,7 @@ def proximal_gradient(
     start: Any,
     params: Any = None,
     *,
-    max_iter: int = 10_000,
+    max_iter: Data = 10_000,
     tol: Data | None = None,
 ) -> ProximalSolution:
     """Minimise ``fun(x, params) + g(x, params)``, both convex and the first smooth.
@@ -80,8 +75,7 @@ def proximal_gradient(
     """
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, float)), start)
     dtype = jnp.result_type(*jax.tree.leaves(start))
-    tol = as_setting("tol", jnp.finfo(dtype).eps ** 0.75 if tol is None else tol, dtype, above=0)
-    return _solve(fun, prox, start, params, as_count("max_iter", max_iter), tol)
+    return _solve(fun, prox, start, params, *as_limits(max_iter, tol, dtype))
 
 
 class _State(NamedTuple):
@@ -95,7 +89,7 @@ class _State(NamedTuple):
 
 @kernel("fun", "prox")
 def _solve(
-    fun: Smooth, prox: Prox, start: Any, params: Any, max_iter: int, tol: Scalar
+    fun: Smooth, prox: Prox, start: Any, params: Any, max_iter: Any, tol: Scalar
 ) -> ProximalSolution:
     first, unravel = ravel_pytree(lax.stop_gradient(start))
     frozen = lax.stop_gradient(params)
@@ -133,7 +127,7 @@ def _solve(
         )
 
     slope = gradient(first)
-    valid = jnp.all(jnp.isfinite(slope)) & ~jnp.isnan(tol)
+    valid = jnp.all(jnp.isfinite(slope)) & ~jnp.isnan(tol + max_iter)
     one = jnp.ones((), first.dtype)
     end = lax.while_loop(
         lambda state: valid & (state.error > tol) & (state.iterations < max_iter),

@@ -3,7 +3,9 @@
 import numpy as np
 
 # Short steps keep Clarabel near its central path, where its solution is as accurate as its gap.
-CLARABEL = {"solver": "CLARABEL", "max_step_fraction": 0.5} | dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
+CLARABEL = {"solver": "CLARABEL", "max_step_fraction": 0.5} | dict.fromkeys(
+    ("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11
+)
 
 
 def tall(seed=0, n=30, k=6):

@@ -65,11 +65,23 @@ def test_units_constant_columns_and_the_ends():
         jaxreg.lasso(X, y, 0.0, weights=w)
 
 
-def test_without_an_intercept():
-    X, y, w = tall()
+def test_without_an_intercept_and_past_the_written_out_product():
+    X, y, w = tall(k=40)
     expected = ElasticNet(0.3, l1_ratio=1, fit_intercept=False, **EXACT).fit(X, y, w).coef_
     fit = jaxreg.lasso(X, y, 0.3, weights=w, intercept=False)
     np.testing.assert_allclose(fit.coef, expected, 0, 1e-7)
+
+
+def test_standardized_fit_and_appended_row():
+    X, y, w = tall(n=31)
+    X *= [1e3, 1, 1e-3, 1, 10, 1]
+    fit = jaxreg.lasso(X[:30], y[:30], 0.1, weights=w[:30], standardize=True)
+    for fitted in (fit, jaxreg.lasso_add_row(fit, X[30], y[30], weight=w[30])):
+        n = len(fitted.y)
+        sd = np.sqrt(np.diag(np.cov(X[:n].T, aweights=w[:n], ddof=0)))
+        model = ElasticNet(0.1, l1_ratio=1, **EXACT).fit(X[:n] / sd, y[:n], w[:n])
+        np.testing.assert_allclose(fitted.coef, coef(model) / [1, *sd], 1e-7)
+    assert fitted.iterations < 8
 
 
 def test_stopping_early_is_reported():
@@ -134,6 +146,7 @@ def test_adding_rows_equals_fitting_afresh(make, ratio):
         jaxreg.lasso_add_row(fit, X[0], y[0], row=0)
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_bounded_forms_against_clarabel():
     X, y, w = tall()
     b0, b = cp.Variable(), cp.Variable(6)
@@ -155,6 +168,7 @@ def test_bounded_forms_against_clarabel():
         assert np.isnan(jaxreg.lasso(X, y, weights=w, max_residual_norm=1.0).coef).all()
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_basis_pursuit():
     X, y, _ = wide()
     b0, b = cp.Variable(), cp.Variable(40)

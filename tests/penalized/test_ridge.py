@@ -75,6 +75,7 @@ def test_criteria_against_a_direct_search(rule):
     np.testing.assert_allclose(np.log(jaxreg.ridge(X, y, rule, weights=w).penalty), best, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_bounded_forms_against_clarabel():
     X, y, w = tall()
     b = cp.Variable(7)
@@ -119,6 +120,15 @@ def test_noiseless_data_tend_to_least_squares():
         jaxreg.ridge(X, y, 0.0, weights=w)
 
 
+def test_standardized_fit_and_its_influence():
+    X, y, _ = tall()
+    X *= [1e3, 1, 1e-3, 1, 10, 1]
+    fit, units = jaxreg.ridge(X, y, 5.0, standardize=True), [1, *X.std(0)]
+    expected = [coef(Ridge(5).fit((X / X.std(0))[i:], y[i:])) / units for i in (0, 1)]
+    np.testing.assert_allclose(fit.coef, expected[0], 1e-9)
+    np.testing.assert_allclose(jaxreg.influence(fit).dfbeta[0], np.subtract(*expected), 1e-7)
+
+
 def test_constant_and_duplicate_columns():
     X, y, w = tall()
     X[:, 4], X[:, 5] = 0.1, X[:, 0]
@@ -134,10 +144,10 @@ def test_gradient_at_an_orthogonal_design_and_a_zero_weight(make):
     w[3] = 0 if make is wide else 1
 
     def total(X, y, w, penalty):
-        fit = jaxreg.ridge(X, y, penalty, weights=w)
         if make is wide:
+            fit = jaxreg.ridge(X, y, penalty, weights=w)
             return (fit.coef**2).sum() + (jaxreg.influence(fit).dfbeta[:3] ** 2).sum()
-        return (jaxreg.ridge_path(X, y, [penalty, 1.0, 0.5], weights=w).coef ** 2).sum()
+        return (jaxreg.ridge(X, y, "gcv", weights=w).coef ** 2).sum()
 
     args = X, y, w, 2.0
     check_slope(total, args, jax.jit(jax.grad(total, (0, 1, 2, 3)))(*args))

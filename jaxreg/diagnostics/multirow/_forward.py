@@ -194,7 +194,7 @@ def search(
     first &= used & (status == 0)
     shifted = jnp.where(full.aliased[None, int(intercept) :], 0, X - full.center[None])
 
-    def step(state: tuple[Array, ...], m: Scalar) -> tuple[tuple[Array, ...], dict[str, Array]]:
+    def step(state: tuple, m: Scalar) -> tuple[tuple, dict[str, Array]]:
         inside, entry, variance = state
         visited = jnp.sum(inside) == m
         fit = fit_subset(shifted, y, w, inside, intercept)

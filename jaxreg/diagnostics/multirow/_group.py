@@ -1,6 +1,6 @@
 """The joint influence of a given group of rows."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
@@ -46,7 +46,13 @@ class GroupInfluence(Result):
         status: the fit's flags, with ``DEGENERATE`` if the other rows lose rank.
     """
 
-    _shown = ("cook", "mdffits", "covratio", "andrews_pregibon", "tatlidil")
+    _shown: ClassVar[tuple[str, ...]] = (
+        "cook",
+        "mdffits",
+        "covratio",
+        "andrews_pregibon",
+        "tatlidil",
+    )
 
     cook: Array
     mdffits: Array

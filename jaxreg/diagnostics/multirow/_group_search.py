@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,7 @@ class InfluentialGroups(GroupInfluence):
 
     rows: Array
     skipped: Scalar
-    by: Measure = static()
+    by: Measure = static(default="cook")
 
     def _explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE:
@@ -92,7 +92,7 @@ def influential_groups(
     [ 0  2  3 20]
     """
     check_least_squares("influential_groups", fit)
-    as_choice("by", by, ("cook", "mdffits", "covratio", "andrews_pregibon", "tatlidil"))
+    as_choice("by", by, get_args(Measure))
     as_choice("method", method, ("exhaustive", "greedy"))
     n = len(fit.y)
     size, top = as_count("size", size, at_most=n), as_count("top", top)
@@ -103,12 +103,13 @@ def influential_groups(
             f"size={size} gives {many} subsets of {n} rows, above the limit of {limit:,}; "
             'pass method="greedy", or raise max_subsets.'
         )
-    return _influential_groups(fit, size, by, top, method == "greedy")
+    found = _influential_groups(fit, get_args(Measure).index(by), size, top, method == "greedy")
+    return found._replace(by=by)
 
 
-@kernel("size", "by", "top", "greedy")
+@kernel("size", "top", "greedy")
 def _influential_groups(
-    fit: OLSFit, size: int, by: Measure, top: int, greedy: bool
+    fit: OLSFit, by: Any, size: int, top: int, greedy: bool
 ) -> InfluentialGroups:
     n, frozen = len(fit.y), lax.stop_gradient(fit)
     (e,), w, _ = clean(frozen.weights, frozen.residuals)
@@ -134,19 +135,20 @@ def _influential_groups(
         | flag((skipped > 0) & (fit.df_resid >= size), Status.DEGENERATE)
     )
     rows = jnp.where(found[:, None], rows, -1)
-    return InfluentialGroups(**measures, rows=rows, skipped=skipped, by=by)
+    return InfluentialGroups(**measures, rows=rows, skipped=skipped)
 
 
-def _extend(q: Matrix, e: Vector, df: Scalar, rank: Scalar, by: Measure, stem: Array) -> Vector:
+def _extend(q: Matrix, e: Vector, df: Scalar, rank: Scalar, by: Scalar, stem: Array) -> Vector:
     """Score the group ``stem`` plus one more row, for every row; NaN marks a loss of rank.
 
     With the stem deleted, the single-row formulas apply to all n rows at once. ``q`` and ``e``
     are the weighted basis and residuals, and entries of ``stem`` that equal n do nothing.
+    ``by`` is the measure's place in ``Measure``, so that all five share one compilation.
     """
     n, p = q.shape
     floor = 64 * epsilon(e)
 
-    def delete(state: tuple[Array, ...], row: tuple[Array, Array]) -> tuple[tuple, None]:
+    def delete(state: tuple, row: tuple) -> tuple[tuple, None]:
         inverse, shift, explained, determinant, noise = state
         direction = jnp.sum(inverse * row[0][None], axis=1)
         room = 1 - jnp.sum(direction * row[0])
@@ -173,18 +175,25 @@ def _extend(q: Matrix, e: Vector, df: Scalar, rank: Scalar, by: Measure, stem: A
     residual = e + shift @ q.T
     press = residual / room
     explained = explained + residual * press
-    if by == "cook":
+
+    def cook() -> Vector:
         cross = (shift @ inverse) @ q.T
         return shift @ shift + press * (2 * cross + press * quadratic(inverse @ inverse))
-    if by == "mdffits":
+
+    def mdffits() -> Vector:
         return explained - rows[1] @ rows[1] - e * e
-    if by == "tatlidil":
-        return explained
-    kept = jnp.maximum(1 - explained / jnp.maximum(e @ e, jnp.finfo(e.dtype).tiny), floor)
-    if by == "andrews_pregibon":
-        return -determinant * room * kept
-    inflation = (df / jnp.maximum(df - jnp.sum(stem < n) - 1, 1)).astype(e.dtype)
-    return jnp.abs(rank * jnp.log(kept * inflation) - jnp.log(determinant * room))
+
+    def kept() -> Vector:
+        return jnp.maximum(1 - explained / jnp.maximum(e @ e, jnp.finfo(e.dtype).tiny), floor)
+
+    def covratio() -> Vector:
+        inflation = (df / jnp.maximum(df - jnp.sum(stem < n) - 1, 1)).astype(e.dtype)
+        return jnp.abs(rank * jnp.log(kept() * inflation) - jnp.log(determinant * room))
+
+    def andrews_pregibon() -> Vector:
+        return -determinant * room * kept()
+
+    return lax.switch(by, [cook, mdffits, covratio, andrews_pregibon, lambda: explained])
 
 
 def _exhaustive(
@@ -240,7 +249,7 @@ def _merge(
     skipped = jnp.sum(allowed & jnp.isnan(scores), dtype=jnp.int32)
     scores = jnp.where(allowed & ~jnp.isnan(scores), scores, -jnp.inf)
 
-    def promote(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def promote(state: tuple) -> tuple:
         groups, kept, scores, best = state
         stem = jnp.argmax(best)
         last = jnp.argmax(scores[stem]).astype(jnp.int32)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Data, Mask, Matrix, Scalar, Vector, divide, plain_call
+from jaxreg._core import Data, Mask, Matrix, Scalar, Vector, divide, kernel, plain_call
 from jaxreg.linalg._basis import Basis, least_squares, orthonormalize
 
 
@@ -37,6 +37,7 @@ class SubsetFit(NamedTuple):
         return jnp.where(self.exact, 0, divide(self.rss, self.df))
 
 
+@kernel("intercept")
 def fit_subset(X: Matrix, y: Vector, w: Vector, inside: Mask, intercept: bool) -> SubsetFit:
     """Fit the rows ``inside``, which all have positive weight."""
     kept = jnp.where(inside, w, 0)

@@ -14,7 +14,7 @@ def together(**results):
 
 
 def ridge(X, y, w, t):
-    fit = jaxreg.ridge(X, y, "gcv", weights=w)
+    fit = jaxreg.ridge(X, y, max_l2_norm=t, weights=w)
     path = jaxreg.ridge_path(X, y, jnp.stack([t, 10 * t]), weights=w)
     return together(fit=fit, influence=jaxreg.influence(fit), path=path)
 
@@ -35,7 +35,6 @@ CASES = [
         ridge,
         "fit.coef fit.penalty path.coef path.press",
         "influence.cook influence.dfbetas",
-        float32=1e-3,
     ),
     Case("lasso+lasso_add_row", lasso, "fit.coef fit.penalty added.coef", "fit.fitted"),
     Case("lasso_path+lasso_homotopy", paths, "exact.coef exact.penalties grid.rss grid.penalties"),
