@@ -10,7 +10,6 @@ from jaxreg._core import (
     Scalar,
     Status,
     Vector,
-    as_arrays,
     as_rows,
     clean,
     divide,
@@ -60,7 +59,8 @@ def fit_measures(
     """Measure how closely a fit follows its response, and held-out rows ``X``, ``y`` if given.
 
     Parameters are counted by the fit's ``edf`` if it has one, and else by its coefficients and
-    shifts that are not 0. ``weights`` are those of the held-out rows.
+    shifts that are not 0. ``weights`` are those of the held-out rows. For a fit whose ``predict``
+    takes several arrays, ``X`` is a tuple of them.
 
     >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
     >>> print(jaxreg.fit_measures(fit).rmse.round(3))
@@ -72,9 +72,8 @@ def fit_measures(
         raise ValueError("Held-out rows need both X and y; pass both or neither.")
     test = None
     if y is not None:
-        if isinstance(fit, LinearFit) and fit.labels.encode is None:
-            as_rows(weights, X=(X, 2), y=(y, 1))
-        (predicted,) = as_arrays(X=(fit.predict(X), 1))  # type: ignore[attr-defined]
+        parts = X if isinstance(X, tuple) and not isinstance(fit, LinearFit) else (X,)
+        predicted = fit.predict(*parts)  # type: ignore[attr-defined]
         (predicted, y), w = as_rows(weights, X=(predicted, 1), y=(y, 1))
         test = predicted, y, w
     return _measures(fit, test)

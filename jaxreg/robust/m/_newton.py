@@ -31,7 +31,7 @@ class ScaleSearch(NamedTuple):
         """Step, given the target's excess over the scale, and its derivative in the scale."""
         # A median has kinks, across which full steps can cycle; early swings are normal.
         flipped = (miss * jnp.sign(self.miss) < -0.5 * jnp.abs(self.miss)) & (steps > 5)
-        trust = jnp.where(flipped, self.trust / 2, jnp.minimum(1.1 * self.trust, 1))
+        trust = jnp.clip(jnp.where(flipped, self.trust / 2, 1.1 * self.trust), 0.01, 1)
         # Small samples can have several solutions. Staying near the classical step keeps the
         # search from leaping over the one that classical steps lead to.
         target = jnp.maximum(self.scale + miss, self.scale / 8)
@@ -51,6 +51,7 @@ class _State(NamedTuple):
     search: ScaleSearch
     multipliers: Vector
     damping: Scalar
+    least_damping: Scalar
     classical: Scalar
     error: Scalar
     iterations: Scalar
@@ -66,6 +67,7 @@ def newton(problem: Problem, start: Vector) -> Found:
         search=ScaleSearch(zero + 1, zero, zero + 1),
         multipliers=jnp.zeros(2, start.dtype),
         damping=zero + classical,
+        least_damping=zero,
         classical=jnp.bool_(classical),
         error=zero + jnp.inf,
         iterations=jnp.int32(0),
@@ -153,11 +155,14 @@ def _step(problem: Problem, state: _State) -> _State:
     helped = accepted & ((gain > rounding) | (error < state.error))
     damping = jnp.where(helped, state.damping / 10, jnp.maximum(10 * state.damping, 0.01))
     damping = jnp.where(accepted, jnp.minimum(damping, jnp.maximum(state.damping, 1)), damping)
+    # If it does not, and the objective rose, the steps overshoot unseen: never damp so little again.
+    least = jnp.where(accepted & ~helped & (gain < 0), jnp.minimum(damping, 1), state.least_damping)
     return _State(
         x=jnp.where(accepted, moved + response * (search.scale - scale), x),
         search=search,
         multipliers=jnp.where(accepted, multipliers, state.multipliers),
-        damping=jnp.where(classical, jnp.maximum(damping, 1), damping),
+        damping=jnp.maximum(damping, jnp.where(classical, 1, least)),
+        least_damping=least,
         classical=classical,
         error=error,
         iterations=state.iterations + 1,
