@@ -11,6 +11,7 @@ from jax import lax
 from jaxreg._core import (
     Array,
     Data,
+    Mask,
     Matrix,
     Scalar,
     Status,
@@ -24,7 +25,6 @@ from jaxreg._core import (
     plain_call,
     root,
 )
-from jaxreg.linalg._basis import orthonormalize
 from jaxreg.solvers import _jordan as jordan
 from jaxreg.solvers._implicit import implicit
 from jaxreg.solvers._interior import Blocks, each, follow_path, inner
@@ -150,20 +150,20 @@ def _solve(
     frozen_c, frozen_G, frozen_h = lax.stop_gradient((c, G, h))
     rows = _equilibrate(frozen_G)
     balanced = flatten(each(lambda block, row: block * row[None, :, None], frozen_G, rows))
-    basis = orthonormalize(balanced, jnp.ones(len(balanced), c.dtype), False)
-    cost = frozen_c @ basis.t
+    t, aliased = _whiten(balanced)
+    cost = frozen_c @ t
     c_size, h_size = _size(cost), _size(flatten(each(lambda v, row: v * row[None], frozen_h, rows)))
     problem = (
-        c @ basis.t / c_size,
-        each(lambda block, row: (block * row[None, :, None]) @ basis.t, G, rows),
+        c @ t / c_size,
+        each(lambda block, row: (block * row[None, :, None]) @ t, G, rows),
         each(lambda v, row: v * row[None] / h_size, h, rows),
     )
     point, verdict, steps = follow_path(
         *lax.stop_gradient((*problem, jnp.where(valid, max_iter, 0), tol))
     )
     # No constraint resists a move in a direction that G ignores, so it must cost nothing.
-    unpaid = jnp.abs(frozen_c - (basis.u @ cost) @ balanced)
-    slip = basis.aliased & (unpaid > epsilon(c) ** 0.5 * c_size * jnp.linalg.norm(balanced, axis=0))
+    unpaid = jnp.abs(frozen_c - (balanced @ (t @ cost)) @ balanced)
+    slip = aliased & (unpaid > epsilon(c) ** 0.5 * c_size * jnp.linalg.norm(balanced, axis=0))
     infeasible, unbounded = (
         verdict.infeasible,
         verdict.unbounded | (jnp.any(slip) & verdict.optimal),
@@ -171,8 +171,8 @@ def _solve(
     none = infeasible | unbounded
 
     x, s, z = each(lambda a: a / jnp.where(none, 1, point.tau), point[:3])
-    x, z = implicit(_condition, (x, z), (problem, s, basis.aliased, none))
-    x, z = basis.t @ x * h_size, each(lambda z, row: z * row[None] * c_size, z, rows)
+    x, z = implicit(_condition, (x, z), (problem, s, aliased, none))
+    x, z = t @ x * h_size, each(lambda z, row: z * row[None] * c_size, z, rows)
     bound = -inner(h, z)
     z = each(lambda z: jnp.where(unbounded, jnp.nan, z / jnp.where(infeasible, bound, 1)), z)
     slacks = each(jnp.subtract, h, [block @ x for block in G])
@@ -185,7 +185,7 @@ def _solve(
     status = (
         flag(none, Status.INFEASIBLE)
         | flag(~none & ~verdict.optimal, Status.NOT_CONVERGED)
-        | jnp.where(none, 0, basis.status)
+        | flag(~none & jnp.any(aliased), Status.RANK_DEFICIENT)
     )
     solution = ConeSolution(
         x=jnp.where(none, jnp.nan, x),
@@ -241,6 +241,29 @@ def _equilibrate(G: Blocks) -> Blocks:
 
     rows = lax.fori_loop(0, 4, sweep, divide(1, jnp.max(size, axis=1), 1))
     return jnp.split(rows, np.cumsum([block.shape[1] for block in G])[:-1])
+
+
+def _whiten(G: Matrix) -> tuple[Matrix, Mask]:
+    """Return the t that makes ``G @ t`` orthonormal, and a mask of the dependent columns.
+
+    A preconditioner needs no more than Gram-Schmidt, and with no library call in a small
+    program, ``batch`` can run wide chunks of it on every core.
+    """
+    (m, n), index = G.shape, jnp.arange(G.shape[1])
+    unit = divide(1, jnp.max(jnp.abs(G), axis=0))
+
+    def eliminate(j: Array, table: Matrix) -> Matrix:
+        row = jnp.where(jnp.arange(m + n) < m, table[j], 0)
+        overlap = table @ row
+        square = overlap[j]
+        size = jnp.where(square > m * epsilon(G) ** (4 / 3), lax.rsqrt(square), 0)
+        share = jnp.where(index > j, overlap * size**2, 0)
+        kept = jnp.where(index == j, size, 1)
+        return kept[:, None] * table - share[:, None] * table[j][None]
+
+    table = jnp.concatenate([G.T * unit[:, None], jnp.diag(unit)], axis=1)
+    t = lax.fori_loop(0, n, eliminate, table)[:, m:].T
+    return t, jnp.diagonal(t) == 0
 
 
 def _size(v: Vector) -> Scalar:

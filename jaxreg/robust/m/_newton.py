@@ -155,7 +155,7 @@ def _step(problem: Problem, state: _State) -> _State:
     helped = accepted & ((gain > rounding) | (error < state.error))
     damping = jnp.where(helped, state.damping / 10, jnp.maximum(10 * state.damping, 0.01))
     damping = jnp.where(accepted, jnp.minimum(damping, jnp.maximum(state.damping, 1)), damping)
-    # If it does not, and the objective rose, the steps overshoot unseen: never damp so little again.
+    # If it does not and the objective rose, steps overshoot unseen: never damp so little again.
     least = jnp.where(accepted & ~helped & (gain < 0), jnp.minimum(damping, 1), state.least_damping)
     return _State(
         x=jnp.where(accepted, moved + response * (search.scale - scale), x),
