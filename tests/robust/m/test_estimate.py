@@ -183,6 +183,26 @@ def test_gradient_is_right_at_zero_residuals_and_weights_and_finite_at_a_flat_mi
     assert np.abs(by_y).max() < 10
 
 
+@pytest.mark.parametrize("loss, term", [("absolute", "l1"), ("bisquare", "l2")])
+def test_derivative_through_penalty_and_scale_matches_finite_differences(loss, term):
+    rng = np.random.default_rng(0)
+    y, dy, dX = Y + 0.3 * rng.normal(size=21), rng.normal(size=21), rng.normal(size=X.shape)
+
+    @jax.jit
+    @jax.value_and_grad
+    def along(h):
+        return jaxreg.m_estimate(X + h * dX, y + h * dy, loss, **{term: 40 + 40 * h}).coef.sum()
+
+    assert_allclose(along(0.0)[1], (along(1e-6)[0] - along(-1e-6)[0]) / 2e-6, rtol=1e-5)
+
+
+def test_lp_converges_in_float32_on_tied_data():
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        Z, y = rng.integers(0, 2, (21, 3)), np.round(2 * rng.standard_t(2, 21))
+        assert jaxreg.m_estimate(np.float32(Z), np.float32(y), losses.Lp(1.2)).status == 0
+
+
 @pytest.mark.parametrize(
     "options, message",
     [
