@@ -38,6 +38,7 @@ from jaxreg.diagnostics._influence import (
     measure,
     resampler,
 )
+from jaxreg.linalg._basis import combine
 from jaxreg.linear._ols import OLSFit, leverages
 
 
@@ -218,7 +219,7 @@ def _influence(fit: OLSFit) -> OLSInfluence:
     share = e * e / rss
 
     transform = basis.transform
-    direction = basis.u @ transform.T
+    direction = combine(transform, basis.u.T).T
     c = jnp.sum(transform * transform, axis=1)
     c = jnp.where(basis.aliased, 1, c)
     dfbeta = direction * (w * residuals / room)[:, None]

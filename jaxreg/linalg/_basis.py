@@ -1,7 +1,10 @@
 """The weighted orthonormal basis of a design: the factorisation behind every linear fit."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxreg._core import (
@@ -19,6 +22,9 @@ from jaxreg._core import (
     static,
     with_intercept,
 )
+
+_NARROW, _SHORT = 8, 2048
+"""Up to these numbers of columns and rows, fused vector code is faster than LAPACK."""
 
 
 class Basis(Result):
@@ -69,90 +75,114 @@ class Basis(Result):
 @highest
 def orthonormalize(X: Matrix, w: Vector, intercept: bool) -> Basis:
     """Factorise finite regressors ``X`` (n, k) under weights ``w`` (n,), in O(n p^2)."""
-    frozen, weight = lax.stop_gradient((X, w))
+    frozen, weight = lax.stop_gradient((X.T, w))
     center = _center(frozen, weight) if intercept else jnp.zeros(X.shape[1], X.dtype)
     offset = jnp.abs(center) * jnp.sqrt(jnp.sum(weight))
     if intercept:
         offset = jnp.concatenate([jnp.zeros(1, X.dtype), offset])
-    u, t, norms = _factor(with_intercept(X - center[None], intercept), w, offset)
+    u, t, norms = _factor(_columns(X, center, intercept), w, offset)
     aliased = jnp.diagonal(t) == 0
     # Rows of t grow with their column's dependence on the others, which estimates the condition.
     # Centring cannot bring back the digits that a large offset took from the stored data.
     growth, eps = jnp.max(jnp.abs(lax.stop_gradient(t)), axis=1, initial=0), epsilon(X)
     ill = jnp.any((growth * norms > eps**-0.5) | (growth * offset > 0.01 / eps))
     status = flag(jnp.any(aliased), Status.RANK_DEFICIENT) | flag(ill, Status.ILL_CONDITIONED)
-    return Basis(u=u, t=t, center=center, aliased=aliased, status=status, intercept=intercept)
+    return Basis(u=u.T, t=t, center=center, aliased=aliased, status=status, intercept=intercept)
 
 
 @highest
 def least_squares(basis: Basis, X: Matrix, y: Vector, w: Vector) -> tuple[Vector, Vector, Scalar]:
     """Return the coefficients, the residuals, and whether those are mere rounding error."""
-    design = basis.centered(X)
-    coef = basis.t @ ((w * y) @ basis.u)
+    columns, u = _columns(X, basis.center, basis.intercept), basis.u.T
+    coef = basis.t @ (u @ (w * y))
     # One step of refinement makes the error proportional to the residuals instead of to y.
-    residuals = y - design @ coef
-    correction = (w * residuals) @ basis.u
-    residuals = residuals - basis.u @ correction
-    noise = epsilon(y) * (jnp.abs(y) + jnp.abs(design) @ jnp.abs(coef))
-    exact = jnp.sum(w * residuals * residuals) <= jnp.sum(w * noise * noise)
+    residuals = y - combine(coef, columns)
+    correction = u @ (w * residuals)
+    residuals = residuals - combine(correction, u)
+    noise = epsilon(y) * (jnp.abs(y) + combine(jnp.abs(coef), jnp.abs(columns)))
+    exact = (w * residuals) @ residuals <= (w * noise) @ noise
     return basis.uncenter(coef) + basis.uncenter(basis.t @ correction), residuals, exact
 
 
-def _center(X: Matrix, w: Vector) -> Vector:
+def combine(factors: Array, columns: Matrix) -> Array:
+    """Return ``factors @ columns`` for (p, n) columns.
+
+    With few columns, a written-out sum fuses with its neighbours and beats a tiny product.
+    """
+    if not 0 < len(columns) <= _NARROW:
+        return jnp.matmul(factors, columns, precision="highest")
+    shape = (1,) * (factors.ndim - 1) + (-1,)
+    terms = (factors[..., j : j + 1] * column.reshape(shape) for j, column in enumerate(columns))
+    return functools.reduce(jnp.add, terms)
+
+
+def _columns(X: Matrix, center: Vector, intercept: bool) -> Matrix:
+    """Return the centred design as (p, n), so that vector instructions run along the rows."""
+    columns = X.T - center[:, None]
+    return jnp.concatenate([jnp.ones((1, len(X)), X.dtype), columns]) if intercept else columns
+
+
+def _center(columns: Matrix, w: Vector) -> Vector:
     """Return the mean of each column that lies far from 0; shifting others only adds rounding."""
     share = divide(w, jnp.sum(w))
-    mean = share @ X
-    return jnp.where(jnp.abs(mean) > 4 * (share @ jnp.abs(X - mean[None])), mean, 0)
+    mean = columns @ share
+    return jnp.where(jnp.abs(mean) > 4 * (jnp.abs(columns - mean[:, None]) @ share), mean, 0)
 
 
 @jax.custom_jvp
-def _factor(design: Matrix, w: Vector, offset: Vector) -> tuple[Matrix, Matrix, Vector]:
-    """Return u, t and the columns' norms; ``offset`` is the norm that centring removed."""
-    r = jnp.linalg.qr(jnp.sqrt(w)[:, None] * design, mode="r")
-    size = jnp.max(jnp.abs(r), axis=0)
-    r = divide(r, size[None])
-    norms = jnp.linalg.norm(r, axis=0)
-    eps = epsilon(design)
-    t = _skipping_inverse(r, eps ** (2 / 3) * norms + 2 * eps * divide(offset, size))
-    t = divide(t, size[:, None])
-    u = design @ t
+def _factor(columns: Matrix, w: Vector, offset: Vector) -> tuple[Matrix, Matrix, Vector]:
+    """Return u as (p, n), t, and the columns' norms; ``offset`` is what centring took of those."""
+    p, n = columns.shape
+    short = jnp.sqrt(w)[None] * columns
+    if p > _NARROW or n > _SHORT:
+        # R has the same inner products as the design, in p rows instead of n.
+        short = jnp.linalg.qr(short.T, mode="r").T
+    size = jnp.abs(short) @ jnp.ones(short.shape[1], w.dtype)
+    unscale = divide(1, size)
+    t, norms = _gram_schmidt(short * unscale[:, None], offset * unscale)
+    t = t * unscale[:, None]
+    u = combine(t.T, columns)
     # u is orthonormal only to condition * eps; one Newton step restores the rest.
     unit = jnp.diag(jnp.diagonal(t) != 0).astype(u.dtype)
-    step = _half_upper((w[:, None] * u).T @ u - unit)
-    return u - u @ step, t - t @ step, norms * size
+    step = _half_upper((w[None] * u) @ u.T - unit)
+    return u - combine(step.T, u), t - combine(t, step), norms * size
 
 
 @_factor.defjvp
 @highest
 def _factor_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[tuple, tuple]:
-    (design, w, offset), (d_design, d_w, _) = primals, tangents
-    u, t, norms = _factor(design, w, offset)
-    moved = d_design @ t
-    cross = (w[:, None] * u).T @ moved
-    step = _half_upper(cross + cross.T + (d_w[:, None] * u).T @ u)
-    return (u, t, norms), (moved - u @ step, -t @ step, jnp.zeros_like(norms))
+    (columns, w, offset), (d_columns, d_w, _) = primals, tangents
+    u, t, norms = _factor(columns, w, offset)
+    moved = t.T @ d_columns
+    cross = (w[None] * u) @ moved.T
+    step = _half_upper(cross + cross.T + (d_w[None] * u) @ u.T)
+    return (u, t, norms), (moved - step.T @ u, -t @ step, jnp.zeros_like(norms))
 
 
 def _half_upper(symmetric: Matrix) -> Matrix:
     """Return the upper triangular A with A + A' equal to ``symmetric``."""
     p = len(symmetric)
-    return symmetric * (jnp.tri(p, dtype=symmetric.dtype).T - jnp.eye(p, dtype=symmetric.dtype) / 2)
+    return symmetric * (np.tri(p).T - np.eye(p) / 2).astype(symmetric.dtype)
 
 
-def _skipping_inverse(r: Matrix, tolerance: Vector) -> Matrix:
-    """Return the triangular t that makes ``r @ t`` orthonormal, skipping dependent columns.
+def _gram_schmidt(columns: Matrix, offset: Vector) -> tuple[Matrix, Vector]:
+    """Return the triangular t that orthonormalises (p, m) columns, and their norms.
 
-    After one dependent column the diagonal of an unpivoted R no longer shows the rank, and
-    pivoted QR does not run on accelerators, so Gram-Schmidt goes over the small R in order.
+    A column that depends on earlier ones is skipped. The diagonal of an unpivoted R cannot
+    show that after the first such column, and pivoted QR does not run on accelerators.
     """
-    m, p = r.shape
+    p, eps = len(columns), epsilon(columns)
     index = jnp.arange(p)
+    norms = jnp.sqrt((columns * columns) @ jnp.ones(columns.shape[1], columns.dtype))
+    tolerance = eps ** (2 / 3) * norms + 2 * eps * offset
 
-    def eliminate(j: Array, stack: Matrix) -> Matrix:
-        column = stack[:, j]
-        norm = jnp.linalg.norm(column[:m])
-        column = jnp.where(norm > tolerance[j], divide(column, norm), 0)
-        overlap = jnp.where(index > j, column[:m] @ stack[:m], 0)
-        return jnp.where((index == j)[None], column[:, None], stack - jnp.outer(column, overlap))
+    def eliminate(j: Array, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        columns, t = state
+        column = columns[j]
+        overlap = columns @ column
+        unit = jnp.where(overlap[j] > tolerance[j] ** 2, lax.rsqrt(overlap[j]), 0)
+        share = jnp.where(index > j, overlap * unit * unit, 0)[:, None]
+        t = jnp.where((index == j)[:, None], unit * t[j][None], t - share * t[j][None])
+        return columns - share * column[None], t
 
-    return lax.fori_loop(0, p, eliminate, jnp.concatenate([r, jnp.eye(p, dtype=r.dtype)]))[m:]
+    return lax.fori_loop(0, p, eliminate, (columns, jnp.eye(p, dtype=columns.dtype)))[1].T, norms

@@ -29,7 +29,7 @@ from jaxreg._core import (
     seal,
     static,
 )
-from jaxreg.linalg._basis import Basis, least_squares, orthonormalize
+from jaxreg.linalg._basis import Basis, combine, least_squares, orthonormalize
 
 CovType = Literal["classical", "HC0", "HC1", "HC2", "HC3"]
 
@@ -122,7 +122,7 @@ def ols(
 
 def leverages(basis: Basis, w: Vector) -> tuple[Vector, Mask]:
     """Return the hat matrix's diagonal, and a mask of the rows where it is 1 to rounding."""
-    h = w * jnp.sum(basis.u * basis.u, axis=1)
+    h = w * combine(jnp.ones_like(basis.t[0]), basis.u.T**2)
     alone = h > 1 - 32 * epsilon(h)
     return jnp.where(alone, 1, h), alone
 
@@ -140,7 +140,7 @@ def _fit(basis: Basis, raw_X: Matrix, raw_y: Vector, weights: Vector, cov_type: 
     n = jnp.sum(w > 0, dtype=jnp.int32)
     df_resid = n - basis.rank
     df, count = df_resid.astype(y.dtype), n.astype(y.dtype)
-    rss = jnp.sum(w * e * e)
+    rss = (w * e) @ e
     variance = divide(rss, df, jnp.nan)
 
     basis_cov = _basis_covariance(basis, e, w, variance, divide(count, df), cov_type)
