@@ -1,6 +1,6 @@
 """The fields and methods that regression fits share."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +29,7 @@ class Fit(Result):
         status: ``Status`` flags, 0 when all is well.
     """
 
-    _shown = ("coef", "scale")
+    _shown: ClassVar[tuple[str, ...]] = ("coef", "scale")
 
     coef: Vector
     fitted: Vector

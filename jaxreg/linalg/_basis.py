@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 
 from jaxreg._core import (
     Array,
@@ -22,6 +23,7 @@ from jaxreg._core import (
     static,
     with_intercept,
 )
+from jaxreg.linalg._operands import only_if
 
 _NARROW, _SHORT = 8, 2048
 """Up to these numbers of columns and rows, fused vector code is faster than LAPACK."""
@@ -139,7 +141,16 @@ def _factor(columns: Matrix, w: Vector, offset: Vector) -> tuple[Matrix, Matrix,
         short = jnp.linalg.qr(short.T, mode="r").T
     size = jnp.abs(short) @ jnp.ones(short.shape[1], w.dtype)
     unscale = divide(1, size)
-    t, norms = _gram_schmidt(short * unscale[:, None], offset * unscale)
+    short, eps = short * unscale[:, None], epsilon(w)
+    norms = jnp.sqrt((short * short) @ jnp.ones(short.shape[1], w.dtype))
+    tolerance = eps ** (2 / 3) * norms + 2 * eps * offset * unscale
+    if n >= p > _NARROW:
+        diagonal = jnp.diagonal(short)
+        inverse = solve_triangular(short.T, jnp.diag(jnp.sign(diagonal)))
+        doubt = ~jnp.all(jnp.abs(diagonal) > 2 * tolerance)
+        t = only_if(doubt, lambda: _gram_schmidt(short, tolerance), inverse)
+    else:
+        t = _gram_schmidt(short, tolerance)
     t = t * unscale[:, None]
     u = combine(t.T, columns)
     # u is orthonormal only to condition * eps; one Newton step restores the rest.
@@ -165,16 +176,14 @@ def _half_upper(symmetric: Matrix) -> Matrix:
     return symmetric * (np.tri(p).T - np.eye(p) / 2).astype(symmetric.dtype)
 
 
-def _gram_schmidt(columns: Matrix, offset: Vector) -> tuple[Matrix, Vector]:
-    """Return the triangular t that orthonormalises (p, m) columns, and their norms.
+def _gram_schmidt(columns: Matrix, tolerance: Vector) -> Matrix:
+    """Return the triangular t that orthonormalises (p, m) columns.
 
     A column that depends on earlier ones is skipped. The diagonal of an unpivoted R cannot
     show that after the first such column, and pivoted QR does not run on accelerators.
     """
-    p, eps = len(columns), epsilon(columns)
+    p = len(columns)
     index = jnp.arange(p)
-    norms = jnp.sqrt((columns * columns) @ jnp.ones(columns.shape[1], columns.dtype))
-    tolerance = eps ** (2 / 3) * norms + 2 * eps * offset
 
     def eliminate(j: Array, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         columns, t = state
@@ -185,4 +194,4 @@ def _gram_schmidt(columns: Matrix, offset: Vector) -> tuple[Matrix, Vector]:
         t = jnp.where((index == j)[:, None], unit * t[j][None], t - share * t[j][None])
         return columns - share * column[None], t
 
-    return lax.fori_loop(0, p, eliminate, (columns, jnp.eye(p, dtype=columns.dtype)))[1].T, norms
+    return lax.fori_loop(0, p, eliminate, (columns, jnp.eye(p, dtype=columns.dtype)))[1].T

@@ -1,8 +1,6 @@
 """A plain run: the host hands blocks of chunks to the devices and collects their results."""
 
-import collections
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +12,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxreg._core.compilation import compiled, compiler_options
 from jaxreg.montecarlo._plan import AXIS, Plan
 from jaxreg.montecarlo._program import Program
+from jaxreg.montecarlo._threads import in_order
 from jaxreg.montecarlo._traced import spread
 
 T = TypeVar("T")
@@ -83,20 +82,12 @@ class Blocks:
         """
         width = self.plan.take * self.plan.mesh.size
 
-        def task(first: int, last: int) -> T:
+        def task(edge: int) -> T:
+            first, last = max(edge, start), min(edge + width, stop)
             return digest(first, last, self.compute(first, last))
 
-        pending: collections.deque[Future[T]] = collections.deque()
-        pool = ThreadPoolExecutor(self.plan.threads)
-        try:
-            for edge in range(start - start % width, stop if start < stop else 0, width):
-                pending.append(pool.submit(task, max(edge, start), min(edge + width, stop)))
-                if len(pending) > 2 * self.plan.threads:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+        edges = range(start - start % width, stop if start < stop else 0, width)
+        return in_order(task, edges, self.plan.threads)
 
     def _replicate(self, x: Any) -> Any:
         if self.everywhere.is_fully_addressable:

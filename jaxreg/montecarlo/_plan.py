@@ -18,7 +18,7 @@ _CPU_MEMORY = 2**30
 _CACHED_BYTES = 2**18
 """On a CPU, the size of a chunk's largest array at which its work stays in the L2 cache."""
 _BLOCK_BYTES = 2**22
-_BLOCKS = 16
+_BLOCKS = 8
 """A run is cut into at least this many blocks per thread, for balance and for progress."""
 # jaxlib splits a batched LAPACK call of more flops than this over XLA's thread pool and waits
 # for it there, so as many such calls at once as there are cores never return.
@@ -92,6 +92,8 @@ def make_plan(program: Program, count: int, options: Options, plain: bool) -> Pl
     moved = sum(map(size_of, [*program.body.invars[: program.own], *program.body.outvars]))
     most = int(np.clip(_BLOCK_BYTES // (moved * chunk), 1, 64))
     wanted = -(-count // (chunk * len(devices) * threads * _BLOCKS))
+    # Few sizes keep recompilation rare, while a short run still moves little padding.
+    most = min(most, 4 ** math.ceil(math.log(wanted, 4)))
     mesh = Mesh(np.array(devices), (AXIS,))
     return Plan(chunk, chunk * most, chunk * min(most, wanted), mesh, threads)
 
