@@ -150,7 +150,7 @@ for G, k in itertools.product(GRID["G"], GRID["k"]):
 def householder_against_givens(run):
     """Both algorithms on one equation's design, over the grid's sizes."""
     for M, k in itertools.product(GRID["M"], GRID["k"]):
-        A = np.random.default_rng(0).random((200, M, k))
+        A = np.random.default_rng(0).random((1000, M, k))
         factors = [
             time_batch(run, f"{qr.__name__}, {M} x {k}", qr, A)[1]
             for qr in (jaxreg.linalg.householder_qr, jaxreg.linalg.givens_qr)
