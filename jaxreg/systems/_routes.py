@@ -5,10 +5,10 @@ from typing import Literal, TypeAlias
 
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 
 from jaxreg._core import Mask, Matrix, Scalar, Vector, epsilon
 from jaxreg.linalg._cholesky import rank_tolerance
-from jaxreg.linalg._inverse_cholesky import inverse_cholesky
 from jaxreg.linalg._operands import only_if
 from jaxreg.linalg._qr import triangle
 from jaxreg.systems._paige import Estimate, back_substitute, observe
@@ -62,7 +62,8 @@ def _by_cholesky(system: System) -> tuple[Solution, Scalar]:
     """Solve the normal equations, and tell whether that kept enough digits."""
     product = cross_product(system, exact=False)
     normal = product[:-1, :-1] + jnp.diag(system.panel.aliased.astype(product.dtype))
-    factor = inverse_cholesky(normal).T
+    lower = jnp.linalg.cholesky(normal, symmetrize_input=False)
+    factor = solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True).T
     # The error is about eps times the largest variance inflation factor.
     inflation = jnp.diagonal(normal) * jnp.sum(factor * factor, axis=1)
     safe = jnp.all(inflation <= epsilon(normal) ** -0.3)

@@ -7,7 +7,6 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 from jaxreg import Status, linalg
-from jaxreg.linalg import _inverse_cholesky
 from jaxreg.linalg._operands import only_if
 
 RNG = np.random.default_rng(0)
@@ -167,13 +166,6 @@ def test_kronecker_and_direct_sum_match_the_dense_matrices():
     assert_allclose(stacked, TALL.ravel("F"))
     assert_allclose(linalg.unvec(stacked, 7), TALL)
     assert_allclose(stacked[np.asarray(linalg.vec_permutation(7, 4))], TALL.ravel())
-
-
-@pytest.mark.parametrize("path", [_inverse_cholesky.inverse_cholesky, _inverse_cholesky._at_once])
-def test_inverse_cholesky_on_the_cpu_and_the_accelerator_path(path):
-    F = np.linalg.qr(RNG.normal(size=(67, 67)))[0] * np.logspace(0, -2.5, 67)
-    expected = np.linalg.inv(np.linalg.cholesky(F @ F.T))
-    assert_allclose(jax.jit(path)(F @ F.T), expected, atol=1e-11 * np.abs(expected).max())
 
 
 def test_a_batch_skips_work_that_no_member_needs():
