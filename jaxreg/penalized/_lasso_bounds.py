@@ -85,7 +85,7 @@ def _search(
         proposal = jnp.where((newton > low) & (newton < high), newton, fallback)
         proposal = jnp.maximum(proposal, penalty / 100)
         close = jnp.minimum(jnp.abs(newton - penalty), high - low) <= tol * penalty
-        done = close | (jnp.abs(excess) <= 4 * tol * target) | (penalty <= floor) | empty
+        done = close | (jnp.abs(excess) < 4 * tol * target) | (penalty <= floor) | empty
         solved = solved._replace(iterations=spent + solved.iterations)
         proposal = jnp.where(proposal <= floor, last, proposal)
         return _State(solved, penalty, proposal, low, high, excess, done, state.tries + 1)

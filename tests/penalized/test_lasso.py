@@ -163,6 +163,8 @@ def test_bounded_forms_against_clarabel():
             fit = jaxreg.lasso(X, y, l1_ratio=ratio, weights=w, **{name: bound})
             np.testing.assert_allclose(fit.coef[1:], b.value, 0, 1e-6)
             assert violation(X, y, w, fit.coef, float(fit.penalty), ratio) < 1e-10
+    assert jaxreg.lasso(X, y, weights=w, max_l1_norm=np.inf).penalty == 0
+    assert jaxreg.lasso(X, y, weights=w, max_residual_norm=np.inf).nonzero == 0
     assert jaxreg.lasso(X, y, weights=w, max_l1_norm=0.0).nonzero == 0
     with pytest.warns(FitWarning, match="INFEASIBLE"):
         assert np.isnan(jaxreg.lasso(X, y, weights=w, max_residual_norm=1.0).coef).all()

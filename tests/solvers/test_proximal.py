@@ -56,4 +56,4 @@ def test_failures_are_reported():
         solve(X, Y, 0.2, max_iter=3)
     both = jax.vmap(lambda y: solve(X, y, 0.2))(np.stack([Y, Y * np.nan]))
     assert both.status.tolist() == [0, Status.INVALID_INPUT]
-    assert both.iterations[1] == 0
+    assert both.iterations[1] == 0 and np.isnan(both.x[1]).all()

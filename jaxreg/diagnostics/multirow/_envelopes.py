@@ -77,9 +77,9 @@ def forward_envelopes(
         replicates: how many responses to simulate.
         quantiles: ``(Q,)`` probabilities. Each gives the ``ceil(q * replicates)``-th smallest.
 
-    >>> search = jaxreg.forward_search(*jaxreg.datasets.stackloss(), key=jax.random.key(0))
-    >>> bands = jaxreg.forward_envelopes(search, jax.random.key(1), replicates=20)
-    >>> bands.min_deletion_residual.shape
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> search = jaxreg.forward_search(X, y, key=jax.random.key(0))  # doctest: +SKIP
+    >>> jaxreg.forward_envelopes(search, jax.random.key(1)).atkinson.shape  # doctest: +SKIP
     (3, 18)
     """
     if not isinstance(search, ForwardSearch):

@@ -25,7 +25,8 @@ def groups(X, y, w, t):
 def searched(X, y, w, t):
     """The last steps of the search, wherever zero weights put them."""
     search = jaxreg.forward_search(X, y, weights=w, key=jax.random.key(0), starts=50)
-    bands = jaxreg.forward_envelopes(search, jax.random.key(1), replicates=3, quantiles=[0.5])
+    frozen = jax.lax.stop_gradient(search)
+    bands = jaxreg.forward_envelopes(frozen, jax.random.key(1), replicates=3, quantiles=[0.5])
     last = jnp.sum(jnp.asarray(w) > 0) - 3 - np.arange(1, 9)
     return types.SimpleNamespace(
         tvalues=search.tvalues[last],
@@ -48,6 +49,7 @@ CASES = [
         "tvalues series envelope",
         "residuals",
         ordered=True,
+        smooth="tvalues series residuals",
     ),
     Case(
         "hadi_simonoff",
