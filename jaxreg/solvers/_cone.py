@@ -96,7 +96,7 @@ def cone_program(
             m may differ between cones.
         A, b: ``(k, n)`` and ``(k,)`` linear inequalities.
         max_iter: the most steps to take.
-        tol: the relative gap and residuals to reach; by default 4e-10, or 3e-4 in float32.
+        tol: the relative gap and residuals to reach; by default ``eps ** 0.6``.
 
     >>> disc = np.eye(2), np.zeros(2), np.zeros(2), -1.0
     >>> print(jaxreg.solvers.cone_program(np.array([3.0, 4.0]), [disc]).x.round(6))
@@ -116,8 +116,7 @@ def cone_program(
     linear = (arrays["A"], arrays["b"]) if A is not None and arrays["b"].size else None
     if not parts and linear is None:
         raise ValueError("There are no constraints; pass cones, or A and b.")
-    power = 0.6 if c.dtype.itemsize == 8 else 0.5
-    return _solve(c, parts, linear, *as_limits(max_iter, tol, c.dtype, power))
+    return _solve(c, parts, linear, *as_limits(max_iter, tol, c.dtype, 0.6))
 
 
 def _check(arrays: dict[str, Array]) -> None:
