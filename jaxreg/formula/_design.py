@@ -40,6 +40,7 @@ class Design:
         columns: the frame's columns that they read, by symbol.
         names: the names of the matrix's columns.
         smoothers: for each column that is a smooth term, the smoother it names, or None.
+        unportable: the names of columns that a new frame would not give on the fitted scale.
     """
 
     def __init__(self, terms: SimpleFormula, source: Source, context: Mapping[str, Any]) -> None:
@@ -68,14 +69,15 @@ class Design:
                 if name == factor.expr and table[name].dtype.kind in "mM":
                     raise ValueError(
                         f"Column {self.columns[name]!r} holds dates or durations; convert it to "
-                        "numbers in a unit of your choice, or use a part such as date.dt.year."
+                        "numbers in a unit of your choice, or use a part, as in I(date.dt.year)."
                     )
         self._numeric = {name for name in table if table[name].dtype.kind == "f"}
         rows = table[complete].copy()
         for name in rows.select_dtypes("category"):
             rows[name] = rows[name].cat.remove_unused_categories()
         spec = ModelSpec(formula=self._terms, output="numpy", na_action="ignore")
-        self._spec = self._materialize(spec, rows)[0].model_spec
+        built = self._materialize(spec, rows)[0]
+        self._spec = built.model_spec
         for expr, levels in self._levels().items():
             if len(levels) < 2:
                 raise ValueError(
@@ -83,6 +85,7 @@ class Design:
                     "rows; drop the term."
                 )
         self._name_columns()
+        self.unportable = self._unportable(rows, np.array(built, dtype=float))
 
     def matrix(self, table: pd.DataFrame, source: Source, checked: np.ndarray) -> np.ndarray:
         """Return the ``(n, k)`` matrix, with NaN in each row that misses a value.
@@ -127,6 +130,18 @@ class Design:
     def _levels(self) -> dict[str, list[Any]]:
         states = self._spec.encoder_state.items()
         return {expr: state["categories"] for expr, (_, state) in states if "categories" in state}
+
+    def _unportable(self, rows: pd.DataFrame, matrix: np.ndarray) -> list[str]:
+        """Find terms such as ``I(x - x.mean())``: they change when later rows are taken away."""
+        count = min(3, len(rows) - 1) or 1
+        try:
+            alone = np.array(self._materialize(self._spec, rows[:count])[0], dtype=float)
+        except ValueError:
+            return self.names
+        size = np.max(np.abs(matrix), axis=0, where=np.isfinite(matrix), initial=0)
+        with np.errstate(invalid="ignore"):
+            moved = np.any(np.abs(alone - matrix[:count]) > 1e-9 * size, axis=0)
+        return [name for name, j in zip(self.names, self._kept, strict=True) if moved[j]]
 
     def _name_columns(self) -> None:
         self._kept: list[int] = []

@@ -35,6 +35,11 @@ class Encoder:
             if self.layout == "partial":
                 raise ValueError("Pass a frame with the model's columns, or both Z and x.")
             return frame
+        for name in (name for design in self.designs for name in design.unportable):
+            raise ValueError(
+                f"{name} depends on the other rows of its frame, so it would mean something else "
+                "in a new one. Use center() or scale(), or compute the column beforehand."
+            )
         source = Source(frame)
         if len(source) == 0:
             raise ValueError("The frame has no rows.")

@@ -96,7 +96,7 @@ def _call_single(
     ]
     arranged = encoder.arrange(matrices[:1])
     data = list(arranged) if layout == "partial" else [arranged]
-    if layout != "curve":
+    if layout != "curve" and columns:
         # From a frame the estimator takes names for its own warnings.
         data[0] = pd.DataFrame(data[0], columns=columns, index=source.index, copy=False)
     response = None

@@ -96,7 +96,7 @@ def index(
     signed, x = np.any(values < 0), np.arange(len(values))
     # Ratios rest at 1 or near their median, not at 0.
     ratio = not signed and low > 0
-    base = 1.0 if measure in ("covratio", "fvaratio") else float(np.nanmedian(values)) * ratio
+    base = 1.0 if measure in ("covratio", "fvaratio") else np.nanmedian(values) if ratio else 0.0
 
     ax = canvas(ax)
     ax.axhline(base, **GUIDE)

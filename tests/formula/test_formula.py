@@ -167,6 +167,17 @@ def test_prediction_keeps_the_fitted_transforms():
         model.predict({"area": ["80,5"], "heating": ["stove"]})
 
 
+def test_a_term_that_a_new_frame_would_change_is_refused_there():
+    model = fit(jaxreg.ols, "rent ~ I(area - area.mean()) + heating", RENT)
+    with pytest.raises(ValueError, match=r"area.mean\(\)\) depends on the other rows"):
+        model.predict(RENT[:2])
+
+
+def test_parts_of_dates():
+    frame = pl.DataFrame({"y": [1, 2], "day": pd.date_range("2020-12-31", periods=2).date.tolist()})
+    close(design("y ~ I(day.dt.year)", frame).iloc[:, 0], [2020, 2021])
+
+
 def test_warnings_name_columns():
     with pytest.warns(FitWarning, match=r"I\(2 \* area\) \(coef\[2\]\)"):
         fit(jaxreg.ols, "rent ~ area + I(2 * area) + floor + deposit", RENT)
