@@ -51,7 +51,8 @@ def dots(ax: Axes, x: np.ndarray, y: np.ndarray, crowd: int, **style: Any) -> No
         "alpha": 0.8 if crowd < 1000 else 0.4,
         "linewidths": 0,
     }
-    ax.scatter(x, y, **(look | {"zorder": 3, "rasterized": crowd > 5000} | style))
+    look |= {"zorder": 3, "rasterized": crowd > 5000}
+    ax.scatter(x, y, **(look | style))
 
 
 def label_rows(
