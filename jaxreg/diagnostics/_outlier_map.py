@@ -28,7 +28,7 @@ from jaxreg._core import (
 )
 from jaxreg._core import method as public
 from jaxreg.robust.breakdown._fit import CUTOFF, as_regression, settled
-from jaxreg.robust.breakdown._leverage import SINGULAR_ADVICE, as_columns, robust_distances
+from jaxreg.robust.breakdown._leverage import DISTANCE_ADVICE, as_columns, robust_distances
 from jaxreg.robust.breakdown._lms import fit_lms
 from jaxreg.robust.breakdown._lts import fit_lts
 from jaxreg.robust.breakdown._trimmed import TrimmedFit
@@ -88,9 +88,7 @@ class OutlierMap(Result):
         return self.classes == 3
 
     def _explain(self, flag: Status) -> str | None:
-        if flag is Status.SINGULAR_COVARIANCE:
-            return SINGULAR_ADVICE
-        return self.fit._labelled(self.labels)._explain(flag)
+        return DISTANCE_ADVICE.get(flag) or self.fit._labelled(self.labels)._explain(flag)
 
 
 @public

@@ -9,6 +9,29 @@ from jax.scipy.special import ndtri
 
 from jaxreg._core import Array, Scalar, Vector
 
+WIDEST = {"mcd": 40, "mve": 25}
+"""The most columns simulated."""
+
+# Printed by benchmarks/corrections.py.
+# fmt: off
+_COEFFICIENTS = {
+    "mcd": [
+        [0.425, -0.1014, -0.5695, 0.4497, -0.1416, -0.0492,
+         0.2506, 0.7086, -1.2741, 1.8353, -0.8721, -0.0856],
+        [-0.0133, 0.0045, 0.0046, -0.0218, 0.0053, 0.0121,
+         0.0133, -0.0138, -0.1444, 0.0375, -0.002, 0.086],
+    ],
+    "mve": [
+        [2.1772, -0.9001, -1.4849, -1.6284, 0.6889, 1.2668,
+         -0.7694, 0.6813, -0.3538, 3.5022, -1.4003, -0.6877,
+         -0.1007, 0.0648, 0.1152],
+        [-0.0307, 0.0108, 0.0125, 0.0125, -0.0024, -0.0121,
+         0.0597, -0.0238, -0.1494, -0.0413, 0.0144, 0.1181,
+         -0.006, 0.0005, -0.0027],
+    ],
+}
+# fmt: on
+
 
 def normal_ellipsoid(mass: Vector, k: Scalar, largest: int) -> tuple[Vector, Vector]:
     """Return the squared radius of the ball with this normal mass, and 1 / the variance within.
@@ -37,8 +60,30 @@ def normal_ellipsoid(mass: Vector, k: Scalar, largest: int) -> tuple[Vector, Vec
 
 
 def covers(n: Scalar, k: Scalar) -> Scalar:
+    """Tell whether there are enough rows a column for the simulated factors."""
     return n >= 2 * k
 
 
-def factors(name: str, n: Scalar, k: Scalar, h: Scalar) -> Array:
-    return jnp.ones(2, n.dtype)
+def factors(name: str, n: Scalar, k: Scalar, h: Scalar) -> Vector:
+    """Return the small-sample factors of the raw and of the reweighted covariance."""
+    return jnp.exp(jnp.asarray(_COEFFICIENTS[name], n.dtype) @ features(name, n, k, h))
+
+
+def features(name: str, n: Array, k: Array, h: Array) -> Array:
+    """Return the terms in which the logs of the factors are linear.
+
+    MCD's vanish as n grows or h reaches n. MVE's shape rests on k + 1 rows however many there
+    are, so some of its terms stay. Outside the simulated range the nearest edge serves.
+    """
+    trimmed = (n - h) / jnp.maximum(jnp.ceil((n - k - 1) / 2), 1)
+    crowding = (k + 1) / jnp.maximum(h - k, (k + 1) / 2)
+    width = jnp.minimum(k, WIDEST[name])
+    terms = [
+        by_n * by_h * by_k
+        for by_n in (jnp.log1p(20 * crowding), crowding)
+        for by_h in (jnp.sqrt(trimmed), trimmed)
+        for by_k in (1, jnp.log(width), 1 / width)
+    ]
+    if name == "mve":
+        terms += [jnp.log(width), jnp.log(width) ** 2, jnp.log(width) * trimmed]
+    return jnp.stack(terms)

@@ -83,7 +83,7 @@ def subset_size(
 
 def frame_status(frame: Frame) -> Scalar:
     """Return the flags that follow from the design alone."""
-    return frame.basis.status | flag(frame.count <= frame.basis.rank, Status.TOO_FEW_ROWS)
+    return frame.basis.status | flag(frame.n <= frame.basis.rank, Status.TOO_FEW_ROWS)
 
 
 def beyond_cutoff(frame: Frame, theta: Vector, scale: Scalar) -> Mask:

@@ -55,7 +55,7 @@ class Frame(NamedTuple):
     grains: Matrix
 
     @property
-    def count(self) -> Scalar:
+    def n(self) -> Scalar:
         """The number of rows present."""
         return jnp.sum(self.present, dtype=jnp.int32)
 
@@ -114,7 +114,7 @@ class Frame(NamedTuple):
         """Return shares that sum to at most 1 and leave out far rows."""
         u, y = lax.stop_gradient((self.u, self.y))
         size = jnp.maximum(jnp.mean(u * u, axis=1) + y * y, 1)
-        return divide(self.present / size, self.count.astype(y.dtype))
+        return divide(self.present / size, self.n.astype(y.dtype))
 
 
 def regression_frame(X: Matrix, y: Vector, w: Vector, intercept: bool) -> Frame:

@@ -23,7 +23,7 @@ from jaxreg._core import (
 from jaxreg.losses import Bisquare, Loss
 from jaxreg.robust.breakdown._fit import as_regression
 from jaxreg.robust.breakdown._frame import regression_frame
-from jaxreg.robust.breakdown._leverage import SINGULAR_ADVICE, as_columns, robust_distances
+from jaxreg.robust.breakdown._leverage import DISTANCE_ADVICE, as_columns, robust_distances
 from jaxreg.robust.breakdown._m_step import MStepFit, m_step, m_step_fit
 from jaxreg.robust.breakdown._s import as_s_settings, solve_s
 
@@ -42,7 +42,9 @@ class GMFit(MStepFit):
     columns: Mask
 
     def _explain(self, flag: Status) -> str | None:
-        return SINGULAR_ADVICE if flag is Status.SINGULAR_COVARIANCE else super()._explain(flag)
+        if flag is Status.DEGENERATE and jnp.all(jnp.isnan(self.stderr)):
+            return super()._explain(flag)
+        return DISTANCE_ADVICE.get(flag) or super()._explain(flag)
 
 
 @method

@@ -13,10 +13,16 @@ from jaxreg.robust.breakdown._mcd import minimum_determinant
 from jaxreg.robust.breakdown._mve import minimum_volume
 from jaxreg.robust.breakdown._scatter import fit_scatter
 
-SINGULAR_ADVICE = (
-    "most rows of the chosen columns lie on a hyperplane, so the others are infinitely far; "
-    "pass columns= without the tied ones"
-)
+DISTANCE_ADVICE = {
+    Status.SINGULAR_COVARIANCE: (
+        "most rows of the chosen columns lie on a hyperplane, so the others are infinitely far; "
+        "pass columns= without the tied ones"
+    ),
+    Status.DEGENERATE: (
+        "n/k is too small for robust distances, so many ordinary rows may seem far; "
+        "add rows or pass fewer columns="
+    ),
+}
 
 
 class Distances(NamedTuple):
@@ -59,7 +65,7 @@ def robust_distances(
     )
     # For a regression an exact fit means another thing, and the regression reports on its design.
     flat = Status.EXACT_FIT | Status.SINGULAR_COVARIANCE
-    passed = Status.INVALID_INPUT | Status.TOO_FEW_ROWS | Status.NOT_CONVERGED
+    passed = Status.INVALID_INPUT | Status.TOO_FEW_ROWS | Status.NOT_CONVERGED | Status.DEGENERATE
     status = (fit.status & passed.value) | flag(has(fit.status, flat), Status.SINGULAR_COVARIANCE)
     return Distances(fit.distances, fit.cutoff, fit._columns, status)
 

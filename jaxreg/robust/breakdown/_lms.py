@@ -92,7 +92,7 @@ def fit_lms(
     """Do the work of ``lms`` on converted input."""
     finite, w, status = clean(weights, X, y, settings=max_iter)
     frame = regression_frame(finite[0], finite[1], w, intercept)
-    h, suits = subset_size(h, frame.count, frame.basis.rank, frame.basis.rank + 1)
+    h, suits = subset_size(h, frame.n, frame.basis.rank, frame.basis.rank + 1)
     table = jnp.column_stack([frame.u, frame.y])
     found, steps, converged = _search.run_search(
         _narrow, key, table, frame.present, h, max_iter, starts=starts
@@ -100,7 +100,7 @@ def fit_lms(
     raw = _attached(frame, found)
     sizes = jnp.abs(frame.residuals(raw))
     level = order_statistic(sizes, h, frame.present)
-    df = (frame.count - frame.basis.rank).astype(y.dtype)
+    df = (frame.n - frame.basis.rank).astype(y.dtype)
     return reweighted(
         frame,
         (X, y, weights),

@@ -1,7 +1,7 @@
 """Least trimmed squares."""
 
 import jax.numpy as jnp
-from jax.scipy.stats import norm
+from jax.scipy.special import ndtri
 
 from jaxreg._core import (
     Array,
@@ -82,7 +82,7 @@ def fit_lts(
     """Do the work of ``lts`` on converted input."""
     finite, w, status = clean(weights, X, y, settings=max_iter)
     frame = regression_frame(finite[0], finite[1], w, intercept)
-    h, suits = subset_size(h, frame.count, frame.basis.rank, frame.basis.rank + 1)
+    h, suits = subset_size(h, frame.n, frame.basis.rank, frame.basis.rank + 1)
     table = jnp.column_stack([frame.u, frame.y])
     found, steps, converged = _search.run_search(
         _concentrate, key, table, frame.present, h, max_iter, starts=starts
@@ -91,7 +91,7 @@ def fit_lts(
     raw, _ = frame.refit(found, support)
     objective = jnp.sum(jnp.where(support, frame.residuals(raw), 0) ** 2)
     covered = h.astype(y.dtype)
-    variance = _trimmed_variance(divide(covered, frame.count.astype(y.dtype)))
+    variance = _trimmed_variance(divide(covered, frame.n.astype(y.dtype)))
     return reweighted(
         frame,
         (X, y, weights),
@@ -130,5 +130,5 @@ def _concentrate(
 
 def _trimmed_variance(share: Scalar) -> Scalar:
     """Return the variance of the central ``share`` of a standard normal distribution."""
-    edge = norm.ppf(jnp.where(share < 1, (1 + share) / 2, 0.5))
-    return 1 - divide(2 * edge * norm.pdf(edge), share)
+    edge = ndtri(jnp.where(share < 1, (1 + share) / 2, 0.5))
+    return 1 - divide((2 / jnp.pi) ** 0.5 * edge * jnp.exp(-edge * edge / 2), share)

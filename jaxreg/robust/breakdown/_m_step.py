@@ -110,7 +110,7 @@ def m_step_fit(
         iterations=step.iterations,
         cov=keep(defined[:, None] & defined[None], cov),
         stderr=keep(defined, root(jnp.diagonal(cov))),
-        df_resid=frame.count - frame.basis.rank,
+        df_resid=frame.n - frame.basis.rank,
         raw_coef=frame.coef(first.theta),
         robust_weights=step.weights,
         **more,

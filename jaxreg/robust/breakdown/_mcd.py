@@ -1,6 +1,7 @@
 """The minimum covariance determinant."""
 
 import jax.numpy as jnp
+from jax import lax
 
 from jaxreg._core import Array, Data, Mask, Matrix, Scalar, Vector, epsilon, method
 from jaxreg.linalg._small import invert_positive, short_dot
@@ -9,6 +10,8 @@ from jaxreg.robust.breakdown._scatter import CovarianceFit, Search, scatter
 from jaxreg.robust.breakdown._subsets import elemental_fits
 
 FINALISTS = 10
+_WIDE = 12
+"""Above this size a factorisation for each candidate beats vector operations across them."""
 
 
 @method
@@ -49,6 +52,8 @@ def elemental_shapes(key: Array, u: Matrix, present: Mask, starts: int) -> tuple
     """Return the rows of elemental subsets, their moments, and which are valid."""
     rows, _, valid = elemental_fits(key, u, jnp.zeros(len(u), u.dtype), present, starts)
     members = jnp.swapaxes(u.at[rows].get(mode="fill", fill_value=0), 1, 2)
+    if len(members) > _WIDE:
+        return rows, jnp.einsum("mas,mbs->abs", members, members), valid
     return rows, short_dot(members[:, :, None], members[:, None]), valid
 
 
@@ -61,10 +66,18 @@ def shapes_of(moments: Array) -> tuple[Vector, Array]:
     size = len(moments)
     identity = jnp.eye(size, dtype=moments.dtype)[:, :, None]
     moments = moments / moments[0, 0][None, None]
-    inverse, pivots = invert_positive(moments + identity * ridge(moments) * (1 + moments))
+    invert = _invert_by_cholesky if size > _WIDE else invert_positive
+    inverse, pivots = invert(moments + identity * ridge(moments) * (1 + moments))
     logs = jnp.log(jnp.maximum(pivots, ridge(moments)))
     constant = identity * identity[0][:, None]
     return jnp.sum(logs, axis=0), inverse - constant
+
+
+def _invert_by_cholesky(matrices: Array) -> tuple[Array, Matrix]:
+    factor = jnp.linalg.cholesky(matrices.T, symmetrize_input=False)
+    identity = jnp.broadcast_to(jnp.eye(len(matrices), dtype=factor.dtype), factor.shape)
+    half = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    return (half.mT @ half).T, jnp.diagonal(factor, axis1=1, axis2=2).T ** 2
 
 
 def ridge(array: Array) -> float:

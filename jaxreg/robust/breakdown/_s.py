@@ -141,7 +141,7 @@ def _fit(
 def solve_s(frame: Frame, key: Array, settings: tuple, starts: int) -> SSolution:
     """Find the S-estimate, with its derivative."""
     breakdown, max_iter, tol = settings
-    target = breakdown * (frame.count - frame.basis.rank).astype(breakdown.dtype)
+    target = breakdown * (frame.n - frame.basis.rank).astype(breakdown.dtype)
     table = jnp.column_stack([frame.u, frame.y])
     theta, reach, steps, converged = _search.run_search(
         _minimize, key, table, frame.present, target, max_iter, tol, starts=starts

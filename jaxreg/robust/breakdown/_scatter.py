@@ -94,7 +94,7 @@ class CovarianceFit(Result):
         if flag in (Status.EXACT_FIT, Status.SINGULAR_COVARIANCE):
             names = self.labels.columns or [f"x{j}" for j in range(k)]
             normal = np.asarray(self.hyperplane)
-            used = np.flatnonzero(np.abs(normal) > epsilon(normal) ** 0.5)
+            used = np.flatnonzero(np.abs(normal) > epsilon(normal) ** 0.5).tolist()
             left = " + ".join(f"{normal[j]:.4g} {names[j]}" for j in used).replace("+ -", "- ")
             return (
                 f"{int(jnp.sum(self.kept))} of {n} rows lie on the hyperplane {left} = "

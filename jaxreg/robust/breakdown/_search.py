@@ -15,7 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Array, Indices, Mask, Matrix, Scalar, Vector, order_statistic
+from jaxreg._core import (
+    Array,
+    Indices,
+    Mask,
+    Matrix,
+    Scalar,
+    Vector,
+    epsilon,
+    highest,
+    order_statistic,
+)
 from jaxreg.linalg._small import short_dot, solve_positive
 from jaxreg.robust.breakdown._subsets import present_rows, random_words
 
@@ -33,7 +43,8 @@ def run_search(search: Callable[..., Any], *args: Any, **options: Any) -> Any:
     One search already fills the vector lanes and the cache, and alone it can stop early.
     An accelerator wants the whole batch at once.
     """
-    search = functools.partial(search, **options)
+    # The batching rule calls it again later: outside the precision scope, and from the cache.
+    search = jax.jit(highest(functools.partial(search, **options)))
     if jax.default_backend() == "cpu":
         search = jax.custom_batching.sequential_vmap(search)
     return search(*lax.stop_gradient(args))
@@ -205,10 +216,13 @@ def residuals_of(table: Matrix, theta: Matrix) -> Matrix:
 
 
 def weighted_fits(moments: Array, theta: Matrix) -> tuple[Matrix, Vector]:
-    """Return least squares and its sum of squares from the moments of ``[u y]``.
+    """Return least squares and a bound on its sum of squares, from the moments of ``[u y]``.
 
     A coordinate that the weighted rows leave open keeps its value in ``theta``.
     """
     gram, cross = moments[:-1, :-1], moments[:-1, -1]
     theta = theta + solve_positive(gram, cross - short_dot(gram, theta[:, None]))[0]
-    return theta, moments[-1, -1] - short_dot(theta, cross)
+    rss = moments[-1, -1] - short_dot(theta, 2 * cross - short_dot(gram, theta[:, None]))
+    # Far rows leave only rounding error in that difference, which must not pass for a good fit.
+    size = moments[-1, -1] + short_dot(theta * theta, jnp.diagonal(gram).T)
+    return theta, rss + 16 * epsilon(rss) * size
