@@ -122,7 +122,7 @@ def _influential_groups(
     failed = has(fit.status, Status.INVALID_INPUT)
     rows, found = rows[ranking], (scores[ranking] > -jnp.inf) & ~failed
     groups = lax.map(lambda rows: delete_group(fit, to_mask(rows, n)[0]), rows)
-    measures = {
+    measures: dict[str, Any] = {
         name: jnp.where(jnp.expand_dims(found, range(1, value.ndim)), value, jnp.nan)
         if value.dtype.kind == "f"
         else jnp.where(found, value, 0)
