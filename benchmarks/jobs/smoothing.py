@@ -177,7 +177,7 @@ def exact_deletion(run):
 @job("spline-million")
 def spline_million(run):
     for n in (100_000, 1_000_000):
-        x, y = (a[0] for a in curves(1, n))
+        x, y = (jax.device_put(a[0]) for a in curves(1, n))
         fit = functools.partial(jaxreg.smooth, x, y, jaxreg.SmoothingSpline(1e-7 * n))
         run.ours(f"smoothing spline with leverages, n = {n:,}", fit)
     growth = run.records[1]["seconds"] / run.records[0]["seconds"]

@@ -20,6 +20,7 @@ from jaxreg.smoothing._operator import (
     Operator,
     Smoothed,
     extent,
+    sorting_order,
     typical_gap,
 )
 from jaxreg.smoothing._search import Plan
@@ -62,7 +63,7 @@ class LocalOperator(Operator):
         return self.degree + 1
 
     def bounds(self) -> tuple[Scalar, Scalar]:
-        order = jnp.argsort(self.x)
+        order = sorting_order(self.x)
         gap, _ = typical_gap(self.x[order], self.w[order] > 0)
         reach = self.order * (0.5 if self.kernel == "gaussian" else 1.25)
         return jnp.log(reach * gap), jnp.log(8 * extent(self.x, self.w)[1])

@@ -191,6 +191,26 @@ def base_fields(x: Vector, w: Vector) -> dict[str, Any]:
     return {"x": x, "w": w, "low": low, "span": span, "unit": unit}
 
 
+def sorting_order(x: Vector) -> Indices:
+    """Return the stable order of finite ``x``.
+
+    XLA sorts one array of integers several times faster than pairs. So a float64 is sorted by
+    the low and then by the high half of its bits, each packed with a position.
+    """
+    x = lax.stop_gradient(x)
+    if x.dtype != jnp.float64:
+        return jnp.argsort(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    bits = jnp.where(bits < 0, bits ^ jnp.iinfo(jnp.int64).max, bits)
+    index, half = jnp.arange(len(x), dtype=jnp.int64), 2**32 - 1
+
+    def order(keys: Array) -> Array:
+        return lax.sort(keys << 32 | index, is_stable=False) & half
+
+    first = order((bits & half) - 2**31)
+    return first[order(bits[first] >> 32)]
+
+
 def gaps_before(x: Vector, used: Mask) -> Vector:
     """Return each used value's distance from the previous used one in sorted ``x``, else 0."""
     last = lax.cummax(jnp.where(used, jnp.arange(len(x), dtype=jnp.int32), -1))

@@ -20,6 +20,7 @@ from jaxreg.smoothing._operator import (
     base_fields,
     extent,
     gaps_before,
+    sorting_order,
     typical_gap,
 )
 from jaxreg.smoothing._search import POINTS, Plan
@@ -61,7 +62,7 @@ class PSplineOperator(PenalizedOperator):
     ) -> "PSplineOperator":
         base = base_fields(x, w)
         low, span = base["low"], base["span"]
-        order = jnp.argsort(x)
+        order = sorting_order(x)
         knots, distinct, repeated = _place(x[order], w[order] > 0, knots)
         # A knot outside the data changes no fitted value, so its coefficient is 0.
         inside = (knots > low) & (knots - low < span)

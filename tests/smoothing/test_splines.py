@@ -7,7 +7,7 @@ from scipy.interpolate import make_smoothing_spline
 
 import jaxreg
 from jaxreg import FitWarning, PenalizedSpline, SmoothingSpline, Status
-from jaxreg.smoothing import _criteria, _spline
+from jaxreg.smoothing import _criteria, _filters, _operator, _spline
 from tests.smoothing import dense
 from tests.smoothing.dense import N, R, W, X, Y, close
 
@@ -55,6 +55,12 @@ def test_a_missing_value_code_in_a_row_of_no_weight():
     w = W * (np.arange(N) != 4)
     fit = spline(np.where(w > 0, X, 1e300), w=w)
     close(fit.fitted, np.where(w > 0, spline(w=w).fitted, np.nan))
+
+
+def test_sorting_by_halves_is_exact_and_stable():
+    rng = np.random.default_rng(0)
+    x = rng.choice([-1e300, -3, -1e-300, 1, 7e9], 500) * (1 + rng.integers(0, 40, 500) * 3e-8)
+    assert np.array_equal(jax.jit(_operator.sorting_order)(x), np.argsort(x, kind="stable"))
 
 
 def test_equivariance():
@@ -124,10 +130,18 @@ def test_shortcut_equals_the_full_pass_with_ties_and_zero_weights():
 
 def test_the_accelerator_path_equals_the_cpu_path():
     arguments = np.diff(np.sort(X)), W, Y[:, None], 3.0
-    plain = jax.jit(_spline._filters.__wrapped__)(*arguments)
+    plain = jax.jit(_filters.both_ways.__wrapped__)(*arguments)
     for ours, theirs in zip(
-        *map(jax.tree.leaves, (_spline._filters(*arguments), plain)), strict=True
+        *map(jax.tree.leaves, (_filters.both_ways(*arguments), plain)), strict=True
     ):
+        close(ours, theirs, 1e-13)
+
+
+def test_segments_equal_one_pass(monkeypatch):
+    arguments = np.diff(np.sort(X)), W, Y[:, None], 3.0
+    whole = _filters.left_out(*arguments)
+    monkeypatch.setattr(_filters, "SEGMENT", 20)
+    for ours, theirs in zip(_filters.left_out(*arguments), whole, strict=True):
         close(ours, theirs, 1e-13)
 
 

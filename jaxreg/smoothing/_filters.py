@@ -1,0 +1,160 @@
+"""The two information filters that give a cubic smoothing spline in O(n).
+
+The spline is the posterior mean of an integrated Wiener process. One filter gathers what the
+rows to the left of a point say about the value and slope there, and its mirror image does the
+same from the right. The recursions only add positive terms and never divide by a gap or a
+weight, so ties, near ties, zero weights and huge penalties need no special case.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxreg._core import Array, Matrix, Scalar, Vector, divide
+from jaxreg._core.lanes import batch_last
+from jaxreg.smoothing._loops import one_kernel
+
+SEGMENT = 2000
+"""The most rows whose messages stay in cache."""
+
+
+class Message(NamedTuple):
+    """What the rows on one side say about the value and the slope at a point.
+
+    The information matrix is ``[[a, -b], [-b, c]]`` and the information vector ``(e, -f)``.
+    The determinant ``d``, and ``d`` times the mean, ``(value, slope)``, are carried along
+    because computing them would cancel. The last four have one entry per smoothed column.
+    """
+
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+    e: Array
+    f: Array
+    value: Array
+    slope: Array
+
+    def observe(self, w: Array, y: Array, unit: Array | int = 1) -> "Message":
+        """Add a row here; ``unit`` is the factor by which the message is still too large."""
+        a, b, c, d, e, f, value, slope = self
+        value, slope = value + w * c * y, slope + w * (b * y - f)
+        return Message(a + w * unit, b, c, d + w * c, e + w * y * unit, f, value, slope)
+
+    def move(self, h: Array, q: Scalar) -> tuple["Message", Array]:
+        """Go a distance ``h`` at penalty ``1 / q``; also return the factor of the determinant."""
+        moved, growth = self.drift(h, q)
+        shrink = 1 / growth
+        return Message(*(part * shrink for part in moved)), growth
+
+    def drift(self, h: Array, q: Array, unit: Array | int = 1) -> tuple["Message", Array]:
+        """Move without rescaling, which is linear in the message and its ``unit``."""
+        a, b, c, d, e, f, value, slope = self
+        s = q * h
+        ds = d * s
+        growth = unit + s * (c + h * (b + h * (a * (1 / 3) + ds * (1 / 12))))
+        moved = Message(
+            a + ds,
+            b + h * (a + ds * 0.5),
+            c + h * (2 * b + h * (a + ds * (1 / 3))),
+            d,
+            e + s * (value + h * slope * 0.5),
+            f + h * (e + s * (value * 0.5 + h * slope * (1 / 6))),
+            value + h * slope,
+            slope,
+        )
+        return moved, growth
+
+
+def meet(left: Message, right: Message) -> tuple[Array, Array, Array]:
+    """Return the joint determinant, and that times the value's variance and times its mean."""
+    det = left.d + right.d + left.a * right.c + right.a * left.c + 2 * left.b * right.b
+    mean = left.value + right.c * left.e + right.b * left.f
+    return det, left.c + right.c, mean + right.value + left.c * right.e + left.b * right.f
+
+
+def _rows(gaps: Vector, w: Vector, V: Matrix) -> tuple[Matrix, ...]:
+    """Return each row's gaps before and after, its weight and its values."""
+    return jnp.pad(gaps, (1, 0))[:, None], jnp.pad(gaps, (0, 1))[:, None], w[:, None], V
+
+
+def _silence(V: Matrix) -> Message:
+    return Message(*[jnp.zeros(1, V.dtype)] * 4, *[jnp.zeros(V.shape[1], V.dtype)] * 4)
+
+
+def _run(q: Scalar, start: Message, rows: Sequence[Matrix], reverse: bool) -> tuple[Message, tuple]:
+    """Return the message that leaves the rows, and those that reach each, with their growth."""
+
+    def step(message: Message, row: tuple) -> tuple[Message, tuple[Message, Array]]:
+        arrived, growth = message.move(row[0], q)
+        return arrived.observe(row[1], row[2]), (arrived, growth)
+
+    return lax.scan(step, start, (rows[reverse], *rows[2:]), reverse=reverse)
+
+
+@one_kernel
+def both_ways(gaps: Vector, w: Vector, V: Matrix, q: Scalar) -> tuple[Message, Message, Matrix]:
+    """Return the messages that reach each row from both sides, and the right one's growth."""
+    rows = _rows(gaps, w, V)
+    return _run(q, _silence(V), rows, False)[1][0], *_run(q, _silence(V), rows, True)[1]
+
+
+def left_out(gaps: Vector, w: Vector, V: Matrix, q: Scalar) -> tuple[Matrix, ...]:
+    """Return what ``meet`` makes of the other rows at each row, and the growth."""
+    if len(w) > SEGMENT:
+        return _in_segments(gaps, w, V, q)
+    left, right, growth = both_ways(gaps, w, V, q)
+    return *meet(left, right), growth
+
+
+@one_kernel
+def _in_segments(gaps: Vector, w: Vector, V: Matrix, q: Scalar) -> tuple[Matrix, ...]:
+    """Keep one left message a segment and recompute the rest, which beats fetching them."""
+    n, count = len(w), -(-len(w) // SEGMENT)
+    segments = [
+        jnp.pad(part, ((0, count * SEGMENT - n), (0, 0))).reshape(count, SEGMENT, part.shape[1])
+        for part in _rows(gaps, w, V)
+    ]
+
+    def forward(start: Message, rows: list[Matrix]) -> tuple[Message, Message]:
+        return _run(q, start, rows, False)[0], start
+
+    def backward(start: Message, segment: tuple) -> tuple[Message, tuple]:
+        left = _run(q, segment[0], segment[1], False)[1][0]
+        end, (right, growth) = _run(q, start, segment[1], True)
+        return end, (*meet(left, right), growth)
+
+    starts = lax.scan(forward, _silence(V), segments)[1]
+    joint = lax.scan(backward, _silence(V), (starts, segments), reverse=True)[1]
+    return tuple(part.reshape(count * SEGMENT, part.shape[2])[:n] for part in joint)
+
+
+@batch_last
+@one_kernel
+def sums(gaps: Array, w: Array, y: Array, q: Array) -> tuple[Array, Array]:
+    """Return RSS and tr S from one filter that stores nothing; trailing axes are problems.
+
+    The filter yields the penalised sum of squares P and the determinant D. With ' the derivative
+    in ln q, RSS = P + P' and tr S = 2 + D' / D. Ties with the first row are left out of RSS.
+    """
+
+    def advance(row: list[Array], shrink: Array, state: list[Array], q: Array) -> list[Array]:
+        arrived, unit = Message(*state[:8]).drift(row[0], q, state[8])
+        seen = arrived.observe(row[1], row[2], unit)
+        surprise = divide(row[1] * (row[2] * arrived.d - arrived.value) ** 2, arrived.d * seen.d)
+        return [*(part * shrink for part in (*seen, unit)), state[9] + surprise]
+
+    def step(both: list[Array], row: list[Array]) -> tuple[list[Array], None]:
+        # Rescaling a step late keeps the division out of the other updates.
+        fn = functools.partial(advance, row, 1 / both[8])
+        state, slope = jax.jvp(fn, (both[:10], q), (both[10:], q))
+        return [*state, *slope], None
+
+    shape, q = q.shape, q.ravel()
+    rows = [column.reshape(len(column), -1) for column in (gaps, w, y)]
+    end, _ = lax.scan(step, [jnp.full_like(q, i == 8) for i in range(20)], rows)
+    return (end[9] + end[19]).reshape(shape), (2 + end[13] / end[3]).reshape(shape)
