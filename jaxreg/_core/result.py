@@ -50,6 +50,8 @@ class Result:
     labels: ClassVar[Labels] = Labels()
     _shown: ClassVar[tuple[str, ...]] = ()
     """Fields that ``repr`` prints; by default the first four."""
+    _inputs: ClassVar[tuple[str, ...]] = ("X", "Z", "x", "y", "weights")
+    """Fields that hold the caller's own data, which ``seal`` leaves alone."""
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)(cls)
@@ -57,7 +59,7 @@ class Result:
 
     def summary(self) -> Any:
         """Return a table of the result, which prints as text and shows as HTML in a notebook."""
-        return _report().summarize(self)
+        return _report().summary_of(self)
 
     def to_frame(self, backend: str = "pandas") -> Any:
         """Return the per-row fields as a ``"pandas"`` or ``"polars"`` data frame."""
@@ -77,6 +79,11 @@ class Result:
         twin = copy.copy(self)
         object.__setattr__(twin, "labels", labels)
         return twin
+
+    def _name_rows(self, mask: Array) -> list[Any]:
+        """List the rows of a concrete mask by their labels, or else their numbers."""
+        rows = np.flatnonzero(mask)
+        return (rows if self.labels.rows is None else np.asarray(self.labels.rows)[rows]).tolist()
 
     def _explain(self, flag: Status) -> str | None:
         """Say why ``flag`` is set in a concrete result, if more is known than the usual advice."""
@@ -131,6 +138,6 @@ def seal(result: R, fatal: Status = Status.INVALID_INPUT | Status.TOO_FEW_ROWS) 
             for field in dataclasses.fields(result)  # type: ignore[arg-type]
             if not field.name.startswith("_")
             and not field.metadata.get("static")
-            and field.name not in ("X", "Z", "x", "y", "weights")
+            and field.name not in result._inputs
         }
     )

@@ -6,7 +6,19 @@ from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
 
-from jaxreg._core import MAD_TO_SD, Array, Fit, Mask, Result, Scalar, Vector, mad, median, method
+from jaxreg._core import (
+    MAD_TO_SD,
+    Array,
+    Fit,
+    Mask,
+    Result,
+    Scalar,
+    Status,
+    Vector,
+    mad,
+    median,
+    method,
+)
 
 Tail = Literal["upper", "lower", "absolute", "both"]
 
@@ -15,12 +27,14 @@ class Influence(Result):
     """What ``influence`` returns: one field per measure, each with a leading axis of n rows.
 
     Attributes:
+        degenerate: ``(n,)`` marks rows without which the fit is not determined.
         status: the fit's flags, with ``DEGENERATE`` if some row's measures are undefined.
     """
 
     _tails: ClassVar[dict[str, Tail]] = {}
     """The measures that ``calibrate`` simulates, and which of their values are extreme."""
 
+    degenerate: Mask
     status: Scalar
 
     def flags(self) -> dict[str, Mask]:
@@ -33,6 +47,11 @@ class Influence(Result):
     def cutoffs(self) -> dict[str, tuple[Scalar, Scalar]]:
         """Return the textbook ``(low, high)`` limits by measure; an open side is infinite."""
         raise NotImplementedError
+
+    def _explain(self, flag: Status) -> str | None:
+        if flag is Status.DEGENERATE and (rows := self._name_rows(self.degenerate)):
+            return f"rows {rows} have leverage 1, so their deletion measures are NaN"
+        return None
 
 
 @method

@@ -3,11 +3,9 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 
 from jaxreg._core import (
     Array,
-    Mask,
     Matrix,
     Scalar,
     Status,
@@ -80,7 +78,6 @@ class MInfluence(Influence):
     dffit: Vector
     dffits: Vector
     cook: Vector
-    degenerate: Mask
     rows: Scalar
     rank: Scalar
 
@@ -89,7 +86,7 @@ class MInfluence(Influence):
         return _cutoffs(self)
 
     def _explain(self, flag: Status) -> str | None:
-        rows = np.flatnonzero(self.degenerate).tolist()
+        rows = self._name_rows(self.degenerate)
         if flag is Status.DEGENERATE:
             return (
                 f"without any one of rows {rows} the fit is not determined; their measures are NaN"

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
-import numpy as np
 
 from jaxreg._core import (
     Array,
@@ -128,7 +127,6 @@ class OLSInfluence(Influence):
     cook_weisberg: Vector
     hadi: Vector
     pena: Vector
-    degenerate: Mask
     rows: Scalar
     rank: Scalar
     intercept: bool = static()
@@ -160,12 +158,9 @@ class OLSInfluence(Influence):
         }
 
     def _explain(self, flag: Status) -> str | None:
-        if flag is Status.DEGENERATE:
-            rows = np.flatnonzero(self.degenerate).tolist()
-            return f"rows {rows} have leverage 1, so their deletion measures are NaN"
         if flag is Status.TOO_FEW_ROWS:
             return "one residual degree of freedom leaves no scale once a row is deleted"
-        return None
+        return super()._explain(flag)
 
 
 @measure.register

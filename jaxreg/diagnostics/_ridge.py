@@ -3,10 +3,8 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 
 from jaxreg._core import (
-    Mask,
     Matrix,
     Scalar,
     Status,
@@ -81,19 +79,12 @@ class RidgeInfluence(Influence):
     dffits: Vector
     cook: Vector
     pena: Vector
-    degenerate: Mask
     rows: Scalar
     edf: Scalar
 
     def cutoffs(self) -> dict[str, tuple[Scalar, Scalar]]:
         """Return the least-squares ``(low, high)`` limits by measure, with edf in place of p."""
         return _cutoffs(self)
-
-    def _explain(self, flag: Status) -> str | None:
-        if flag is Status.DEGENERATE and np.any(self.degenerate):
-            rows = np.flatnonzero(self.degenerate).tolist()
-            return f"rows {rows} have leverage 1, so their deletion measures are NaN"
-        return None
 
 
 @measure.register

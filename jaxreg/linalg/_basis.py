@@ -23,7 +23,7 @@ from jaxreg._core import (
     static,
     with_intercept,
 )
-from jaxreg.linalg._operands import only_if
+from jaxreg._core.branching import only_if
 
 _NARROW, _SHORT = 8, 2048
 """Up to these numbers of columns and rows, fused vector code is faster than LAPACK."""

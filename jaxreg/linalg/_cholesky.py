@@ -26,7 +26,8 @@ from jaxreg._core import (
     method,
     seal,
 )
-from jaxreg.linalg._operands import as_operands, check_square, is_symmetric, magnitude, only_if
+from jaxreg._core.branching import only_if
+from jaxreg.linalg._operands import as_operands, check_square, is_symmetric, magnitude
 
 
 class SemidefiniteCholesky(Result):

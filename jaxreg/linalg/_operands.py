@@ -1,17 +1,10 @@
 """Input checks and small tools that the decompositions share."""
 
-import functools
-from collections.abc import Callable
-from typing import TypeVar
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxreg._core import Array, Data, Matrix, Scalar, as_arrays, epsilon, plain_call
-
-T = TypeVar("T")
 
 
 def as_operands(**named: tuple[Data, int | None]) -> list[Array]:
@@ -49,27 +42,3 @@ def magnitude(x: Array, axis: int | None = None) -> Array:
     """Return the largest absolute entry, or 1: a constant by which to scale before squaring."""
     size = jnp.max(jnp.abs(lax.stop_gradient(x)), axis=axis, initial=0)
     return jnp.where(size > 0, size, 1)
-
-
-def only_if(needed: Scalar, compute: Callable[[], T], otherwise: T) -> T:
-    """Like ``lax.cond``, but a batch skips the work when none of its members needs it.
-
-    Under ``vmap`` a plain conditional runs both branches. So does a loop of no steps or one,
-    since XLA lifts the work out of it.
-    """
-
-    def choose() -> T:
-        return jax.tree.map(functools.partial(jnp.where, needed), compute(), otherwise)
-
-    return lax.cond(_anywhere(needed), choose, lambda: otherwise)
-
-
-@jax.custom_batching.custom_vmap
-def _anywhere(needed: Scalar) -> Scalar:
-    """Return one value for a whole batch: whether any member's is true."""
-    return needed
-
-
-@_anywhere.def_vmap
-def _anywhere_in_batch(size: int, batched: list[bool], needed: Array) -> tuple[Scalar, bool]:
-    return _anywhere(jnp.any(needed)), False

@@ -12,7 +12,7 @@ from jaxreg.report import (  # noqa: F401
 )
 from jaxreg.report._frame import to_frame
 from jaxreg.report._html import to_html
-from jaxreg.report._summary import summarize
+from jaxreg.report._summary import summary_of
 from jaxreg.report._table import Summary
 
-__all__ = ["Summary", "summarize", "to_frame", "to_html"]
+__all__ = ["Summary", "summary_of", "to_frame", "to_html"]

@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxreg import checks
 from jaxreg.report._names import check_single, coef_names, regressor_names
-from jaxreg.report._summary import heading, notes, summarize
+from jaxreg.report._summary import heading, notes, summary_of
 from jaxreg.report._table import Facts, Summary, Table, number, pvalue
 
 
-@summarize.register
+@summary_of.register
 def _(check: checks.Check) -> Summary:
     check_single("summary", check)
     facts: dict[str, Any] = {"Statistic": check.statistic, "p-value": pvalue(check.pvalue)}
@@ -54,14 +54,14 @@ def _details(check: checks.Check) -> dict[str, Any]:
     return {}
 
 
-@summarize.register
+@summary_of.register
 def _(result: checks.VarianceInflation) -> Summary:
     check_single("summary", result)
     table = Table(regressor_names(result, len(result.factors)), {"VIF": result.factors})
     return Summary._of("Variance inflation factors", table, *notes(result))
 
 
-@summarize.register
+@summary_of.register
 def _(result: checks.ConditionIndices) -> Summary:
     check_single("summary", result)
     columns = {

@@ -5,14 +5,14 @@ import numpy as np
 from jaxreg import diagnostics
 from jaxreg.diagnostics._outlier_map import OutlierMap
 from jaxreg.report._names import check_single, coef_names, list_rows, row_labels
-from jaxreg.report._summary import fit_summary, heading, notes, preview, row_facts, summarize
+from jaxreg.report._summary import fit_summary, heading, notes, preview, row_facts, summary_of
 from jaxreg.report._table import Facts, Summary, Table, number, pvalue
 
 _GROUP_MEASURES = ("cook", "mdffits", "covratio", "andrews_pregibon", "tatlidil", "fvalue")
 _LAST_STEPS = 10
 
 
-@summarize.register
+@summary_of.register
 def _(result: diagnostics.Influence) -> Summary:
     check_single("summary", result)
     cutoffs, flags = result.cutoffs(), result.flags()
@@ -35,7 +35,7 @@ def _(result: diagnostics.Influence) -> Summary:
     )
 
 
-@summarize.register
+@summary_of.register
 def _(result: diagnostics.Calibration) -> Summary:
     check_single("summary", result)
     names = sorted(result.flags)
@@ -49,7 +49,7 @@ def _(result: diagnostics.Calibration) -> Summary:
     return Summary._of(title, Facts(facts), Table(names, columns, prose=["rows"]), *notes(result))
 
 
-@summarize.register
+@summary_of.register
 def _(result: diagnostics.GroupInfluence) -> Summary:
     check_single("summary", result)
     facts = {"size": result.size} | {name: getattr(result, name) for name in _GROUP_MEASURES}
@@ -61,7 +61,7 @@ def _(result: diagnostics.GroupInfluence) -> Summary:
     )
 
 
-@summarize.register
+@summary_of.register
 def _(result: diagnostics.InfluentialGroups) -> Summary:
     check_single("summary", result)
     rows, labels = np.asarray(result.rows), result.labels.rows
@@ -74,7 +74,7 @@ def _(result: diagnostics.InfluentialGroups) -> Summary:
     return Summary._of(title, Table(groups, columns, corner="rows"), *notes(result))
 
 
-@summarize.register
+@summary_of.register
 def _(search: diagnostics.ForwardSearch) -> Summary:
     check_single("summary", search)
     entry, sizes = np.asarray(search.entry), np.asarray(search.sizes)
@@ -97,14 +97,14 @@ def _(search: diagnostics.ForwardSearch) -> Summary:
     )
 
 
-@summarize.register
+@summary_of.register
 def _(fit: diagnostics.HadiSimonoffFit) -> Summary:
     check_single("summary", fit)
     facts = {"Residual scale": fit.scale, "Cut-off": fit.cutoff}
     return fit_summary(fit, "Least squares after Hadi and Simonoff's search", facts)
 
 
-@summarize.register
+@summary_of.register
 def _(result: OutlierMap) -> Summary:
     check_single("summary", result)
     masks = [np.asarray(result.classes) == i for i in range(len(result.CLASSES))]

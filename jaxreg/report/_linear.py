@@ -4,11 +4,11 @@ import numpy as np
 
 from jaxreg.linear import OLSFit
 from jaxreg.report._names import check_single
-from jaxreg.report._summary import coefficients, heading, notes, row_facts, summarize
+from jaxreg.report._summary import coefficients, heading, notes, row_facts, summary_of
 from jaxreg.report._table import Facts, Summary, Table, pvalue
 
 
-@summarize.register
+@summary_of.register
 def _(fit: OLSFit) -> Summary:
     check_single("summary", fit)
     w = np.asarray(fit.weights, float)

@@ -5,13 +5,13 @@ import numpy as np
 from jaxreg.penalized import LassoFit, RidgeFit
 from jaxreg.penalized._shared import Path
 from jaxreg.report._names import check_single
-from jaxreg.report._summary import fit_summary, heading, notes, summarize
+from jaxreg.report._summary import fit_summary, heading, notes, summary_of
 from jaxreg.report._table import Summary, Table, number
 
 _PATH_LINES = 12
 
 
-@summarize.register
+@summary_of.register
 def _(fit: RidgeFit) -> Summary:
     check_single("summary", fit)
     facts = {
@@ -24,7 +24,7 @@ def _(fit: RidgeFit) -> Summary:
     return fit_summary(fit, "Ridge regression", facts)
 
 
-@summarize.register
+@summary_of.register
 def _(fit: LassoFit) -> Summary:
     check_single("summary", fit)
     facts = {
@@ -39,7 +39,7 @@ def _(fit: LassoFit) -> Summary:
     return fit_summary(fit, "LASSO" if fit.l1_ratio == 1 else "Elastic net", facts)
 
 
-@summarize.register
+@summary_of.register
 def _(path: Path) -> Summary:
     check_single("summary", path)
     count = int(getattr(path, "count", len(path.penalties)))

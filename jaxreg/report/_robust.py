@@ -12,7 +12,7 @@ from jaxreg.report._summary import (
     outliers,
     row_facts,
     square,
-    summarize,
+    summary_of,
 )
 from jaxreg.report._table import Facts, Summary, Table, number, pvalue
 from jaxreg.robust.breakdown import CovarianceFit, GMFit, MMFit, SFit, TrimmedFit
@@ -31,7 +31,7 @@ def _downweighted(fit: MFit | SFit | MMFit | GMFit) -> str:
     return f"Rows with a robust weight below 0.5: {list_rows(fit, low)}."
 
 
-@summarize.register
+@summary_of.register
 def _(fit: MFit) -> Summary:
     check_single("summary", fit)
     facts = {
@@ -43,7 +43,7 @@ def _(fit: MFit) -> Summary:
     return fit_summary(fit, "M-estimate", facts, f"Loss: {_loss(fit.loss)}.", _downweighted(fit))
 
 
-@summarize.register
+@summary_of.register
 def _(fit: MeanShiftFit) -> Summary:
     check_single("summary", fit)
     rows, shift = np.asarray(fit.rows), np.asarray(fit.shift)
@@ -67,7 +67,7 @@ def _(fit: MeanShiftFit) -> Summary:
     return fit_summary(fit, method, facts, table if len(shown) else None)
 
 
-@summarize.register
+@summary_of.register
 def _(fit: TrimmedFit) -> Summary:
     check_single("summary", fit)
     facts = {
@@ -81,7 +81,7 @@ def _(fit: TrimmedFit) -> Summary:
     return fit_summary(fit, "Reweighted high-breakdown regression", facts, raw)
 
 
-@summarize.register
+@summary_of.register
 def _(fit: SFit | MMFit | GMFit) -> Summary:
     check_single("summary", fit)
     method = type(fit).__name__.removesuffix("Fit") + "-estimate"
@@ -89,7 +89,7 @@ def _(fit: SFit | MMFit | GMFit) -> Summary:
     return fit_summary(fit, method, facts, _downweighted(fit))
 
 
-@summarize.register
+@summary_of.register
 def _(fit: CovarianceFit) -> Summary:
     check_single("summary", fit)
     names, covariance = regressor_names(fit, len(fit.location)), np.asarray(fit.covariance)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxreg.report._names import check_single, regressor_names, smooth_name
-from jaxreg.report._summary import fit_summary, heading, notes, row_facts, summarize
+from jaxreg.report._summary import fit_summary, heading, notes, row_facts, summary_of
 from jaxreg.report._table import Facts, Summary, Table
 from jaxreg.smoothing import (
     AdditiveFit,
@@ -39,7 +39,7 @@ def _terms(names: list[str], smoothers: Any, parameters: Any, **more: Any) -> Ta
     return Table([f"s({name})" for name in names], columns, prose=["smoother", "parameter"])
 
 
-@summarize.register
+@summary_of.register
 def _(fit: SmoothFit) -> Summary:
     check_single("summary", fit)
     return Summary._of(
@@ -50,14 +50,14 @@ def _(fit: SmoothFit) -> Summary:
     )
 
 
-@summarize.register
+@summary_of.register
 def _(fit: PartialLinearFit) -> Summary:
     check_single("summary", fit)
     term = _terms([smooth_name(fit)], [fit.smoother], fit.parameter)
     return fit_summary(fit, "Partially linear model", {"Method": fit.method} | _facts(fit), term)
 
 
-@summarize.register
+@summary_of.register
 def _(fit: AdditiveFit) -> Summary:
     check_single("summary", fit)
     names = regressor_names(fit, len(fit.parameter))
@@ -70,7 +70,7 @@ def _(fit: AdditiveFit) -> Summary:
     )
 
 
-@summarize.register
+@summary_of.register
 def _(fit: MixedFit) -> Summary:
     check_single("summary", fit)
     variances = np.append(fit.variances, fit.scale**2)
@@ -85,7 +85,7 @@ def _(fit: MixedFit) -> Summary:
     return fit_summary(fit, "Linear mixed model", facts, components)
 
 
-@summarize.register
+@summary_of.register
 def _(fit: DensityFit) -> Summary:
     check_single("summary", fit)
     facts = row_facts(fit) | {"Kernel": fit.kernel, "Bandwidth": fit.bandwidth}

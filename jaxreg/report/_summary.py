@@ -25,11 +25,11 @@ _PREVIEW_COLUMNS = 8
 
 
 @functools.singledispatch
-def summarize(result: Any) -> Summary:
+def summary_of(result: Any) -> Summary:
     """Return a table of a result, which prints as text and shows as HTML in a notebook.
 
     >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
-    >>> "R-squared" in jaxreg.report.summarize(fit)
+    >>> "R-squared" in jaxreg.report.summary_of(fit)
     True
     """
     check_single("summary", result)
@@ -38,7 +38,7 @@ def summarize(result: Any) -> Summary:
     return Summary._of(type(result).__name__, facts, preview(result), *notes(result))
 
 
-@summarize.register
+@summary_of.register
 def _(fit: Fit) -> Summary:
     check_single("summary", fit)
     return fit_summary(fit, type(fit).__name__, scalars(fit))

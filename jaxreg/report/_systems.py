@@ -9,13 +9,13 @@ from jaxreg.report._summary import (
     heading,
     notes,
     row_facts,
-    summarize,
+    summary_of,
 )
 from jaxreg.report._table import Facts, Summary, Table, pvalue
 from jaxreg.systems import GLSFit, SURFit, SURTest
 
 
-@summarize.register
+@summary_of.register
 def _(fit: GLSFit) -> Summary:
     check_single("summary", fit)
     facts = row_facts(fit) | {
@@ -29,14 +29,14 @@ def _(fit: GLSFit) -> Summary:
     return Summary._of(title, Facts(facts), coefficients(fit), *notes(fit))
 
 
-@summarize.register
+@summary_of.register
 def _(test: SURTest) -> Summary:
     check_single("summary", test)
     facts = {"Statistic": test.statistic, "df": test.df, "p-value": pvalue(test.pvalue)}
     return Summary._of("Chi-square test", Facts(facts), *notes(test))
 
 
-@summarize.register
+@summary_of.register
 def _(fit: SURFit) -> Summary:
     check_single("summary", fit)
     names, test = fit._equation_names(), fit.diagonality

@@ -24,12 +24,13 @@ from jaxreg._core import (
     method,
     plain_call,
     root,
+    seal,
 )
 from jaxreg.solvers import _jordan as jordan
 from jaxreg.solvers._implicit import implicit
 from jaxreg.solvers._interior import Blocks, each, follow_path, inner
 from jaxreg.solvers._normal import flatten
-from jaxreg.solvers._solution import Solution, as_limits, sealed
+from jaxreg.solvers._solution import Solution, as_limits
 
 MAX_UNKNOWNS = 2000
 
@@ -199,7 +200,7 @@ def _solve(
         iterations=steps,
         status=jnp.where(valid, status, Status.INVALID_INPUT.value),
     )
-    return sealed(solution)
+    return seal(solution)
 
 
 def _group(sizes: list[int]) -> list[list[int]]:

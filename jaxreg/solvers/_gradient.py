@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from jaxreg._core import Data, Scalar, Status, Vector, epsilon, flag, kernel, method
+from jaxreg._core import Data, Scalar, Status, Vector, epsilon, flag, kernel, method, seal
 from jaxreg.solvers._implicit import implicit
-from jaxreg.solvers._solution import Solution, as_limits, sealed
+from jaxreg.solvers._solution import Solution, as_limits
 
 Smooth = Callable[[Any, Any], Scalar]
 
@@ -91,7 +91,7 @@ def _minimize(
     x, _, first, steps, converged, _ = lax.while_loop(lambda state: ~state[-1], advance, state)
     valid = jnp.isfinite(first + tol + max_iter)
     status = flag(~valid, Status.INVALID_INPUT) | flag(valid & ~converged, Status.NOT_CONVERGED)
-    return sealed(Solution(x=implicit(jax.grad(fun), x, params), iterations=steps, status=status))
+    return seal(Solution(x=implicit(jax.grad(fun), x, params), iterations=steps, status=status))
 
 
 def _norm(tree: Any) -> Scalar:

@@ -19,9 +19,10 @@ from jaxreg._core import (
     flag,
     kernel,
     method,
+    seal,
 )
 from jaxreg.solvers._implicit import implicit
-from jaxreg.solvers._solution import Solution, as_limits, sealed
+from jaxreg.solvers._solution import Solution, as_limits
 
 Smooth = Callable[[Any, Any], Scalar]
 Prox = Callable[[Any, Scalar, Any], Any]
@@ -140,7 +141,7 @@ def _solve(
     x = implicit(fixed_point, end.x, (params, end.step))
     failed = ~(end.error <= tol) | ~(end.step > 0)
     status = flag(~valid, Status.INVALID_INPUT) | flag(valid & failed, Status.NOT_CONVERGED)
-    return sealed(
+    return seal(
         ProximalSolution(x=unravel(x), iterations=end.iterations, error=end.error, status=status)
     )
 

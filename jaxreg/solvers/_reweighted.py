@@ -21,11 +21,12 @@ from jaxreg._core import (
     highest,
     kernel,
     method,
+    seal,
 )
 from jaxreg.linalg._basis import orthonormalize
 from jaxreg.linalg._small import solve_positive
 from jaxreg.solvers._implicit import implicit
-from jaxreg.solvers._solution import Solution, as_limits, sealed
+from jaxreg.solvers._solution import Solution, as_limits
 
 Reweight: TypeAlias = Callable[[Vector, Any], Vector]
 
@@ -84,7 +85,7 @@ def _solve(
     basis = orthonormalize(X, w, False)
     first = (w * (y if start is None else X @ start)) @ basis.u
     found = solve_in_basis(basis.u, y, w, reweight, params, first, max_iter, tol)
-    return sealed(found._replace(x=basis.t @ found.x, status=status | basis.status | found.status))
+    return seal(found._replace(x=basis.t @ found.x, status=status | basis.status | found.status))
 
 
 @highest

@@ -1,13 +1,10 @@
 """What a solver returns, and the limits that every solver takes."""
 
-from typing import Any, TypeVar
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 
-from jaxreg._core import Data, Result, Scalar, Status, as_setting, has, seal
-
-S = TypeVar("S", bound="Solution")
+from jaxreg._core import Data, Result, Scalar, as_setting
 
 
 class Solution(Result):
@@ -18,6 +15,8 @@ class Solution(Result):
         iterations: the number of steps taken.
         status: ``Status`` flags, 0 when all is well.
     """
+
+    _inputs = ()
 
     x: Any
     iterations: Scalar
@@ -33,10 +32,3 @@ def as_limits(
         as_setting("max_iter", max_iter, dtype, at_least=0),
         as_setting("tol", tol, dtype, at_least=0),
     )
-
-
-def sealed(solution: S) -> S:
-    """Blank a solution whose input was invalid; ``seal`` alone takes a field ``x`` for an input."""
-    failed = has(solution.status, Status.INVALID_INPUT | Status.TOO_FEW_ROWS)
-    x = jax.tree.map(lambda leaf: jnp.where(failed, jnp.nan, leaf), solution.x)
-    return seal(solution)._replace(x=x)

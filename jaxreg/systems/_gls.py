@@ -26,9 +26,10 @@ from jaxreg._core import (
     root,
     seal,
 )
+from jaxreg._core.branching import only_if
 from jaxreg.linalg._basis import least_squares, orthonormalize
 from jaxreg.linalg._cholesky import Pivoted, own_units, pivoted, rank_tolerance
-from jaxreg.linalg._operands import magnitude, only_if
+from jaxreg.linalg._operands import magnitude
 from jaxreg.systems._paige import paige
 from jaxreg.systems._solution import (
     Solution,

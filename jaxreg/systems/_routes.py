@@ -8,8 +8,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxreg._core import Mask, Matrix, Scalar, Vector, epsilon
+from jaxreg._core.branching import only_if
 from jaxreg.linalg._cholesky import rank_tolerance
-from jaxreg.linalg._operands import only_if
 from jaxreg.linalg._qr import triangle
 from jaxreg.systems._paige import Estimate, back_substitute, observe
 from jaxreg.systems._solution import Solution, differentiable, impose, misfit, unconstrained

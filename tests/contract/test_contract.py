@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from jaxreg import Status
+from jaxreg._core import Result
 from tests.contract.case import all_cases
 
 DROPPED = [1, 7]
@@ -46,6 +47,14 @@ def check_plain_call_compiles_once(case):
         jax.monitoring.unregister_event_duration_listener(listen)
     assert not [event for event in events if "/compile/" in event], "new values recompiled"
     assert int(out.get("status", 0)) == 0
+
+
+def check_results_print(case):
+    result = case.fn(*case.inputs(0))
+    for part in (result, *getattr(result, "__dict__", {}).values()):
+        if isinstance(part, Result):
+            assert type(part).__name__ in repr(part) and len(repr(part)) < 400
+            assert str(part.summary()).strip()
 
 
 def check_batch_without_rows_equals_a_loop_with_zero_weights(case):
@@ -156,6 +165,7 @@ def check_export(case):
 @pytest.mark.parametrize("case", all_cases(), ids=lambda case: case.name)
 def test_contract(case):
     check_plain_call_compiles_once(case)
+    check_results_print(case)
     check_batch_without_rows_equals_a_loop_with_zero_weights(case)
     if case.weights != "none" and not case.ordered:
         check_row_order(case)
