@@ -194,27 +194,32 @@ def local_memory(run):
     )
 
 
-@job("smoothing-scaling")
-def scaling(run):
-    def linear(smoother, Z, x, y):
-        return jaxreg.influence(jaxreg.partial_linear(Z, x, y, smoother), exact=True).cook
+def grow(run, label, fn, sizes):
+    for n, p in sizes:
+        Z = np.random.default_rng(1).normal(size=(4, n, p))
+        call = functools.partial(jaxreg.batch(fn), Z, *curves(4, n))
+        run.ours(f"{label}, n = {n}, p = {p}", call, 4)
 
+
+@job("smoothing-scaling")
+def smoothing_scaling(run):
     def penalized(Z, x, y):
         return jaxreg.smooth(x, y, jaxreg.PenalizedSpline("reml")).fitted
 
     def additive(Z, x, y):
         return jaxreg.additive(Z, y, jaxreg.SmoothingSpline(10.0)).fitted
 
-    local = functools.partial(linear, jaxreg.LocalPolynomial(0.05))
-    spline = functools.partial(linear, jaxreg.SmoothingSpline(1e-4))
-    for label, fn, sizes in [
-        ("GCV spline", lambda Z, x, y: gcv_spline(x, y), [(200, 1), (2000, 1)]),
-        ("REML penalised spline", penalized, [(200, 1), (2000, 1)]),
-        ("exact deletion, local", local, [(250, 5), (2500, 5), (250, 50)]),
-        ("exact deletion, spline", spline, [(250, 5), (2500, 5), (250, 50)]),
-        ("additive splines", additive, [(500, 3), (5000, 3), (500, 30)]),
-    ]:
-        for n, p in sizes:
-            Z = np.random.default_rng(1).normal(size=(4, n, p))
-            call = functools.partial(jaxreg.batch(fn), Z, *curves(4, n))
-            run.ours(f"{label}, n = {n}, p = {p}", call, 4)
+    grow(run, "GCV spline", lambda Z, x, y: gcv_spline(x, y), [(200, 1), (2000, 1)])
+    grow(run, "REML penalised spline", penalized, [(200, 1), (2000, 1)])
+    grow(run, "additive splines", additive, [(500, 3), (5000, 3), (500, 30)])
+
+
+@job("deletion-scaling")
+def deletion_scaling(run):
+    def cook(smoother, Z, x, y):
+        return jaxreg.influence(jaxreg.partial_linear(Z, x, y, smoother), exact=True).cook
+
+    smoothers = {"local": jaxreg.LocalPolynomial(0.05), "spline": jaxreg.SmoothingSpline(1e-4)}
+    for name, smoother in smoothers.items():
+        sizes = [(250, 5), (2500, 5), (250, 50)]
+        grow(run, f"exact deletion, {name}", functools.partial(cook, smoother), sizes)
