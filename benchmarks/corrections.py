@@ -3,7 +3,7 @@
 For each estimator, n, k and h, clean normal data give two factors. The first multiplies the raw
 covariance, so that reweighting keeps 97.5 % of the rows. The second multiplies the reweighted
 covariance, so that it is unbiased. Their logs are fitted by ``_corrections.features``, and the
-coefficients printed here are the ones in that module. It takes about five minutes of CPU time.
+coefficients printed here are the ones in that module. It takes several minutes of CPU time.
 """
 
 import argparse

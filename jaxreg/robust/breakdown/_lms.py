@@ -132,8 +132,7 @@ def _narrow(
     sample, sampled, share = _search.sample_rows(key, table, present, h)
     _, theta, valid = elemental_fits(key, table[:, :-1], table[:, -1], present, starts)
     level, _ = _search.rough_cut(_search.residuals_of(sample, theta), sampled, share, bits=15)
-    # On many rows the starts differ less, and each costs more to follow.
-    count = _FINALISTS if len(table) <= 10 * _search.SAMPLE_ROWS else _FINALISTS // 8
+    count = _search.finalist_count(table, _FINALISTS)
     theta = theta[:, _search.best(level, valid, count, distinct=False)]
 
     def step(fits: _Minimax, h: Array) -> tuple[Vector, _Minimax]:

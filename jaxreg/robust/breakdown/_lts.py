@@ -117,6 +117,12 @@ def _concentrate(
         theta, rss = _search.weighted_fits(many.moments(weights), theta)
         return rss, theta
 
+    def long_step(theta: Matrix) -> tuple[Vector, Matrix]:
+        # Many rows make concentration creep, and any step short of double still descends.
+        _, weights = _search.rough_cut(_search.residuals_of(table, theta), present, h)
+        fitted, rss = _search.weighted_fits(few.moments(weights), theta)
+        return rss, theta + 1.9 * (fitted - theta)
+
     def exact_step(theta: Matrix, h: Array) -> tuple[Vector, Matrix]:
         sizes = jnp.abs(_search.residuals_of(table, theta))
         _, weights = _search.exact_cut(sizes, present, h)
@@ -125,6 +131,9 @@ def _concentrate(
 
     _, theta, valid = elemental_fits(key, table[:, :-1], table[:, -1], present, starts)
     finalists = _search.screen(rough_step, theta, valid, 2, _FINALISTS)
+    count = _search.finalist_count(table, _FINALISTS)
+    if count < _FINALISTS:
+        finalists = _search.screen(long_step, finalists, jnp.ones(finalists.shape[1], bool), 20, count)
     return _search.converge(exact_step, finalists, present, h, max_iter)
 
 

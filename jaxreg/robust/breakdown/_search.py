@@ -35,6 +35,8 @@ Step: TypeAlias = Callable[[Any], tuple[Vector, Any]]
 SAMPLE_ROWS = 1000
 _WORTHWHILE = 1e-4
 """The relative gain for which another round of nudges is tried."""
+_PATIENCE = 10
+"""Among many rows, a candidate more steps than this behind the best is not waited for."""
 
 
 def run_search(search: Callable[..., Any], *args: Any, **options: Any) -> Any:
@@ -71,6 +73,11 @@ def sample_rows(key: Array, table: Matrix, present: Mask, h: Scalar) -> tuple[Ma
     return table[present_rows(present)[ranks]], ranks < count, h
 
 
+def finalist_count(table: Matrix, usual: int) -> int:
+    """Return how many starts to follow; on many rows they differ less, and each costs more."""
+    return usual if len(table) <= 5 * SAMPLE_ROWS else max(usual // 8, 3)
+
+
 def screen(step: Step, candidates: Any, valid: Mask, steps: int, count: int) -> Any:
     """Take ``steps`` steps from every candidate, and return the best ``count`` that differ."""
     unknown = jnp.zeros(len(valid), candidates.dtype)
@@ -104,16 +111,18 @@ def converge(
     """
     first = jax.tree.leaves(candidates)[0]
     index = jnp.arange(first.shape[-1], dtype=jnp.int32)
-    nudged = jnp.clip(
-        h + (index + 1) // 2 * (index % 2 * 2 - 1), 1, jnp.sum(present, dtype=h.dtype)
-    )
+    count = jnp.sum(present, dtype=h.dtype)
+    nudged = jnp.clip(h + (index + 1) // 2 * (index % 2 * 2 - 1), 1, count)
+    few_rows = count <= 2 * SAMPLE_ROWS
     unknown = jnp.full(len(index), jnp.inf, first.dtype)
 
     def advance(state: tuple) -> tuple:
         candidates, record, champion, nudging, steps, _ = state
         objective, candidates = step(candidates, jnp.where(nudging, nudged, h))
         objective = jnp.where(nudging | jnp.isnan(objective), jnp.inf, objective)
-        stalled, least = ~nudging & ~jnp.any(objective < record), jnp.min(objective)
+        least, gain = jnp.min(objective), record - objective
+        hopeful = (gain > 0) & (few_rows | (objective - least <= _PATIENCE * gain))
+        stalled = ~nudging & ~jnp.any(hopeful)
         source = jnp.where(stalled | (steps + 1 >= max_iter), jnp.argmin(objective), index)
         return (
             jax.tree.map(lambda a: a[..., source], candidates),
@@ -193,7 +202,7 @@ class Products:
         self.table, self.pairs = table, np.triu_indices(width)
         self.place = np.zeros((width, width), np.int32)
         self.place[self.pairs] = self.place.T[self.pairs] = np.arange(len(self.pairs[0]))
-        packed = width < 2 * candidates
+        packed = width < max(2 * candidates, 20)
         self.outer = table.T[self.pairs[0]] * table.T[self.pairs[1]] if packed else None
 
     def moments(self, weights: Matrix) -> Array:
