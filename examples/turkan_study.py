@@ -52,10 +52,10 @@ def diabetes():
     print(f"coefficient {fit.coef[0]:.4f} (standard error {fit.stderr[0]:.4f}), tr H {fit.edf:.3f}")
     error = np.max(np.abs(rough - true)) / np.max(np.abs(true))
     print(f"The published dfbeta is off by up to {error:.1%} of the largest true one.\n\n{RULES}\n")
-    print(f"{'rows, from 0':14}{'published':34}exact")
+    print("Flagged rows, counted from 0:")
     for name in MEASURES:
-        rows = [str(np.flatnonzero(flags[name]).tolist()) for flags in (published, exact)]
-        print(f"{name:14}{rows[0]:33} {rows[1]}")
+        for mode, flags in ("published", published), ("exact", exact):
+            print(f"  {name:13}{mode:11}{np.flatnonzero(flags[name]).tolist()}")
 
 
 def replicate(key, planted, design, bandwidth):
@@ -102,7 +102,7 @@ def print_cells(cells, means, errors):
         for rate, mode in itertools.product(range(2), range(2)):
             label = f"  {('found', 'false alarm')[rate]}, {('published', 'exact')[mode]}"
             pairs = zip(mean[mode, :, rate], error[mode, :, rate], strict=True)
-            print(f"{label:24}" + "".join(f"{value:7.1f} ({se:3.1f})" for value, se in pairs))
+            print(f"{label:24}" + "".join(f"{value:6.1f} ({se:4.1f})" for value, se in pairs))
 
 
 def print_bandwidths(cells, results):
