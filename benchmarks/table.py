@@ -14,10 +14,15 @@ def break_even(record, peer):
     return f"{int(record['compile'] / gain) + 1:,}" if gain > 0 else "never"
 
 
+def ratio(record, peer):
+    value = peer["seconds"] / record["seconds"]
+    return f"{value:,.0f}×" if value >= 100 else f"{value:.3g}×"
+
+
 def verdict(record, peer):
-    ratio = peer["seconds"] / record["seconds"]
+    reached = peer["seconds"] / record["seconds"]
     return ", ".join(
-        f"{kind} {peer[kind]:g} {'met' if ratio >= peer[kind] else 'MISSED'}"
+        f"{kind} {peer[kind]:g} {'met' if reached >= peer[kind] else 'MISSED'}"
         for kind in ("floor", "goal")
         if peer[kind]
     )
@@ -39,7 +44,7 @@ def describe(record):
             lines.append(f"  {peer['label']}: absent")
             continue
         parts = [
-            f"{peer['seconds'] / record['seconds']:.3g}x",
+            ratio(record, peer),
             f"{duration(peer['seconds'])} each",
             f"{peer['cores']:.1f} cores",
             f"overtaken at {break_even(record, peer)}",

@@ -1,1 +1,51 @@
 """Fits that resist outliers."""
+
+from jaxreg.robust.breakdown import (
+    CovarianceFit,
+    GMFit,
+    MMFit,
+    SFit,
+    TrimmedFit,
+    gm_estimate,
+    lms,
+    lts,
+    mcd,
+    mm_estimate,
+    mve,
+    s_estimate,
+)
+from jaxreg.robust.m import (
+    FitMeasures,
+    MeanShiftFit,
+    MFit,
+    StepwiseMeanShiftFit,
+    fit_measures,
+    huber,
+    m_estimate,
+    mean_shift,
+    stepwise_mean_shift,
+)
+
+__all__ = [
+    "CovarianceFit",
+    "FitMeasures",
+    "GMFit",
+    "MFit",
+    "MMFit",
+    "MeanShiftFit",
+    "SFit",
+    "StepwiseMeanShiftFit",
+    "TrimmedFit",
+    "fit_measures",
+    "gm_estimate",
+    "huber",
+    "lms",
+    "lts",
+    "m_estimate",
+    "mcd",
+    "mean_shift",
+    "mm_estimate",
+    "mve",
+    "s_estimate",
+    "stepwise_mean_shift",
+]
