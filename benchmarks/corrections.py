@@ -74,10 +74,10 @@ def main():
         if path:
             path.write_text(json.dumps(cells))
     for name, table in cells.items():
-        n, k, h, _, *factors = np.transpose(table)
+        n, k, h, replicates, *factors = np.transpose(table)
         design, logs = np.asarray(_corrections.features(name, n, k, h)).T, np.log(factors).T
         # Large factors are noisy, and an error in them moves few rows across the cut-off.
-        weight = 1 / (0.3 + np.abs(logs[:, :1]))
+        weight = replicates[:, None] ** 0.25 / (0.5 + np.abs(logs[:, :1]))
         coef = np.linalg.lstsq(weight * design, weight * logs, rcond=None)[0]
         print(f"{name}: rms error of the logs {np.std(design @ coef - logs, axis=0).round(3)}")
         print(coef.T.round(4).tolist())

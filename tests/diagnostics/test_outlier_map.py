@@ -25,8 +25,9 @@ def test_rent_leaves_out_the_dummies_and_reaches_the_best_known_lts_objective():
     maps = [jaxreg.outlier_map(X, y, key=jax.random.key(i)) for i in range(7)]
     np.testing.assert_array_equal(maps[0].columns, np.arange(8) < 3)
     assert np.isfinite(maps[0].distances).all() and maps[0].fit.h == 33
-    # The thesis reports 0.0413, and robustbase reaches 0.0279003.
-    assert np.median([one.fit.objective for one in maps]).round(7) <= 0.0279003
+    # The thesis reports 0.0413. Over seeds 1 to 21, ltsReg has least 0.0279003 and median 0.02941.
+    objectives = [one.fit.objective for one in maps]
+    assert np.min(objectives).round(7) == 0.0279003 and np.median(objectives) <= 0.02941
 
 
 def test_an_exact_fit_and_a_design_of_dummies_alone():
