@@ -15,7 +15,8 @@ import numpy as np
 
 import jaxreg
 
-ROBUST = ("lts", "lms", "s_estimate", "mm_estimate", "gm_estimate")
+SCATTER = ("mcd", "mve")
+METHODS = ("hadi_simonoff", "lts", "lms", "s_estimate", "mm_estimate", "gm_estimate", *SCATTER)
 FOLDS = 5
 
 
@@ -23,17 +24,21 @@ def listed(mask):
     return " ".join(map(str, np.flatnonzero(mask))) or "-"
 
 
-def all_fits(X, y, weights, key, options):
+def run(name, X, y, weights, key, options):
+    arrays = (X,) if name in SCATTER else (X, y)
+    random = {} if name == "hadi_simonoff" else {"key": key, **options}
+    return getattr(jaxreg, name)(*arrays, weights=weights, **random)
+
+
+def all_fits(X, y, weights, key, names, options):
     """Return each method's fitted values and flagged rows."""
     ols = jaxreg.ols(X, y, weights=weights)
-    fits = {"hadi_simonoff": jaxreg.hadi_simonoff(X, y, weights=weights)}
-    for name in ROBUST:
-        fits[name] = getattr(jaxreg, name)(X, y, weights=weights, key=key, **options)
+    fits = {name: run(name, X, y, weights, key, options) for name in names if name not in SCATTER}
     flagged = np.abs(jaxreg.influence(ols).rstudent) > 2.5
     return {"ols": (ols.fitted, flagged)} | {k: (f.fitted, f.outliers) for k, f in fits.items()}
 
 
-def diagnose(data, key, options):
+def diagnose(data, key, names, options):
     X, y = data
     ols = jaxreg.ols(X, y)
     groups = jaxreg.influential_groups(ols, 3, by="andrews_pregibon", top=1)
@@ -50,10 +55,10 @@ def diagnose(data, key, options):
     alone = np.max(np.asarray(jaxreg.influence(ols).cook)[found.fit.outliers])
     print(f"Cook's distance of the LTS outliers: {together.cook:.2f} together, {alone:.2f} alone")
 
-    for name in ("mcd", "mve"):
-        far = getattr(jaxreg, name)(X[:, used], key=key, **options).outliers
+    for name in (name for name in names if name in SCATTER):
+        far = run(name, X[:, used], y, None, key, options).outliers
         print(f"{name + ' (regressors)':20}{listed(far)}")
-    for name, (_, flagged) in all_fits(X, y, np.ones(len(y)), key, options).items():
+    for name, (_, flagged) in all_fits(X, y, np.ones(len(y)), key, names, options).items():
         print(f"{name:20}{listed(flagged)}")
     if not used.all():
         with warnings.catch_warnings(record=True, action="always") as caught:
@@ -62,11 +67,11 @@ def diagnose(data, key, options):
     return found
 
 
-def held_out_errors(data, key, options):
+def held_out_errors(data, key, names, options):
     X, y = data
     fold, errors = np.random.default_rng(0).permutation(len(y)) % FOLDS, {}
     for held in (fold == i for i in range(FOLDS)):
-        for name, (fitted, _) in all_fits(X, y, 1.0 * ~held, key, options).items():
+        for name, (fitted, _) in all_fits(X, y, 1.0 * ~held, key, names, options).items():
             errors.setdefault(name, []).extend(np.abs(y - np.asarray(fitted))[held])
     # No fit can predict a held-out outlier, so the median says more than the root mean square.
     print(f"\n{'held-out error':20}{'median':>8}{'rms':>8}")
@@ -83,9 +88,7 @@ def error_rates(key, replicates, names, options, n=100, shares=(0.0, 0.1, 0.25, 
         X, y = X.at[:, 0].add(10 * planted), y - 20 * planted
         flags = {"ols": jnp.abs(jaxreg.influence(jaxreg.ols(X, y)).rstudent) > 2.5}
         for name in names:
-            random = {} if name == "hadi_simonoff" else {"key": key, **options}
-            arrays = (X,) if name in ("mcd", "mve") else (X, y)
-            flags[name] = getattr(jaxreg, name)(*arrays, **random).outliers
+            flags[name] = run(name, X, y, None, key, options).outliers
         return flags
 
     keys = jax.random.split(key, len(shares) * replicates)
@@ -121,7 +124,7 @@ def draw(maps, path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="one data set and a tiny simulation")
+    parser.add_argument("--quick", action="store_true", help="one data set and few methods")
     parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--figure", metavar="PATH", help="save the outlier maps here")
     args = parser.parse_args()
@@ -129,15 +132,13 @@ def main():
     # A quick run is nearly all compilation.
     jax.config.update("jax_disable_most_optimizations", args.quick)
     key, options, maps = jax.random.key(0), {"starts": 50} if args.quick else {}, {}
+    names = METHODS[:1] if args.quick else METHODS
     for name in ("hbk",) if args.quick else ("hbk", "rent"):
         print(f"\n== {name}; rows count from 0")
         data = getattr(jaxreg.datasets, name)()
-        maps[name] = diagnose(data, key, options)
-        held_out_errors(data, key, options)
-    if args.quick:
-        error_rates(key, 2, ("lts",), options)
-    else:
-        error_rates(key, args.replicates, ("hadi_simonoff", *ROBUST, "mcd", "mve"), options)
+        maps[name] = diagnose(data, key, names, options)
+        held_out_errors(data, key, names, options)
+    error_rates(key, 2 if args.quick else args.replicates, names, options)
     if args.figure:
         draw(maps, args.figure)
 

@@ -133,7 +133,9 @@ def _concentrate(
     finalists = _search.screen(rough_step, theta, valid, 2, _FINALISTS)
     count = _search.finalist_count(table, _FINALISTS)
     if count < _FINALISTS:
-        finalists = _search.screen(long_step, finalists, jnp.ones(finalists.shape[1], bool), 20, count)
+        finalists = _search.screen(
+            long_step, finalists, jnp.ones(finalists.shape[1], bool), 20, count
+        )
     return _search.converge(exact_step, finalists, present, h, max_iter)
 
 
