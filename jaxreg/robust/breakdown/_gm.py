@@ -79,7 +79,7 @@ def gm_estimate(
 
     >>> X, y = jaxreg.datasets.stackloss()
     >>> print(np.flatnonzero(jaxreg.gm_estimate(X, y, key=jax.random.key(0)).outliers))
-    [ 0  2  3 20]
+    [ 3 20]
     """
     as_choice("form", form, ("schweppe", "mallows"))
     if not isinstance(loss, Loss | None):

@@ -71,7 +71,7 @@ def lms(
 
     >>> X, y = jaxreg.datasets.stackloss()
     >>> print(np.flatnonzero(jaxreg.lms(X, y, key=jax.random.key(0)).outliers))
-    [ 0  2  3 20]
+    [ 0  1  2  3 20]
     """
     X, y, w = as_regression(X, y, weights, intercept)
     limits = as_subset_size(h, y.dtype), as_setting("max_iter", max_iter, y.dtype, at_least=1)

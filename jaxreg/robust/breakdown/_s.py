@@ -103,7 +103,7 @@ def s_estimate(
         tol: stop at a step of this relative size; by default set by the dtype.
 
     >>> X, y = jaxreg.datasets.stackloss()
-    >>> print(jaxreg.s_estimate(X, y, key=jax.random.key(0)).scale.round(3))
+    >>> print(f"{jaxreg.s_estimate(X, y, key=jax.random.key(0)).scale:.3f}")
     1.912
     """
     X, y, w = as_regression(X, y, weights, intercept)
