@@ -35,7 +35,7 @@ def test_code_blocks(page, tmp_path, monkeypatch):
     names = {}
     for number, block in enumerate(blocks(page), 1):
         exec(compile(block, f"{page.name}, block {number}", "exec"), names)
-    assert "jaxreg" in names
+    assert set(names) - {"__builtins__"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

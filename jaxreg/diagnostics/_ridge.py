@@ -23,8 +23,6 @@ from jaxreg._core.distributions import f_isf
 from jaxreg.diagnostics._influence import Influence, Tail, mad_limits, measure
 from jaxreg.penalized._ridge import RidgeFit
 
-__all__ = ["RidgeInfluence"]
-
 
 class RidgeInfluence(Influence):
     """Influence measures of a ridge fit: true deletion, with the penalty held at its value.

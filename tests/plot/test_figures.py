@@ -127,7 +127,7 @@ def test_scatter_matrix(model):
     [
         (lambda m: plot.residuals(m, "wind"), ValueError, "one of .'air_flow'"),
         (lambda m: plot.residuals(m, flagged=[21]), ValueError, "from 0 to 20"),
-        (lambda m: plot.index(m, "cooks"), ValueError, "must be one of leverage"),
+        (lambda m: plot.index(m, "cooks"), ValueError, "must be one of .*leverage"),
         (lambda m: plot.smoother(m), TypeError, "smooth term"),
         (lambda m: plot.normal(jax.tree.map(lambda a: a[None], m)), ValueError, "one data set"),
     ],

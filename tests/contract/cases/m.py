@@ -29,10 +29,16 @@ def smooth(coef, known):
     return w @ losses.L1L2().rho((y - X @ coef) / t)
 
 
+def shrink(coef, step, known):
+    return jnp.sign(coef) * jnp.maximum(jnp.abs(coef) - step * known[3], 0)
+
+
 def smooth_solvers(X, y, w, t):
     first = solvers.reweighted_least_squares(X, y, reweight, losses.Huber(t), weights=w)
     second = solvers.minimize(smooth, np.zeros(2, X.dtype), (X, y, w, t))
-    return SimpleNamespace(first=first, second=second, status=first.status | second.status)
+    third = solvers.proximal_gradient(smooth, shrink, np.zeros(2, X.dtype), (X, y, w, t))
+    status = first.status | second.status | third.status
+    return SimpleNamespace(first=first, second=second, third=third, status=status)
 
 
 def bounded_residual(X, y, w, t):
@@ -57,9 +63,9 @@ CASES = [
         "fitted outliers",
     ),
     Case(
-        "reweighted_least_squares+minimize",
+        "reweighted_least_squares+minimize+proximal_gradient",
         smooth_solvers,
-        "first.x second.x",
+        "first.x second.x third.x",
         weights="none",
         float32=1e-3,
     ),
