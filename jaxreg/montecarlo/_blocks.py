@@ -103,8 +103,9 @@ class Blocks:
 
         def window(x: np.ndarray, device: int) -> np.ndarray:
             first, last = ranges[device]
-            if first + plan.capacity <= len(x):
-                return x[first : first + plan.capacity]
+            view = x[first : first + plan.capacity]
+            if len(view) == plan.capacity and view.flags.c_contiguous and view.ctypes.data % 64 == 0:
+                return view
             # Only chunks that hold a replicate are run, so only they need filling.
             filled = aligned_empty((plan.capacity, *x.shape[1:]), x.dtype)
             filled[: last - first] = x[first:last]

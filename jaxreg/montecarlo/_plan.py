@@ -15,10 +15,10 @@ from jaxreg.montecarlo._program import FACTORISATIONS, Program, size_of, walk
 
 AXIS = "replicates"
 _CPU_MEMORY = 2**30
-_CACHED_BYTES = 2**18
-"""On a CPU, the size of a chunk's largest array at which its work stays in the L2 cache."""
+_CACHED_BYTES = 2**16
+"""On a CPU, the size of a chunk's largest array at which its work stays in one core's cache."""
 _BLOCK_BYTES = 2**22
-_BLOCKS = 8
+_BLOCKS = 4
 """A run is cut into at least this many blocks per thread, for balance and for progress."""
 # jaxlib splits a batched LAPACK call of more flops than this over XLA's thread pool and waits
 # for it there, so as many such calls at once as there are cores never return.
@@ -65,8 +65,9 @@ def make_plan(program: Program, count: int, options: Options, plain: bool) -> Pl
         raise ValueError("mesh holds no device of this process.")
     on_cpu = local[0].platform == "cpu"
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    # Hosts must make the same calls in the same order, whatever their numbers of cores.
-    threads = max(cores or 1, 2) if on_cpu else 2
+    # A second dispatch for each core runs while the first one's results are collected.
+    threads = 2 * (cores or 1) if on_cpu else 2
+    # Several hosts must make the same calls in the same order.
     threads = threads if plain and len(local) == len(devices) else 1
     largest, peak, loops = program.memo("footprint", lambda: _footprint(program))
 
@@ -75,7 +76,9 @@ def make_plan(program: Program, count: int, options: Options, plain: bool) -> Pl
         chunk = max((options.max_memory or _default_memory(local[0])) // (peak * threads), 1)
         if on_cpu:
             # A batched loop runs until its slowest member stops, which favours small chunks.
-            chunk = min(chunk, max(_CACHED_BYTES // largest, 1), 32 if loops else 2048)
+            # Up to eight replicates may overrun the cache, since each operation has a fixed cost.
+            cached = max(_CACHED_BYTES // largest, min(4 * _CACHED_BYTES // largest, 8), 1)
+            chunk = min(chunk, cached, 32 if loops else 2048)
         chunk = 2 ** int(math.log2(chunk))
     chunk = min(chunk, -(-count // len(devices)))
 
