@@ -67,6 +67,17 @@ def alone(records):
     return markdown(["job", "fits", "each", "cores", "compile", "peak MB", "remarks"], rows)
 
 
+def by_size(records, pattern, row_name):
+    """Tabulate pairs of routes, and the peer that follows them, against the number of rows."""
+    cells = {}
+    for first, second in zip(records[::2], records[1::2], strict=True):
+        size = re.search(pattern, first["label"])
+        times = [duration(one["seconds"]) for one in (first, second, *measured(second))]
+        cells.setdefault(row_name.format(size["row"]), {})[f"M={size['M']}"] = " / ".join(times)
+    header = ["size", *next(iter(cells.values()), ())]
+    return markdown(header, [[name, *row.values()] for name, row in cells.items()])
+
+
 def chart(results):
     bars = []
     for job, name in HEADLINES.items():
@@ -90,15 +101,17 @@ def chart(results):
 def main(path):
     results = json.loads(pathlib.Path(path).read_text())
     page = (DOCS / "benchmarks.md").read_text(encoding="utf-8")
-    grid = [r for job, records in results.items() if job.startswith("sur-grid") for r in records]
-    rest = [
-        r for job, records in results.items() if not job.startswith("sur-grid") for r in records
-    ]
-    for name, table in {
+    grids = {"sur-grid": [], "qr": []}
+    rest = []
+    for job, records in results.items():
+        grids.get("sur-grid" if job.startswith("sur-grid") else job, rest).extend(records)
+    tables = {
         "peers": against_peers(rest),
         "alone": alone(rest),
-        "grid": alone(grid),
-    }.items():
+        "sur-grid": by_size(grids["sur-grid"], r", (?P<row>G=\d+ k=\d+) M=(?P<M>\d+)", "{}"),
+        "qr": by_size(grids["qr"], r", (?P<M>\d+) x (?P<row>\d+)", "k={}"),
+    }
+    for name, table in tables.items():
         pattern = f"(<!-- {name} -->\n).*?(<!-- end -->)"
         page = re.sub(pattern, lambda m, table=table: f"{m[1]}{table}\n{m[2]}", page, flags=re.S)
     (DOCS / "benchmarks.md").write_text(page, encoding="utf-8")

@@ -36,7 +36,7 @@ def compiled(fn: Callable[P, T], static: tuple[str, ...] = ()) -> Callable[P, T]
 @functools.cache
 def compiler_options() -> dict[str, Any]:
     """Choose XLA's older CPU code generator, where it exists: it compiles in half the time."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:

@@ -108,8 +108,8 @@ def calibrate(
         needed = int(np.ceil(1 / float(level))) - 1
         raise ValueError(f"replicates must be at least {needed} to flag at level {level:g}.")
     scenario = {"fit": fit, "exact": bool(exact)}
-    simulated = run_study(_extremes, as_key(key), replicates, scenario, False, options, None)
-    return _compare(observed, *simulated, level)
+    extremes, status = run_study(_extremes, as_key(key), replicates, scenario, False, options, None)
+    return _compare(observed, extremes, status, level)
 
 
 @kernel("exact")

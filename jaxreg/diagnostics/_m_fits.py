@@ -26,7 +26,6 @@ from jaxreg.linear._ols import leverages
 from jaxreg.montecarlo import loo
 from jaxreg.robust.m._estimate import MFit, estimate
 
-
 MAX_ROWS = 20_000
 
 

@@ -11,7 +11,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxreg._core.compilation import compiled, compiler_options
 from jaxreg.montecarlo._plan import AXIS, Plan
-from jaxreg.montecarlo._program import Program
+from jaxreg.montecarlo._program import Program, type_of
 from jaxreg.montecarlo._threads import in_order
 from jaxreg.montecarlo._traced import spread
 
@@ -104,7 +104,8 @@ class Blocks:
         def window(x: np.ndarray, device: int) -> np.ndarray:
             first, last = ranges[device]
             view = x[first : first + plan.capacity]
-            if len(view) == plan.capacity and view.flags.c_contiguous and view.ctypes.data % 64 == 0:
+            adoptable = view.flags.c_contiguous and view.ctypes.data % 64 == 0
+            if adoptable and len(view) == plan.capacity:
                 return view
             # Only chunks that hold a replicate are run, so only they need filling.
             filled = aligned_empty((plan.capacity, *x.shape[1:]), x.dtype)
@@ -144,10 +145,7 @@ class Blocks:
                     for x, new in zip(outputs, program.chunk(rows, prepared), strict=True)
                 ]
 
-            shapes = [
-                jax.eval_shape(raw, jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype))
-                for var in program.body.outvars
-            ]
+            shapes = [jax.eval_shape(raw, type_of(var)) for var in program.body.outvars]
             empty = [jnp.zeros((plan.capacity, *x.shape), x.dtype) for x in shapes]
             # The number of chunks is a value, so a short block reuses this executable.
             return lax.fori_loop(jnp.int32(0), -((first - last) // plan.chunk), step, empty)

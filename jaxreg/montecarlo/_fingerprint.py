@@ -14,7 +14,7 @@ from jax.extend import core
 from jaxreg._core import Array
 from jaxreg.montecarlo._blocks import raw
 from jaxreg.montecarlo._job import Job
-from jaxreg.montecarlo._program import walk
+from jaxreg.montecarlo._program import type_of, walk
 
 
 def describe(job: Job, key: Array, names: list[str], reduced: bool) -> dict[str, Any]:
@@ -26,8 +26,8 @@ def describe(job: Job, key: Array, names: list[str], reduced: bool) -> dict[str,
         "key": [str(key.dtype), np.asarray(raw(key)).tolist()],
         "reduced": reduced,
         "outputs": [
-            {"name": name, "shape": list(var.aval.shape), "dtype": str(var.aval.dtype)}
-            for name, var in zip(names, whole.outvars, strict=True)
+            {"name": name, "shape": list(one.shape), "dtype": str(one.dtype)}
+            for name, one in zip(names, map(type_of, whole.outvars), strict=True)
         ],
         "function": hashlib.sha256(text.encode()).hexdigest(),
         "data": _digest(

@@ -133,7 +133,7 @@ def make_job(
 
     def one(own: list, shared: list) -> Any:
         pools = {"own": iter(own[1:]), "shared": iter(shared), "static": iter(statics)}
-        return replicate(fn, own[0], tree.unflatten([next(pools[role]) for role in roles]))
+        return replicate(fn, own[0], jax.tree.unflatten(tree, [next(pools[r]) for r in roles]))
 
     own_types = [jax.ShapeDtypeStruct((), np.int32)]
     own_types += [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in mapped]

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend import core
 from jax.sharding import Mesh
 
-from jaxreg.montecarlo._program import FACTORISATIONS, Program, size_of, walk
+from jaxreg.montecarlo._program import FACTORISATIONS, Program, size_of, type_of, walk
 
 AXIS = "replicates"
 _CPU_MEMORY = 2**30
@@ -147,7 +147,7 @@ def _safe_chunk(program: Program) -> int:
             continue
         if name == "fft":
             return 0
-        shapes = [(1, 1, *atom.aval.shape) for atom in (*eqn.invars, *eqn.outvars)]
+        shapes = [(1, 1, *type_of(atom).shape) for atom in (*eqn.invars, *eqn.outvars)]
         if name == "triangular_solve":
             flops = math.prod(shapes[1][-2:]) * shapes[0][-1]
         else:

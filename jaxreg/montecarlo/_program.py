@@ -90,6 +90,11 @@ def walk(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
             yield from walk(inner)
 
 
+def type_of(var: Any) -> jax.ShapeDtypeStruct:
+    """Return the shape and dtype of a jaxpr variable."""
+    return jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype)
+
+
 def size_of(var: Any) -> int:
     """Return the bytes that a jaxpr variable holds."""
     aval = var.aval

@@ -56,6 +56,7 @@ def in_child(*args, **options):
 
 
 def main(root):
+    os.sched_getaffinity = lambda pid: {0, 1}  # The same pace on any machine.
     jax.config.update("jax_compilation_cache_dir", str(root / "cache"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     rng, progress = random.Random(0), {"stacked": [], "reduced": []}

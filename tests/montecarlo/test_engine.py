@@ -1,4 +1,5 @@
 import functools
+import os
 
 import jax
 import jax.numpy as jnp
@@ -91,7 +92,9 @@ def test_nested_traced_and_differentiated():
     np.testing.assert_allclose(jax.jvp(study, (2.0,), (1.0,))[1], value)
 
 
-def test_the_chunk_respects_the_memory_budget():
+def test_the_chunk_respects_the_memory_budget(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 1}, raising=False)
+
     def chunk(budget):
         return job_of(
             lambda x: jnp.outer(x, x).max(), 37, Y, axes=[0], max_memory=budget

@@ -55,7 +55,7 @@ class MeanShiftFit(InferenceFit):
         iterations: the solver's steps; 0 for least squares.
     """
 
-    _shown = ("coef", "shift", "scale")  # type: ignore[assignment]
+    _shown = ("coef", "shift", "scale")
 
     rows: Indices
     shift: Vector
