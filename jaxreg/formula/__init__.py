@@ -1,4 +1,4 @@
-"""Models from formulas and data frames; needs ``pip install "jaxreg[formula]"``.
+"""Models from formulas and data frames; needs the ``formula`` extra.
 
 A formula is evaluated as Python code, so never take one from a source that you do not trust.
 The cells and column names of a frame are never evaluated.

@@ -1,4 +1,4 @@
-"""Figures of fits and their diagnostics; needs ``pip install "jaxreg[plot]"``.
+"""Figures of fits and their diagnostics; needs the ``plot`` extra.
 
 Each function draws on ``ax``, or on a new figure, and returns what it drew on. None changes
 matplotlib's settings or shows the figure. Rows of zero weight are not drawn.

@@ -9,8 +9,10 @@ def require(package: str, extra: str | None) -> ModuleType:
     try:
         return importlib.import_module(package)
     except ModuleNotFoundError as error:
-        target = f'"jaxreg[{extra}]"' if extra else package
+        # jaxreg is not on PyPI, so its extras install by path.
+        command = f'pip install ".[{extra}]" in a clone, for jaxreg[{extra}]'
+        command = command if extra else f"pip install {package}"
         raise ModuleNotFoundError(
-            f"This part of jaxreg needs {error.name}; install it with: pip install {target}",
+            f"This part of jaxreg needs {error.name}; install it with: {command}",
             name=error.name,
         ) from None

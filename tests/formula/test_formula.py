@@ -299,5 +299,5 @@ for name in ("plot", "formula"):
         print(error)
 """
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert 'pip install "jaxreg[plot]"' in output.stdout, output.stderr
-    assert 'pip install "jaxreg[formula]"' in output.stdout
+    assert 'pip install ".[plot]"' in output.stdout, output.stderr
+    assert 'pip install ".[formula]"' in output.stdout
