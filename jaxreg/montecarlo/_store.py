@@ -1,6 +1,7 @@
 """The checkpoint folder, format version 1; docs/checkpoints.md describes it."""
 
 import contextlib
+import functools
 import io
 import json
 import os
@@ -8,8 +9,8 @@ import pathlib
 import re
 import sys
 import zipfile
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -75,9 +76,11 @@ class Store:
 
     def create(self, study: dict[str, Any], probe: Block) -> None:
         """Describe a new study. The manifest comes last, so it implies the probe."""
-        self._write("probe.npz", encode([probe], reduced=False))
+        self._write("probe.npz", functools.partial(_encode, [probe], False))
         manifest = {"format": _FORMAT, "version": VERSION, **study}
-        self._write("manifest.json", json.dumps(manifest, indent=1).encode())
+        self._write(
+            "manifest.json", lambda file: file.write(json.dumps(manifest, indent=1).encode())
+        )
 
     def ranges(self) -> list[tuple[int, int]]:
         """List the ranges of replicates that have a file, in order."""
@@ -90,18 +93,20 @@ class Store:
 
     def save(self, blocks: list[Block], reduced: bool) -> None:
         """Write consecutive blocks as one file."""
-        self._write(_name(blocks[0].start, blocks[-1].stop), encode(blocks, reduced))
+        self._write(
+            _name(blocks[0].start, blocks[-1].stop), functools.partial(_encode, blocks, reduced)
+        )
 
     def discard(self, span: tuple[int, int]) -> None:
         """Remove a damaged file."""
         (self.folder / _name(*span)).unlink()
 
-    def _write(self, name: str, content: bytes) -> None:
+    def _write(self, name: str, fill: Callable[[BinaryIO], object]) -> None:
         """Write so that a crash leaves the whole file or none of it."""
         partial = self.folder / "partial.tmp"
         try:
             with open(partial, "wb") as handle:
-                handle.write(content)
+                fill(handle)
                 handle.flush()
                 os.fsync(handle.fileno())
             os.replace(partial, self.folder / name)
@@ -117,15 +122,13 @@ class Store:
         )
 
 
-def encode(blocks: list[Block], reduced: bool) -> bytes:
+def _encode(blocks: list[Block], reduced: bool, file: BinaryIO) -> None:
     """Pack consecutive blocks as an uncompressed ``.npz`` archive."""
     edges = [blocks[0].start, *(block.stop for block in (blocks if reduced else blocks[-1:]))]
     join: Any = np.stack if reduced else np.concatenate
     columns = zip(*(block.arrays for block in blocks), strict=True)
     arrays = {f"array_{i}": _portable(join(column)) for i, column in enumerate(columns)}
-    buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, edges=np.array(edges, np.int64), **arrays)
-    return buffer.getvalue()
+    np.savez(file, allow_pickle=False, edges=np.array(edges, np.int64), **arrays)
 
 
 def decode(content: bytes, reduced: bool, span: tuple[int, int] | None) -> list[Block] | None:
