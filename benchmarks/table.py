@@ -10,6 +10,8 @@ def duration(seconds):
 
 def break_even(record, peer):
     """Return the number of data sets at which jaxreg, compilation counted, overtakes the peer."""
+    if record["compile"] < 0.3:
+        return "-"  # An earlier measurement paid for the compilation.
     gain = peer["seconds"] - record["seconds"]
     return f"{int(record['compile'] / gain) + 1:,}" if gain > 0 else "never"
 
