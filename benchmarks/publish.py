@@ -40,7 +40,7 @@ def own_columns(record):
 
 def remarks(record):
     limit = record["max_megabytes"]
-    return "; ".join([f"limit {limit:,} MB"] * bool(limit) + record["notes"])
+    return "; ".join(([f"limit {limit:,} MB"] if limit else []) + record["notes"])
 
 
 def against_peers(records):
