@@ -132,6 +132,8 @@ class Run:
             ours = np.asarray(ours)[: len(theirs)].reshape(theirs.shape)
             error = float(np.max(np.abs(ours - theirs)) / np.max(np.abs(theirs)))
             self.records[-1]["peers"][-1]["difference"] = error
+            if not jax.config.jax_enable_x64:
+                tolerance = max(tolerance, 1e-3)  # A TPU has only float32.
             if not error <= tolerance:
                 raise AssertionError(f"results differ by {error:.1e}, above {tolerance:.0e}")
 
