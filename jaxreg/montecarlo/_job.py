@@ -1,6 +1,7 @@
 """What every engine function does: trace a replicate once, plan the run, and stack its results."""
 
 import dataclasses
+import sys
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jaxreg._core import as_count, plain_call
 from jaxreg._core.precision import warn_if_truncated
@@ -90,10 +91,14 @@ class Job:
         return Blocks(self.program, self.plan, self.mapped, self.shared)
 
     def bar(self) -> tqdm:
-        """Return a progress bar; by default it shows on a terminal after two seconds."""
-        hidden = None if self.progress is None else not self.progress
-        hidden = True if jax.process_index() else hidden
-        return tqdm(total=self.count, unit="rep", delay=0 if self.progress else 2, disable=hidden)
+        """Return a progress bar; by default it shows after two seconds, and sparingly in a log."""
+        return tqdm(
+            total=self.count,
+            unit="rep",
+            delay=0 if self.progress else 2,
+            mininterval=0.1 if sys.stderr and sys.stderr.isatty() else 5,
+            disable=self.progress is False or jax.process_index() > 0,
+        )
 
     def to_result(self, outputs: list[np.ndarray]) -> Any:
         """Put stacked host arrays back in the function's own structure."""
