@@ -13,16 +13,31 @@ from jax.experimental.compilation_cache import compilation_cache
 import jaxreg
 
 jax.config.update("jax_enable_x64", True)
-# Tests run on tiny data, so nearly all their time is compilation.
+# Tests run on tiny data, so nearly all their time is compilation. Those in tests/transforms run in
+# child processes, at XLA's defaults.
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 20, 100)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
-    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true",
-)
+
+QUICK = pathlib.Path(__file__).with_name("tests") / "quick.txt"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="run every test, not the quick suite")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Keep the tests that tests/quick.txt lists, unless all or particular ones were asked for."""
+    named = config.args_source is pytest.Config.ArgsSource.ARGS or config.option.keyword
+    if config.option.all or named:
+        return
+    prefixes = [line for line in QUICK.read_text().splitlines() if line and line[0] != "#"]
+    if stale := [p for p in prefixes if not any(item.nodeid.startswith(p) for item in items)]:
+        raise pytest.UsageError(f"{QUICK} lists tests that do not exist: {stale}")
+    chosen = [item for item in items if item.nodeid.startswith(tuple(prefixes))]
+    config.hook.pytest_deselected(items=[item for item in items if item not in chosen])
+    items[:] = chosen
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -30,7 +45,8 @@ def _share_compiled_code(tmp_path_factory):
     """Let modules and workers of one run reuse each other's compilations."""
     folder = tmp_path_factory.getbasetemp()
     folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
-    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+    if jax.config.jax_compilation_cache_dir is None:
+        jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     compilation_cache.reset_cache()
 

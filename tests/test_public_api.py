@@ -7,7 +7,9 @@ import dataclasses
 import enum
 import inspect
 import pathlib
-import re
+import sys
+
+import jax
 
 import jaxreg
 from tests.contract.case import all_cases
@@ -63,17 +65,29 @@ def test_the_api_is_as_pinned():
     assert not now - pinned, "these are new: pin them, or make them private"
 
 
-def test_every_method_is_under_contract():
-    covered = {name for case in all_cases() for name in re.split(r"[+\-]", case.name)}
-    methods = {
-        name
-        for module in (jaxreg, jaxreg.checks, jaxreg.linalg, jaxreg.solvers)
-        for name in module.__all__
-        if inspect.isfunction(getattr(module, name))
-    }
+def test_a_contract_case_calls_every_method(monkeypatch):
+    """Only a case's own calls count: the package's go to its private modules."""
     # These take no data set. The engine has its own tests, and implicit serves every solver.
     exempt = {*jaxreg.montecarlo.__all__, "normal_scores", "vec_permutation", "implicit"}
-    assert methods - exempt <= covered
+    uncalled = set()
+
+    def watch(name, fn):
+        def watched(*args, **kwargs):
+            if sys._getframe(1).f_globals["__name__"].startswith("tests.contract"):
+                uncalled.discard(name)
+            return fn(*args, **kwargs)
+
+        uncalled.add(name)
+        return watched
+
+    for module in (jaxreg, jaxreg.checks, jaxreg.linalg, jaxreg.solvers):
+        for name in set(module.__all__) - exempt:
+            if inspect.isfunction(fn := getattr(module, name)):
+                monkeypatch.setattr(module, name, watch(name, fn))
+    assert len(uncalled) > 60
+    for case in all_cases():
+        jax.eval_shape(lambda *args, case=case: case(*args), *case.inputs(0))
+    assert not uncalled
 
 
 if __name__ == "__main__":

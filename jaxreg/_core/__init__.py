@@ -8,8 +8,9 @@ from jaxreg._core.inputs import as_arrays, as_regression, as_rows, clean, plain_
 from jaxreg._core.masking import divide, draw_by_row, keep, root
 from jaxreg._core.method import method
 from jaxreg._core.order import MAD_TO_SD, mad, median, order_statistic
-from jaxreg._core.precision import PrecisionWarning, epsilon, highest
+from jaxreg._core.precision import PrecisionWarning, epsilon
 from jaxreg._core.result import Labels, Result, seal, single, static
+from jaxreg._core.scope import scoped
 from jaxreg._core.settings import as_choice, as_count, as_key, as_limits, as_setting, as_subset
 from jaxreg._core.status import FitWarning, Status, flag, has, union
 from jaxreg._core.types import Array, Data, Indices, Mask, Matrix, Scalar, Vector
@@ -49,7 +50,6 @@ __all__ = [
     "epsilon",
     "flag",
     "has",
-    "highest",
     "keep",
     "kernel",
     "linear_prediction",
@@ -60,6 +60,7 @@ __all__ = [
     "plain_call",
     "root",
     "row_fields",
+    "scoped",
     "seal",
     "single",
     "static",

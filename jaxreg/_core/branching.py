@@ -6,8 +6,8 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from jaxreg._core import loops
 from jaxreg._core.types import Array, Scalar
 
 T = TypeVar("T")
@@ -23,7 +23,7 @@ def only_if(needed: Scalar, compute: Callable[[], T], otherwise: T) -> T:
     def choose() -> T:
         return jax.tree.map(functools.partial(jnp.where, needed), compute(), otherwise)
 
-    return lax.cond(_anywhere(needed), choose, lambda: otherwise)
+    return loops.switch(_anywhere(needed).astype(jnp.int32), [lambda: otherwise, choose])
 
 
 @jax.custom_batching.custom_vmap

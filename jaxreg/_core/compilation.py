@@ -7,15 +7,24 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 
 from jaxreg._core.inputs import plain_call
-from jaxreg._core.precision import highest
+from jaxreg._core.scope import scoped
+from jaxreg._core.sharding import on_any_mesh
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
 def kernel(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Compile a function at highest precision; ``static`` names its non-array arguments."""
-    return lambda fn: compiled(highest(fn), static)
+    """Compile a function for any caller's settings and mesh; ``static`` names its non-arrays."""
+
+    def decorate(fn: Callable[P, T]) -> Callable[P, T]:
+        @functools.wraps(fn)
+        def body(*args: P.args, **kwargs: P.kwargs) -> T:
+            return on_any_mesh(fn, *args, **kwargs)
+
+        return scoped(compiled(body, static))
+
+    return decorate
 
 
 def compiled(fn: Callable[P, T], static: tuple[str, ...] = ()) -> Callable[P, T]:

@@ -13,7 +13,8 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxreg._core.compilation import compiled
+from jaxreg._core import loops
+from jaxreg._core.compilation import kernel
 from jaxreg._core.precision import epsilon
 from jaxreg._core.types import Array
 
@@ -25,61 +26,61 @@ _WEIGHTS = _STEP * _NODES * (1 + np.exp(-_GRID))
 _INFINITE_DF = 1e24
 
 
-@compiled
+@kernel()
 def f_sf(x: ArrayLike, df1: ArrayLike, df2: ArrayLike) -> Array:
     """Return P(F > x)."""
     x, df1, df2 = _floats(x, df1, df2)
     return _tail(x, jnp.ones_like(x), df1, df2, upper=True)
 
 
-@compiled
+@kernel()
 def f_cdf(x: ArrayLike, df1: ArrayLike, df2: ArrayLike) -> Array:
     """Return P(F <= x)."""
     x, df1, df2 = _floats(x, df1, df2)
     return _tail(x, jnp.ones_like(x), df1, df2, upper=False)
 
 
-@compiled
+@kernel()
 def f_isf(q: ArrayLike, df1: ArrayLike, df2: ArrayLike) -> Array:
     """Return the x with P(F > x) = q."""
     return jnp.exp(_log_quantile(*_floats(q, df1, df2)))
 
 
-@compiled
+@kernel()
 def f_ppf(p: ArrayLike, df1: ArrayLike, df2: ArrayLike) -> Array:
     """Return the x with P(F <= x) = p."""
     return jnp.exp(-_log_quantile(*_floats(p, df2, df1)))
 
 
-@compiled
+@kernel()
 def chi2_sf(x: ArrayLike, df: ArrayLike) -> Array:
     """Return P(chi-square > x)."""
     x, df = _floats(x, df)
     return _tail(x, df, df, jnp.full_like(df, jnp.inf), upper=True)
 
 
-@compiled
+@kernel()
 def chi2_cdf(x: ArrayLike, df: ArrayLike) -> Array:
     """Return P(chi-square <= x)."""
     x, df = _floats(x, df)
     return _tail(x, df, df, jnp.full_like(df, jnp.inf), upper=False)
 
 
-@compiled
+@kernel()
 def chi2_isf(q: ArrayLike, df: ArrayLike) -> Array:
     """Return the x with P(chi-square > x) = q."""
     q, df = _floats(q, df)
     return df * f_isf(q, df, jnp.inf)
 
 
-@compiled
+@kernel()
 def chi2_ppf(p: ArrayLike, df: ArrayLike) -> Array:
     """Return the x with P(chi-square <= x) = p."""
     p, df = _floats(p, df)
     return df * f_ppf(p, df, jnp.inf)
 
 
-@compiled
+@kernel()
 def t_sf(x: ArrayLike, df: ArrayLike) -> Array:
     """Return P(T > x)."""
     x, df = _floats(x, df)
@@ -90,7 +91,7 @@ def t_sf(x: ArrayLike, df: ArrayLike) -> Array:
     return jnp.where(small & (df > 0), linear, jnp.where(x > 0, half, 1 - half))
 
 
-@compiled
+@kernel()
 def t_isf(q: ArrayLike, df: ArrayLike) -> Array:
     """Return the x with P(T > x) = q."""
     q, df = _floats(q, df)
@@ -206,7 +207,7 @@ def _log_quantile(q: Array, df1: Array, df2: Array) -> Array:
         return z + change, moving, count + 1
 
     start = jnp.zeros_like(q), jnp.array(True), jnp.int32(0)
-    z = lax.while_loop(lambda s: s[1] & (s[2] < 200), iterate, start)[0]
+    z = loops.while_loop(lambda s: s[1] & (s[2] < 200), iterate, start)[0]
     # One more step at the root carries the exact first derivative.
     z = z + step(z, a, b, target)
     z = jnp.where(inside, jnp.where(flip, -z, z), jnp.where(q == 0, jnp.inf, -jnp.inf))

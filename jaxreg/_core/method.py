@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxreg._core.inputs import plain_call
 from jaxreg._core.result import Labels, Result, single
+from jaxreg._core.scope import scoped
 from jaxreg._core.status import FitWarning, Status, warn
 
 P = ParamSpec("P")
@@ -21,6 +22,7 @@ def method(fn: Callable[P, T]) -> Callable[P, T]:
     the argument did not already carry becomes a warning, or an error for invalid input.
     """
 
+    @scoped
     @functools.wraps(fn)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
         source = args[0] if args else kwargs.get("fit", kwargs.get("X"))

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxreg._core.platform import one_kernel
+from jaxreg._core import loops
+from jaxreg._core.scope import scoped
 from jaxreg._core.sums import fold, padded
 from jaxreg._core.types import Array
 
@@ -57,6 +58,7 @@ def _attach(x: Array, value: Array) -> Array:
 
 
 @_attach.defjvp
+@scoped
 def _attach_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     x, value = primals
     hit = x == value[None]
@@ -82,7 +84,7 @@ def _flip(bits: Array) -> Array:
 def _select(x: Array, k: Array) -> Array:
     """Bisect on counts, because XLA's CPU sort is many times slower."""
     keys = to_keys(x)
-    return one_kernel(_bisect, len(x) >= 16)(padded(keys, jnp.iinfo(keys.dtype).max), k)
+    return _bisect(padded(keys, jnp.iinfo(keys.dtype).max), k)
 
 
 def _bisect(keys: Array, k: Array) -> Array:
@@ -113,7 +115,7 @@ def _bisect(keys: Array, k: Array) -> Array:
     # Complementing the keys reverses their order. Masked rows would stretch the bracket.
     top = ~least(jnp.where(keys < infinity, ~keys, infinity))
     start = jnp.int32(0), least(keys) - 1, top + 1
-    _, low, high = lax.while_loop(lambda s: jnp.any(s[1] + 1 < s[2]), halve, start)
+    _, low, high = loops.while_loop(lambda s: jnp.any(s[1] + 1 < s[2]), halve, start)
     # One pass finds the neighbour on either side.
     below = low == high
     wanted = (keys <= low[None]) == below[None]

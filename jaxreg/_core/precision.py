@@ -1,17 +1,12 @@
-"""Precision follows the input, and every matrix product runs at full precision."""
+"""Precision follows the input, and no digits are dropped unannounced."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxreg._core.status import warn
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 
 class PrecisionWarning(UserWarning):
@@ -21,20 +16,6 @@ class PrecisionWarning(UserWarning):
 def epsilon(array: Any) -> float:
     """Return the machine epsilon of an array's dtype, from which all tolerances derive."""
     return float(jnp.finfo(array.dtype).eps)
-
-
-def highest(fn: Callable[P, T]) -> Callable[P, T]:
-    """Run ``fn``'s products at highest precision; accelerators default to fewer bits.
-
-    Derivative rules are traced outside their function's scope, so each needs this too.
-    """
-
-    @functools.wraps(fn)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
-            return fn(*args, **kwargs)
-
-    return wrapped
 
 
 def warn_if_truncated(arrays: dict[str, Any]) -> None:

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import importlib
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
@@ -10,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxreg._core.scope import scoped
 from jaxreg._core.status import ADVICE, Status, has
 from jaxreg._core.types import Array
 
@@ -46,7 +48,10 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(static,))
 class Result:
-    """Base of every result; each subclass becomes a frozen dataclass and a pytree."""
+    """Base of every result; each subclass becomes a frozen dataclass and a pytree.
+
+    Its properties and public methods run ``scoped``.
+    """
 
     labels: ClassVar[Labels] = Labels()
     _shown: ClassVar[tuple[str, ...]] = ()
@@ -57,6 +62,11 @@ class Result:
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)(cls)
         jax.tree_util.register_dataclass(cls)
+        for name, member in list(vars(cls).items()):
+            if isinstance(member, property) and member.fget:
+                setattr(cls, name, property(scoped(member.fget)))
+            elif inspect.isfunction(member) and not name.startswith("_"):
+                setattr(cls, name, scoped(member))
 
     def summary(self) -> Any:
         """Return a table of the result, which prints as text and shows as HTML in a notebook."""

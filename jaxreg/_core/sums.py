@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxreg._core.platform import on_cpu, stored
+from jaxreg._core.platform import materialize, on_cpu
 from jaxreg._core.types import Array
 
 _SHORT = 13
 """The most terms that are worth writing out."""
 _FOLDS = 8
 _FEWEST_LANES = 8
+_FEW_ROWS, _SMALL = 8, 2048
 
 
 @jax.jit
@@ -27,8 +28,8 @@ def total(x: Array) -> Array:
     if not (on_cpu() and lanes >= _FEWEST_LANES and 0 < len(x) <= _FOLDS * _SHORT):
         return jnp.sum(x, axis=0, dtype=x.dtype)
     if len(x) > _SHORT:
-        x = stored(fold(jnp.add, padded(x, 0)))
-    return stored(add(x)) if len(x) > 2 else add(x)
+        x = materialize(fold(jnp.add, padded(x, 0)))
+    return materialize(add(x)) if len(x) > 2 else add(x)
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -56,7 +57,17 @@ def fold(pair: Callable[[Array, Array], Array], x: Array) -> Array:
 
 def argmax(x: Array) -> Array:
     """Return the place of the first largest entry along the first axis; it must not be NaN."""
-    x = stored(padded(x, -jnp.inf))
+    x = padded(x, -jnp.inf)
     index = jnp.expand_dims(jnp.arange(len(x), dtype=jnp.int32), range(1, x.ndim))
-    places = jnp.where(x == jnp.max(stored(fold(jnp.maximum, x)), axis=0)[None], index, len(x))
-    return jnp.min(stored(fold(jnp.minimum, places)), axis=0)
+    places = jnp.where(x == jnp.max(fold(jnp.maximum, x), axis=0)[None], index, len(x))
+    return jnp.min(fold(jnp.minimum, places), axis=0)
+
+
+def inner_products(a: Array, b: Array) -> Array:
+    """Return ``a @ b.T`` for (p, n) and (q, n) rows.
+
+    On a CPU, the library's fixed cost for a tiny product is several times that of its rows'.
+    """
+    if not (on_cpu() and 0 < len(b) <= _FEW_ROWS and a.size <= _SMALL):
+        return jnp.matmul(a, b.T, precision="highest")
+    return jnp.stack([jnp.matmul(a, row, precision="highest") for row in b], axis=1)

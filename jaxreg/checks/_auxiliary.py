@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jaxreg._core import Mask, Matrix, Scalar, Vector, divide, epsilon, highest, root
+from jaxreg._core import Mask, Matrix, Scalar, Vector, divide, epsilon, loops, root, scoped
 from jaxreg._core.distributions import f_sf
+from jaxreg.linalg import _lapack as lapack
+from jaxreg.linalg import householder_qr
 from jaxreg.linear._ols import OLSFit
 
 _FEW_COLUMNS = 24
@@ -55,7 +56,7 @@ def regress(v: Vector, base: Matrix, added: Matrix, used: Mask, noise: float = 0
         slopes = divide(products, jnp.where(counts, products[j], 0))
         return columns - jnp.outer(slopes, pivot), (counts, slopes[-1] * products[-1])
 
-    columns, (counts, gains) = lax.scan(project, columns, jnp.arange(len(columns) - 1))
+    columns, (counts, gains) = loops.scan(project, columns, jnp.arange(len(columns) - 1))
     return Auxiliary(
         explained=jnp.sum(gains),
         left=columns[-1] @ columns[-1],
@@ -67,14 +68,14 @@ def regress(v: Vector, base: Matrix, added: Matrix, used: Mask, noise: float = 0
 @jax.custom_jvp
 def _shorten(columns: Matrix) -> Matrix:
     """Rotate c vectors into at most c dimensions, which keeps their inner products."""
-    return jnp.linalg.qr(columns.T, mode="r").T
+    return lapack.triangle(columns.T).T
 
 
 @_shorten.defjvp
-@highest
+@scoped
 def _shorten_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
     # Holding the rotation fixed moves the inner products rightly, at any rank.
-    q, r = jnp.linalg.qr(primals[0].T)
+    q, r = householder_qr(primals[0].T)
     return r.T, tangents[0] @ q
 
 

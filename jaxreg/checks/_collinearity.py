@@ -24,6 +24,7 @@ from jaxreg._core import (
     with_intercept,
 )
 from jaxreg.checks._auxiliary import standardize
+from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg._basis import orthonormalize
 
 
@@ -127,7 +128,7 @@ def _condition_indices(
 
 def _singular_pairs(r: Matrix) -> tuple[Vector, Matrix]:
     """Return squared singular values and right vectors, with finite derivatives at ties."""
-    v = jnp.linalg.svd(lax.stop_gradient(r))[2].T
+    v = lapack.svd(lax.stop_gradient(r))[2].T
     gram = (r @ v).T @ (r @ v)
     squares = jnp.diagonal(gram)
     frozen = lax.stop_gradient(squares)

@@ -7,7 +7,6 @@ eigenvalues are 2 - 2 cos(pi j / n) for j = 0 ... n - 1.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy.special import ndtr, ndtri
 
 from jaxreg._core import (
@@ -23,6 +22,7 @@ from jaxreg._core import (
     epsilon,
     keep,
     kernel,
+    loops,
     method,
     root,
     static,
@@ -174,7 +174,7 @@ def _log_det(s: Array, d: Scalar, q: Matrix, used: Mask, aliased: Mask) -> Array
         return (carry, state[1] + left[:, None] * right[None]), None
 
     def add_block(state: tuple, block: tuple[Array, ...]) -> tuple[tuple, None]:
-        carry, pair = lax.scan(eliminate_row, state[0], block)
+        carry, pair = loops.scan(eliminate_row, state[0], block)
         return (carry, state[1] + jnp.einsum("ris,rjs->ijs", *pair)), None
 
     def in_blocks(a: Array) -> Array:
@@ -186,15 +186,15 @@ def _log_det(s: Array, d: Scalar, q: Matrix, used: Mask, aliased: Mask) -> Array
     start = (zero, jnp.zeros((p, len(s)), kind), zero), unit
     rows = (neighbours - d).astype(kind), q.astype(kind), used, has_next
     if p > _NARROW:
-        (*_, total), gram = lax.scan(add_block, start, jax.tree.map(in_blocks, rows))[0]
+        (*_, total), gram = loops.scan(add_block, start, jax.tree.map(in_blocks, rows))[0]
     else:
-        (*_, total), gram = lax.scan(add_row, start, rows)[0]
+        (*_, total), gram = loops.scan(add_row, start, rows)[0]
 
     def eliminate_column(gram: Array, j: Scalar) -> tuple[Array, Array]:
         row, pivot = gram[j], gram[j, j]
         return gram - row[:, None] * (row / pivot[None])[None], jnp.log(pivot)
 
-    return total + jnp.sum(lax.scan(eliminate_column, gram, jnp.arange(p))[1], axis=0)
+    return total + jnp.sum(loops.scan(eliminate_column, gram, jnp.arange(p))[1], axis=0)
 
 
 @kernel("intercept", "capacity", "exact")
@@ -221,7 +221,7 @@ def _bounds(
         ends = jnp.stack([eigenvalues[first], mean + sd])
         bracket = jnp.stack([ends, jnp.arange(2, dtype=ends.dtype)], axis=1)
         steps = int(-np.log2(epsilon(level)) * 0.4)
-        (low, under), (high, over) = lax.scan(halve, bracket, length=steps)[0]
+        (low, under), (high, over) = loops.scan(halve, bracket, length=steps)[0]
         return low + (high - low) * divide(level - under, over - under)
 
     return keep(df > 1, jax.vmap(quantile)(jnp.stack([jnp.full_like(rank, intercept), rank])))

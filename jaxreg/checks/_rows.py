@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Data, Fit, Indices, Mask, Matrix, Vector, as_rows
+from jaxreg._core import Data, Fit, Indices, Mask, Matrix, Vector, as_rows, loops
 
 
 def as_ordering(fit: Any, weights: Vector, order_by: Data | None) -> Vector | None:
@@ -90,7 +90,7 @@ def group_numbers(keys: Matrix, used: Mask) -> Indices:
     def refine(order: Indices, column: Vector) -> tuple[Indices, None]:
         return order[jnp.argsort(column[order])], None
 
-    order = lax.scan(refine, jnp.arange(len(keys)), keys.T)[0]
+    order = loops.scan(refine, jnp.arange(len(keys)), keys.T)[0]
     changes = jnp.any(keys[order[1:]] != keys[order[:-1]], axis=1)
     numbers = jnp.cumulative_sum(changes, dtype=jnp.int32, include_initial=True)
     return jnp.zeros_like(numbers).at[order].set(numbers, unique_indices=True)

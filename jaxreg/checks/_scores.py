@@ -4,10 +4,9 @@ from typing import Literal
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.special import ndtri
 
-from jaxreg._core import Matrix, Scalar, Vector, as_choice, as_count, kernel
+from jaxreg._core import Matrix, Scalar, Vector, as_choice, as_count, kernel, loops
 
 Scores = Literal["blom", "tukey", "exact", "half"]
 
@@ -55,5 +54,5 @@ def _expected(a: Vector, b: Vector) -> Vector:
         quantile = -jnp.sign(z) * ndtri(jax.nn.sigmoid(-jnp.abs(z)))
         return sums + jnp.stack([weight * quantile, weight]), None
 
-    total, mass = lax.scan(add, jnp.zeros((2, len(a)), a.dtype), jnp.linspace(-3.6, 3.6, 97))[0]
+    total, mass = loops.scan(add, jnp.zeros((2, len(a)), a.dtype), jnp.linspace(-3.6, 3.6, 97))[0]
     return total / mass

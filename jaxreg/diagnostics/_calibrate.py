@@ -125,6 +125,7 @@ def _scores(values: Array, tail: Tail) -> Array:
     return jnp.max(jnp.where(jnp.isnan(scores), -jnp.inf, scores), axis=2)
 
 
+@kernel("exact")
 def _extremes(key: Array, fit: Fit, exact: bool) -> tuple[Vector, Scalar]:
     noise = draw_by_row(jax.random.normal, key, fit.weights > 0).astype(fit.fitted.dtype)
     result = measure(resampler(fit)(fit, noise), exact)

@@ -2,6 +2,7 @@
 
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -23,6 +24,7 @@ from jaxreg._core import (
 )
 from jaxreg.diagnostics._influence import Influence, Tail, measure
 from jaxreg.diagnostics._limits import mad_limits, smoother_limits
+from jaxreg.linalg import _lapack as lapack
 from jaxreg.smoothing._operator import outer
 from jaxreg.smoothing._partial_linear import PartialLinearFit
 
@@ -225,7 +227,7 @@ def _exact(fit: PartialLinearFit, e: Vector, raw_Z: Matrix) -> _Deletion:
     matrix = jnp.where(
         linear[:, None, None], system[:, :, :size] + filler, jnp.eye(size, dtype=e.dtype)
     )
-    step = -jnp.linalg.solve(matrix, system[:, :, size:])[:, :, 0]
+    step = -jax.vmap(lapack.solve)(matrix, system[:, :, size:])[:, :, 0]
     step = jnp.where((linear & (w > 0))[:, None], step, 0)
 
     # Fitted values drop by shift[i, j] @ mix[j] + u[i] @ step[j].
@@ -260,7 +262,7 @@ def _form(left: Matrix, matrices: Array, right: Matrix) -> Vector:
 
 def _log_det(gram: Array, cancelled: Vector) -> tuple[Vector, Mask]:
     """Return the log determinants of near-identity matrices, and which are beyond rounding."""
-    sign, log_det = jnp.linalg.slogdet(lax.stop_gradient(gram))
+    sign, log_det = jax.vmap(lapack.slogdet)(lax.stop_gradient(gram))
     regular = (sign > 0) & (log_det > jnp.log(256 * epsilon(gram) * (1 + cancelled)))
     unit = jnp.eye(gram.shape[1], dtype=gram.dtype)[None]
-    return jnp.linalg.slogdet(jnp.where(regular[:, None, None], gram, unit))[1], regular
+    return jax.vmap(lapack.slogdet)(jnp.where(regular[:, None, None], gram, unit))[1], regular

@@ -1,6 +1,7 @@
 """The weighted orthonormal basis of a design: the factorisation behind every linear fit."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,15 +19,22 @@ from jaxreg._core import (
     divide,
     epsilon,
     flag,
-    highest,
+    loops,
+    scoped,
     static,
     with_intercept,
 )
 from jaxreg._core.branching import only_if
+from jaxreg._core.lanes import in_chunks
+from jaxreg._core.platform import materialize
+from jaxreg._core.sums import inner_products
+from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg._small import inverse_factor
 
 _NARROW, _SHORT = 8, 2048
 """Up to these numbers of columns and rows, fused vector code is faster than LAPACK."""
+_CACHED = 2**14
+"""The entries of designs that a CPU factorises side by side within its cache."""
 
 
 class Basis(Result):
@@ -74,15 +82,10 @@ class Basis(Result):
         return jnp.concatenate([coef[:1] - shift[None], coef[1:]])
 
 
-@highest
+@scoped
 def orthonormalize(X: Matrix, w: Vector, intercept: bool) -> Basis:
     """Factorise finite regressors ``X`` (n, k) under weights ``w`` (n,), in O(n p^2)."""
-    frozen, weight = lax.stop_gradient((X.T, w))
-    center = _center(frozen, weight) if intercept else jnp.zeros(X.shape[1], X.dtype)
-    offset = jnp.abs(center) * jnp.sqrt(jnp.sum(weight))
-    if intercept:
-        offset = jnp.concatenate([jnp.zeros(1, X.dtype), offset])
-    u, t, norms = _factor(_columns(X, center, intercept), w, offset)
+    u, t, center, norms, offset = _factor(intercept, X, w)
     aliased = jnp.diagonal(t) == 0
     # Rows of t grow with their column's dependence on the others, which estimates the condition.
     # Centring cannot bring back the digits that a large offset took from the stored data.
@@ -92,7 +95,7 @@ def orthonormalize(X: Matrix, w: Vector, intercept: bool) -> Basis:
     return Basis(u=u.T, t=t, center=center, aliased=aliased, status=status, intercept=intercept)
 
 
-@highest
+@scoped
 def least_squares(basis: Basis, X: Matrix, y: Vector, w: Vector) -> tuple[Vector, Vector, Scalar]:
     """Return the coefficients, the residuals, and whether those are mere rounding error."""
     columns, u = _columns(X, basis.center, basis.intercept), basis.u.T
@@ -109,7 +112,7 @@ def least_squares(basis: Basis, X: Matrix, y: Vector, w: Vector) -> tuple[Vector
     correction = u @ (w * residuals)
     residuals = residuals - combine(correction, u)
     noise = epsilon(y) * (jnp.abs(y) + combine(jnp.abs(coef), jnp.abs(columns)))
-    exact = (w * residuals) @ residuals <= (w * noise) @ noise
+    exact = (w * residuals) @ residuals <= w @ noise**2
     return basis.uncenter(coef) + basis.uncenter(basis.t @ correction), residuals, exact
 
 
@@ -138,10 +141,19 @@ def _center(columns: Matrix, w: Vector) -> Vector:
     return jnp.where(jnp.abs(mean) > 4 * (jnp.abs(columns - mean[:, None]) @ share), mean, 0)
 
 
-@jax.custom_jvp
-def _factor(columns: Matrix, w: Vector, offset: Vector) -> tuple[Matrix, Matrix, Vector]:
-    """Return u as (p, n), t, and the columns' norms; ``offset`` is what centring took of those."""
-    eps, gram = epsilon(w), (w[None] * columns) @ columns.T
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _factor(intercept: bool, X: Matrix, w: Vector) -> tuple[Array, ...]:
+    """Return u as (p, n), t, the centre, the columns' norms, and what centring took of those."""
+    most = max(_CACHED // max(X.size, 1), 32)
+    return in_chunks(functools.partial(_center_and_factor, intercept), most)(X, w)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _center_and_factor(intercept: bool, X: Matrix, w: Vector) -> tuple[Array, ...]:
+    center = _center(X.T, w) if intercept else jnp.zeros_like(X[0])
+    offset = jnp.pad(jnp.abs(center) * jnp.sqrt(jnp.sum(w)), (int(intercept), 0))
+    columns = materialize(_columns(X, center, intercept))
+    eps, gram = epsilon(w), inner_products(w[None] * columns, columns)
     squares, t = jnp.diagonal(gram), inverse_factor(gram).T
     # The Gram matrix squares the condition, which the Newton step below makes good only while
     # every variance inflation factor is modest, and no column is near its own rounding.
@@ -154,8 +166,8 @@ def _factor(columns: Matrix, w: Vector, offset: Vector) -> tuple[Matrix, Matrix,
     u = combine(t.T, columns)
     # u is orthonormal only to condition * eps; one Newton step restores the rest.
     unit = jnp.diag(jnp.diagonal(t) != 0).astype(u.dtype)
-    step = _half_upper((w[None] * u) @ u.T - unit)
-    return u - combine(step.T, u), t - combine(t, step), norms
+    step = _half_upper(inner_products(w[None] * u, u) - unit)
+    return u - combine(step.T, u), t - combine(t, step), center, norms, offset
 
 
 def _reveal_rank(columns: Matrix, w: Vector, offset: Vector) -> tuple[Matrix, Vector]:
@@ -163,7 +175,7 @@ def _reveal_rank(columns: Matrix, w: Vector, offset: Vector) -> tuple[Matrix, Ve
     short = jnp.sqrt(w)[None] * columns
     if len(columns) > _NARROW or len(w) > _SHORT:
         # R has the same inner products as the design, in p rows instead of n.
-        short = jnp.linalg.qr(short.T, mode="r").T
+        short = lapack.triangle(short.T).T
     size = jnp.sum(jnp.abs(short), axis=1)
     unscale = divide(1, size)
     short, eps = short * unscale[:, None], epsilon(w)
@@ -173,14 +185,14 @@ def _reveal_rank(columns: Matrix, w: Vector, offset: Vector) -> tuple[Matrix, Ve
 
 
 @_factor.defjvp
-@highest
-def _factor_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[tuple, tuple]:
-    (columns, w, offset), (d_columns, d_w, _) = primals, tangents
-    u, t, norms = _factor(columns, w, offset)
-    moved = t.T @ d_columns
+@scoped
+def _factor_jvp(intercept: bool, primals: Any, tangents: Any) -> tuple[tuple, tuple]:
+    (X, w), (d_X, d_w) = primals, tangents
+    u, t, *constants = _factor(intercept, X, w)
+    moved = t[int(intercept) :].T @ d_X.T
     cross = (w[None] * u) @ moved.T
     step = _half_upper(cross + cross.T + (d_w[None] * u) @ u.T)
-    return (u, t, norms), (moved - step.T @ u, -t @ step, jnp.zeros_like(norms))
+    return (u, t, *constants), (moved - step.T @ u, -t @ step, *map(jnp.zeros_like, constants))
 
 
 def _half_upper(symmetric: Matrix) -> Matrix:
@@ -207,4 +219,4 @@ def gram_schmidt(columns: Matrix, tolerance: Vector) -> Matrix:
         t = jnp.where((index == j)[:, None], unit * t[j][None], t - share * t[j][None])
         return columns - share * column[None], t
 
-    return lax.fori_loop(0, p, eliminate, (columns, jnp.eye(p, dtype=columns.dtype)))[1].T
+    return loops.fori_loop(0, p, eliminate, (columns, jnp.eye(p, dtype=columns.dtype)))[1].T

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxreg._core import (
     Array,
@@ -21,12 +20,14 @@ from jaxreg._core import (
     as_setting,
     epsilon,
     flag,
-    highest,
     kernel,
+    loops,
     method,
+    scoped,
     seal,
 )
 from jaxreg._core.branching import only_if
+from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg._operands import as_operands, check_square, is_symmetric, magnitude
 
 
@@ -92,7 +93,7 @@ class Pivoted(Result):
         """Combine rows of covariance A into uncorrelated ones, with no division by a pivot."""
         scaled = (rows / self.unit[:, None])[self.order]
         multipliers = self.lower / self.spread[None]
-        return solve_triangular(multipliers, scaled, lower=True, unit_diagonal=True)
+        return lapack.solve_triangular(multipliers, scaled, lower=True, unit_diagonal=True)
 
     def dependent(self, combinations: Matrix) -> Mask:
         """Mark the rows of A that take part in a dependence, given ``decorrelate(eye(n))``."""
@@ -109,7 +110,7 @@ def rank_tolerance(A: Matrix) -> float:
     return (2 * len(A) + 32) * epsilon(A)
 
 
-@highest
+@scoped
 def pivoted(A: Matrix, unit: Vector, tol: Any = None, *, try_unpivoted: bool = False) -> Pivoted:
     """Factorise A in the positive units ``unit``, in which no diagonal entry may exceed 1.
 
@@ -153,7 +154,7 @@ def _factor(try_unpivoted: bool, A: Matrix, tol: Scalar) -> tuple[Array, ...]:
     """Return L, the order, the kept pivots and success, all as floats for the rule's sake."""
     if not try_unpivoted:
         return _eliminate(A, tol)
-    lower, ones = jnp.linalg.cholesky(A, symmetrize_input=False), jnp.ones(len(A), A.dtype)
+    lower, ones = lapack.cholesky(A), jnp.ones(len(A), A.dtype)
     # Without pivoting, rounding can leave a pivot far above the tolerance in place of a 0.
     clear = jnp.all(jnp.diagonal(lower) ** 2 > jnp.sqrt(tol))
     unpivoted = (lower, jnp.arange(len(A), dtype=A.dtype), ones, ones[0])
@@ -161,12 +162,12 @@ def _factor(try_unpivoted: bool, A: Matrix, tol: Scalar) -> tuple[Array, ...]:
 
 
 @_factor.defjvp
-@highest
+@scoped
 def _factor_jvp(try_unpivoted: bool, primals: Any, tangents: Any) -> Any:
     lower, *choices = _factor(try_unpivoted, *primals)
     order, kept = choices[0].astype(jnp.int32), choices[1]
-    half = solve_triangular(lower, tangents[0][order][:, order], lower=True)
-    inner = solve_triangular(lower, half.T, lower=True)
+    half = lapack.solve_triangular(lower, tangents[0][order][:, order], lower=True)
+    inner = lapack.solve_triangular(lower, half.T, lower=True)
     share = jnp.tri(len(lower), dtype=lower.dtype) - jnp.eye(len(lower), dtype=lower.dtype) / 2
     change = lower @ (inner * (share * kept[None]))
     return (lower, *choices), (change, *map(jnp.zeros_like, choices))
@@ -188,7 +189,7 @@ def _eliminate(A: Matrix, tol: Scalar) -> tuple[Array, ...]:
     # In a matrix's own units every pivot starts at 1; rounding must not choose among them.
     diagonal = jnp.diagonal(A)
     start = jnp.where(jnp.abs(diagonal - 1) < 8 * epsilon(A), 1, diagonal)
-    columns, _, order = lax.fori_loop(0, n, step, (jnp.zeros_like(A), start, index))
+    columns, _, order = loops.fori_loop(0, n, step, (jnp.zeros_like(A), start, index))
     slack = jnp.maximum(4 * tol, epsilon(A) ** 0.75)
     semidefinite = jnp.all(jnp.abs(A - columns.T @ columns) <= slack)
     lower = columns.T[order]

@@ -15,6 +15,7 @@ from jaxreg._core import (
     as_choice,
     divide,
     kernel,
+    loops,
     root,
 )
 from jaxreg.linalg._operands import as_operands, magnitude
@@ -85,7 +86,7 @@ def _by_rotations(A: Matrix) -> tuple[Matrix, Matrix]:
         return turn(q, top, c, -s), None
 
     tops: Indices = jnp.arange(m - 2, -n, -1)
-    r, angles = lax.scan(clear, jnp.pad(A, margin), tops)
+    r, angles = loops.scan(clear, jnp.pad(A, margin), tops)
     start = jnp.pad(jnp.eye(m, n, dtype=A.dtype), margin)
-    q, _ = lax.scan(undo, start, (tops, angles), reverse=True)
+    q, _ = loops.scan(undo, start, (tops, angles), reverse=True)
     return q[n : n + m], r[n : 2 * n]

@@ -7,6 +7,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 
 from jaxreg._core import Array, Data, Indices, Matrix, Vector, as_arrays, as_count, kernel
+from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg._operands import as_operands, check_square
 
 
@@ -123,7 +124,7 @@ def _kron(A: Matrix | None, B: Matrix | None, x: Array, solve: bool) -> Array:
     for factor in (A, B):
         if factor is not None:
             flat = grid.reshape(len(grid), -1)
-            flat = jnp.linalg.solve(factor, flat) if solve else factor @ flat
+            flat = lapack.solve(factor, flat) if solve else factor @ flat
             grid = flat.reshape(-1, *grid.shape[1:])
         grid = grid.swapaxes(0, 1)
     return grid.reshape(-1, *x.shape[1:])

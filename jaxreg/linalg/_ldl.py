@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Array, Data, Indices, Matrix, Scalar, divide, kernel, plain_call
+from jaxreg._core import Array, Data, Indices, Matrix, Scalar, divide, kernel, loops, plain_call
 from jaxreg.linalg._operands import as_operands, check_square, is_symmetric, magnitude
 
 # Bunch and Parlett's threshold, at which entries grow equally under both sizes of pivot.
@@ -66,7 +66,7 @@ def _ldl(A: Matrix, pivot: bool) -> tuple[Matrix, Matrix, Indices]:
         jnp.ones(n, bool),
         jnp.full(2, -1, jnp.int32),
     )
-    columns, diagonal, beside, order, stuck = lax.scan(step, start, index)[1]
+    columns, diagonal, beside, order, stuck = loops.scan(step, start, index)[1]
     blocks = jnp.diag(diagonal) + jnp.diag(beside[:-1], 1) + jnp.diag(beside[:-1], -1)
     good = is_symmetric(A) & jnp.all(jnp.isfinite(A)) & ~jnp.any(stuck)
     return (

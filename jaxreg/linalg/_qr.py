@@ -7,9 +7,9 @@ from typing import Any, Literal, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 
-from jaxreg._core import Data, Matrix, Scalar, Vector, as_choice, divide, highest, kernel, root
+from jaxreg._core import Data, Matrix, Scalar, Vector, as_choice, divide, kernel, root, scoped
+from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg._operands import as_operands, magnitude, sign
 
 Mode: TypeAlias = Literal["reduced", "complete", "r"]
@@ -43,7 +43,7 @@ def householder_qr(A: Data, *, mode: Mode = "reduced") -> Any:
      [0. 1.]]
     """
     as_choice("mode", mode, ("reduced", "complete", "r"))
-    return factorize(as_operands(A=(A, 2))[0], mode, _by_reflections)
+    return factorize(as_operands(A=(A, 2))[0], mode, lapack.qr)
 
 
 def ql(A: Data, *, mode: Literal["reduced", "complete"] = "reduced") -> tuple[Matrix, Matrix]:
@@ -105,12 +105,7 @@ def factorize(A: Matrix, mode: Mode, algorithm: Algorithm) -> Any:
     return r if mode == "r" else (q, r)
 
 
-def triangle(A: Matrix) -> Matrix:
-    """Return R (min(m, n), n) with whatever signs; it forms no Q and has no derivative."""
-    return jnp.triu(jnp.linalg.qr(A, mode="raw")[0].T[: min(A.shape)])
-
-
-@highest
+@scoped
 def reflect(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix]:
     """Return R (n, n) of a tall ``A = Q R``, and ``Q' B`` for the complete Q; no derivative.
 
@@ -118,10 +113,10 @@ def reflect(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix]:
     ``lax.linalg.ormqr`` would not run at full precision on a TPU.
     """
     m, n = A.shape
-    packed, tau = jnp.linalg.qr(A, mode="raw")
+    packed, tau = lapack.reflectors(A)
     v = jnp.where((tau != 0)[:, None], jnp.triu(packed, 1) + jnp.eye(n, m, dtype=A.dtype), 0)
     inverse_t = jnp.tril(v @ v.T, -1) + jnp.diag(divide(1, tau, 1))
-    t = solve_triangular(inverse_t, jnp.eye(n, dtype=A.dtype), lower=True)
+    t = lapack.substitute(inverse_t, jnp.eye(n, dtype=A.dtype))
     return jnp.triu(packed.T[:n]), B - v.T @ (t @ (v @ B))
 
 
@@ -135,7 +130,7 @@ def _householder(x: Vector) -> tuple[Vector, Scalar, Scalar]:
 
 @kernel("mode")
 def _ql(A: Matrix, mode: Mode) -> tuple[Matrix, Matrix]:
-    q, r = factorize(jnp.flip(A), mode, _by_reflections)
+    q, r = factorize(jnp.flip(A), mode, lapack.qr)
     return jnp.flip(q), jnp.flip(r)
 
 
@@ -147,13 +142,8 @@ def _rq(A: Matrix, mode: Mode) -> tuple[Matrix, Matrix]:
 
 @kernel()
 def _generalized_qr(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix, Matrix, Matrix]:
-    q, r = factorize(A, "complete", _by_reflections)
+    q, r = factorize(A, "complete", lapack.qr)
     return q, r, *_rq(q.T @ B, "complete")
-
-
-def _by_reflections(A: Matrix) -> tuple[Matrix, Matrix]:
-    q, r = jnp.linalg.qr(A)
-    return q, r
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -164,11 +154,11 @@ def _thin(algorithm: Algorithm, A: Matrix) -> tuple[Matrix, Matrix]:
 
 
 @_thin.defjvp
-@highest
+@scoped
 def _thin_jvp(algorithm: Algorithm, primals: Any, tangents: Any) -> Any:
     # JAX's own rule is traced outside every precision scope, so it would lose bits on a GPU.
     q, r = _thin(algorithm, *primals)
-    moved = solve_triangular(r, tangents[0].T, trans=1).T
+    moved = lapack.solve_triangular(r, tangents[0].T, transpose=True).T
     inside = q.T @ moved
     step = jnp.triu(inside) + jnp.tril(inside, -1).T
     return (q, r), (moved - q @ step, step @ r)
@@ -181,7 +171,7 @@ def _complement(q: Matrix) -> Matrix:
     ``I - Y inv(I - top') Y'`` for ``Y = [I; 0] - q``, and ``I - top`` has no pivot below 1.
     """
     m, n = q.shape
-    packed, tau = jnp.linalg.qr(lax.stop_gradient(q), mode="raw")
+    packed, tau = lapack.reflectors(lax.stop_gradient(q))
     # LAPACK skips the reflection of a column that is already reduced.
     y = jnp.eye(m, n, dtype=q.dtype) - q * (sign(jnp.diagonal(packed)) * sign(tau - 0.5))[None]
-    return jnp.eye(m, m - n, -n, dtype=q.dtype) - y @ jnp.linalg.solve(y[:n].T, y[n:].T)
+    return jnp.eye(m, m - n, -n, dtype=q.dtype) - y @ lapack.solve(y[:n].T, y[n:].T)

@@ -9,7 +9,6 @@ variable that depends on earlier ones to rounding has pivot 0 and is left out: i
 solution, and its row and column of the inverse, are 0.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,9 +16,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Array, epsilon
+from jaxreg._core import Array, epsilon, loops, scoped
 from jaxreg._core.lanes import batch_last
-from jaxreg._core.platform import one_kernel, stored
+from jaxreg._core.platform import materialize
+from jaxreg.linalg import _lapack as lapack
 
 _NARROW = 16
 """Up to this size, arithmetic across the problems beats a library call on each."""
@@ -45,11 +45,13 @@ def inverse_factor(a: Array) -> Array:
     """
     if len(a) <= _NARROW:
         return _in_lanes(_eliminate, a)
-    lower = jnp.linalg.cholesky(jnp.moveaxis(a, (0, 1), (-2, -1)), symmetrize_input=False)
-    return jnp.moveaxis(_invert_lower(lower), (-2, -1), (0, 1))
+    if a.ndim > 2:
+        return jax.vmap(inverse_factor, -1, -1)(a)
+    return _invert_lower(lapack.cholesky(a))
 
 
 @solve_positive.defjvp
+@scoped
 def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[tuple, tuple]:
     (a, b), (da, db) = primals, tangents
     x, pivots = solve_positive(a, b)
@@ -58,6 +60,7 @@ def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 
 
 @invert_positive.defjvp
+@scoped
 def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     inverse, pivots = invert_positive(*primals)
     change = jnp.einsum(
@@ -68,22 +71,18 @@ def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, t
 
 def _invert_lower(lower: Array) -> Array:
     """Substitute forwards; in a large matrix by halves, which skips the corner of zeros."""
-    p = lower.shape[-1]
-    identity = jnp.broadcast_to(jnp.eye(p, dtype=lower.dtype), lower.shape)
-    solve = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
+    p = len(lower)
+    identity = jnp.eye(p, dtype=lower.dtype)
     if p < 96:
-        return solve(lower, identity)
+        return lapack.substitute(lower, identity)
     a, b = slice(p // 2), slice(p // 2, p)
-    first = solve(lower[..., a, a], identity[..., a, a])
-    pushed = jnp.matmul(lower[..., b, a], first, precision="highest")
-    second = solve(lower[..., b, b], jnp.concatenate([-pushed, identity[..., b, b]], axis=-1))
-    return jnp.concatenate(
-        [jnp.concatenate([first, identity[..., a, b]], axis=-1), second], axis=-2
-    )
+    first = lapack.substitute(lower[a, a], identity[a, a])
+    pushed = jnp.matmul(lower[b, a], first, precision="highest")
+    second = lapack.substitute(lower[b, b], jnp.hstack([-pushed, identity[b, b]]))
+    return jnp.vstack([jnp.hstack([first, identity[a, b]]), second])
 
 
 def _in_lanes(fn: Callable[..., Any], a: Array, *more: Array) -> Any:
-    fn = one_kernel(fn, 4 <= len(a) <= _NARROW)
     return (batch_last(fn) if a.ndim == 2 else fn)(a, *more)
 
 
@@ -110,11 +109,11 @@ def _gauss_jordan(a: Array, b: Array | None = None) -> tuple[Array, Array]:
         regular = column[j] > floor[j]
         if b is None:
             table = jnp.where(columns == j, rows == j, table)
-        row = stored(table[j] * jnp.where(regular, 1 / column[j], 0)[None])
+        row = materialize(table[j] * jnp.where(regular, 1 / column[j], 0)[None])
         table = jnp.where(rows == j, row[None], table - column[:, None] * row[None])
         return table, jnp.where(rows[:, 0] == j, jnp.where(regular[None], column, 0), pivots)
 
-    table, pivots = lax.fori_loop(0, len(a), step, (table, floor))
+    table, pivots = loops.fori_loop(0, len(a), step, (table, floor))
     return table if b is None else table[:, -1], pivots
 
 
@@ -123,8 +122,8 @@ def _eliminate(a: Array) -> Array:
     rows, columns = _indices(a)
 
     def clear(j: Array, table: Array) -> Array:
-        share = stored(jnp.where(rows[:, 0] > j, table[:, j] / table[j, j][None], 0))[:, None]
+        share = jnp.where(rows[:, 0] > j, table[:, j] / table[j, j][None], 0)[:, None]
         return jnp.where((rows > j) & (columns == j), -share, table - share * table[j][None])
 
-    table = lax.fori_loop(0, len(a) - 1, clear, a)
+    table = loops.fori_loop(0, len(a) - 1, clear, a)
     return jnp.where(rows > columns, table, rows == columns) * lax.rsqrt(_diagonal(table))[:, None]

@@ -2,9 +2,19 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxreg._core import Data, Matrix, Scalar, Vector, divide, epsilon, kernel, plain_call, root
+from jaxreg._core import (
+    Data,
+    Matrix,
+    Scalar,
+    Vector,
+    divide,
+    epsilon,
+    kernel,
+    loops,
+    plain_call,
+    root,
+)
 from jaxreg.linalg._operands import as_operands, check_square, magnitude, sign
 
 
@@ -66,7 +76,7 @@ def _update(R: Matrix, rows: Matrix, direction: int) -> Matrix:
         # Using the new row here, not the old alone, is what keeps a removal stable.
         return rows - jnp.outer(x, divide(old + new, pivot + norm)), new
 
-    updated = jnp.triu(lax.scan(fold, rows, (jnp.arange(len(R)), R))[1])
+    updated = jnp.triu(loops.scan(fold, rows, (jnp.arange(len(R)), R))[1])
     if direction < 0:
         regular = jnp.diagonal(updated) ** 2 > 16 * epsilon(R) * jnp.diagonal(R) ** 2
         updated = jnp.where(jnp.all(regular), updated, jnp.nan)

@@ -22,12 +22,12 @@ from jaxreg._core import (
     divide,
     epsilon,
     flag,
-    highest,
     keep,
     kernel,
     method,
     root,
     row_fields,
+    scoped,
     seal,
     static,
     total_squares,
@@ -64,7 +64,6 @@ class OLSFit(InferenceFit):
         """The p-value of ``fvalue``."""
         return distributions.f_sf(self.fvalue, self.rank - self.intercept, self.df_resid)
 
-    @highest
     def predict_interval(
         self,
         X: Data,
@@ -134,7 +133,7 @@ def _ols(X: Matrix, y: Vector, weights: Vector, intercept: bool, cov_type: CovTy
     return _fit(orthonormalize(finite, w, intercept), X, y, weights, cov_type)
 
 
-@highest
+@scoped
 def _fit(basis: Basis, raw_X: Matrix, raw_y: Vector, weights: Vector, cov_type: CovType) -> OLSFit:
     (X, y), w, status = clean(weights, raw_X, raw_y)
     coef, e, exact = least_squares(basis, X, y, w)

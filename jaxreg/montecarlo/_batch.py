@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxreg.montecarlo._job import as_options, as_tree, make_job
+from jaxreg.montecarlo._job import as_options, as_tree, run
 
 
 def batch(
@@ -41,14 +41,17 @@ def batch(
     >>> print(slopes(X, np.stack([y, 2 * y])).round(3))
     [0.716 1.431]
     """
-    options = as_options(chunk_size, max_memory, mesh, progress)
+    as_options(chunk_size, max_memory, mesh, progress)
     in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
 
     @functools.wraps(fn)
     def batched(*args: Any, **kwargs: Any) -> Any:
+        # The default mesh is that of the call.
+        options = as_options(chunk_size, max_memory, mesh, progress)
         arguments = as_tree((args, kwargs))
         axes = _axes((in_axes, 0), arguments)
-        return make_job(_call, fn, _count(arguments, axes), arguments, options, axes).stack()
+        count = _count(arguments, axes)
+        return run(_call, fn, count, arguments, options, axes, batched)
 
     return batched
 

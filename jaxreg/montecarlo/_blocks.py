@@ -1,5 +1,6 @@
 """A plain run: the host hands blocks of chunks to the devices and collects their results."""
 
+import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_single_device_sharding
 
 from jaxreg._core.compilation import compiled, compiler_options
 from jaxreg.montecarlo._plan import AXIS, Plan
@@ -21,18 +22,19 @@ T = TypeVar("T")
 
 def raw(x: Any) -> Any:
     """Return an array, or a random key's underlying integers, which NumPy can hold."""
-    return jax.random.key_data(x) if _is_key(getattr(x, "dtype", None)) else x
+    return jax.random.key_data(x) if is_key(getattr(x, "dtype", None)) else x
 
 
 def restore(arrays: Iterable[Any], like: Iterable[Any]) -> list:
     """Undo ``raw``, given the jaxpr variables that the arrays stand for."""
     return [
-        jax.random.wrap_key_data(x, dtype=var.aval.dtype) if _is_key(var.aval.dtype) else x
+        jax.random.wrap_key_data(x, dtype=var.aval.dtype) if is_key(var.aval.dtype) else x
         for x, var in zip(arrays, like, strict=True)
     ]
 
 
-def _is_key(dtype: Any) -> bool:
+def is_key(dtype: Any) -> bool:
+    """Tell whether a dtype is that of random keys."""
     return dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
 
 
@@ -47,17 +49,20 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 class Blocks:
     """Runs any range of replicates through one executable."""
 
-    def __init__(self, program: Program, plan: Plan, mapped: list, shared: list) -> None:
-        self.program, self.plan = program, plan
+    def __init__(
+        self, program: Program, plan: Plan, mapped: list, shared: list, home: Mesh | None
+    ) -> None:
+        self.program, self.plan, self.home = program, plan, home
         self.mapped = [np.asarray(raw(x)) for x in mapped]
         self.rows: Sharding = NamedSharding(plan.mesh, PartitionSpec(AXIS))
         self.everywhere: Sharding = NamedSharding(plan.mesh, PartitionSpec())
         if plan.mesh.size == 1:
-            self.rows = self.everywhere = SingleDeviceSharding(plan.mesh.devices[0])
-        self.prepared = self._prepare(shared)
+            self.rows = self.everywhere = make_single_device_sharding(plan.mesh.devices[0])
         self.x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
-        key = "blocks", plan.chunk, plan.capacity, plan.mesh
-        self.executable = program.memo(key, self._compile)
+        key = "blocks", plan.chunk, plan.capacity, plan.mesh, home
+        with jax.set_mesh(home) if home else contextlib.nullcontext():
+            self.prepared = self._prepare(shared)
+            self.executable = program.memo(key, self._compile)
 
     def outputs(self, count: int) -> list[np.ndarray]:
         """Allocate host arrays for the outputs of ``count`` replicates."""
@@ -98,7 +103,7 @@ class Blocks:
         return [self._replicate(raw(x)) for x in prepare(shared)]
 
     def _replicate(self, x: Any) -> Any:
-        if isinstance(x, jax.Array) and x.sharding == self.everywhere:
+        if self.home or (isinstance(x, jax.Array) and x.sharding == self.everywhere):
             return x
         if self.everywhere.is_fully_addressable:
             return jax.device_put(x, self.everywhere)
@@ -157,11 +162,14 @@ class Blocks:
 
             shapes = [jax.eval_shape(raw, type_of(var)) for var in program.body.outvars]
             empty = [lax.empty((plan.capacity, *x.shape), x.dtype) for x in shapes]
+            if self.home and self.home.explicit_axes:
+                empty = jax.reshard(empty, PartitionSpec())
             # The number of chunks is a value, so a short block reuses this executable.
             return lax.fori_loop(jnp.int32(0), -((first - last) // plan.chunk), step, empty)
 
-        run = on_device if plan.mesh.size == 1 else spread(on_device, plan)
+        run = on_device if plan.mesh.size == 1 else spread(on_device, plan.mesh)
         # Each of several hosts gets every result, by one gather after the loops have ended.
         results = self.rows if self.rows.is_fully_addressable else self.everywhere
         jitted = jax.jit(run, in_shardings=(self.rows, self.everywhere), out_shardings=results)
+        jitted = jax.jit(run) if self.home else jitted
         return jitted.lower(self._own(0, 1), self.prepared).compile(compiler_options())

@@ -1,8 +1,9 @@
 """What every engine function does: trace a replicate once, plan the run, and stack its results."""
 
+import contextlib
 import dataclasses
-import weakref
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,13 +12,15 @@ from jax.sharding import Mesh
 
 from jaxreg._core import as_count, plain_call
 from jaxreg._core.precision import warn_if_truncated
-from jaxreg.montecarlo._blocks import Blocks, restore
-from jaxreg.montecarlo._plan import Options, Plan, make_plan
+from jaxreg._core.sharding import in_shard_map, mesh_of, varying_axes
+from jaxreg.montecarlo._blocks import Blocks, is_key, raw, restore
+from jaxreg.montecarlo._cache import Recent, caches
+from jaxreg.montecarlo._plan import AXIS, Options, Plan, make_plan
 from jaxreg.montecarlo._program import Program, trace
 from jaxreg.montecarlo._progress import progress_bar
+from jaxreg.montecarlo._signature import hashable
 from jaxreg.montecarlo._traced import run_traced
 
-_PROGRAMS: weakref.WeakKeyDictionary[Any, dict[Any, Program]] = weakref.WeakKeyDictionary()
 MOST_REPLICATES = 2**31 - 2**24
 
 
@@ -25,6 +28,8 @@ def as_options(chunk_size: Any, max_memory: Any, mesh: Any, progress: bool | Non
     """Check the settings that all of the engine's functions share."""
     if mesh is not None and not isinstance(mesh, Mesh):
         raise ValueError(f"mesh must be a jax.sharding.Mesh; got {mesh!r}.")
+    if mesh is None and _under_set_mesh():
+        mesh = jax.sharding.get_mesh()
     if isinstance(max_memory, float):
         max_memory = int(max_memory)
     return Options(
@@ -55,7 +60,11 @@ def as_tree(data: Any) -> Any:
 
 @dataclasses.dataclass
 class Job:
-    """``count`` replicates of a traced program, with their inputs."""
+    """``count`` replicates of a traced program, with their inputs.
+
+    ``home`` is the mesh, if any, to which the arrays that the function closes over tie it. Each
+    of its devices then runs every replicate.
+    """
 
     program: Program
     plan: Plan
@@ -63,11 +72,12 @@ class Job:
     mapped: list
     shared: list
     progress: bool | None
+    home: Mesh | None
 
     def stack(self) -> Any:
         """Return the outputs of all replicates, stacked on a new first axis."""
         program, plan, count = self.program, self.plan, self.count
-        one_call = count <= plan.chunk and plan.mesh.size == 1 and not self.progress
+        one_call = count <= plan.chunk and plan.mesh.size == 1 and not (self.progress or self.home)
         if not plain_call() or (one_call and plan.mesh.devices[0] == jax.local_devices()[0]):
             return program.tree.unflatten(
                 run_traced(program, plan, count, self.mapped, self.shared)
@@ -87,12 +97,29 @@ class Job:
 
     def blocks(self) -> Blocks:
         """Compile for a run that the host drives."""
-        return Blocks(self.program, self.plan, self.mapped, self.shared)
+        return Blocks(self.program, self.plan, self.mapped, self.shared, self.home)
 
     def to_result(self, outputs: list[np.ndarray]) -> Any:
         """Put stacked host arrays back in the function's own structure."""
         arrays = jax.device_put(outputs, may_alias=True)
         return self.program.tree.unflatten(restore(arrays, self.program.body.outvars))
+
+
+@contextlib.contextmanager
+def own_mesh() -> Iterator[None]:
+    """Leave ``jax.set_mesh`` for a plain call, which lays its own mesh over the devices."""
+    with jax.set_mesh(None) if _under_set_mesh() else contextlib.nullcontext():
+        yield
+
+
+def _under_set_mesh() -> bool:
+    return plain_call() and not jax.sharding.get_abstract_mesh().empty
+
+
+@own_mesh()
+def run(*job: Any) -> Any:
+    """Return the stacked results of the job that ``make_job`` sets up."""
+    return make_job(*job).stack()
 
 
 def make_job(
@@ -102,16 +129,17 @@ def make_job(
     arguments: Any,
     options: Options,
     axes: list[int | None] | None = None,
+    owner: Any = None,
 ) -> Job:
     """Set up ``replicate(fn, i, arguments)`` for each i below ``count``.
 
     ``axes`` gives, for each leaf of ``arguments``, the axis of the replicates or None. Leaves
-    that are neither arrays nor floats are static. As under ``jax.jit``, the same ``fn`` on the
-    same shapes is traced only once.
+    that are neither arrays nor floats are static. ``fn`` is traced anew, unless it has an
+    ``owner``: then, as under ``jax.jit``, only once for each type of the arguments.
     """
     if not callable(fn):
         raise ValueError(f"fn must be a function; got {type(fn).__name__}.")
-    leaves, tree = jax.tree.flatten(arguments)
+    leaves, tree = jax.tree.flatten(jax.tree.map(_whole, arguments))
     warn_if_truncated({"the data": next(filter(_is_wide, leaves), None)})
     roles = [
         "own" if axis is not None else "shared" if _is_dynamic(leaf) else "static"
@@ -129,24 +157,51 @@ def make_job(
         pools = {"own": iter(own[1:]), "shared": iter(shared), "static": iter(statics)}
         return replicate(fn, own[0], jax.tree.unflatten(tree, [next(pools[r]) for r in roles]))
 
-    own_types = [jax.ShapeDtypeStruct((), np.int32)]
-    own_types += [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in mapped]
-    shared_types = [jax.typeof(x) for x in shared]
-    settings = jax.dtypes.canonicalize_dtype(float), jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-    typed = tuple((type(value), value) for value in statics)
-    key = replicate, tree, tuple(roles), typed, *own_types, *shared_types, settings
-    try:
-        known = _PROGRAMS.setdefault(fn, {})
-        program = known.get(key)
-    except TypeError:  # Something cannot be hashed, so nothing can be remembered.
-        known, program, key = {}, None, ()
-    if program is None:
-        program = trace(one, own_types, shared)
-        if not any(isinstance(value, jax.core.Tracer) for value in program.constants):
-            known[key] = program
+    own_types = [jax.ShapeDtypeStruct((), np.int32), *(_type(x, 1) for x in mapped)]
+    shared_types = [_type(x, 0) for x in shared]
     plain = plain_call()
-    plan = program.memo((count, options, plain), lambda: make_plan(program, count, options, plain))
-    return Job(program, plan, count, mapped, [*shared, *program.constants], options.progress)
+    spread = not plain and options.mesh is not None and options.mesh.size > 1
+    typed = tuple((type(value), value) for value in statics)
+    key = plain, tree, tuple(roles), typed, *own_types, *shared_types
+    traced = functools.partial(trace, one, own_types, shared_types, spread)
+    if owner is not None and hashable(key):
+        known = caches().traces.setdefault(owner, Recent(32))
+        program, constants = known.get(key, traced, keep=lambda both: not _any_tracer(both[1]))
+    else:
+        program, constants = traced()
+    constants = [*constants, *program.constants]
+    # What the function closes over may lie on a mesh, which is then part of the trace's types.
+    bound = next((x for x in constants if not mesh_of(x).empty), None)
+    if bound is not None and not in_shard_map():
+        options = dataclasses.replace(options, mesh=Mesh(jax.local_devices()[:1], (AXIS,)))
+    home = bound.sharding.mesh if plain and bound is not None else None
+    plan = program.memo((count, options), lambda: make_plan(program, count, options, plain))
+    return Job(program, plan, count, mapped, [*shared, *constants], options.progress, home)
+
+
+def _any_tracer(values: list) -> bool:
+    return any(isinstance(value, jax.core.Tracer) for value in values)
+
+
+def _whole(leaf: Any) -> Any:
+    """Undo the user's sharding, which is not by replicates as the plan needs it."""
+    if not isinstance(leaf, jax.Array) or mesh_of(leaf).empty:
+        return leaf
+    if plain_call():
+        host = np.asarray(raw(leaf))
+        return jax.random.wrap_key_data(host, dtype=leaf.dtype) if is_key(leaf.dtype) else host
+    mesh = mesh_of(leaf)
+    return jax.reshard(leaf, jax.NamedSharding(mesh, jax.P())) if mesh.explicit_axes else leaf
+
+
+def _type(x: Any, skipped: int) -> jax.ShapeDtypeStruct:
+    """Return the type of an array without its first ``skipped`` axes."""
+    aval = jax.typeof(x)
+    struct = jax.ShapeDtypeStruct(aval.shape[skipped:], aval.dtype, weak_type=aval.weak_type)
+    if not varying_axes(x):
+        return struct
+    sharding = jax.NamedSharding(mesh_of(x), jax.P())
+    return struct.update(sharding=sharding, manual_axis_type=aval.manual_axis_type)
 
 
 def _is_wide(leaf: Any) -> bool:

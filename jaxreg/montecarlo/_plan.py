@@ -6,7 +6,6 @@ import os
 from typing import Any
 
 import jax
-import jaxlib
 import numpy as np
 from jax.extend import core
 from jax.sharding import Mesh
@@ -21,9 +20,8 @@ _CACHED_BYTES = 2**16
 _BLOCK_BYTES = 2**22
 _BLOCKS = 4
 """A run is cut into at least this many blocks per thread, for balance and for progress."""
-# jaxlib splits a batched LAPACK call of more flops than this over XLA's thread pool and waits
-# for it there, so as many such calls at once as there are cores never return.
-_UNSPLIT_FLOPS = 2e5 if jaxlib.__version__.startswith("0.10.") else 0
+_UNSPLIT_FLOPS = 2e5
+"""jaxlib may split a larger batched LAPACK call over XLA's threads; see ``linalg._lapack``."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,15 +81,15 @@ def make_plan(program: Program, count: int, options: Options, plain: bool) -> Pl
         chunk = 2 ** int(math.log2(chunk))
     chunk = min(chunk, -(-count // len(devices)))
 
-    if on_cpu and (threads > 1 or len(local) > 1):
-        safe = program.memo("safe chunk", lambda: _safe_chunk(program))
-        if options.chunk_size is None and min(chunk // 4, 8) <= safe < chunk and safe:
-            chunk = 2 ** int(math.log2(safe))
-        if chunk > safe:
+    if on_cpu:
+        safe = program.memo("safe chunk", lambda: _safe_chunk(program.body))
+        chunk = min(chunk, 2 ** int(math.log2(max(safe, 1))))
+        if not safe:
             threads = 1
-            devices = list({device.process_index: device for device in devices[::-1]}.values())[
-                ::-1
-            ]
+            devices = sorted(
+                {device.process_index: device for device in devices[::-1]}.values(),
+                key=lambda device: device.process_index,
+            )
 
     moved = sum(map(size_of, [*program.body.invars[: program.own], *program.body.outvars]))
     most = int(np.clip(_BLOCK_BYTES // (moved * chunk), 1, 64))
@@ -139,11 +137,14 @@ def _peak(jaxpr: core.Jaxpr) -> int:
     return peak
 
 
-def _safe_chunk(program: Program) -> int:
-    """Return the largest chunk at which no LAPACK call is split over threads; 0 if none is."""
+def _safe_chunk(jaxpr: core.Jaxpr) -> int:
+    """Return the largest chunk at which no LAPACK call of the user's own is split; 0 if none is."""
     safe = 2**30
-    for eqn in walk(program.body):
+    for eqn in jaxpr.eqns:
         name = eqn.primitive.name
+        # What has its own batching rule, as all of jaxreg's factorisations do, is left to that.
+        if name != "custom_vmap_call":
+            safe = min([safe, *map(_safe_chunk, core.jaxprs_in_params(eqn.params))])
         if name not in FACTORISATIONS:
             continue
         if name == "fft":

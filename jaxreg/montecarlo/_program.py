@@ -1,5 +1,6 @@
 """One replicate's function, traced once and split into shared work and its own work."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,8 +10,12 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from jaxreg._core import plain_call
 from jaxreg._core.jaxprs import FACTORISATIONS, LIBRARY_CALLS
+from jaxreg.montecarlo._cache import Recent, caches
+from jaxreg.montecarlo._signature import signature
 
+_NO_MESH = jax.sharding.AbstractMesh((), ())
 _COSTLY = LIBRARY_CALLS | {"reduce_sum", "reduce_max"}
 
 
@@ -20,7 +25,7 @@ class Program:
 
     Attributes:
         whole: the function as one flat jaxpr, taking own values, shared values and constants.
-        constants: the arrays that the function closed over.
+        constants: the arrays that jitted functions inside it closed over.
         prologue: from shared values and constants to what ``body`` needs of them.
         body: from own values and the prologue's results to the outputs.
         own: how many inputs differ between replicates.
@@ -34,13 +39,11 @@ class Program:
     body: core.Jaxpr
     own: int
     tree: Any
-    compiled: dict[Any, Any] = dataclasses.field(default_factory=dict)
+    compiled: Recent = dataclasses.field(default_factory=lambda: Recent(32))
 
     def memo(self, key: Any, make: Callable[[], Any]) -> Any:
-        """Return what ``make`` gave the first time that ``key`` was asked for."""
-        if key not in self.compiled:
-            self.compiled[key] = make()
-        return self.compiled[key]
+        """Return what ``make`` gave when ``key`` was last asked for, or else call it."""
+        return self.compiled.get(key, make)
 
     def prepare(self, shared: Sequence[Any]) -> list[Any]:
         """Do the work that all replicates share, such as factorising a common design."""
@@ -51,13 +54,34 @@ class Program:
         return jax.vmap(lambda *one: jax.core.eval_jaxpr(self.body, (), *one, *prepared))(*own)
 
 
-def trace(fn: Callable[[list, list], Any], own: list[Any], shared: list[Any]) -> Program:
-    """Trace ``fn(own, shared)`` on abstract values."""
-    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(own, shared)
-    inputs = [core.Var(var.aval) for var in closed.jaxpr.invars]
+def trace(
+    fn: Callable[[list, list], Any], own: list, shared: list, spread: bool
+) -> tuple[Program, list]:
+    """Trace ``fn(own, shared)`` as it is now; also return copies of the arrays it closes over.
+
+    A trace that equals an earlier one gets that one's program, and so its compiled code. One
+    that is to be ``spread`` over devices gets no mesh in its types, so that it can run on any.
+    """
+    with jax.sharding.use_abstract_mesh(_NO_MESH) if spread else contextlib.nullcontext():
+        # JAX would answer from its cache for a function that it has seen before.
+        closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(own, shared)
+    tree, differentiable = jax.tree.structure(shapes), not plain_call()
+    key = signature(closed.jaxpr, differentiable), differentiable, tree, len(own), spread
+    program = caches().programs.get(key, lambda: _split(closed, len(own), tree))
+    return program, list(map(_snapshot, closed.consts))
+
+
+def _snapshot(value: Any) -> Any:
+    """Copy a host array, which its owner may yet edit in place."""
+    return value if isinstance(value, jax.Array) else np.array(value)
+
+
+def _split(closed: core.ClosedJaxpr, own: int, tree: Any) -> Program:
+    arguments = [*closed.jaxpr.invars, *closed.jaxpr.constvars]
+    inputs = [core.Var(var.aval) for var in arguments]
     constants: dict[core.Var, Any] = {}
     equations: list[core.JaxprEqn] = []
-    outputs = _inline(closed, inputs, constants, equations)
+    outputs = _inline(closed.jaxpr, dict(zip(arguments, inputs, strict=True)), constants, equations)
     inputs += constants
 
     def build(invars: list, outvars: list, eqns: list, kept: int) -> tuple[core.Jaxpr, list[bool]]:
@@ -67,17 +91,16 @@ def trace(fn: Callable[[list, list], Any], own: list[Any], shared: list[Any]) ->
         jaxpr = core.Jaxpr((), invars, outvars, eqns, effects, info)
         return dce_jaxpr(jaxpr, [True] * len(outvars), [i < kept for i in range(len(invars))])
 
-    shared_inputs = inputs[len(own) :]
+    shared_inputs = inputs[own:]
     whole, _ = build(inputs, outputs, equations, len(inputs))
-    fixed, hoisted = _partition(whole, len(own))
+    fixed, hoisted = _partition(whole, own)
     offered = [*shared_inputs, *(var for eqn in hoisted for var in eqn.outvars)]
     skipped = set(map(id, hoisted))
     remaining = [eqn for eqn in whole.eqns if id(eqn) not in skipped]
-    body, used = build([*inputs[: len(own)], *offered], whole.outvars, remaining, len(own))
-    handed = [var for var, use in zip(offered, used[len(own) :], strict=True) if use]
+    body, used = build([*inputs[:own], *offered], whole.outvars, remaining, own)
+    handed = [var for var, use in zip(offered, used[own:], strict=True) if use]
     prologue, _ = build(shared_inputs, handed, fixed, len(shared_inputs))
-    tree = jax.tree.structure(shapes)
-    return Program(whole, list(constants.values()), prologue, body, len(own), tree)
+    return Program(whole, list(constants.values()), prologue, body, own, tree)
 
 
 def type_of(var: Any) -> jax.ShapeDtypeStruct:
@@ -91,24 +114,25 @@ def size_of(var: Any) -> int:
     return int(np.prod(aval.shape)) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
 
 
-def _inline(closed: core.ClosedJaxpr, inputs: list, constants: dict, equations: list) -> list:
+def _inline(jaxpr: core.Jaxpr, names: dict, constants: dict, equations: list) -> list:
     """Append the equations with nested jit calls opened, so that they can be told apart."""
-    names = dict(zip(closed.jaxpr.invars, inputs, strict=True))
-    for var, value in zip(closed.jaxpr.constvars, closed.consts, strict=True):
-        names[var] = core.Var(var.aval)
-        constants[names[var]] = value
 
     def rename(atoms: Sequence[Any]) -> list:
         return [atom if isinstance(atom, core.Literal) else names[atom] for atom in atoms]
 
-    for eqn in closed.jaxpr.eqns:
+    for eqn in jaxpr.eqns:
         if eqn.primitive is core.primitives.jit_p:
-            results = _inline(eqn.params["jaxpr"], rename(eqn.invars), constants, equations)
+            inner = eqn.params["jaxpr"]
+            given = dict(zip(inner.jaxpr.invars, rename(eqn.invars), strict=True))
+            for var, value in zip(inner.jaxpr.constvars, inner.consts, strict=True):
+                given[var] = core.Var(var.aval)
+                constants[given[var]] = _snapshot(value)
+            results = _inline(inner.jaxpr, given, constants, equations)
         else:
             results = [core.Var(var.aval) for var in eqn.outvars]
             equations.append(eqn.replace(invars=rename(eqn.invars), outvars=results))
         names.update(zip(eqn.outvars, results, strict=True))
-    return rename(closed.jaxpr.outvars)
+    return rename(jaxpr.outvars)
 
 
 def _partition(jaxpr: core.Jaxpr, own: int) -> tuple[list, list]:

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxreg._core import Array, Data, Vector, as_count, as_key, as_rows, draw_by_row, plain_call
-from jaxreg.montecarlo._job import MOST_REPLICATES, as_options, as_tree, make_job
+from jaxreg.montecarlo._job import MOST_REPLICATES, as_options, as_tree, run
 
 
 def loo(
@@ -33,7 +33,7 @@ def loo(
     options = as_options(chunk_size, max_memory, mesh, progress)
     data, w = _one_data_set(data, weights)
     groups = np.arange(len(w), dtype=np.int32)
-    return make_job(_without_group, fn, len(w), (data, w, groups), options).stack()
+    return run(_without_group, fn, len(w), (data, w, groups), options)
 
 
 def kfold(
@@ -63,7 +63,7 @@ def kfold(
     rows = int(np.count_nonzero(w)) if plain_call() else len(w)
     folds = as_count("folds", folds, at_least=2, at_most=rows)
     groups = _deal(as_key(key), w, folds)
-    return make_job(_without_group, fn, folds, (data, w, groups), options).stack()
+    return run(_without_group, fn, folds, (data, w, groups), options)
 
 
 def bootstrap(
@@ -91,7 +91,7 @@ def bootstrap(
     options = as_options(chunk_size, max_memory, mesh, progress)
     data, w = _one_data_set(data, weights)
     replicates = as_count("replicates", replicates, at_most=MOST_REPLICATES)
-    return make_job(_resampled, fn, replicates, (data, w, as_key(key)), options).stack()
+    return run(_resampled, fn, replicates, (data, w, as_key(key)), options)
 
 
 def _has_rows(leaf: Any) -> bool:

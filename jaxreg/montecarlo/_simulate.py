@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from jaxreg._core import Array, as_count, as_key, plain_call
 from jaxreg.montecarlo._checkpoint import resume
-from jaxreg.montecarlo._job import MOST_REPLICATES, Job, as_options, make_job
+from jaxreg.montecarlo._job import MOST_REPLICATES, Job, as_options, make_job, own_mesh, run
 from jaxreg.montecarlo._plan import Options
 from jaxreg.montecarlo._progress import progress_bar
 from jaxreg.montecarlo._store import Block
@@ -31,7 +31,7 @@ def simulate(
 ) -> Any:
     """Stack ``fn(jax.random.fold_in(key, i))`` for each i below ``replicates``.
 
-    As under ``jax.jit``, ``fn`` is traced once and what it closes over is fixed from then on.
+    ``fn`` runs as it is at the call. It compiles only if it computes something new.
 
     Args:
         fn: draws one data set from a key and returns what is wanted of it.
@@ -66,10 +66,11 @@ def run_study(
     key, count = as_key(key), as_count("replicates", replicates, at_most=MOST_REPLICATES)
     if checkpoint is not None and not plain_call():
         raise ValueError("checkpoint belongs to the outermost plain call; this one is traced.")
-    job = make_job(_draw, fn, count, (key, scenario), options)
     if not plain_call() or (checkpoint is None and not reduce):
-        return summarize(job.stack()) if reduce else job.stack()
-    return _drive(job, key, reduce, checkpoint)
+        stacked = run(_draw, fn, count, (key, scenario), options)
+        return summarize(stacked) if reduce else stacked
+    with own_mesh():
+        return _drive(make_job(_draw, fn, count, (key, scenario), options), key, reduce, checkpoint)
 
 
 def _draw(fn: Callable[..., Any], index: Array, arguments: Any) -> Any:

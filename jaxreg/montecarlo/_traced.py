@@ -5,10 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.sharding import PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
 from jaxreg._core.compilation import compiled
-from jaxreg.montecarlo._plan import AXIS, Plan
+from jaxreg._core.sharding import mesh_in_use
+from jaxreg.montecarlo._plan import Plan
 from jaxreg.montecarlo._program import Program
 
 
@@ -29,19 +30,32 @@ def run_traced(program: Program, plan: Plan, count: int, mapped: list, shared: l
         # The last replicate is repeated to fill the last chunk: it is valid input.
         index = jnp.minimum(jnp.arange(steps * chunk * devices, dtype=jnp.int32), count - 1)
         own = [index, *(x if len(index) == count else x[index] for x in mapped)]
-        run: Any = on_device if devices == 1 else spread(on_device, plan)
+        run: Any = on_device if devices == 1 else spread(on_device, plan.mesh)
         return [x[:count] for x in run(own, program.prepare(shared))]
 
     key = "traced", count, chunk, plan.mesh
     return program.memo(key, lambda: compiled(whole))(mapped, shared)
 
 
-def spread(on_device: Any, plan: Plan) -> Any:
+def spread(on_device: Any, mesh: Mesh) -> Any:
     """Give each device its rows of the first argument and all of the second.
 
     Under shard_map a solver's loop ends on each device by itself, with no communication.
     """
-    rows = PartitionSpec(AXIS)
-    return jax.shard_map(
-        on_device, mesh=plan.mesh, in_specs=(rows, PartitionSpec()), out_specs=rows, check_vma=False
-    )
+
+    def run(own: list, prepared: list) -> list:
+        # A mesh that is already in the types, under jax.set_mesh say, is the only one allowed.
+        given = mesh_in_use((own, prepared))
+        chosen = mesh if given.empty else given
+        if chosen.size != mesh.size:
+            raise ValueError(f"mesh has {mesh.size} devices, but this call runs on {chosen}.")
+        rows = PartitionSpec(chosen.axis_names)
+        if chosen.explicit_axes:
+            own = jax.reshard(own, jax.NamedSharding(chosen, PartitionSpec(chosen.explicit_axes)))
+        specs = {"in_specs": (rows, PartitionSpec()), "out_specs": rows}
+        outputs = jax.shard_map(on_device, mesh=chosen, check_vma=False, **specs)(own, prepared)
+        if chosen.explicit_axes:
+            outputs = jax.reshard(outputs, jax.NamedSharding(chosen, PartitionSpec()))
+        return outputs
+
+    return run

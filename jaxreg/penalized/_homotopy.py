@@ -20,6 +20,7 @@ from jaxreg._core import (
     flag,
     keep,
     kernel,
+    loops,
     method,
     seal,
 )
@@ -115,7 +116,7 @@ def next_knot(problem: Problem, level: Scalar, l2: Vector, knot: Knot) -> Knot:
         b = state[0] + solver(state[1] - l1 * knot.signs)
         return b, problem.descent(b, l2)[0]
 
-    b, descent = lax.fori_loop(0, 3, refine, (jnp.zeros_like(l1), problem.cross))
+    b, descent = loops.fori_loop(0, 3, refine, (jnp.zeros_like(l1), problem.cross))
     side = jnp.where(active, knot.signs, jnp.sign(descent))
     overshoot = jnp.where(active, -side * b, jnp.abs(descent) - l1)
     margin = jnp.where(active, side * knot.b, knot.level * problem.unit - side * knot.descent)
@@ -151,7 +152,7 @@ def _lasso_homotopy(
     top = jnp.max(jnp.abs(divide(problem.cross, problem.unit)))
     first = Knot(zeros, zeros, problem.cross, top, jnp.int32(0), jnp.asarray(False))
     blank = jax.tree.map(lambda a: jnp.zeros((max_knots, *a.shape), a.dtype), first)
-    last, knots, count = lax.while_loop(
+    last, knots, count = loops.while_loop(
         lambda state: (state[0].column >= 0) & (state[2] < max_knots),
         record,
         (first, blank, jnp.int32(0)),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Scalar, Status, Vector, divide, epsilon, flag, root
+from jaxreg._core import Scalar, Status, Vector, divide, epsilon, flag, loops, root
 from jaxreg.penalized._lasso_problem import (
     Point,
     Problem,
@@ -106,4 +106,4 @@ def _search(
         stuck = (state.solved.status & Status.NOT_CONVERGED.value) != 0
         return ~state.done & ~stuck & (state.tries < _MAX_PENALTIES)
 
-    return lax.while_loop(running, step, start), floor
+    return loops.while_loop(running, step, start), floor

@@ -13,6 +13,7 @@ from jaxreg._core import (
     as_setting,
     divide,
     kernel,
+    loops,
     method,
     root,
     seal,
@@ -100,7 +101,7 @@ def follow(
         slopes, _ = differentiable(data, solved.b * problem.unit, penalty, ratio)
         return solved.b, (slopes, solved)
 
-    return lax.scan(step, jnp.zeros_like(problem.unit), penalties)[1]
+    return loops.scan(step, jnp.zeros_like(problem.unit), penalties)[1]
 
 
 @kernel("count", "form")

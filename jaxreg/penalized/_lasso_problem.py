@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
 
 from jaxreg._core import Array, Mask, Matrix, Scalar, Vector, divide, epsilon
 from jaxreg._core.branching import only_if
+from jaxreg.linalg import _lapack as lapack
 from jaxreg.penalized._shared import Centered
 from jaxreg.solvers._implicit import implicit
 
@@ -97,20 +97,20 @@ class Problem(NamedTuple):
         if not self.wide:
             hessian = jnp.where(active[:, None] & active[None], self.gram, 0)
             hessian += jnp.diag(jnp.where(active, l2 + ridge, 1))
-            factor = lax.linalg.cholesky(hessian, symmetrize_input=False)
+            factor = lapack.cholesky(hessian)
             singular = ~(jnp.min(jnp.diagonal(factor)) ** 2 > 8 * ridge)
-            return lambda v: cho_solve((factor, True), jnp.where(active, v, 0)), singular
+            return lambda v: lapack.solve_cholesky(factor, jnp.where(active, v, 0)), singular
 
         # Work in the span of the n rows; across it the Hessian is diagonal.
         scale = jnp.where(active, lax.rsqrt(l2 + ridge), 0)
         q, r = _sparse_qr(self.columns, self.unit * scale)
-        factor = lax.linalg.cholesky(r @ r.T + jnp.eye(len(r), dtype=r.dtype))
+        factor = lapack.cholesky(r @ r.T + jnp.eye(len(r), dtype=r.dtype))
 
         def solve(v: Vector) -> Vector:
             within = (scale * v) @ q
             across = scale * v - q @ within
             # The part within the span is about to shrink a great deal, so none may stay here.
-            return scale * (across + q @ (cho_solve((factor, True), within) - across @ q))
+            return scale * (across + q @ (lapack.solve_cholesky(factor, within) - across @ q))
 
         return solve, jnp.sum(active & (l2 <= ridge)) > self.rank
 
@@ -120,8 +120,7 @@ def _sparse_qr(columns: Matrix, factors: Vector) -> tuple[Matrix, Matrix]:
     k, n = columns.shape
 
     def whole() -> tuple[Matrix, Matrix]:
-        q, r = jnp.linalg.qr(columns * factors[:, None])
-        return q, r
+        return lapack.qr(columns * factors[:, None])
 
     # A LASSO seldom has many more active columns than there are rows; an elastic net may.
     room = n + n // 2
@@ -129,7 +128,7 @@ def _sparse_qr(columns: Matrix, factors: Vector) -> tuple[Matrix, Matrix]:
         return whole()
     (active,) = jnp.nonzero(factors, size=room, fill_value=k)
     chosen, factor = (a.at[active].get(mode="fill", fill_value=0) for a in (columns, factors))
-    q, r = jnp.linalg.qr(chosen * factor[:, None])
+    q, r = lapack.qr(chosen * factor[:, None])
     few = jnp.zeros_like(columns).at[active].set(q, mode="drop"), r
     return only_if(jnp.count_nonzero(factors) > room, whole, few)
 

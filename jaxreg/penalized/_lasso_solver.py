@@ -19,11 +19,10 @@ from jaxreg._core import (
     epsilon,
     flag,
     kernel,
+    loops,
     order_statistic,
 )
-from jaxreg._core.platform import one_kernel, stored
-from jaxreg._core.sums import add
-from jaxreg.penalized._lasso_problem import FEW_COLUMNS, Problem
+from jaxreg.penalized._lasso_problem import Problem
 
 _BLOCK = 8
 """Gradient steps between two evaluations of the gap."""
@@ -65,7 +64,7 @@ def _solve(
         least = -order_statistic(-jnp.abs(b), len(problem.y))
         b = jnp.where(~done & (ratio == 1) & (jnp.abs(b) < least), 0, b)
     zero, no = jnp.zeros_like(b), jnp.asarray(False)
-    end = lax.while_loop(
+    end = loops.while_loop(
         lambda state: ~state.done & (state.iterations < limits[0]),
         lambda state: _newton_step(problem, l1, l2, limits[1], state),
         _State(b, zero, no, gap, jnp.int32(0), no, done, steps),
@@ -81,8 +80,6 @@ def _accelerate(
     problem: Problem, l1: Vector, l2: Vector, limits: Limits, start: Vector | None
 ) -> tuple[Vector, Scalar, Scalar]:
     """Run FISTA with restarts. The step is known and the gap is the stop, so none is searched."""
-
-    few = len(l1) <= FEW_COLUMNS
 
     def assess(b: Vector, product: Vector) -> tuple[Vector, Scalar]:
         rss = problem.total - jnp.sum(b * (2 * problem.cross - product))
@@ -102,14 +99,14 @@ def _accelerate(
         def advance(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
             b, ahead, age = state
             target = ahead + step * (problem.cross - problem.times_gram(ahead))
-            new = stored((target - jnp.clip(target, -threshold, threshold)) * damping)
+            new = (target - jnp.clip(target, -threshold, threshold)) * damping
             turn = (new - ahead) * (new - b) * curvature
-            uphill = (add(stored(turn)) if few else jnp.sum(turn)) < 0
-            age = stored(jnp.where(uphill, 0, age + 1))
+            uphill = jnp.sum(turn) < 0
+            age = jnp.where(uphill, 0, age + 1)
             return new, new + age / (age + 3) * (new - b), age
 
-        b, ahead, age = one_kernel(lambda: lax.fori_loop(0, _BLOCK, advance, state[0]), few)()
-        return (b, ahead, age), assess(b, stored(problem.times_gram(b))), steps + _BLOCK
+        b, ahead, age = loops.fori_loop(0, _BLOCK, advance, state[0])
+        return (b, ahead, age), assess(b, problem.times_gram(b)), steps + _BLOCK
 
     zero = jnp.zeros_like(problem.total)
     if start is None:
@@ -117,7 +114,7 @@ def _accelerate(
     else:
         first = assess(start, problem.times_gram(start))
     budget = jnp.minimum(limits[0], _GRADIENT_STEPS)
-    (b, _, _), (_, gap), steps = lax.while_loop(
+    (b, _, _), (_, gap), steps = loops.while_loop(
         lambda state: (state[1][1] > limits[1]) & (state[2] + _BLOCK <= budget),
         block,
         ((start, start, zero), first, jnp.int32(0)),

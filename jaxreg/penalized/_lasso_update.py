@@ -18,6 +18,7 @@ from jaxreg._core import (
     divide,
     flag,
     kernel,
+    loops,
     method,
     plain_call,
 )
@@ -136,7 +137,7 @@ def _follow(
         l2 = problem.penalties(goal, ratio)[1]
         b, descent, level = divide(slopes * scale, unit), descent * unit / total, level / total
         first = Knot(b, jnp.sign(b), descent, level, jnp.int32(0), jnp.asarray(False))
-        knot, steps = lax.while_loop(
+        knot, steps = loops.while_loop(
             lambda state: (state[0].column >= 0) & (state[1] < 4 * len(b) + 8),
             lambda state: (next_knot(problem, goal * ratio, l2, state[0]), state[1] + 1),
             (first, jnp.int32(0)),
@@ -149,5 +150,5 @@ def _follow(
     descent, _ = old.descent(b, old.penalties(old_penalty, ratio)[1])
     start = slopes, divide(descent, old.unit) * totals[0], old_penalty * ratio * totals[0]
     stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *problems)
-    _, (ends, events) = lax.scan(stage, start, (stacked, scales, totals))
+    _, (ends, events) = loops.scan(stage, start, (stacked, scales, totals))
     return ends[1], jnp.sum(events, dtype=jnp.int32)

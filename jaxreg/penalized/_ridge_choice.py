@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Matrix, Scalar, Status, Vector, divide, epsilon, flag
+from jaxreg._core import Matrix, Scalar, Status, Vector, divide, epsilon, flag, loops
+from jaxreg.linalg import _lapack as lapack
 from jaxreg.penalized._ridge_solve import Measures, solve
 from jaxreg.penalized._shared import Centered
 from jaxreg.solvers._implicit import implicit
@@ -77,7 +78,7 @@ def decompose(data: Centered, intercept: bool) -> Spectrum:
     norms, n = jnp.linalg.norm(X, axis=0), jnp.sum(w > 0)
     # With the largest columns first, small singular values keep their relative accuracy.
     order = jnp.argsort(-norms)
-    u, s, vt = jnp.linalg.svd(X[:, order], full_matrices=False)
+    u, s, vt = lapack.svd(X[:, order])
     vt = jnp.zeros_like(vt).at[:, order].set(vt)
     misfit = jnp.linalg.norm((u * s[None]) @ vt - X, axis=0)
     ill = jnp.any((misfit > eps ** (1 / 3) * norms) & (norms > 0))
@@ -155,4 +156,4 @@ def _bisect(fn: Callable[[Scalar], Scalar], low: Scalar, high: Scalar) -> Scalar
         above = fn(middle) > 0
         return jnp.where(above, bracket[0], middle), jnp.where(above, middle, bracket[1])
 
-    return lax.fori_loop(0, jnp.finfo(low.dtype).nmant + 4, halve, (low, high))[1]
+    return loops.fori_loop(0, jnp.finfo(low.dtype).nmant + 4, halve, (low, high))[1]

@@ -14,10 +14,10 @@ from jaxreg._core import (
     Status,
     Vector,
     flag,
-    highest,
     kernel,
     method,
     root,
+    scoped,
     seal,
 )
 from jaxreg.penalized._ridge_choice import Spectrum, decompose
@@ -111,7 +111,7 @@ def _fits(
 
 
 @_fits.defjvp
-@highest
+@scoped
 def _fits_jvp(intercept: bool, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     """Take derivatives from a QR at each penalty, which an orthogonal design does not upset."""
 

@@ -15,6 +15,7 @@ from jaxreg._core import (
     kernel,
     with_intercept,
 )
+from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg._basis import least_squares, orthonormalize
 from jaxreg.penalized._shared import Centered
 
@@ -119,5 +120,5 @@ def _row_space(X: Matrix, used: Mask) -> Matrix:
     # With the largest columns first, the QR keeps the digits of the small ones. With the rows
     # in use first, their span comes first, and a penalty of 0 gives the fit of least norm.
     order = jnp.argsort(-jnp.max(jnp.abs(X) * used[:, None], axis=0))
-    q = jnp.linalg.qr(X[jnp.argsort(~used)][:, order].T)[0]
+    q = lapack.qr(X[jnp.argsort(~used)][:, order].T)[0]
     return jnp.zeros_like(q).at[order].set(q)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Array, Matrix, Scalar, Vector, divide, epsilon, highest
+from jaxreg._core import Array, Matrix, Scalar, Vector, divide, epsilon, loops, scoped
 from jaxreg.smoothing._criteria import Problem, between, complete, objective, pose, search
 from jaxreg.smoothing._operator import Operator
 from jaxreg.smoothing._search import slope
@@ -37,7 +37,7 @@ def sweep(fn: Callable[..., tuple], carry: Any, groups: Groups, *by_term: Array)
     for number, group in enumerate(groups):
         stop = start + len(group.x)
         entries = group, *(array[start:stop] for array in by_term)
-        carry, output = lax.scan(functools.partial(visit, number), carry, entries)
+        carry, output = loops.scan(functools.partial(visit, number), carry, entries)
         outputs.append(output)
         start = stop
     return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), *outputs)
@@ -97,7 +97,7 @@ def backfit(groups: Groups, y: Vector, limits: tuple) -> tuple[Matrix, tuple[Sca
         (passed,) = jax.vjp(functools.partial(term, operator), y)[1](new)
         return total + (passed - old), (new, passed)
 
-    @highest
+    @scoped
     def gauss_seidel(update: Callable[..., tuple], _: Any, right: Matrix) -> tuple:
         def cycle(state: tuple) -> tuple:
             old, passed, count, _ = state
@@ -106,7 +106,7 @@ def backfit(groups: Groups, y: Vector, limits: tuple) -> tuple[Matrix, tuple[Sca
             return new, passed, count + 1, ~(change > tol * size) & (count > 0)
 
         start = jnp.zeros_like(right), jnp.zeros_like(right), jnp.int32(0), jnp.zeros((), bool)
-        found, _, count, done = lax.while_loop(lambda s: ~s[3] & (s[2] < max_iter), cycle, start)
+        found, _, count, done = loops.while_loop(lambda s: ~s[3] & (s[2] < max_iter), cycle, start)
         return found, (count.astype(y.dtype), done.astype(y.dtype))
 
     right = each(lambda operator: term(operator, y), groups)
@@ -186,5 +186,5 @@ def _alternate(names: Names, groups: Groups, given: Vector, y: Vector, limits: t
 
     zeros, no = jnp.zeros((len(given), len(y)), y.dtype), jnp.zeros(len(given), bool)
     start = zeros, zeros, (jnp.zeros_like(given), no, no), jnp.int32(0), jnp.zeros((), bool)
-    end = lax.while_loop(lambda s: ~s[4] & (s[3] < MAX_SELECTIONS), one_round, start)
+    end = loops.while_loop(lambda s: ~s[4] & (s[3] < MAX_SELECTIONS), one_round, start)
     return *end[2], end[4]

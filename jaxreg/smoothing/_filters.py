@@ -7,16 +7,14 @@ weight, so ties, near ties, zero weights and huge penalties need no special case
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jaxreg._core import Array, Matrix, Scalar, Vector, divide
+from jaxreg._core import Array, Matrix, Scalar, Vector, divide, loops
 from jaxreg._core.lanes import batch_last
-from jaxreg._core.platform import one_kernel
 
 SEGMENT = 2000
 """The most rows whose messages stay in cache."""
@@ -77,12 +75,6 @@ def meet(left: Message, right: Message) -> tuple[Array, Array, Array]:
     return det, left.c + right.c, mean + right.value + left.c * right.e + left.b * right.f
 
 
-def _over_rows(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a scan over the rows of its first argument as one kernel, unless they are few."""
-    compiled = jax.jit(fn)
-    return functools.wraps(fn)(lambda *args: one_kernel(compiled, len(args[0]) >= 16)(*args))
-
-
 def _rows(gaps: Vector, w: Vector, V: Matrix) -> tuple[Matrix, ...]:
     """Return each row's gaps before and after, its weight and its values."""
     return jnp.pad(gaps, (1, 0))[:, None], jnp.pad(gaps, (0, 1))[:, None], w[:, None], V
@@ -99,10 +91,10 @@ def _run(q: Scalar, start: Message, rows: Sequence[Matrix], reverse: bool) -> tu
         arrived, growth = message.move(row[0], q)
         return arrived.observe(row[1], row[2]), (arrived, growth)
 
-    return lax.scan(step, start, (rows[reverse], *rows[2:]), reverse=reverse)
+    return loops.scan(step, start, (rows[reverse], *rows[2:]), reverse=reverse)
 
 
-@_over_rows
+@jax.jit
 def both_ways(gaps: Vector, w: Vector, V: Matrix, q: Scalar) -> tuple[Message, Message, Matrix]:
     """Return the messages that reach each row from both sides, and the right one's growth."""
     rows = _rows(gaps, w, V)
@@ -117,7 +109,7 @@ def left_out(gaps: Vector, w: Vector, V: Matrix, q: Scalar) -> tuple[Matrix, ...
     return *meet(left, right), growth
 
 
-@_over_rows
+@jax.jit
 def _in_segments(gaps: Vector, w: Vector, V: Matrix, q: Scalar) -> tuple[Matrix, ...]:
     """Keep one left message a segment and recompute the rest, which beats fetching them."""
     n, count = len(w), -(-len(w) // SEGMENT)
@@ -134,13 +126,13 @@ def _in_segments(gaps: Vector, w: Vector, V: Matrix, q: Scalar) -> tuple[Matrix,
         end, (right, growth) = _run(q, start, segment[1], True)
         return end, (*meet(left, right), growth)
 
-    starts = lax.scan(forward, _silence(V), segments)[1]
-    joint = lax.scan(backward, _silence(V), (starts, segments), reverse=True)[1]
+    starts = loops.scan(forward, _silence(V), segments)[1]
+    joint = loops.scan(backward, _silence(V), (starts, segments), reverse=True)[1]
     return tuple(part.reshape(count * SEGMENT, part.shape[2])[:n] for part in joint)
 
 
 @batch_last
-@_over_rows
+@jax.jit
 def sums(gaps: Array, w: Array, y: Array, q: Array) -> tuple[Array, Array]:
     """Return RSS and tr S from one filter that stores nothing; trailing axes are problems.
 
@@ -162,5 +154,5 @@ def sums(gaps: Array, w: Array, y: Array, q: Array) -> tuple[Array, Array]:
 
     shape, q = q.shape, q.ravel()
     rows = [column.reshape(len(column), -1) for column in (gaps, w, y)]
-    end, _ = lax.scan(step, [jnp.full_like(q, i == 8) for i in range(20)], rows)
+    end, _ = loops.scan(step, [jnp.full_like(q, i == 8) for i in range(20)], rows)
     return (end[9] + end[19]).reshape(shape), (2 + end[13] / end[3]).reshape(shape)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxreg._core import Mask, Matrix, Result, Scalar, Status, Vector, epsilon, flag
+from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg._basis import orthonormalize
 from jaxreg.smoothing._operator import Operator, PenalizedOperator, Smoothed
 
@@ -76,7 +77,7 @@ class Hat(Result):
         if self.Z.shape[1] == 0:
             return jnp.zeros((), self.Z.dtype)
         sizes = jnp.where(self.aliased, 1, jnp.abs(jnp.diagonal(self.t)))
-        return -jnp.linalg.slogdet(self.inverse)[1] - 2 * jnp.sum(jnp.log(sizes))
+        return -lapack.slogdet(self.inverse)[1] - 2 * jnp.sum(jnp.log(sizes))
 
 
 def hat(operator: Operator, Z: Matrix, speckman: bool) -> Hat:
@@ -100,7 +101,7 @@ def hat(operator: Operator, Z: Matrix, speckman: bool) -> Hat:
             # Only a symmetric smoother makes this estimator blind to the origin of Z.
             left = (centered if symmetric else Z) @ t
             gram = (w[:, None] * left).T @ u + jnp.diag(aliased).astype(Z.dtype)
-            inverse = jnp.linalg.solve(gram, inverse)
+            inverse = lapack.solve(gram, inverse)
             dual = (u if symmetric else left - operator.adjoint(left)) @ inverse.T
             # Rounding in u, magnified by the size of left, must stay small beside gram.
             growth = jnp.max(jnp.abs(inverse) @ jnp.sqrt(w @ lax.stop_gradient(left) ** 2))

@@ -6,9 +6,8 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jaxreg._core import Array
+from jaxreg._core import Array, loops
 from jaxreg._core.platform import on_cpu
 from jaxreg.smoothing._search import Plan
 
@@ -84,5 +83,5 @@ def over_blocks(fn: Callable[[Any], tuple[Any, Any]], rows: Any, width: int) -> 
 
     shapes = jax.eval_shape(block_fn, jax.tree.map(lambda array: array[:size], rows))[1]
     start = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    totals, by_row = lax.scan(step, start, jax.tree.map(split, rows))
+    totals, by_row = loops.scan(step, start, jax.tree.map(split, rows))
     return jax.tree.map(join, by_row), totals

@@ -22,10 +22,11 @@ from jaxreg._core import (
     clean,
     covariance_fields,
     flag,
-    highest,
     keep,
     kernel,
+    loops,
     method,
+    scoped,
     static,
 )
 from jaxreg.linalg._basis import orthonormalize
@@ -181,7 +182,7 @@ def _partial_linear(
     return _fit(model, (raw_Z, raw_x, raw_y, weights), smoother, parameter, method, limits, status)
 
 
-@highest
+@scoped
 def _fit(
     model: Hat,
     data: tuple[Array, ...],
@@ -247,7 +248,7 @@ def _backfit(model: Hat, y: Vector, max_iter: Scalar, tol: Scalar) -> tuple[Vect
         return state[0] + t @ ((target - gram @ state[0]) @ t), state[1] + 1
 
     start = jnp.zeros_like(target), jnp.zeros((), jnp.int32)
-    found, count = lax.while_loop(lambda s: (s[1] < max_iter) & unsettled(s[0]), cycle, start)
+    found, count = loops.while_loop(lambda s: (s[1] < max_iter) & unsettled(s[0]), cycle, start)
     converged = ~unsettled(found) & jnp.all(jnp.isfinite(found))
     found = implicit(lambda at, system: system[0] @ at - system[1], found, system)
     return model.t @ found, count, converged

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreg._core import Array, Indices, Mask, Matrix, Scalar, Status, Vector, divide, flag, static
+from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg._basis import orthonormalize
 from jaxreg.smoothing._operator import (
     PenalizedOperator,
@@ -119,7 +120,7 @@ class PSplineOperator(PenalizedOperator):
         middle = jnp.exp((low + high) / 2)
         at, free = self.tuned(middle), self.order
         rough = jnp.sqrt(self._scaled(middle)) * (self.jumps @ at.t[:, free:])
-        turn = jnp.linalg.eigh(rough.T @ rough)[1]
+        turn = lapack.eigenvectors(rough.T @ rough)
         t, u = (jnp.concatenate([a[:, :free], a[:, free:] @ turn], axis=1) for a in (at.t, at.u))
         penalty = jnp.pad(jnp.sum((rough @ turn) ** 2, axis=0), (free, 0)) / self._scaled(middle)
         log_det = -2 * _log_diagonal(at.t) - self.jump_det
@@ -163,7 +164,7 @@ class PSplineOperator(PenalizedOperator):
         powers = self.degree * self.order
         span = self.span
         fixed = self.taylor @ self.t * jnp.sqrt(self.shrink * self.unit)[None]
-        fixed_det = jnp.linalg.slogdet(fixed @ fixed.T)[1] - self.order * jnp.log(self.unit)
+        fixed_det = lapack.slogdet(fixed @ fixed.T)[1] - self.order * jnp.log(self.unit)
         log_det = self.log_det - powers * math.log(2)
         return Smoothed(
             values=values,

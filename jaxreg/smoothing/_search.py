@@ -1,5 +1,6 @@
 """The global minimum of a function on [0, 1], found inside jit and differentiable."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Array, Scalar, Vector, divide
+from jaxreg._core import Array, Scalar, Vector, divide, loops
 from jaxreg.solvers import implicit
 
 Objective = Callable[[Scalar, Any], Scalar]
@@ -65,7 +66,7 @@ def locate(
 
     one = jnp.ones((), dtype)
     start = one, one * jnp.inf, one, jnp.zeros(POINTS, dtype)
-    (best, lowest, center, values), _ = lax.scan(one_round, start, (fixed, widths.astype(dtype)))
+    (best, lowest, center, values), _ = loops.scan(one_round, start, (fixed, widths.astype(dtype)))
     found = lowest < jnp.inf
     if plan.shape == "steps":
         return best, jnp.zeros((), bool), found
@@ -107,8 +108,13 @@ def _polish(values: Vector, start: Scalar) -> tuple[Scalar, Array, Array]:
 
     def newton(_: Array, state: tuple) -> tuple:
         z = state[0]
-        bend = jnp.polyval(second[::-1], z, unroll=POINTS)
-        return z - divide(jnp.polyval(first[::-1], z, unroll=POINTS), bend), bend
+        bend = _horner(second, z)
+        return z - divide(_horner(first, z), bend), bend
 
-    z, bend = lax.fori_loop(0, 6, newton, (start, jnp.zeros_like(start)))
+    z, bend = loops.fori_loop(0, 6, newton, (start, jnp.zeros_like(start)))
     return z, (bend > 0) & (jnp.abs(z - start) <= _SPACING), jnp.sum(jnp.abs(coef[4:])) < coef[2]
+
+
+def _horner(coef: Vector, z: Scalar) -> Scalar:
+    """Evaluate a polynomial, constant term first; ``jnp.polyval`` can fail in ``shard_map``."""
+    return functools.reduce(lambda total, term: total * z + term, reversed(jnp.unstack(coef)))

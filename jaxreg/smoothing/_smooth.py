@@ -12,9 +12,9 @@ from jaxreg._core import (
     Vector,
     as_rows,
     clean,
-    highest,
     kernel,
     method,
+    scoped,
 )
 from jaxreg.smoothing._criteria import resolve
 from jaxreg.smoothing._curve import BandKind, CurveFit, finish, shared_fields
@@ -90,7 +90,7 @@ def _smooth(raw_x: Vector, raw_y: Vector, weights: Vector, smoother: Smoother) -
     return _fit(model, raw_x, raw_y, weights, smoother, parameter, status)
 
 
-@highest
+@scoped
 def _fit(
     model: Hat,
     raw_x: Vector,

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
 
-from jaxreg._core import Array, Mask, Matrix, Scalar, Vector, divide, epsilon
+from jaxreg._core import Array, Mask, Matrix, Scalar, Vector, divide, epsilon, loops
+from jaxreg.linalg import _lapack as lapack
 from jaxreg.solvers import implicit
 
 
@@ -61,7 +61,7 @@ def henderson(system: System, ratios: Vector) -> Solution:
     residuals = system.e - system.Z @ (g * scores)
     total = system.w @ (residuals * residuals) + g @ (scores * scores)
     gram = system.gram if system.ml_gram is None else system.ml_gram
-    log_det = jnp.linalg.slogdet(jnp.eye(len(g), dtype=g.dtype) + gram * g[None])[1]
+    log_det = lapack.slogdet(jnp.eye(len(g), dtype=g.dtype) + gram * g[None])[1]
     deviance = system.df * jnp.log(jnp.maximum(total, jnp.finfo(g.dtype).tiny)) + log_det
     return Solution(inverse, scores, residuals, total, deviance)
 
@@ -100,7 +100,7 @@ def estimate(
         return t, lowest, step, count + 1, better & ~(jnp.max(jnp.abs(step)) > tol + noise), free
 
     begin = start, tol * jnp.inf, 0 * start, jnp.int32(0), jnp.zeros((), bool), informed
-    t, _, step, count, done, free = lax.while_loop(
+    t, _, step, count, done, free = loops.while_loop(
         lambda s: ~s[4] & (s[3] < max_iter), advance, lax.stop_gradient(begin)
     )
     t = lax.stop_gradient(jnp.clip(t + step, 0, top))
@@ -116,7 +116,7 @@ def _condition(t: Vector, params: tuple[System, Mask]) -> Vector:
 
 def _inverse(gram: Matrix, g: Vector) -> Matrix:
     unit = jnp.eye(len(g), dtype=g.dtype)
-    return jnp.linalg.solve(unit + gram * g[None], unit)
+    return lapack.solve(unit + gram * g[None], unit)
 
 
 def _derivatives(system: System, t: Vector, solution: Solution) -> tuple[Vector, Matrix, tuple]:
@@ -138,13 +138,16 @@ def _restricted(matrix: Matrix, keep: Mask) -> Matrix:
     return jnp.where(keep[:, None] & keep[None], matrix, jnp.eye(len(keep), dtype=matrix.dtype))
 
 
+def _cholesky(matrix: Matrix, keep: Mask) -> Matrix:
+    return lapack.cholesky(_restricted((matrix + matrix.T) / 2, keep))
+
+
 def _step(gradient: Vector, hessian: Matrix, information: tuple, moving: Mask) -> Vector:
     """Take Newton's step where the Hessian is positive definite, and Fisher's elsewhere."""
     ridge = epsilon(gradient) ** 0.5 * jnp.diag(jnp.diagonal(information[0]))
-    options = jnp.stack([_restricted(m + ridge, moving) for m in (hessian, information[0])])
-    newton, fisher = jnp.linalg.cholesky(options)
+    newton, fisher = (_cholesky(m + ridge, moving) for m in (hessian, information[0]))
     factor = jnp.where(jnp.all(jnp.isfinite(newton)), newton, fisher)
-    step = -cho_solve((factor, True), jnp.where(moving, gradient, 0))
+    step = -lapack.solve_cholesky(factor, jnp.where(moving, gradient, 0))
     return step / jnp.maximum(jnp.max(jnp.abs(step)) / 2, 1)
 
 
@@ -152,5 +155,5 @@ def _identified(information: tuple, informed: Mask) -> Array:
     """Tell whether the components can be told from each other and from the error."""
     squares, absorbed = information
     margin = epsilon(squares) ** 0.5 * jnp.diag(jnp.diagonal(squares))
-    factor = jnp.linalg.cholesky(_restricted(squares - absorbed - margin, informed))
+    factor = _cholesky(squares - absorbed - margin, informed)
     return jnp.all(jnp.isfinite(factor)) & jnp.all(informed)

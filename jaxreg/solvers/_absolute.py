@@ -6,9 +6,8 @@ The general cone solver would need n more unknowns, and so an n-by-n matrix.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
-from jaxreg._core import Array, Matrix, Scalar, Vector, epsilon
+from jaxreg._core import Array, Matrix, Scalar, Vector, epsilon, loops
 from jaxreg.solvers._damped import cholesky_solver, damped
 
 
@@ -74,7 +73,7 @@ def least_absolute(A: Matrix, b: Vector, Q: Matrix, start: Vector, max_iter: Sca
     r = b - A @ start
     parts = jnp.maximum(side * r[None], 0) + mean(jnp.abs(r)[None]) + noise(start)
     state = start, parts, jnp.ones_like(parts), jnp.int32(0)
-    x, parts, slacks, steps = lax.while_loop(unfinished, advance, state)
+    x, parts, slacks, steps = loops.while_loop(unfinished, advance, state)
     # Limits on the stiffness keep the derivative's linear system solvable.
     typical = jnp.clip(mean(jnp.abs(b - A @ x)[None]), noise(x), noise(x) / eps)
     stiffest = eps**-0.5 / typical

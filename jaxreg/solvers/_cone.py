@@ -22,6 +22,7 @@ from jaxreg._core import (
     epsilon,
     flag,
     kernel,
+    loops,
     method,
     plain_call,
     root,
@@ -241,7 +242,7 @@ def _equilibrate(G: Blocks) -> Blocks:
         columns = divide(1, jnp.sum(size * rows[:, None], axis=0))
         return divide(1, jnp.sum(size * columns[None], axis=1), 1)
 
-    rows = lax.fori_loop(0, 4, sweep, divide(1, jnp.max(size, axis=1), 1))
+    rows = loops.fori_loop(0, 4, sweep, divide(1, jnp.max(size, axis=1), 1))
     return jnp.split(rows, np.cumsum([block.shape[1] for block in G])[:-1])
 
 

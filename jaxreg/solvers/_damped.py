@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 
 from jaxreg._core import Array, Matrix, epsilon
+from jaxreg.linalg import _lapack as lapack
 
 
 def damped(gram: Matrix) -> Matrix:
@@ -21,5 +21,5 @@ def damped(gram: Matrix) -> Matrix:
 
 def cholesky_solver(gram: Matrix) -> Callable[[Array], Array]:
     """Factorise a positive definite matrix once, and return the function that solves with it."""
-    factor = jnp.linalg.cholesky(gram, symmetrize_input=False)
-    return lambda right: cho_solve((factor, True), right)
+    factor = lapack.cholesky(gram)
+    return lambda right: lapack.solve_cholesky(factor, right)

@@ -18,10 +18,12 @@ from jaxreg._core import (
     epsilon,
     flag,
     kernel,
+    loops,
     method,
     seal,
 )
 from jaxreg.solvers._implicit import implicit
+from jaxreg.solvers._line_search import wolfe_step
 from jaxreg.solvers._solution import Solution
 
 Smooth = Callable[[Any, Any], Scalar]
@@ -43,8 +45,8 @@ def minimize(
         fun: the objective. It must take traced values through ``params``.
         start: an array or pytree of floats.
         params: any pytree of arrays.
-        optimizer: an optax optimiser; by default ``optax.lbfgs()``. Like ``fun``, a new object
-            compiles anew, so build it once.
+        optimizer: an optax optimiser; by default L-BFGS with a Wolfe line search. Like ``fun``, a
+            new object compiles anew, so build it once.
         max_iter: the most steps to take.
         tol: stop once the gradient is this small beside the Hessian times ``x``, which makes it
             a relative error in ``x``; by default ``eps ** 0.5``.
@@ -74,7 +76,9 @@ def _minimize(
     # Importing optax takes a tenth of a second that most programs need not spend.
     import optax
 
-    optimizer = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
+    default = optimizer is None
+    optimizer = optax.lbfgs(linesearch=None) if default else optimizer
+    optimizer = optax.with_extra_args_support(optimizer)
     start, frozen = lax.stop_gradient((start, params))
 
     def objective(x: Any) -> Scalar:
@@ -93,13 +97,14 @@ def _minimize(
         update, memory = optimizer.update(
             slope, memory, x, value=value, grad=slope, value_fn=objective
         )
+        update = wolfe_step(objective, x, update) if default else update
         moved = optax.apply_updates(x, update)
         x = jax.tree.map(functools.partial(jnp.where, stop), x, moved)
         return x, memory, first, steps + ~stop, converged & jnp.isfinite(size), stop
 
     no = jnp.bool_(False)
     state = start, optimizer.init(start), jnp.zeros_like(tol), jnp.int32(0), no, no
-    x, _, first, steps, converged, _ = lax.while_loop(lambda state: ~state[-1], advance, state)
+    x, _, first, steps, converged, _ = loops.while_loop(lambda state: ~state[-1], advance, state)
     valid = jnp.isfinite(first + tol + max_iter)
     status = flag(~valid, Status.INVALID_INPUT) | flag(valid & ~converged, Status.NOT_CONVERGED)
     return seal(Solution(x=implicit(jax.grad(fun), x, params), iterations=steps, status=status))

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from jaxreg._core import Matrix, Vector, divide, highest
+from jaxreg._core import Matrix, Vector, divide, scoped
+from jaxreg.linalg import _lapack as lapack
 
 T = TypeVar("T")
 
@@ -36,7 +37,7 @@ def _attach(condition: Callable[[Any, Any], Any], solution: Any, params: Any) ->
 
 
 @_attach.defjvp
-@highest
+@scoped
 def _attach_jvp(condition: Callable[[Any, Any], Any], primals: Any, tangents: Any) -> Any:
     params = primals[1]
     # Calling the rule again makes higher derivatives right too.
@@ -56,4 +57,4 @@ def _solve_equilibrated(matrix: Matrix, right: Vector) -> Vector:
     size = lax.stop_gradient(jnp.abs(matrix))
     rows = divide(1, jnp.max(size, axis=1), 1)
     columns = divide(1, jnp.max(size * rows[:, None], axis=0), 1)
-    return columns * jnp.linalg.solve(rows[:, None] * matrix * columns[None], rows * right)
+    return columns * lapack.solve(rows[:, None] * matrix * columns[None], rows * right)

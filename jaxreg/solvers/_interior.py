@@ -11,11 +11,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jaxreg._core import Array, epsilon
+from jaxreg._core import Array, epsilon, loops
 from jaxreg._core.lanes import batch_last
-from jaxreg._core.platform import one_kernel
 from jaxreg._core.sums import add, dot, total
 from jaxreg.solvers import _jordan as jordan
 from jaxreg.solvers._normal import Constraints, flatten
@@ -70,9 +68,9 @@ def _follow(
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         point, residuals, verdict, steps, centred, stop = state
         moved, off_centre = _step(c, G, point, residuals, verdict.optimal)
-        residuals = one_kernel(lambda: _residuals(c, G, h, moved))()
+        residuals = _residuals(c, G, h, moved)
         # Centring can raise the gap a little.
-        judged = one_kernel(_judge)(
+        judged = _judge(
             c, h, moved, residuals, limits, least, jnp.where(verdict.optimal, 4 * tol, tol)
         )
         # A step that rounding has spoilt is not taken, and ends the run.
@@ -98,8 +96,7 @@ def _follow(
     no = zero != 0
     state = point, _residuals(c, G, h, point), Verdict(no, no, no), zero, zero, ~(max_iter > 0)
     # Each problem's scalars broadcast from the right against its vectors.
-    with jax.numpy_rank_promotion("allow"):
-        point, _, verdict, steps, _, _ = lax.while_loop(lambda s: ~jnp.all(s[-1]), advance, state)
+    point, _, verdict, steps, _, _ = loops.while_loop(lambda s: ~jnp.all(s[-1]), advance, state)
     s, z = zip(*map(lengthen, mirrors, point.s, point.z), strict=True)
     return point._replace(s=list(s), z=list(z)), verdict, steps
 
@@ -156,7 +153,7 @@ def _step(
     c: Array, G: Constraints, point: Point, residuals: tuple[Array, Blocks], centring: Array
 ) -> tuple[Point, Array]:
     x, s, z, tau, kappa = point
-    W = [one_kernel(jordan.scaling)(*pair) for pair in zip(s, z, strict=True)]
+    W = [jordan.scaling(*pair) for pair in zip(s, z, strict=True)]
 
     def unscale(blocks: Blocks) -> Blocks:
         return [scaling.solve(block) for scaling, block in zip(W, blocks, strict=True)]
@@ -173,10 +170,9 @@ def _step(
 
     # Measuring x from the current estimate turns h into this, with no large terms to cancel.
     offset = each(lambda a, b: (a - b) * (1 / tau), middle, primal)
-    x_rate, z_rate = one_kernel(saddle)(-c, offset)
+    x_rate, z_rate = saddle(-c, offset)
     stiffness, surplus = inner(z_rate, z_rate) + kappa / tau, kappa + inner(offset, middle)
 
-    @one_kernel
     def direction(cut: Array, joint: Blocks, d_product: Array) -> tuple[Point, Array]:
         """Cut the residuals by that share, with ``joint`` the sum of the scaled ds and dz."""
         dx, dz = saddle(-cut * dual, each(lambda r, q: -cut * r - q, primal, joint))

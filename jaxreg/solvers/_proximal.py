@@ -19,6 +19,7 @@ from jaxreg._core import (
     epsilon,
     flag,
     kernel,
+    loops,
     method,
     seal,
 )
@@ -130,7 +131,7 @@ def _solve(
     slope = gradient(first)
     valid = jnp.all(jnp.isfinite(slope)) & ~jnp.isnan(tol + max_iter)
     one = jnp.ones((), first.dtype)
-    end = lax.while_loop(
+    end = loops.while_loop(
         lambda state: valid & (state.error > tol) & (state.iterations < max_iter),
         attempt,
         _State(first, first, one, _first_step(gradient, first, slope), jnp.inf * one, jnp.int32(0)),

@@ -7,9 +7,8 @@ unknowns are. It carries no derivative.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
-from jaxreg._core import Array, Mask, Matrix, Scalar, Vector, divide, epsilon
+from jaxreg._core import Array, Mask, Matrix, Scalar, Vector, divide, epsilon, loops
 from jaxreg.solvers._damped import cholesky_solver, damped
 
 
@@ -54,7 +53,7 @@ def minimize_quadratic(
     one = jnp.ones((), gram.dtype)
     extra, ridge = multipliers
     state = origin, extra, ridge, ridge, -one, jnp.inf * one, jnp.int32(0), jnp.bool_(False)
-    x, extra, ridge, *_ = lax.while_loop(lambda state: ~state[-1], refine, state)
+    x, extra, ridge, *_ = loops.while_loop(lambda state: ~state[-1], refine, state)
     return x, jnp.stack([extra, ridge])
 
 
@@ -107,5 +106,5 @@ def _active_set(
 
     sign = jnp.where(signed, jnp.sign(x), 0)
     state = x, sign, extra, jnp.zeros_like(extra), jnp.int32(0), jnp.bool_(False)
-    x, _, extra, shrink, _, _ = lax.while_loop(lambda state: ~state[-1], pivot, state)
+    x, _, extra, shrink, _, _ = loops.while_loop(lambda state: ~state[-1], pivot, state)
     return x, extra, shrink

@@ -19,9 +19,10 @@ from jaxreg._core import (
     clean,
     epsilon,
     flag,
-    highest,
     kernel,
+    loops,
     method,
+    scoped,
     seal,
 )
 from jaxreg.linalg._basis import orthonormalize
@@ -89,7 +90,7 @@ def _solve(
     return seal(found._replace(x=basis.t @ found.x, status=status | basis.status | found.status))
 
 
-@highest
+@scoped
 def solve_in_basis(
     u: Matrix,
     y: Vector,
@@ -137,7 +138,7 @@ def iterate(
         return jnp.where(stop, x, moved), steps + ~stop, converged, stop
 
     state = start, jnp.int32(0), jnp.bool_(False), jnp.bool_(False)
-    x, steps, converged, _ = lax.while_loop(lambda state: ~state[3], step, state)
+    x, steps, converged, _ = loops.while_loop(lambda state: ~state[3], step, state)
     return x, steps, converged
 
 

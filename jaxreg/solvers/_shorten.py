@@ -6,9 +6,8 @@ length costs each step no more than one of n + 2 entries. Blocks are laid out as
 """
 
 import jax.numpy as jnp
-from jax import lax
 
-from jaxreg._core import Array, divide
+from jaxreg._core import Array, divide, loops
 from jaxreg._core.sums import dot
 from jaxreg.linalg._operands import sign
 
@@ -32,7 +31,7 @@ def shorten(G: Array, h: Array) -> tuple[Array, Array, Array | None]:
         return _reflect(table, mirror), mirror
 
     table = jnp.concatenate([G, h[:, :, None]], axis=2)
-    table, mirrors = lax.scan(clear, table, jnp.arange(n + 1))
+    table, mirrors = loops.scan(clear, table, jnp.arange(n + 1))
     return table[: n + 2, :, :n], table[: n + 2, :, n], mirrors
 
 
@@ -42,7 +41,7 @@ def lengthen(mirrors: Array | None, s: Array, z: Array) -> tuple[Array, Array]:
         return s, z
     both = jnp.stack([s, z], axis=2)
     both = jnp.pad(both, [(0, mirrors.shape[1] - len(s))] + [(0, 0)] * s.ndim)
-    both, _ = lax.scan(lambda a, mirror: (_reflect(a, mirror), None), both, mirrors, reverse=True)
+    both, _ = loops.scan(lambda a, mirror: (_reflect(a, mirror), None), both, mirrors, reverse=True)
     return both[:, :, 0], both[:, :, 1]
 
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Array, Mask, Matrix, Scalar, Vector, divide, epsilon, root
+from jaxreg._core import Array, Mask, Matrix, Scalar, Vector, divide, epsilon, loops, root
+from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg._basis import orthonormalize
 from jaxreg.linalg._cholesky import own_units, pivoted
 from jaxreg.systems._panel import Panel, residuals
@@ -89,9 +90,7 @@ def with_exact_relations(panel: Panel, e: Array) -> Array:
     # Each equation gives way in proportion to its variance, so units do not matter.
     variance = jnp.diagonal(gram)
     moves = null * jnp.where(variance > 0, variance, parts.unit**2)[None]
-    return e - e @ null.T @ jnp.linalg.solve(
-        null @ moves.T + jnp.diag(~real).astype(e.dtype), moves
-    )
+    return e - e @ null.T @ lapack.solve(null @ moves.T + jnp.diag(~real).astype(e.dtype), moves)
 
 
 def innovations(e: Array, ar: Array) -> Matrix:
@@ -126,7 +125,7 @@ def stationary_covariance(errors: Errors, unit: Vector) -> tuple[Matrix, Scalar]
     scaled = errors.ar * (unit[None] / unit[:, None])[None]
     shift = jnp.eye((q - 1) * G, q * G, dtype=unit.dtype)
     companion = jnp.concatenate([scaled.swapaxes(0, 1).reshape(G, q * G), shift])
-    limit = lax.fori_loop(0, _DOUBLINGS, lambda _, a: a @ a, lax.stop_gradient(companion))
+    limit = loops.fori_loop(0, _DOUBLINGS, lambda _, a: a @ a, lax.stop_gradient(companion))
     stationary = jnp.all(jnp.abs(limit) < epsilon(unit))
 
     def double(_: Scalar, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
@@ -134,7 +133,7 @@ def stationary_covariance(errors: Errors, unit: Vector) -> tuple[Matrix, Scalar]
         return total + power @ total @ power.T, power @ power
 
     first = jnp.pad(errors.sigma / jnp.outer(unit, unit), (0, (q - 1) * G))
-    total, _ = lax.fori_loop(0, _DOUBLINGS, double, (first, jnp.where(stationary, companion, 0)))
+    total, _ = loops.fori_loop(0, _DOUBLINGS, double, (first, jnp.where(stationary, companion, 0)))
     units = jnp.tile(unit, q)
     return total * jnp.outer(units, units), stationary
 

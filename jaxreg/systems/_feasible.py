@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Scalar, Vector
+from jaxreg._core import Scalar, Vector, loops
 from jaxreg.solvers import implicit
 from jaxreg.systems._errors import Errors, Known, Structure, estimate, lagged_residuals
 from jaxreg.systems._panel import Panel
@@ -90,7 +90,7 @@ def _iterate(
         jnp.int32(0),
         jnp.array(False),
     )
-    return lax.while_loop(going, step, (start, first))[0]
+    return loops.while_loop(going, step, (start, first))[0]
 
 
 def _distance(old: Errors, new: Errors, unit: Vector) -> Scalar:

@@ -7,10 +7,10 @@ covariance. Nothing here has a derivative; ``_solution`` supplies one.
 from typing import TypeAlias
 
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 
 from jaxreg._core import Matrix, Vector
-from jaxreg.linalg._qr import reflect, triangle
+from jaxreg.linalg import _lapack as lapack
+from jaxreg.linalg._qr import reflect
 
 Estimate: TypeAlias = tuple[Vector, Matrix]
 
@@ -18,14 +18,14 @@ Estimate: TypeAlias = tuple[Vector, Matrix]
 def paige(rows: Matrix, noise: Matrix) -> Estimate:
     """Solve for A of full rank and a square, regular C: QR of A, then RQ of ``Q'C``."""
     r, turned = reflect(rows[:, :-1], jnp.concatenate([noise, rows[:, -1:]], axis=1))
-    t, z, p = jnp.flip(triangle(jnp.flip(turned[:, :-1]).T)).T, turned[:, -1], len(r)
-    explained = z[:p] - t[:p, p:] @ solve_triangular(t[p:, p:], z[p:])
+    t, z, p = jnp.flip(lapack.triangle(jnp.flip(turned[:, :-1]).T)).T, turned[:, -1], len(r)
+    explained = z[:p] - t[:p, p:] @ lapack.solve_triangular(t[p:, p:], z[p:])
     return back_substitute(r, explained, t[:p, :p])
 
 
 def back_substitute(r: Matrix, z: Vector, noise: Matrix) -> Estimate:
     """Solve the square problem ``z = r theta + noise v`` for triangular r."""
-    both = solve_triangular(r, jnp.concatenate([noise, z[:, None]], axis=1))
+    both = lapack.solve_triangular(r, jnp.concatenate([noise, z[:, None]], axis=1))
     return both[:, -1], both[:, :-1]
 
 
@@ -41,5 +41,5 @@ def observe(estimate: Estimate, rows: Matrix, spread: Vector) -> Estimate:
         jnp.concatenate([jnp.diag(spread), (a @ factor).T]),
         jnp.concatenate([jnp.zeros_like(a), factor.T]),
     )
-    v = solve_triangular(t, rows[:, -1] - a @ theta, trans=1)
+    v = lapack.solve_triangular(t, rows[:, -1] - a @ theta, transpose=True)
     return theta + v @ turned[: len(a)], turned[len(a) :].T

@@ -29,7 +29,7 @@ from jaxreg._core import (
     with_intercept,
 )
 from jaxreg.linalg._basis import least_squares, orthonormalize
-from jaxreg.linalg._qr import triangle
+from jaxreg.linalg._lapack import triangle
 
 
 @dataclasses.dataclass(frozen=True)

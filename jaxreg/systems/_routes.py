@@ -6,10 +6,10 @@ from typing import Literal, TypeAlias
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Mask, Matrix, Scalar, Vector, epsilon
+from jaxreg._core import Mask, Matrix, Scalar, Vector, epsilon, loops
 from jaxreg._core.branching import only_if
 from jaxreg.linalg._cholesky import rank_tolerance
-from jaxreg.linalg._qr import triangle
+from jaxreg.linalg._lapack import triangle
 from jaxreg.linalg._small import inverse_factor
 from jaxreg.systems._paige import Estimate, back_substitute, observe
 from jaxreg.systems._solution import Solution, differentiable, impose, misfit, unconstrained
@@ -89,7 +89,7 @@ def _by_gqr(system: System, blocks: Blocks) -> Solution:
         values, s, _ = block(i)
         return observe(estimate, values, s * lax.rsqrt(1 - s * s / 2))
 
-    return unconstrained(*lax.fori_loop(0, count, second_halves, first_halves))
+    return unconstrained(*loops.fori_loop(0, count, second_halves, first_halves))
 
 
 def _least_squares(system: System, blocks: Blocks, rows: Callable[[Rows], Matrix]) -> Estimate:
@@ -103,7 +103,7 @@ def _triangle(
     """Return R (K + 1, K + 1) of all blocks' ``rows``, and of one row for each aliased unknown."""
     count, block = blocks(max(6 * len(aliased), 512))
     start = jnp.diag(jnp.append(aliased, False).astype(like.dtype))
-    return lax.fori_loop(0, count, lambda i, r: triangle(jnp.vstack([r, rows(block(i))])), start)
+    return loops.fori_loop(0, count, lambda i, r: triangle(jnp.vstack([r, rows(block(i))])), start)
 
 
 def _constrain(system: System, blocks: Blocks, free: Solution) -> tuple[Solution, Scalar]:

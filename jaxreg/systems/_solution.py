@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Array, Matrix, Scalar, Vector, divide, epsilon, highest
+from jaxreg._core import Array, Matrix, Scalar, Vector, divide, epsilon, loops, scoped
 from jaxreg._core.branching import only_if
+from jaxreg.linalg import _lapack as lapack
 from jaxreg.systems._paige import observe
 
 
@@ -79,7 +80,7 @@ def _attach(products: Any, problem: Any, solution: Solution) -> Solution:
 
 
 @_attach.defjvp
-@highest
+@scoped
 def _attach_jvp(products: Any, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     """Differentiate ``b - N theta = H mu`` and ``H theta = h``."""
     theta, factor, fixed = solution = _attach(products, *primals)
@@ -88,7 +89,7 @@ def _attach_jvp(products: Any, primals: Any, tangents: Any) -> tuple[Solution, S
     n, h, d_n, d_h = (m[:, :-1] for m in (soft, hard, d_soft, d_hard))
     free = jnp.eye(len(theta), dtype=theta.dtype) - fixed
     filler = lax.stop_gradient(jnp.where(jnp.trace(fixed) > 0.5, jnp.max(jnp.abs(h)), 1))
-    h_inverse = jnp.linalg.solve(fixed @ h @ fixed + filler * free, fixed)
+    h_inverse = lapack.solve(fixed @ h @ fixed + filler * free, fixed)
     cov = factor @ factor.T
     gain = h_inverse - cov @ (n @ h_inverse)
     multiplier = h_inverse @ misfit(soft, theta)
@@ -117,5 +118,5 @@ def _independent(rows: Matrix, tolerance: Vector) -> tuple[Scalar, Matrix]:
         return j + 1, strength(rest), rest, basis.at[j].set(row)
 
     start: tuple[Array, ...] = (jnp.int32(0), strength(rows), rows, jnp.zeros_like(rows[:most]))
-    rank, _, _, basis = lax.while_loop(more, take, start)
+    rank, _, _, basis = loops.while_loop(more, take, start)
     return rank, basis

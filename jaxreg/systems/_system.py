@@ -14,8 +14,8 @@ from jax import lax
 
 from jaxreg._core import Array, Indices, Mask, Matrix, Result, Scalar, Vector, divide, epsilon, root
 from jaxreg.linalg._cholesky import own_units, pivoted
+from jaxreg.linalg._lapack import triangle
 from jaxreg.linalg._operands import magnitude
-from jaxreg.linalg._qr import triangle
 from jaxreg.systems._errors import Errors, stationary_covariance
 from jaxreg.systems._panel import Layout, Panel
 

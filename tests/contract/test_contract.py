@@ -158,7 +158,6 @@ def check_export(case):
     with jax.enable_x64(False), as_accelerator():
         exported = jax.export.export(jax.jit(jax.vmap(both)), platforms=["cuda", "tpu"])(*shapes)
     text = exported.mlir_module()
-    assert "inlineable" not in text, "a kernel that is tuned for the CPU reached an accelerator"
     assert not re.search(r"custom_call @\w*(callback|hybrid|lapack)", text)
     for line in re.findall(r"stablehlo\.(?:dot_general|convolution).*xf32>.*", text):
         assert "HIGHEST" in line, line

@@ -1,51 +1,24 @@
 """Code that is tuned for the CPU compiles at awkward sizes, and equals the accelerator's."""
 
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
 
 import jaxreg
 from jaxreg._core import order_statistic
-from jaxreg._core.platform import one_kernel
+from jaxreg._core.lanes import in_chunks
 from jaxreg._core.sums import total
 from jaxreg.linalg._small import inverse_factor, invert_positive, solve_positive
 from jaxreg.robust.breakdown import _search
 from jaxreg.robust.breakdown._cuts import rough_cut
 from tests.accelerator import as_accelerator
-from tests.processes import child_environment
 
 RNG = np.random.default_rng(0)
-# Under a user's own jit, XLA's default code generator applies.
-GENERATORS = pytest.mark.parametrize("new", [False, True], ids=["plain", "user"])
 
 
-def run(fn, *args, new=True):
-    return jax.jit(fn, compiler_options={"xla_cpu_use_fusion_emitters": new})(*args)
-
-
-@GENERATORS
-def test_one_kernel_takes_what_makes_xla_abort(new):
-    def scan(rows, unread):
-        return lax.scan(lambda carry, row: (carry * row + 1, None), rows[0] * 0, rows)[0] + 1
-
-    def awkward(x):
-        once, empty = x[:1], jnp.zeros((5, 0))
-        inside = lambda s: (s[0] + 1, one_kernel(scan)(s[1][None], x))  # noqa: E731
-        looped = lax.while_loop(lambda s: s[0] < 2, inside, (0, x[0]))[1]
-        return one_kernel(scan)(once, x), one_kernel(scan)(empty, x), looped
-
-    once, empty, looped = run(awkward, np.ones((3, 200_000)), new=new)
-    assert np.all(once == 2) and empty.shape == (0,) and np.all(looped == 2)
-
-
-@GENERATORS
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_kernels_compile_at_sizes_that_xla_would_hand_to_a_library(dtype, new):
+def test_kernels_compile_at_sizes_that_xla_would_hand_to_a_library(dtype):
     x = RNG.normal(size=(400, 600)).astype(dtype)
     half = RNG.normal(size=(3000, 5, 9)).astype(dtype)
     a = half @ half.mT
@@ -63,7 +36,7 @@ def test_kernels_compile_at_sizes_that_xla_would_hand_to_a_library(dtype, new):
             jax.vmap(invert_positive)(a)[0],
         )
 
-    columns, whole, none, kept, best, factor, solved, inverse = run(kernels, x, a, new=new)
+    columns, whole, none, kept, best, factor, solved, inverse = jax.jit(kernels)(x, a)
     np.testing.assert_array_equal(columns, np.sort(x, axis=0)[6])
     assert whole == np.sort(x, axis=None)[6] and none.shape == (0,)
     np.testing.assert_allclose(kept, 7, 1e-5)
@@ -95,27 +68,20 @@ def test_the_accelerator_paths_equal_the_cpu_paths():
 
     def compute():
         lowered = jax.jit(jax.vmap(fits)).lower(X, y)
-        return "inlineable" in lowered.as_text(), lowered.compile()(X, y)
+        return "optimization_barrier" in lowered.as_text(), lowered.compile()(X, y)
 
     marked, tuned = compute()
     with as_accelerator():
         still_marked, plain = compute()
-    assert not still_marked and marked == jax.__version__.startswith("0.10.")
+    assert marked and not still_marked
     for ours, theirs in zip(tuned, plain, strict=True):
         np.testing.assert_allclose(ours, theirs, 0, 1e-8)
 
 
-SHARDED = """
-import jax, numpy as np, jaxreg
-jax.config.update("jax_num_cpu_devices", 2)
-X = np.random.default_rng(0).normal(size=(4, 30, 5)).astype(np.float32)
-rows = jax.NamedSharding(jax.sharding.Mesh(np.array(jax.devices()), ("a",)), jax.P("a"))
-fit = jax.jit(jax.vmap(lambda X: jaxreg.huber(X[:, 1:], X[:, 0]).coef))
-np.testing.assert_allclose(fit(jax.device_put(X, rows)), fit(X), 0, 1e-4)
-"""
-
-
-def test_a_batch_that_the_user_shards_over_cpu_devices():
-    command = [sys.executable, "-c", SHARDED]
-    done = subprocess.run(command, capture_output=True, text=True, env=child_environment())
-    assert done.returncode == 0, done.stderr
+@pytest.mark.parametrize("size", [1, 8, 9, 23, 24])
+def test_chunks_equal_the_whole_batch(size):
+    x, shared = RNG.normal(size=(2, size, 3)), RNG.normal(size=3)
+    chunked = jax.vmap(in_chunks(lambda a, b: {"sum": a @ b, "same": a}, 4), (0, None))
+    out = jax.vmap(chunked, (0, None))(x, shared)
+    np.testing.assert_allclose(out["sum"], x @ shared)
+    np.testing.assert_array_equal(out["same"], x)

@@ -104,13 +104,20 @@ def test_the_chunk_respects_the_memory_budget(monkeypatch):
     assert chunk(1) == 1 < chunk(2**18) and chunk(2**16) * 21 * 21 * 8 <= 2**16
 
 
-def test_large_lapack_batches_never_run_from_several_threads():
+def test_the_users_own_lapack_batches_are_kept_small():
     # Two such calls at once would block each other for good on a two-core machine.
     stack = np.zeros((600, 100, 5))
     fn = functools.partial(jnp.linalg.qr, mode="r")
-    assert job_of(fn, 600, stack, axes=[0], chunk_size=256).plan.threads == 1
-    plan = job_of(fn, 600, stack, axes=[0]).plan
-    assert plan.threads > 1 and plan.chunk * 100 * 5 * 5 < 2e5
+    for chunk_size in (None, 256):
+        assert job_of(fn, 600, stack, axes=[0], chunk_size=chunk_size).plan.chunk * 2500 < 2e5
+
+
+def test_jaxregs_own_factorisations_need_no_guard():
+    def fn(X):
+        return jaxreg.ridge(X[:, 1:], X[:, 0], "gcv").coef
+
+    plan = job_of(fn, 600, np.zeros((600, 60, 21)), axes=[0], chunk_size=256).plan
+    assert plan.chunk == 256 and plan.threads > 1
 
 
 def test_only_the_fields_taken_are_computed():

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxreg
+from jaxreg.montecarlo import _cache
 
 KEY = jax.random.key(1)
 
@@ -45,16 +46,15 @@ def test_nothing_but_failures_gives_nan():
     assert np.isnan(summary.mean) and np.isnan(summary.stderr) and summary.failed == 4
 
 
-def test_a_grid_is_one_tidy_table_and_floats_share_a_trace(tmp_path):
-    traces = []
+def test_a_grid_is_one_tidy_table_and_floats_share_a_compilation(tmp_path):
+    jax.clear_caches()
 
     def fn(key, n, sd):
-        traces.append(n)
         return {"total": sd * jax.random.normal(key, (n,)).sum(), "pair": jnp.array([n, sd])}
 
     grid = {"n": [1, 4], "sd": np.array([1.0, 3.0])}
     table = pd.DataFrame(jaxreg.simulate_grid(fn, KEY, 4000, grid, checkpoint=tmp_path))
-    assert traces == [1, 4] and len(list(tmp_path.iterdir())) == 4
+    assert len(_cache.caches().programs.values) == 2 and len(list(tmp_path.iterdir())) == 4
     assert list(table["quantity"][:3]) == ["pair[0]", "pair[1]", "total"] and len(table) == 12
     totals = table[table["quantity"] == "total"]
     np.testing.assert_allclose(totals["variance"], totals["n"] * totals["sd"] ** 2, rtol=0.1)

@@ -128,15 +128,6 @@ def test_shortcut_equals_the_full_pass_with_ties_and_zero_weights():
     close(gcv(), dense.criterion("gcv", dense.spline(x, w, x, 0.3), Y, w))
 
 
-def test_the_accelerator_path_equals_the_cpu_path():
-    arguments = np.diff(np.sort(X)), W, Y[:, None], 3.0
-    plain = jax.jit(_filters.both_ways.__wrapped__)(*arguments)
-    for ours, theirs in zip(
-        *map(jax.tree.leaves, (_filters.both_ways(*arguments), plain)), strict=True
-    ):
-        close(ours, theirs, 1e-13)
-
-
 def test_segments_equal_one_pass(monkeypatch):
     arguments = np.diff(np.sort(X)), W, Y[:, None], 3.0
     whole = _filters.left_out(*arguments)

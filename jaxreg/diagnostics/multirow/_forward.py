@@ -26,6 +26,7 @@ from jaxreg._core import (
     flag,
     keep,
     kernel,
+    loops,
     method,
     order_statistic,
     root,
@@ -207,7 +208,7 @@ def search(
 
     sizes = jnp.arange(1, n + 1, dtype=jnp.int32)
     state = first, jnp.where(first, jnp.sum(first, dtype=jnp.int32), -1), jnp.zeros((), y.dtype)
-    (_, entry, variance), series = lax.scan(step, state, sizes)
+    (_, entry, variance), series = loops.scan(step, state, sizes)
     flags = union(series.pop("status"))
     flags |= flag(~jnp.any(first) & (status == 0), Status.DEGENERATE)
     result = ForwardSearch(

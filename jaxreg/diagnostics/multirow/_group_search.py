@@ -23,6 +23,7 @@ from jaxreg._core import (
     flag,
     has,
     kernel,
+    loops,
     method,
     static,
 )
@@ -162,7 +163,7 @@ def _extend(q: Matrix, e: Vector, df: Scalar, rank: Scalar, by: Scalar, stem: Ar
     rows = tuple(a.at[stem].get(mode="fill", fill_value=0) for a in (q, e))
     one = jnp.ones((), e.dtype)
     start = jnp.eye(p, dtype=e.dtype), jnp.zeros(p, e.dtype), 0 * one, one, floor * one
-    (inverse, shift, explained, determinant, noise), _ = lax.scan(delete, start, rows)
+    (inverse, shift, explained, determinant, noise), _ = loops.scan(delete, start, rows)
 
     # Leverages are linear in the inverse, so a whole chunk takes one product.
     def quadratic(matrix: Matrix) -> Vector:
@@ -193,7 +194,7 @@ def _extend(q: Matrix, e: Vector, df: Scalar, rank: Scalar, by: Scalar, stem: Ar
     def andrews_pregibon() -> Vector:
         return -determinant * room * kept()
 
-    return lax.switch(by, [cook, mdffits, covratio, andrews_pregibon, lambda: explained])
+    return loops.switch(by, [cook, mdffits, covratio, andrews_pregibon, lambda: explained])
 
 
 def _exhaustive(
@@ -214,7 +215,7 @@ def _exhaustive(
         return leaders, state[1] + skipped
 
     start = _no_leaders(top, size, w), jnp.int32(0)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(-(-total // chunk)), visit, start)
+    return loops.fori_loop(jnp.int32(0), jnp.int32(-(-total // chunk)), visit, start)
 
 
 def _greedy(
@@ -232,7 +233,7 @@ def _greedy(
         leaders, more = _merge(empty, stems, score(stems), allowed)
         return leaders, skipped + more
 
-    return lax.fori_loop(0, size, grow, ((empty[0], empty[1].at[0].set(0)), jnp.int32(0)))
+    return loops.fori_loop(0, size, grow, ((empty[0], empty[1].at[0].set(0)), jnp.int32(0)))
 
 
 def _no_leaders(count: int, size: int, w: Vector) -> Leaders:
@@ -261,7 +262,7 @@ def _merge(
         return groups, kept, scores, best.at[stem].set(jnp.max(scores[stem]))
 
     start = *leaders, scores, jnp.max(scores, axis=1)
-    groups, kept, *_ = lax.while_loop(lambda s: jnp.max(s[3]) > jnp.min(s[1]), promote, start)
+    groups, kept, *_ = loops.while_loop(lambda s: jnp.max(s[3]) > jnp.min(s[1]), promote, start)
     return (groups, kept), skipped
 
 
@@ -280,4 +281,4 @@ def _unrank(numbers: Array, binomials: Array) -> Array:
         member = jnp.searchsorted(counts, left, side="right").astype(jnp.int32) - 1
         return left - counts[member], member
 
-    return lax.scan(largest, numbers, binomials)[1].T
+    return loops.scan(largest, numbers, binomials)[1].T

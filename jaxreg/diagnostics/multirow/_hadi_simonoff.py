@@ -23,6 +23,7 @@ from jaxreg._core import (
     flag,
     keep,
     kernel,
+    loops,
     method,
     root,
     row_fields,
@@ -150,8 +151,8 @@ def _grow(
 
     score = jnp.where(used, jnp.sqrt(w) * jnp.abs(whole.residuals), jnp.inf)
     nobody = jnp.zeros_like(used)
-    first = lax.fori_loop(0, rank, lambda _, inside: add_best(inside, score), nobody)
-    return lax.while_loop(
+    first = loops.fori_loop(0, rank, lambda _, inside: add_best(inside, score), nobody)
+    return loops.while_loop(
         lambda state: ~state.done & (state.iterations < n),
         step,
         _State(first, score, nobody, failed, jnp.int32(0)),

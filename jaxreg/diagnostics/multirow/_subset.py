@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jaxreg._core import Mask, Matrix, Scalar, Vector, divide, kernel
+from jaxreg._core import Mask, Matrix, Scalar, Vector, divide, kernel, loops
 from jaxreg.linalg._basis import Basis, least_squares, orthonormalize
 
 
@@ -68,7 +67,7 @@ def exchange(inside: Mask, score: Vector) -> Mask:
         worst = jnp.argmax(jnp.where(inside, score, -jnp.inf))
         return add_best(inside, score) & (jnp.arange(len(score)) != worst)
 
-    return lax.while_loop(disordered, swap, inside)
+    return loops.while_loop(disordered, swap, inside)
 
 
 def to_mask(rows: jax.Array, n: int) -> tuple[Mask, Scalar]:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 
-from jaxreg._core import Array, Scalar, Vector
+from jaxreg._core import Array, Scalar, Vector, loops
 
 WIDEST = {"mcd": 40, "mve": 25}
 """The most columns simulated."""
@@ -59,7 +59,7 @@ def normal_ellipsoid(mass: Vector, k: Scalar, largest: int) -> tuple[Vector, Vec
 
     # Newton's method on the log of the tail starts from Wilson and Hilferty's approximation.
     start = k / 2 * (1 - 2 / (9 * k) - ndtri(tail) * jnp.sqrt(2 / (9 * k))) ** 3
-    half, last = lax.fori_loop(0, 5, improve, (start, start))
+    half, last = loops.fori_loop(0, 5, improve, (start, start))
     return 2 * half, jnp.where(partial, mass / (mass - last), 1)
 
 

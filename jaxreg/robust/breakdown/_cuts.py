@@ -1,7 +1,5 @@
 """Keeping the ``h`` rows of least size, for many candidates on the last axis at once."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -12,9 +10,10 @@ from jaxreg._core import (
     Matrix,
     Scalar,
     Vector,
+    loops,
     order_statistic,
 )
-from jaxreg._core.platform import one_kernel, stored
+from jaxreg._core.platform import materialize
 from jaxreg._core.sums import fold, padded, total
 
 
@@ -27,8 +26,8 @@ def rough_cut(sizes: Matrix, present: Mask, h: Scalar, bits: int = 13) -> tuple[
     integer = jnp.int16 if len(sizes) < 2**15 - 8 else jnp.int32
     keys = lax.bitcast_convert_type(jnp.abs(sizes).astype(jnp.float32), jnp.int32) >> (31 - bits)
     keys = jnp.where(present[:, None], keys, 2**bits - 1).astype(jnp.int16)
-    keys, wanted = stored(padded(keys, 2**bits - 1)), h.astype(integer)
-    cut, below, through = one_kernel(functools.partial(_leading_bits, bits))(keys, wanted)
+    keys, wanted = materialize(padded(keys, 2**bits - 1)), h.astype(integer)
+    cut, below, through = _leading_bits(bits, keys, wanted)
     share = (wanted - below).astype(sizes.dtype) / (through - below).astype(sizes.dtype)
     value = lax.bitcast_convert_type(cut.astype(jnp.int32) << (31 - bits), jnp.float32)
     keys = keys[: len(sizes)]
@@ -41,14 +40,14 @@ def _leading_bits(bits: int, keys: Array, wanted: Scalar) -> tuple[Array, ...]:
 
     def decide(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         bit, cut, below, through = state
-        count = total(stored(fold(jnp.add, (keys < stored(cut | bit)[None]).astype(wanted.dtype))))
+        count = total(fold(jnp.add, (keys < (cut | bit)[None]).astype(wanted.dtype)))
         short = count < wanted
         cut, below = jnp.where(short, cut | bit, cut), jnp.where(short, count, below)
         return bit >> 1, cut, below, jnp.where(short, through, count)
 
     zero = jnp.zeros(keys.shape[1], wanted.dtype)
     start = jnp.int16(2 ** (bits - 1)), zero.astype(jnp.int16), zero, zero + len(keys)
-    return lax.fori_loop(0, bits, decide, start)[1:]
+    return loops.fori_loop(0, bits, decide, start)[1:]
 
 
 def exact_cut(sizes: Matrix, present: Mask, h: Array) -> tuple[Vector, Matrix]:

@@ -20,6 +20,7 @@ from jaxreg._core import (
     divide,
     epsilon,
     flag,
+    loops,
     order_statistic,
     root,
     row_fields,
@@ -155,7 +156,7 @@ def damping(table: Matrix, w: Vector, centered: bool) -> tuple[Vector, Vector, V
         return (values, mask & (values > 0)), middle
 
     if centered:
-        center, spread = lax.scan(deviate, (columns, present), length=2)[1]
+        center, spread = loops.scan(deviate, (columns, present), length=2)[1]
     else:
         center = jnp.zeros(len(columns), table.dtype)
         spread = lower_medians(jnp.abs(columns), present & (columns != 0))

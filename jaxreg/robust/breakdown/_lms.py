@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
 from jaxreg._core import (
     MAD_TO_SD,
@@ -15,10 +14,10 @@ from jaxreg._core import (
     Vector,
     divide,
     epsilon,
+    loops,
     method,
     order_statistic,
 )
-from jaxreg._core.platform import stored
 from jaxreg._core.sums import argmax, dot
 from jaxreg.robust.breakdown import _search
 from jaxreg.robust.breakdown._candidates import residuals_of
@@ -139,7 +138,7 @@ def _minimax(table: Matrix, theta: Matrix, covered: Array) -> _Minimax:
         r = row[-1] - jnp.sum(terms, axis=0)
         sign, excess = jnp.where(r < 0, -1, 1).astype(r.dtype), jnp.abs(r) - level
         column = jnp.concatenate([sign[None] * row[:-1], jnp.ones_like(row[:1])])
-        direction = dot(inverse.swapaxes(0, 1), stored(column)[:, None])
+        direction = dot(inverse.swapaxes(0, 1), column[:, None])
         least = eps**0.5 * jnp.max(jnp.abs(direction), axis=0, keepdims=True)
         # A coordinate that no row holds yet is taken over first, by the largest pivot.
         free = (fits.rows == n) & (slot < size - 1) & (jnp.abs(direction) > least)
@@ -148,8 +147,8 @@ def _minimax(table: Matrix, theta: Matrix, covered: Array) -> _Minimax:
         moving = excess > 8 * eps * (jnp.abs(row[-1]) + jnp.sum(jnp.abs(terms), axis=0))
         leaving &= moving[None]
         weight = divide(leaving.astype(r.dtype), direction)
-        change = dot(stored(weight)[:, None], inverse)
-        inverse = inverse - stored(direction - leaving)[:, None] * change[None]
+        change = dot(weight[:, None], inverse)
+        inverse = inverse - (direction - leaving)[:, None] * change[None]
         fits = _Minimax(
             fits.solution + excess[None] * change,
             jnp.where(leaving, worst[None], fits.rows),
@@ -160,7 +159,7 @@ def _minimax(table: Matrix, theta: Matrix, covered: Array) -> _Minimax:
 
     identity = jnp.eye(size, dtype=table.dtype)[:, :, None] + jnp.zeros_like(theta[:1, None])
     start = _unheld(theta, n), identity, jnp.int32(0), jnp.bool_(True)
-    return lax.while_loop(lambda state: state[3] & (state[2] < 50 * size), pivot, start)[0]
+    return loops.while_loop(lambda state: state[3] & (state[2] < 50 * size), pivot, start)[0]
 
 
 least_median = Trimming("lms", _narrow, _finish)

@@ -24,6 +24,7 @@ from jaxreg._core import (
     epsilon,
     flag,
     kernel,
+    loops,
     method,
 )
 from jaxreg.linalg._small import solve_positive
@@ -224,7 +225,7 @@ def _descend(
         return trial, safe, jnp.where(accepted, reach, last), bold, steps + 1, done
 
     no = jnp.zeros(count, bool)
-    _, theta, reach, _, steps, done = lax.while_loop(
+    _, theta, reach, _, steps, done = loops.while_loop(
         lambda state: ~jnp.all(state[5]) & (state[4] < max_iter),
         advance,
         (theta, theta, reach, no, jnp.int32(0), no),
@@ -249,7 +250,7 @@ def _reach(r: Matrix, target: Scalar, guess: Vector, tol: float, max_iter: int) 
         return new, low, high, steps + 1, jnp.any(jnp.abs(new - at) > tol)
 
     start = jnp.fmax(jnp.log(guess), floor), floor, floor + jnp.inf, jnp.int32(0), jnp.bool_(True)
-    return jnp.exp(lax.while_loop(lambda s: s[4] & (s[3] < max_iter), advance, start)[0])
+    return jnp.exp(loops.while_loop(lambda s: s[4] & (s[3] < max_iter), advance, start)[0])
 
 
 def _consistent_constant(breakdown: Scalar) -> Scalar:
@@ -264,4 +265,4 @@ def _consistent_constant(breakdown: Scalar) -> Scalar:
         mean, slope = 1 - m0 + 3 * m1 - 3 * m2 + m3, 6 * (m1 - 2 * m2 + m3)
         return c * (mean / breakdown) ** (mean / slope)
 
-    return lax.fori_loop(0, 6, improve, jnp.sqrt(3 / breakdown))
+    return loops.fori_loop(0, 6, improve, jnp.sqrt(3 / breakdown))

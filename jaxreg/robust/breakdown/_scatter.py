@@ -27,6 +27,7 @@ from jaxreg._core import (
     flag,
     keep,
     kernel,
+    loops,
     order_statistic,
     root,
 )
@@ -202,7 +203,7 @@ def fit_scatter(
         return present & found.on_flat & near, (found, stretch, factor)
 
     # Two rounds of one loop compile once: the raw estimates, then the reweighted ones.
-    both, stretch, factor = lax.scan(reweight, rows, length=2)[1]
+    both, stretch, factor = loops.scan(reweight, rows, length=2)[1]
     raw, final = (_Moments(*(field[i] for field in both)) for i in (0, 1))
     exact, singular = raw.singular, raw.singular | final.singular
     inflation = jnp.where(singular, 1, consistency[1] * small_sample[1])

@@ -21,10 +21,10 @@ from jaxreg._core import (
     Matrix,
     Scalar,
     Vector,
-    highest,
+    loops,
 )
+from jaxreg._core.lanes import in_chunks
 from jaxreg._core.order import to_keys
-from jaxreg._core.platform import on_cpu, one_kernel
 from jaxreg.robust.breakdown._subsets import present_rows, random_words
 
 Step: TypeAlias = Callable[[Any], tuple[Vector, Any]]
@@ -43,11 +43,7 @@ def run_search(search: Callable[..., Any], *args: Any, **options: Any) -> Any:
     One search already fills the vector lanes and the cache, and alone it can stop early.
     An accelerator wants the whole batch at once.
     """
-    # The batching rule calls it again later: outside the precision scope, and from the cache.
-    search = jax.jit(highest(functools.partial(search, **options)))
-    if on_cpu():
-        search = jax.custom_batching.sequential_vmap(search)
-    return search(*lax.stop_gradient(args))
+    return in_chunks(functools.partial(search, **options), 1)(*lax.stop_gradient(args))
 
 
 def bounded(table: Matrix) -> Matrix:
@@ -79,7 +75,9 @@ def finalist_count(table: Matrix, usual: int) -> int:
 def screen(step: Step, candidates: Any, valid: Mask, steps: int, count: int) -> Any:
     """Take ``steps`` steps from every candidate, and return the best ``count`` that differ."""
     unknown = jnp.zeros(len(valid), candidates.dtype)
-    objective, candidates = lax.fori_loop(0, steps, lambda _, s: step(s[1]), (unknown, candidates))
+    objective, candidates = loops.fori_loop(
+        0, steps, lambda _, s: step(s[1]), (unknown, candidates)
+    )
     return candidates[..., best(objective, valid, count)]
 
 
@@ -95,7 +93,7 @@ def best(objective: Vector, valid: Mask, count: int, distinct: bool = True) -> I
             least if distinct else index == place, jnp.iinfo(left.dtype).max, left
         ), place
 
-    return one_kernel(lambda left: lax.scan(take, left, length=count)[1], count > 2)(left)
+    return loops.scan(take, left, length=count)[1]
 
 
 def converge(
@@ -135,7 +133,7 @@ def converge(
         )
 
     no = jnp.bool_(False)
-    candidates, _, champion, _, steps, done = lax.while_loop(
+    candidates, _, champion, _, steps, done = loops.while_loop(
         lambda state: ~state[5] & (state[4] < max_iter),
         advance,
         (candidates, unknown, unknown[0], no, jnp.int32(0), no),

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Array, Indices, Mask, Matrix, Vector, divide, epsilon
-from jaxreg._core.platform import stored
+from jaxreg._core import Array, Indices, Mask, Matrix, Vector, divide, epsilon, loops
+from jaxreg._core.platform import materialize
 from jaxreg._core.sums import dot
 
 # Larger subsets are few only when there are hardly more rows than coefficients.
@@ -72,7 +72,7 @@ def elemental_fits(key: Array, u: Matrix, y: Vector, present: Mask, starts: int)
             found = (position < count) & (dot(new, new) > tolerance * dot(row[:p], row[:p]))
             return tries + 1, position, found, row, new
 
-        _, position, found, row, new = lax.while_loop(
+        _, position, found, row, new = loops.while_loop(
             lambda trial: (trial[0] == 0) | (jnp.any(valid & ~trial[2]) & (trial[0] < cycle)),
             probe,
             (
@@ -84,11 +84,9 @@ def elemental_fits(key: Array, u: Matrix, y: Vector, present: Mask, starts: int)
             ),
         )
         # Moving along the part of the row that is new leaves the earlier rows fitted.
-        new = stored(jnp.where(found[None], new, 0))
-        coef = coef + new * stored(divide(row[p] - dot(row[:p], coef), dot(row[:p], new)))[None]
-        projector = (
-            projector - new[:, None] * stored(new * stored(divide(1, dot(new, new)))[None])[None]
-        )
+        new = materialize(jnp.where(found[None], new, 0))
+        coef = coef + new * divide(row[p] - dot(row[:p], coef), dot(row[:p], new))[None]
+        projector = projector - new[:, None] * (new * divide(1, dot(new, new))[None])[None]
         return chosen.at[j].set(position), projector, coef, valid & found
 
     start = (
@@ -97,7 +95,7 @@ def elemental_fits(key: Array, u: Matrix, y: Vector, present: Mask, starts: int)
         jnp.zeros((p, starts), u.dtype),
         jnp.ones(starts, bool),
     )
-    chosen, _, coef, valid = lax.fori_loop(jnp.int32(0), rank, add_row, start)
+    chosen, _, coef, valid = loops.fori_loop(jnp.int32(0), rank, add_row, start)
     return Elemental(jnp.where(chosen < 0, n, row_of.at[chosen].get(mode="clip")), coef, valid)
 
 

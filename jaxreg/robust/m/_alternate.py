@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Array, Matrix, Scalar, Vector, divide, epsilon
+from jaxreg._core import Array, Matrix, Scalar, Vector, divide, epsilon, loops
 from jaxreg.robust.m._newton import ScaleSearch
 from jaxreg.robust.m._problem import Found, Problem, is_exact, scale_condition
 from jaxreg.solvers import implicit, minimize
@@ -73,7 +73,7 @@ def _alternate(problem: Problem, start: Vector, solve: Callable[..., Any]) -> tu
         jnp.int32(0),
         no,
     )
-    return lax.while_loop(lambda state: ~state[-1], search_round, state)[:2]
+    return loops.while_loop(lambda state: ~state[-1], search_round, state)[:2]
 
 
 def _smooth(x: Vector, known: tuple[Problem, Scalar]) -> Scalar:

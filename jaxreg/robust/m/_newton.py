@@ -9,9 +9,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jaxreg._core import Scalar, Vector, divide, epsilon
+from jaxreg._core import Matrix, Scalar, Vector, divide, epsilon, loops
+from jaxreg._core.lanes import in_chunks
+from jaxreg._core.sums import inner_products
+from jaxreg.linalg._basis import combine
 from jaxreg.linalg._small import invert_positive
 from jaxreg.robust.m._problem import Found, Problem, is_exact
 from jaxreg.solvers._quadratic import Norms, minimize_quadratic
@@ -60,6 +62,10 @@ class _State(NamedTuple):
 
 def newton(problem: Problem, start: Vector) -> Found:
     """Solve a problem that carries no derivative."""
+    return in_chunks(_iterate, 32)(problem, start)
+
+
+def _iterate(problem: Problem, start: Vector) -> Found:
     settings, zero = problem.settings, jnp.zeros((), start.dtype)
     classical = settings.solver == "irls" or not settings.loss.convex
     state = _State(
@@ -73,18 +79,20 @@ def newton(problem: Problem, start: Vector) -> Found:
         iterations=jnp.int32(0),
         converged=jnp.bool_(False),
     )
-    end = lax.while_loop(
+    # With the rows last, every product in a step runs along contiguous memory.
+    columns = problem.u.T
+    end = loops.while_loop(
         lambda s: ~s.converged & (s.iterations < settings.max_iter) & ~jnp.isnan(s.search.scale),
-        lambda s: _step(problem, s),
+        lambda s: _step(problem, columns, s),
         state,
     )
     return Found(end.x, end.search.scale, end.multipliers, end.iterations, end.converged)
 
 
-def _step(problem: Problem, state: _State) -> _State:
-    settings, u, w, x = problem.settings, problem.u, problem.w, state.x
+def _step(problem: Problem, columns: Matrix, state: _State) -> _State:
+    settings, w, x = problem.settings, problem.w, state.x
     loss, eps, penalized = settings.loss, epsilon(x), settings.separable or settings.l2 is not None
-    r, floor = problem.y - u @ x, problem.floor(x)
+    r, floor = problem.y - combine(x, columns), problem.floor(x)
     target, sensitivity = jax.value_and_grad(problem.scale)(r)
     if settings.rule != "fixed":
         target, sensitivity = jnp.maximum(target, floor), jnp.where(target > floor, sensitivity, 0)
@@ -98,8 +106,10 @@ def _step(problem: Problem, state: _State) -> _State:
     weight, bend = (w * jnp.where(opening, 1, value) for value in (loss.weight(z), loss.dpsi(z)))
     curvature = bend + jnp.maximum(state.damping, eps**0.5) * jnp.abs(weight - bend)
     curvature = jnp.maximum(curvature, eps**0.5 * weight) if settings.separable else curvature
-    gram = (u * curvature[:, None]).T @ u
-    pull, drift, lever = jnp.stack([weight * r, (weight - bend) * r / scale, sensitivity]) @ u
+    gram = inner_products(columns, columns * curvature[None])
+    pull, drift, lever = (
+        columns @ v for v in (weight * r, (weight - bend) * r / scale, sensitivity)
+    )
     if settings.l2 is not None:
         gram, pull = gram + problem.ridge(), pull - problem.ridge() @ x
 
@@ -117,7 +127,7 @@ def _step(problem: Problem, state: _State) -> _State:
         moved, multipliers = x + step, state.multipliers
         definite = jnp.all((pivots > 0) | ~problem.free(x)) | (state.damping >= 1)
 
-    before, after = problem.losses(r, scale), problem.losses(r - u @ step, scale)
+    before, after = problem.losses(r, scale), problem.losses(r - combine(step, columns), scale)
     gain, rounding = jnp.sum(before - after), 16 * eps * jnp.sum(before)
     if penalized:
         charge = problem.penalty(x, multipliers)

@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 
 from jaxreg._core import (
     Data,
@@ -22,6 +21,7 @@ from jaxreg._core import (
     flag,
     keep,
     kernel,
+    loops,
     method,
     root,
     seal,
@@ -126,7 +126,7 @@ def _stepwise(
         record = jnp.where(taken, row, -1), signal, df, jnp.sum(movable).astype(y.dtype)
         return w.at[row].multiply(~taken), (record, jnp.where(exact, 0, rss))
 
-    record, rss = lax.scan(move, w, jnp.arange(steps + 1, dtype=jnp.int32))[1]
+    record, rss = loops.scan(move, w, jnp.arange(steps + 1, dtype=jnp.int32))[1]
     candidates, signal, df, tests = (values[:-1] for values in record)
     taken, infinite = candidates >= 0, rss[1:] == 0
     t = jnp.where(infinite, jnp.copysign(jnp.inf, signal), divide(signal, root(rss[1:])))

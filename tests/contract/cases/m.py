@@ -9,7 +9,6 @@ from tests.contract.case import Case
 
 
 def huber(X, y, w, t):
-    # huber and m_estimate differ only in how they name the loss, and share one kernel.
     fit = jaxreg.huber(X, y, k=1.345 * t, weights=w)
     more = {"measures": jaxreg.fit_measures(fit), "influence": jaxreg.influence(fit)}
     return SimpleNamespace(fit=fit, status=fit.status, **more)
@@ -50,10 +49,16 @@ def bounded_residual(X, y, w, t):
 
 CASES = [
     Case(
-        "huber+m_estimate+influence+fit_measures",
+        "huber+influence+fit_measures",
         huber,
         "fit.coef fit.scale fit.stderr measures.mae measures.correlation measures.adj_r2",
         "fit.fitted influence.cook influence.dfbetas influence.rstudent",
+    ),
+    Case(
+        "m_estimate",
+        lambda X, y, w, t: jaxreg.m_estimate(X, y, losses.Bisquare(4.685 * t), weights=w),
+        "coef scale stderr",
+        "robust_weights",
     ),
     Case("mean_shift", bounded_shift, "coef shift scale l2", ordered=True),
     Case(

@@ -1,0 +1,155 @@
+"""The factorisations that JAX hands to LAPACK, in a form that is safe to batch.
+
+jaxlib can split a batched LAPACK call over XLA's threads and wait for them there, so two such
+calls at once may block each other for good. On a CPU these functions therefore take one matrix
+at a time under ``vmap``; an accelerator gets the whole batch. No other module calls LAPACK.
+
+The solves and ``slogdet`` have derivatives. The factorisations have none.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxreg._core import Array, Matrix, Scalar, Vector, scoped
+from jaxreg._core.platform import on_cpu
+from jaxreg._core.sharding import alike
+
+
+def _one_at_a_time(fn: Callable[[Matrix], Any]) -> Callable[[Matrix], Any]:
+    in_turn = jax.custom_batching.sequential_vmap(scoped(fn))
+    return jax.jit(functools.wraps(fn)(lambda a: (in_turn if on_cpu() else fn)(a)))
+
+
+@_one_at_a_time
+def cholesky(a: Matrix) -> Matrix:
+    """Return the lower factor, from the lower triangle; it is NaN unless ``a`` is definite."""
+    return lax.linalg.cholesky(a, symmetrize_input=False)
+
+
+@_one_at_a_time
+def qr(a: Matrix) -> tuple[Matrix, Matrix]:
+    """Return the thin Q and R."""
+    q, r = jnp.linalg.qr(a)
+    return q, r
+
+
+@_one_at_a_time
+def reflectors(a: Matrix) -> tuple[Matrix, Vector]:
+    """Return a QR in LAPACK's packed form, transposed, and the reflectors' factors."""
+    packed, tau = jnp.linalg.qr(a, mode="raw")
+    return packed, tau
+
+
+def triangle(a: Matrix) -> Matrix:
+    """Return R (min(m, n), n) with whatever signs, without forming Q."""
+    return jnp.triu(reflectors(a)[0].T[: min(a.shape)])
+
+
+@_one_at_a_time
+def svd(a: Matrix) -> tuple[Matrix, Vector, Matrix]:
+    """Return the thin U, the singular values and V'."""
+    u, s, vt = jnp.linalg.svd(a, full_matrices=False)
+    return u, s, vt
+
+
+@_one_at_a_time
+def eigenvectors(a: Matrix) -> Matrix:
+    """Return those of a symmetric matrix as columns, by rising eigenvalue."""
+    return jnp.linalg.eigh(a)[1]
+
+
+@_one_at_a_time
+def _lu(a: Matrix) -> tuple[Array, ...]:
+    return tuple(lax.linalg.lu(a))
+
+
+@functools.partial(jax.jit, static_argnames=("lower", "transpose", "unit_diagonal"))
+@scoped
+def solve_triangular(
+    a: Matrix,
+    b: Array,
+    *,
+    lower: bool = False,
+    transpose: bool = False,
+    unit_diagonal: bool = False,
+) -> Array:
+    """Solve ``a x = b``, or ``a' x = b``, for ``b`` (p,) or (p, m), reading one triangle."""
+    a, b = alike((a, b))
+    used = (jnp.tril if lower else jnp.triu)(a, (-1 if lower else 1) * unit_diagonal)
+    used = used + jnp.eye(len(a), dtype=a.dtype) if unit_diagonal else used
+    frozen = lax.stop_gradient(a)
+    return lax.custom_linear_solve(
+        lambda x: (used.T if transpose else used) @ x,
+        b,
+        lambda _, v: substitute(frozen, v, lower, transpose, unit_diagonal),
+        lambda _, v: substitute(frozen, v, lower, not transpose, unit_diagonal),
+    )
+
+
+def solve_cholesky(factor: Matrix, b: Array) -> Array:
+    """Solve ``factor factor' x = b``, given the result of ``cholesky``; no derivative."""
+    return substitute(factor, substitute(factor, b), transpose=True)
+
+
+@jax.jit
+@scoped
+def solve(a: Matrix, b: Array) -> Array:
+    """Solve ``a x = b`` by LU with row exchanges, for ``b`` (p,) or (p, m)."""
+    a, b = alike((a, b))
+    packed, _, order = _lu(lax.stop_gradient(a))
+
+    def forward(_: Any, v: Array) -> Array:
+        return substitute(packed, substitute(packed, v[order], unit_diagonal=True), lower=False)
+
+    def transposed(_: Any, v: Array) -> Array:
+        v = substitute(packed, substitute(packed, v, False, True), True, True, True)
+        return jnp.zeros_like(v).at[order].set(v, unique_indices=True)
+
+    return lax.custom_linear_solve(lambda x: a @ x, b, forward, transposed)
+
+
+@jax.custom_jvp
+def slogdet(a: Matrix) -> tuple[Scalar, Scalar]:
+    """Return the determinant's sign and the log of its size."""
+    packed, swaps, _ = _lu(a)
+    pivots = jnp.diagonal(packed)
+    signs = jnp.where(swaps == jnp.arange(len(a), dtype=swaps.dtype), pivots, -pivots)
+    return jnp.prod(jnp.sign(signs)), jnp.sum(jnp.log(jnp.abs(pivots)))
+
+
+@slogdet.defjvp
+@scoped
+def _slogdet_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[tuple, tuple]:
+    sign, log_det = slogdet(*primals)
+    return (sign, log_det), (jnp.zeros_like(sign), jnp.trace(solve(*primals, *tangents)))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def substitute(
+    a: Matrix, b: Array, lower: bool = True, transpose: bool = False, unit_diagonal: bool = False
+) -> Array:
+    """Do as ``solve_triangular``, with less to trace and no derivative."""
+
+    def whole(a: Matrix, b: Matrix) -> Matrix:
+        return lax.linalg.triangular_solve(
+            a, b, left_side=True, lower=lower, transpose_a=transpose, unit_diagonal=unit_diagonal
+        )
+
+    in_turn = jax.custom_batching.custom_vmap(whole)
+
+    @in_turn.def_vmap
+    def rule(size: int, batched: list[bool], a: Array, b: Array) -> tuple[Array, bool]:
+        if not batched[0]:
+            # With one matrix for the whole batch, the right sides are only more columns.
+            columns = jnp.moveaxis(b, 0, 1).reshape(len(a), size * b.shape[2])
+            return jnp.moveaxis(in_turn(a, columns).reshape(len(a), size, b.shape[2]), 1, 0), True
+        b = b if batched[1] else jnp.broadcast_to(b, (size, *b.shape))
+        return lax.map(lambda pair: in_turn(*pair), (a, b)), True
+
+    columns = b[:, None] if b.ndim == 1 else b
+    return (in_turn if on_cpu() else whole)(*alike((a, columns))).reshape(b.shape)

@@ -1,0 +1,46 @@
+"""The line search of the default optimiser. Those of optax cannot be traced in ``shard_map``."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxreg._core import Scalar, epsilon, loops
+
+_DECREASE, _CURVATURE, _TRIALS = 1e-4, 0.9, 60
+
+
+class _Bracket(NamedTuple):
+    low: Scalar
+    high: Scalar
+    step: Scalar
+    trials: Scalar
+    found: Scalar
+
+
+def wolfe_step(objective: Callable[[Any], Scalar], x: Any, direction: Any) -> Any:
+    """Scale ``direction`` to meet the weak Wolfe conditions, by doubling and then bisection."""
+
+    def scaled(step: Scalar) -> Any:
+        return jax.tree.map(lambda d: step.astype(d.dtype) * d, direction)
+
+    def value_and_slope(step: Scalar) -> tuple[Scalar, Scalar]:
+        return jax.jvp(objective, (jax.tree.map(jnp.add, x, scaled(step)),), (direction,))
+
+    first, descent = jax.jvp(objective, (x,), (direction,))
+
+    def narrow(bracket: _Bracket) -> _Bracket:
+        low, high, step, trials, _ = bracket
+        value, slope = value_and_slope(step)
+        # Near a minimum the values differ by rounding alone, and only the slope can judge.
+        flat = (value <= first + epsilon(first) ** 0.5 * jnp.abs(first)) & (slope < -descent / 2)
+        lower = (value <= first + _DECREASE * step * descent) | flat
+        found = lower & (slope >= _CURVATURE * descent)
+        low, high = jnp.where(lower, step, low), jnp.where(lower, high, step)
+        step = jnp.where(high < jnp.inf, (low + high) / 2, 2 * step)
+        return _Bracket(low, high, step, trials + 1, found)
+
+    zero = jnp.zeros_like(first)
+    start = _Bracket(zero, zero + jnp.inf, zero + 1, jnp.int32(0), ~(descent < 0))
+    return scaled(loops.while_loop(lambda b: ~b.found & (b.trials < _TRIALS), narrow, start).low)

@@ -1,0 +1,54 @@
+"""The factorisations that are safe to batch, against NumPy and JAX's own derivatives."""
+
+import functools
+import pathlib
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.linalg import solve_triangular
+
+import jaxreg
+from jaxreg.linalg import _lapack as lapack
+
+RNG = np.random.default_rng(0)
+A, B = RNG.normal(size=(3, 4, 4)) + 2 * np.eye(4)[::-1], RNG.normal(size=(3, 4, 2))
+PAIRS = {
+    "solve": (lapack.solve, jnp.linalg.solve),
+    "slogdet": (
+        lambda a, b: jnp.prod(jnp.stack(lapack.slogdet(a))) * b,
+        lambda a, b: jnp.prod(jnp.stack(jnp.linalg.slogdet(a))) * b,
+    ),
+    "upper": (
+        functools.partial(lapack.solve_triangular, transpose=True),
+        functools.partial(solve_triangular, trans=1),
+    ),
+    "unit lower": (
+        functools.partial(lapack.solve_triangular, lower=True, unit_diagonal=True),
+        functools.partial(solve_triangular, lower=True, unit_diagonal=True),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PAIRS)
+def test_values_and_second_derivatives_in_every_kind_of_batch(name):
+    def everything(fn, A, B):
+        def slope(a, b):
+            return jax.grad(lambda a: jnp.sum(fn(a, b) ** 2))(a)
+
+        return (
+            jax.vmap(fn, (None, 0))(A[0], B),
+            jax.vmap(fn, (0, None))(A, B[0, :, 0]),
+            jax.vmap(jax.grad(lambda a, b: jnp.sum(slope(a, b) ** 2), (0, 1)))(A, B),
+        )
+
+    ours, theirs = (jax.jit(functools.partial(everything, fn))(A, B) for fn in PAIRS[name])
+    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-8, atol=1e-9), ours, theirs)
+
+
+def test_no_other_module_calls_lapack():
+    call = re.compile(r"(jnp|lax)\.linalg\.(?!norm|ormqr``)\w|scipy\.linalg import (?!block_diag)")
+    for path in pathlib.Path(jaxreg.__file__).parent.rglob("*.py"):
+        assert path.name == "_lapack.py" or not call.search(path.read_text(encoding="utf-8")), path
