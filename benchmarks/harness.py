@@ -25,6 +25,11 @@ def job(name):
     return register
 
 
+def by_version(newest, oldest):
+    """Return the floor for the JAX in use: the oldest one supported may be slower."""
+    return oldest if jax.__version_info__ < (0, 12) else newest
+
+
 def peak_megabytes():
     """Return this process's peak resident memory."""
     status = pathlib.Path("/proc/self/status")
@@ -130,6 +135,13 @@ class Run:
             wall, cpu = json.loads((folder / "time").read_text())
             self._add(label, wall / count, cpu / wall, floor, goal)
             return np.fromfile(folder / "out").reshape(count, -1)
+
+    def under_vmap(self, fn, *data):
+        """Note how the user's own ``jit(vmap(fn))`` compares with the last ``ours``."""
+        mapped, record = jax.jit(jax.vmap(fn)), self.records[-1]
+        jax.block_until_ready(mapped(*data))
+        seconds = typical(lambda: mapped(*data), self.least)[1] / record["count"]
+        self.note(f"plain `jit(vmap)` has {record['seconds'] / seconds:.2f} of this throughput")
 
     def agree(self, ours, theirs, tolerance):
         """Check equal accuracy with the last peer, on as many data sets as it handled."""

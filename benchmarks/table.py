@@ -24,7 +24,7 @@ def ratio(record, peer):
 def verdict(record, peer):
     reached = peer["seconds"] / record["seconds"]
     return ", ".join(
-        f"{kind} {peer[kind]:g} {'met' if reached >= peer[kind] else 'MISSED'}"
+        f"{kind} {peer[kind]:.3g} {'met' if reached >= peer[kind] else 'MISSED'}"
         for kind in ("floor", "goal")
         if peer[kind]
     )

@@ -97,7 +97,7 @@ from jaxreg.smoothing import (
     partial_linear,
     smooth,
 )
-from jaxreg.systems import GLSFit, SURFit, SURTest, gls, sur
+from jaxreg.systems import GLSFit, SURFit, SURFTest, SURTest, gls, sur
 
 __all__ = [
     "AdditiveFit",
@@ -137,6 +137,7 @@ __all__ = [
     "RidgeInfluence",
     "RidgePath",
     "SFit",
+    "SURFTest",
     "SURFit",
     "SURTest",
     "SmoothFit",
@@ -195,7 +196,7 @@ __all__ = [
     "sur",
 ]
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 _LAZY = ("formula", "plot", "report")
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxreg
-from benchmarks.harness import job
+from benchmarks.harness import by_version, job
 
 # Each peer returns the objective of its answer. Working that out costs under 2 % of its time.
 LTS = """fit <- ltsReg(X, y, mcd = FALSE)
@@ -65,14 +65,14 @@ def robustbase(run, label, code, X, y, count, **targets):
 def trimmed_squares(run):
     X, y = data(200, 100, 4)
     ours = np.log(time_batch(run, "LTS, n = 100, 4 regressors", lts, X, y).objective)
-    compare(run, ours, robustbase(run, "ltsReg", LTS, X, y, 100, floor=5, goal=20))
+    compare(run, ours, robustbase(run, "ltsReg", LTS, X, y, 100, floor=by_version(14, 5)))
 
 
 @job("mcd")
 def determinant(run):
     X, y = data(200, 100, 4)
     ours = time_batch(run, "MCD, n = 100, 4 columns", mcd, X, y).objective
-    compare(run, ours, robustbase(run, "covMcd", MCD, X, y, 100, floor=4, goal=15))
+    compare(run, ours, robustbase(run, "covMcd", MCD, X, y, 100, floor=by_version(12, 4)))
 
 
 @job("mm")

@@ -1,10 +1,16 @@
 """Least-squares influence."""
 
+import ctypes
+import pathlib
+import shutil
+import subprocess
+import tempfile
+
 import jax
 import numpy as np
 
 import jaxreg
-from benchmarks.harness import job
+from benchmarks.harness import by_version, job
 
 
 def regressions(count, n, k):
@@ -36,6 +42,37 @@ def by_numpy(X, y):
     return h, t, cook, t * np.sqrt(h / (1 - h)), dfbetas, covratio
 
 
+CLOSED_FORMS = """D <- cbind(1, X); n <- nrow(D); p <- ncol(D)
+fit <- .lm.fit(D, y); e <- fit$residuals
+C <- chol2inv(fit$qr, p); direction <- D %*% C; h <- .rowSums(direction * D, n, p)
+press <- e / (1 - h); rss <- sum(e * e); variance <- rss / (n - p)
+deleted <- (rss - e * press) / (n - p - 1); t <- e / sqrt(deleted * (1 - h))
+cook <- press * press * h / (p * variance); dffits <- t * sqrt(h / (1 - h))
+covratio <- (deleted / variance)^p / (1 - h)
+direction * tcrossprod(press / sqrt(deleted), 1 / sqrt(diag(C)))"""
+
+
+def by_c(X, y):
+    if not shutil.which("gcc"):
+        raise ImportError("no C compiler")
+    with tempfile.TemporaryDirectory() as folder:
+        flags = "-O3 -march=native -ffast-math -fopenmp -fPIC".split()
+        source, built = pathlib.Path(__file__).with_suffix(".c"), f"{folder}/influence"
+        subprocess.run(["gcc", *flags, "-c", source, "-o", f"{built}.o"], check=True)
+        # Linking with -ffast-math would change the rounding mode of the whole process.
+        subprocess.run(
+            ["gcc", "-shared", "-fopenmp", f"{built}.o", "-o", f"{built}.so"], check=True
+        )
+        library = ctypes.CDLL(f"{built}.so")
+
+    def call():
+        out = np.empty((len(X), 10, 100))
+        library.influence(ctypes.c_long(len(X)), X.ctypes, y.ctypes, out.ctypes)
+        return out
+
+    return call
+
+
 def by_statsmodels(X, y):
     import statsmodels.api as sm
 
@@ -53,10 +90,17 @@ def influence(run):
     batched = jaxreg.batch(measures)
     label = "six influence measures, n = 100, p = 5"
     out = run.ours(label, lambda: batched(X, y), len(X), single=lambda: measures(X[0], y[0]))
+    run.under_vmap(measures, X, y)
     dfbetas = np.asarray(out[4])
     code = "influence.measures(lm(y ~ X))$infmat[, 1:5]"
-    theirs = run.r("R lm + influence.measures", code, {"X": X, "y": y}, 1000, floor=80, goal=250)
+    theirs = run.r(
+        "R lm + influence.measures", code, {"X": X, "y": y}, 1000, floor=by_version(110, 80)
+    )
     run.agree(dfbetas.mT, theirs, 1e-9)
+    theirs = run.r("R .lm.fit + closed forms", CLOSED_FORMS, {"X": X, "y": y}, 5000)
+    run.agree(dfbetas.mT, theirs, 1e-9)
+    theirs = run.peer("C for this size, with no checks", lambda: by_c(X, y), len(X), goal=1 / 1.5)
+    run.agree(dfbetas.mT, None if theirs is None else theirs[:, :5], 1e-9)
 
     def numpy_chunks():
         # Chunks that stay in cache are NumPy's fastest form.

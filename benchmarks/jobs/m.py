@@ -3,7 +3,8 @@
 import numpy as np
 
 import jaxreg
-from benchmarks.harness import job
+from benchmarks.harness import by_version, job
+from jaxreg._core import mad
 
 # rlm divides the median by 0.6745 where jaxreg takes the exact quantile; this k undoes that.
 RLM_K = 1.345 * 0.6745 / 0.6744897501960817
@@ -30,8 +31,11 @@ def huber(run):
         len(y),
         single=lambda: jaxreg.huber(X[0], y[0]).coef,
     )
+    run.under_vmap(huber_coef, X, y)
     code = f"coef(rlm(cbind(1, X), y, k = {RLM_K!r}, acc = 1e-7, maxit = 200))"
-    theirs = run.r("MASS::rlm", code, {"X": X, "y": y}, 400, packages=["MASS"], floor=15, goal=50)
+    theirs = run.r(
+        "MASS::rlm", code, {"X": X, "y": y}, 400, packages=["MASS"], floor=by_version(45, 15)
+    )
     run.agree(coef, theirs, 1e-6)
 
     def statsmodels():
@@ -41,6 +45,29 @@ def huber(run):
         return lambda: [RLM(y[i], add_constant(X[i])).fit(**options).params for i in range(50)]
 
     run.agree(coef, run.peer("statsmodels RLM", statsmodels, 50), 1e-6)
+
+
+@job("huber-fixed-scale")
+def huber_at_a_fixed_scale(run):
+    """robustat-py keeps the MAD of the least-squares residuals as its scale, so we do too."""
+    X, y = heavy_tailed(2000, 100, 5)
+
+    def coef(X, y):
+        return jaxreg.huber(X, y, scale=1.482602 * mad(jaxreg.ols(X, y).residuals)).coef
+
+    batched = jaxreg.batch(coef)
+    ours = run.ours(
+        "Huber at the scale of least squares, n = 100, p = 5", lambda: batched(X, y), len(y)
+    )
+
+    def robustat():
+        import robustat_py as rp
+
+        model = rp.MEstimator(rp.Huber(), rp.Mad(), tol=1e-7, max_iter=200)
+        designs = np.concatenate([np.ones((400, 100, 1)), X[:400]], axis=2)
+        return lambda: [model.fit(D, v).coefficients for D, v in zip(designs, y, strict=False)]
+
+    run.agree(ours, run.peer("robustat-py (Rust)", robustat, 400), 1e-6)
 
 
 def shifted_stackloss(count):

@@ -1,10 +1,12 @@
 """Ridge and the LASSO."""
 
+import importlib
+
 import jax
 import numpy as np
 
 import jaxreg
-from benchmarks.harness import job
+from benchmarks.harness import by_version, job
 
 PENALTY = 0.1
 
@@ -20,11 +22,16 @@ def sparse_regressions(count, n, k, correlation=0.0):
 
 
 def scikit_learn(data_sets, tol=1e-8, **options):
+    return estimator_of("sklearn.linear_model", data_sets, tol, **options)
+
+
+def estimator_of(module, data_sets, tol=1e-8, **options):
     def make():
-        from sklearn.linear_model import Lasso
+        Lasso = importlib.import_module(module).Lasso
+        limit = 100_000 if module.startswith("sklearn") else 100  # The others count working sets.
 
         def fit(X, y):
-            model = Lasso(PENALTY, tol=tol, max_iter=100_000, **options).fit(X, y)
+            model = Lasso(PENALTY, tol=tol, max_iter=limit, **options).fit(X, y)
             return np.append(model.intercept_, model.coef_)
 
         return lambda: np.array([fit(X, y) for X, y in data_sets])
@@ -52,12 +59,15 @@ def lasso_coef(X, y):
 
 @job("lasso")
 def lasso(run):
-    for correlation, targets in [(0.0, {"floor": 20, "goal": 60}), (0.5, {})]:
+    for correlation, targets in [(0.0, {"floor": by_version(45, 20)}), (0.5, {})]:
         X, y = sparse_regressions(2000, 100, 20, correlation)
         ours = batched(run, f"lasso, 100 x 20, correlation {correlation}", lasso_coef, X, y)
         peer = scikit_learn(list(zip(X[:300], y[:300], strict=True)))
         run.agree(ours, run.peer("scikit-learn Lasso", peer, 300, **targets), 1e-6)
-        run.agree(ours, glmnet(run, X, y, 200, floor=targets.get("floor")), 1e-6)
+        run.agree(ours, glmnet(run, X, y, 200, floor=20 if targets else None), 1e-6)
+        for package in ("celer", "skglm"):
+            peer = estimator_of(package, list(zip(X[:300], y[:300], strict=True)))
+            run.agree(ours, run.peer(f"{package} Lasso", peer, 300), 1e-6)
 
 
 @job("lasso-large")

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxreg
-from benchmarks.harness import job
+from benchmarks.harness import by_version, job
 
 MEASURES = ("cook_coef", "cook_smooth", "cook", "pena", "covratio", "hadi")
 BANDWIDTH = 1.0
@@ -111,7 +111,7 @@ def spline_gcv(run):
         single=lambda: gcv_spline(x[0], y[0]),
     )
     code = "fitted(smooth.spline(x, y, all.knots = TRUE))"
-    theirs = run.r("R smooth.spline", code, {"x": x, "y": y}, 300, floor=3, goal=10)
+    theirs = run.r("R smooth.spline", code, {"x": x, "y": y}, 300, floor=by_version(8, 3))
     _agree_where_same_minimum(run, fitted, theirs)
 
     def scipy():

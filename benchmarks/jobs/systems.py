@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxreg
-from benchmarks.harness import job
+from benchmarks.harness import by_version, job
 
 GRID = {"G": (3, 5, 10), "k": (3, 5, 10, 15), "M": (30, 50, 75, 100, 250)}
 """The sizes that A. Bekki timed (PhD thesis, Anadolu University, 2007)."""
@@ -70,7 +70,9 @@ def sur(run):
     label = "sur, G=10 k=15 M=250"
     ours = time_batch(run, label, estimates(), Xs, Y, single=lambda: jaxreg.sur(*one))
     run.agree(
-        ours, run.peer("linearmodels", linearmodels(Xs[:4], Y[:4]), 4, floor=10, goal=30), 1e-8
+        ours,
+        run.peer("linearmodels", linearmodels(Xs[:4], Y[:4]), 4, floor=by_version(25, 10)),
+        1e-8,
     )
     run.agree(ours, run.r("systemfit", SYSTEMFIT, {"Xs": Xs, "Y": Y}, packages=["systemfit"]), 1e-8)
 

@@ -1,10 +1,11 @@
 """The base that every method shares: results, status, input checks and precision."""
 
 from jaxreg._core.compilation import kernel
+from jaxreg._core.conversion import same_rows
 from jaxreg._core.design import as_new_rows, column_names, linear_prediction, with_intercept
 from jaxreg._core.fields import covariance_fields, row_fields, t_ratios, total_squares
 from jaxreg._core.fit import Fit, InferenceFit, LinearFit
-from jaxreg._core.inputs import as_arrays, as_regression, as_rows, clean, plain_call
+from jaxreg._core.inputs import as_arrays, as_regression, as_rows, clean
 from jaxreg._core.masking import divide, draw_by_row, keep, root
 from jaxreg._core.method import method
 from jaxreg._core.order import MAD_TO_SD, mad, median, order_statistic
@@ -13,6 +14,7 @@ from jaxreg._core.result import Labels, Result, seal, single, static
 from jaxreg._core.scope import scoped
 from jaxreg._core.settings import as_choice, as_count, as_key, as_limits, as_setting, as_subset
 from jaxreg._core.status import FitWarning, Status, flag, has, union
+from jaxreg._core.tracing import plain_call
 from jaxreg._core.types import Array, Data, Indices, Mask, Matrix, Scalar, Vector
 
 __all__ = [
@@ -60,6 +62,7 @@ __all__ = [
     "plain_call",
     "root",
     "row_fields",
+    "same_rows",
     "scoped",
     "seal",
     "single",

@@ -6,9 +6,9 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
-from jaxreg._core.inputs import plain_call
 from jaxreg._core.scope import scoped
 from jaxreg._core.sharding import on_any_mesh
+from jaxreg._core.tracing import plain_call
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxreg._core.conversion import column_labels
 from jaxreg._core.inputs import as_arrays
 from jaxreg._core.result import Labels
 from jaxreg._core.types import Array, Data, Matrix
@@ -21,8 +22,8 @@ def as_new_rows(X: Data, labels: Labels, width: int, dtype: Any, name: str = "X"
     names = labels.columns
     if labels.encode is not None:
         X = labels.encode(X)
-    elif names and hasattr(X, "columns") and tuple(map(str, X.columns)) != tuple(names):
-        raise ValueError(f"{name} has columns {list(X.columns)} but the fit has {list(names)}.")
+    elif names and (given := column_labels(X)) is not None and given != tuple(names):
+        raise ValueError(f"{name} has columns {list(given)} but the fit has {list(names)}.")
     (new,) = as_arrays(**{name: ([X] if width == 1 and np.isscalar(X) else X, 2)})
     if new.shape[1] != width:
         raise ValueError(

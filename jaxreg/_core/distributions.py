@@ -103,7 +103,7 @@ def _floats(*values: ArrayLike) -> list[Array]:
     """Broadcast to the dtype of the first value, or of all if that is a Python number."""
     first = jnp.asarray(values[0])
     dtype = jnp.result_type(*(values if first.weak_type else values[:1]), float)
-    return jnp.broadcast_arrays(*(jnp.asarray(value).astype(dtype) for value in values))
+    return list(jnp.broadcast_arrays(*(jnp.asarray(value).astype(dtype) for value in values)))
 
 
 def _halves(df1: Array, df2: Array) -> tuple[Array, Array, Array]:

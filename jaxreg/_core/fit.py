@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxreg._core import distributions
 from jaxreg._core.design import as_new_rows, column_names, linear_prediction
+from jaxreg._core.estimable import nan_unless_estimable
 from jaxreg._core.fields import t_ratios
 from jaxreg._core.result import Result, static
 from jaxreg._core.settings import as_setting
@@ -54,8 +55,15 @@ class LinearFit(Fit):
     intercept: bool = static()
 
     def predict(self, X: Data) -> Array:
-        """Return the ``(m,)`` predictions for new rows ``X`` of shape ``(m, k)``."""
-        return linear_prediction(self.coef, self._new_rows(X), self.intercept)
+        """Return the ``(m,)`` predictions for new rows ``X`` of shape ``(m, k)``.
+
+        A mean that the fitted rows cannot determine, such as that of an empty cell, is NaN.
+        """
+        new = self._new_rows(X)
+        means = linear_prediction(self.coef, new, self.intercept)
+        if (aliased := getattr(self, "aliased", None)) is None:
+            return means
+        return nan_unless_estimable(means, self.X, self.weights, aliased, new, self.intercept)
 
     def _new_rows(self, X: Data) -> Matrix:
         return as_new_rows(X, self.labels, self.X.shape[-1], self.coef.dtype)
@@ -92,14 +100,17 @@ class InferenceFit(LinearFit):
 
     @property
     def pvalues(self) -> Vector:
-        """``(p,)`` two-sided p-values of ``tvalues`` on ``df_resid`` degrees of freedom."""
-        return 2 * distributions.t_sf(jnp.abs(self.tvalues), self.df_resid[..., None])
+        """``(p,)`` two-sided p-values of ``tvalues``, by the t distribution."""
+        return 2 * distributions.t_sf(jnp.abs(self.tvalues), self._coef_df())
 
     def conf_int(self, level: Data = 0.95) -> Matrix:
         """Return the ``(p, 2)`` limits ``coef -+ t * stderr``."""
-        return self._interval(self.coef, self.stderr, level)
+        return self._interval(self.coef, self.stderr, self._coef_df(), level)
 
-    def _interval(self, center: Array, stderr: Array, level: Data) -> Array:
+    def _coef_df(self) -> Array:
+        return self.df_resid[..., None]
+
+    def _interval(self, center: Array, stderr: Array, df: Array, level: Data) -> Array:
         level = as_setting("level", level, center.dtype, above=0, below=1)
-        half = distributions.t_isf((1 - level) / 2, self.df_resid)[..., None] * stderr
+        half = distributions.t_isf((1 - level) / 2, df) * stderr
         return jnp.stack([center - half, center + half], axis=-1)

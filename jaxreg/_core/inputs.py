@@ -10,19 +10,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import find_top_trace
 
+from jaxreg._core.conversion import as_numeric, place, same_rows
 from jaxreg._core.precision import warn_if_truncated
 from jaxreg._core.status import Status, flag
+from jaxreg._core.tracing import plain_call
 from jaxreg._core.types import Array, Data, Matrix, Scalar, Vector
-
-with jax.core.eval_context():
-    _NO_TRANSFORM = find_top_trace(())
-
-
-def plain_call() -> bool:
-    """Tell whether the caller is outside every JAX transform."""
-    return find_top_trace(()) is _NO_TRANSFORM
 
 
 def as_arrays(**named: tuple[Data, int | None]) -> list[Array]:
@@ -42,6 +35,7 @@ def as_rows(
     of 0 and 1 are valid. In a plain call host arrays stay there: a compiled function takes them
     in a tenth of the time that converting each would cost.
     """
+    same_rows(**{name: value for name, (value, _) in named.items()}, weights=weights)
     arrays = _convert(named)
     first, lead = next(iter(arrays.items()))
     n = len(lead)
@@ -115,53 +109,6 @@ def _convert(named: Any) -> dict[str, Any]:
         }
 
 
-def as_numeric(name: str, value: Data) -> Any:
-    """Convert to a NumPy or JAX array of real numbers, in the value's own dtype."""
-    if value is None:
-        raise ValueError(f"{name} is None; pass numbers.")
-    if isinstance(value, list | tuple) and not plain_call():
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-            value = jnp.asarray(value)
-    if isinstance(value, np.ma.MaskedArray):
-        value = np.ma.filled(value.astype(float), np.nan)
-    try:
-        array = value if isinstance(value, jax.Array) else np.asarray(value)
-    except ValueError:
-        raise ValueError(f"{name} has rows of different lengths; make it rectangular.") from None
-    kind = getattr(array.dtype, "kind", "O")
-    if kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating):
-        return array
-    if kind in "cmM" or isinstance(array, jax.Array):
-        raise ValueError(f"{name} has dtype {array.dtype}; convert it to real numbers.")
-    if array.ndim == 0 and kind == "O":
-        raise ValueError(f"{name} is a {type(value).__name__}; pass a dense array of numbers.")
-    cells = np.asarray(value, dtype=object)
-    numbers = np.empty(cells.shape)
-    for index, cell in np.ndenumerate(cells):
-        numbers[index] = _cell(name, index, cell)
-    return numbers
-
-
-def _cell(name: str, index: tuple[int, ...], cell: Any) -> float:
-    if cell is None or type(cell).__name__ == "NAType":
-        return np.nan
-    if not isinstance(cell, str | bytes):
-        try:
-            return float(cell)
-        except (TypeError, ValueError):
-            pass
-    kind = "text" if isinstance(cell, str | bytes) else "a value that is no number"
-    raise ValueError(
-        f"{name} holds {kind} ({cell!r}){_place(index)}; convert it to numbers, "
-        "or use jaxreg.formula.fit for categories."
-    )
-
-
-def _place(index: Any) -> str:
-    places = [f"{axis} {i}" for axis, i in zip(("row", "column"), index, strict=False)]
-    return " in " + ", ".join(places) if places else ""
-
-
 def _shaped(name: str, array: Any, ndim: int | None) -> Any:
     if ndim is None or array.ndim == ndim:
         return array
@@ -191,5 +138,5 @@ def _check_rows(arrays: dict[str, Any], w: np.ndarray, binary: bool) -> None:
         if len(bad):
             what = "NaN" if np.isnan(values[tuple(bad[0])]) else "an infinite value (inf)"
             raise ValueError(
-                f"{name} holds {what}{_place(bad[0])}; mend or drop that row, or give it weight 0."
+                f"{name} holds {what}{place(bad[0])}; mend or drop that row, or give it weight 0."
             )

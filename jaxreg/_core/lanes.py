@@ -48,7 +48,7 @@ def in_chunks(fn: Callable[..., Any], most: int) -> Callable[..., Any]:
     def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
         leaves, tree = jax.tree.flatten(args)
         mapped = jax.tree.leaves(batched)
-        axes = tree.unflatten([0 if has else None for has in mapped])
+        axes = jax.tree.unflatten(tree, [0 if has else None for has in mapped])
         together = jax.vmap(fn, axes)
         if size <= 2 * most:
             out = together(*args)
@@ -63,7 +63,7 @@ def in_chunks(fn: Callable[..., Any], most: int) -> Callable[..., Any]:
                 lax.dynamic_slice_in_dim(a, start, width) if has else a
                 for a, has in zip(leaves, mapped, strict=True)
             ]
-            return together(*tree.unflatten(parts))
+            return together(*jax.tree.unflatten(tree, parts))
 
         def join(a: Any) -> Any:
             a, cut = a.reshape(count * width, *a.shape[2:]), (count - 1) * width

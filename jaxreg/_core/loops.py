@@ -24,7 +24,7 @@ def while_loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) ->
     return lax.while_loop(going, lambda state: vary(step(state), axes), vary(start, axes))
 
 
-def fori_loop(low: Any, high: Any, step: Callable[[Array, T], T], start: T) -> T:
+def fori_loop(low: Any, high: Any, step: Callable[[Any, Any], Any], start: T) -> T:
     """Do as ``lax.fori_loop``."""
     axes = _axes(lambda: (low, high, start, step(jnp.asarray(low), start)))
     if varying_axes((low, high)):

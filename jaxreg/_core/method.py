@@ -6,10 +6,11 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from jaxreg._core.inputs import plain_call
+from jaxreg._core.conversion import column_labels, row_index
 from jaxreg._core.result import Labels, Result, single
 from jaxreg._core.scope import scoped
 from jaxreg._core.status import FitWarning, Status, warn
+from jaxreg._core.tracing import plain_call, record_status
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -20,6 +21,7 @@ def method(fn: Callable[P, T]) -> Callable[P, T]:
 
     In a plain call the result takes over that argument's labels, and each status flag that
     the argument did not already carry becomes a warning, or an error for invalid input.
+    In a traced call the status is recorded for the engine to count.
     """
 
     @scoped
@@ -32,8 +34,10 @@ def method(fn: Callable[P, T]) -> Callable[P, T]:
         result: Any = fn(*args, **kwargs)
         if isinstance(result, Result) and plain_call():
             if result.labels is Result.labels:
-                result = result._labelled(_labels_of(source))
+                result = result._labelled(_labels_of(source, (*args, *kwargs.values())))
             announce(fn.__name__, result, int(known))
+        elif isinstance(result, Result) and hasattr(result, "status"):
+            record_status(result.status)
         return result
 
     return wrapped
@@ -51,10 +55,10 @@ def announce(name: str, result: Result, known: int = 0) -> None:
     warn(message, FitWarning)
 
 
-def _labels_of(source: Any) -> Labels:
+def _labels_of(source: Any, arguments: tuple[Any, ...]) -> Labels:
+    """Take the column names of the first argument, and the row labels of any that has its rows."""
     if isinstance(source, Result):
         return source.labels
-    columns = getattr(source, "columns", None)
-    if columns is None:
-        return Result.labels
-    return Labels(columns=tuple(map(str, columns)), rows=getattr(source, "index", None))
+    columns, n = column_labels(source), getattr(source, "shape", ())[:1]
+    rows = next((r for r in map(row_index, arguments) if r is not None and (len(r),) == n), None)
+    return Result.labels if columns is None and rows is None else Labels(columns, rows)

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core.inputs import as_numeric, plain_call
+from jaxreg._core.conversion import as_numeric, same_rows
+from jaxreg._core.tracing import plain_call
 from jaxreg._core.types import Array, Data, Scalar
 
 T = TypeVar("T")
@@ -95,8 +96,11 @@ def as_limits(
     )
 
 
-def as_subset(name: str, rows: Data, n: int, *, empty: bool = False) -> Any:
-    """Check row numbers or an ``(n,)`` mask. What is not traced comes back as a NumPy array."""
+def as_subset(name: str, rows: Data, n: int, *, of: Any, empty: bool = False) -> Any:
+    """Check row numbers or an ``(n,)`` mask ``of`` some data or a fit.
+
+    What is not traced comes back as a NumPy array.
+    """
     if isinstance(rows, set | frozenset):
         rows = sorted(rows)
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(rows))
@@ -111,6 +115,7 @@ def as_subset(name: str, rows: Data, n: int, *, empty: bool = False) -> Any:
             f"{array.shape} and dtype {array.dtype}."
         )
     if array.dtype.kind == "b":
+        same_rows(**{"the data": of, name: rows})
         if len(array) != n:
             raise ValueError(f"{name} is a mask of {len(array)} rows but the data have {n}.")
     elif plain_call():

@@ -50,7 +50,7 @@ def on_any_mesh(fn: Callable[..., T], *args: Any, **kwargs: Any) -> T:
     arrays = {i: jnp.asarray(x) for i, x in enumerate(leaves) if isinstance(x, _ARRAYS)}
 
     def call(arrays: dict[int, Any]) -> T:
-        args, kwargs = tree.unflatten([arrays.get(i, x) for i, x in enumerate(leaves)])
+        args, kwargs = jax.tree.unflatten(tree, [arrays.get(i, x) for i, x in enumerate(leaves)])
         return fn(*args, **kwargs)
 
     mesh = mesh_in_use(arrays)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Data, Fit, Indices, Mask, Matrix, Vector, as_rows, loops
+from jaxreg._core import Data, Fit, Indices, Mask, Matrix, Vector, as_rows, loops, same_rows
 
 
 def as_ordering(fit: Any, weights: Vector, order_by: Data | None) -> Vector | None:
@@ -15,6 +15,7 @@ def as_ordering(fit: Any, weights: Vector, order_by: Data | None) -> Vector | No
     if order_by is None:
         return None
     if not isinstance(order_by, str):
+        same_rows(fit=fit, order_by=order_by)
         return _as_codes("order_by", order_by, weights, text=False)
     columns = list(fit.labels.columns or ()) if hasattr(fit, "X") else []
     if order_by in columns:
@@ -51,6 +52,8 @@ def _ranks(name: str, values: Data, text: bool) -> np.ndarray:
         codes = np.asarray((values.cat if hasattr(values, "cat") else values).codes)
         return np.where(codes < 0, np.nan, codes)
     array = np.asarray(values)
+    if np.ma.is_masked(values):
+        array = values = np.array(values.tolist(), object)
     if array.dtype.kind in "OUS":
         array = np.asarray(values, dtype=object)
         known = np.array([not _is_missing(cell) for cell in array.flat]).reshape(array.shape)

@@ -24,6 +24,7 @@ from jaxreg._core import (
     flag,
     kernel,
     method,
+    same_rows,
 )
 from jaxreg._core.distributions import chi2_sf, f_sf
 from jaxreg.checks._auxiliary import regress, standardize
@@ -63,6 +64,7 @@ def breusch_pagan(fit: Fit, Z: Data | None = None, studentize: bool = True) -> C
     if Z is None:
         Z = _regressors("breusch_pagan", fit)
     else:
+        same_rows(fit=fit, Z=Z)
         (Z,), _ = as_rows(source.weights, Z=(Z, 2))
     return _score_test(source, Z, bool(studentize), quadratic=False)
 
@@ -130,6 +132,7 @@ def bartlett(fit: Fit | Data, groups: Data) -> Check:
     1.0
     """
     source = as_residuals("bartlett", fit)
+    same_rows(fit=fit, groups=groups)
     return _bartlett(source, as_groups(groups, source.weights))
 
 

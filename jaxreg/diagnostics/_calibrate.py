@@ -28,11 +28,14 @@ from jaxreg._core import (
     seal,
     static,
 )
+from jaxreg.diagnostics import _errors
+from jaxreg.diagnostics._errors import Errors
 from jaxreg.diagnostics._influence import Influence, Tail, measure, resampler
-from jaxreg.montecarlo._job import as_options
+from jaxreg.montecarlo._job import MOST_REPLICATES, as_options
 from jaxreg.montecarlo._simulate import run_study
 
 _FAILED = Status.INVALID_INPUT | Status.NOT_CONVERGED
+_RESIDUAL_MEASURES = ("rstudent", "rstandard")
 
 
 class Calibration(Result):
@@ -76,6 +79,7 @@ def calibrate(
     replicates: int = 1999,
     level: Data = 0.05,
     exact: bool = False,
+    errors: Errors | None = None,
     chunk_size: int | None = None,
     max_memory: int | None = None,
     mesh: Mesh | None = None,
@@ -83,11 +87,13 @@ def calibrate(
 ) -> Calibration:
     """Find by simulation which influence values clean data would rarely show anywhere.
 
-    Each replicate draws Gaussian responses from the fitted model, on the same design and
+    Each replicate draws responses from the fitted model, on the same design and
     weights, and keeps its most extreme row. A row's p-value is
     ``(1 + replicates at least as extreme) / (1 + replicates)``, doubled for a measure with two
-    tails. For least squares the draws are conditional on the estimates and the test is exact;
-    for other fits it is a parametric bootstrap at the fit's own tuning values.
+    tails. For least squares the draws are conditional on the estimates, and with normal errors
+    the test is exact; for other fits it is a parametric bootstrap at the fit's own tuning values.
+    The level holds only for the assumed errors, so a plain call warns if the unflagged residuals
+    contradict them.
 
     Args:
         fit: any fit that ``influence`` takes.
@@ -95,6 +101,8 @@ def calibrate(
         replicates: how many clean data sets to draw.
         level: the chance that clean data show any flag.
         exact: as for ``influence``.
+        errors: ``errors(key, n)`` draws the ``(n,)`` noise of one clean data set, for rows of
+            weight 1; by default it is normal. Its size does not matter: the fit sets that.
         chunk_size, max_memory, mesh, progress: as for ``batch``.
 
     >>> fit = jaxreg.ols(*jaxreg.datasets.rent())
@@ -108,9 +116,21 @@ def calibrate(
     if plain_call() and (replicates + 1) * float(level) < 1 - 1e-6:
         needed = int(np.ceil(1 / float(level))) - 1
         raise ValueError(f"replicates must be at least {needed} to flag at level {level:g}.")
-    scenario = {"fit": fit, "exact": bool(exact)}
-    extremes, status = run_study(_extremes, as_key(key), replicates, scenario, False, options, None)
-    return _compare(observed, extremes, status, level)
+    key, draws, unit = as_key(key), None, None
+    if errors is not None:
+        draws = _errors.pilot(errors, jax.random.fold_in(key, MOST_REPLICATES), fit)
+        unit = _errors.unit(draws, fit)
+
+    def replicate(key: Array, fit: Fit, unit: Any) -> dict[str, Array]:
+        noise = _normal(key, fit) if errors is None else _errors.draw(errors, key, fit) / unit
+        return _extremes(noise, fit, bool(exact))
+
+    found = run_study(replicate, key, replicates, {"fit": fit, "unit": unit}, False, options, None)
+    result = _compare(observed, found["extremes"], found["status"], level)
+    if plain_call() and not int(result.status) & Status.EXACT_FIT:
+        outlying = next(name for name in (*_RESIDUAL_MEASURES, "cook") if name in result.flags)
+        _errors.warn_if_contradicted(fit, observed.leverage, result.flags[outlying], draws)  # type: ignore[attr-defined]
+    return result
 
 
 def _scores(values: Array, tail: Tail) -> Array:
@@ -125,12 +145,17 @@ def _scores(values: Array, tail: Tail) -> Array:
     return jnp.max(jnp.where(jnp.isnan(scores), -jnp.inf, scores), axis=2)
 
 
+@kernel()
+def _normal(key: Array, fit: Fit) -> Vector:
+    return draw_by_row(jax.random.normal, key, fit.weights > 0).astype(fit.fitted.dtype)
+
+
 @kernel("exact")
-def _extremes(key: Array, fit: Fit, exact: bool) -> tuple[Vector, Scalar]:
-    noise = draw_by_row(jax.random.normal, key, fit.weights > 0).astype(fit.fitted.dtype)
+def _extremes(noise: Vector, fit: Fit, exact: bool) -> dict[str, Array]:
     result = measure(resampler(fit)(fit, noise), exact)
     scores = [_scores(getattr(result, name), tail) for name, tail in result._tails.items()]
-    return jnp.concatenate([jnp.max(score, axis=1) for score in scores]), result.status
+    extremes = jnp.concatenate([jnp.max(score, axis=1) for score in scores])
+    return {"extremes": extremes, "status": result.status}
 
 
 @kernel()

@@ -2,9 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, TypeVar
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxreg._core import (
     Array,
@@ -14,10 +16,16 @@ from jaxreg._core import (
     Scalar,
     Status,
     Vector,
+    as_choice,
+    as_count,
+    flag,
+    kernel,
     method,
+    single,
 )
 
 Tail = Literal["upper", "lower", "absolute", "both"]
+R = TypeVar("R", bound="Influence")
 
 
 class Influence(Result):
@@ -41,6 +49,18 @@ class Influence(Result):
             for name, (low, high) in self.cutoffs().items()
         }
 
+    def largest(self, measure: str = "cook", count: int | None = None) -> Array:
+        """Return the number of the row where a measure is largest in size, or of ``count`` rows.
+
+        Unlike ``argmax``, this passes over the NaN of a row that has weight 0 or misses a value.
+        A place that no row with a defined measure fills holds -1.
+        """
+        n = len(single(self, "largest").degenerate)
+        names = [name for name in self._fields() if jnp.shape(getattr(self, name))[:1] == (n,)]
+        values = getattr(self, as_choice("measure", measure, [a for a in names if a[0] != "_"]))
+        rows = _largest(values, 1 if count is None else as_count("count", count, at_most=n))
+        return rows[0] if count is None else rows
+
     def cutoffs(self) -> dict[str, tuple[Scalar, Scalar]]:
         """Return the textbook ``(low, high)`` limits by measure; an open side is infinite."""
         raise NotImplementedError
@@ -48,6 +68,8 @@ class Influence(Result):
     def _explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE and (rows := self._name_rows(self.degenerate)):
             return f"rows {rows} have leverage 1, so their deletion measures are NaN"
+        if flag is Status.DEGENERATE:
+            return "some measures divide by a leverage, variance or scale of 0, and are NaN"
         return None
 
 
@@ -63,7 +85,7 @@ def influence(fit: Fit, *, exact: bool = False) -> Any:
             using the published approximations. Other fits always give true deletion.
 
     >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
-    >>> int(jaxreg.influence(fit).cook.argmax())
+    >>> int(jaxreg.influence(fit).largest("cook"))
     20
     """
     return measure(fit, bool(exact))
@@ -89,6 +111,13 @@ def refit_with_noise(fit: Fit, noise: Vector) -> Fit:
     return fit._refit(jnp.where(used, fit.fitted + errors, 0))
 
 
+@kernel("count")
+def _largest(values: Array, count: int) -> Array:
+    sizes = jnp.where(jnp.isnan(values), -1, jnp.abs(values)).reshape(len(values), -1)
+    found, rows = lax.top_k(jnp.max(sizes, axis=1), count)
+    return jnp.where(found >= 0, rows, -1)
+
+
 def beyond(values: Array, low: Scalar, high: Scalar) -> Array:
     """Mark values outside two limits; NaN is never outside."""
     return (values < low) | (values > high)
@@ -97,3 +126,11 @@ def beyond(values: Array, low: Scalar, high: Scalar) -> Array:
 def any_column(mask: Array) -> Mask:
     """Reduce a per-coefficient mask to one entry per row."""
     return jnp.any(mask, axis=tuple(range(1, mask.ndim)))
+
+
+def flag_undefined(result: R, used: Mask) -> R:
+    """Set ``DEGENERATE`` if a measure is NaN in a row in use, and no other flag says why."""
+    by_row = [leaf for leaf in jax.tree.leaves(result) if jnp.shape(leaf)[:1] == used.shape]
+    undefined = functools.reduce(jnp.logical_or, [any_column(jnp.isnan(leaf)) for leaf in by_row])
+    silent = (result.status == 0) & jnp.any(undefined & used)
+    return result._replace(status=result.status | flag(silent, Status.DEGENERATE))

@@ -19,7 +19,7 @@ from jaxreg._core import (
     root,
     seal,
 )
-from jaxreg.diagnostics._influence import Influence, Tail, measure
+from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measure
 from jaxreg.diagnostics._limits import linear_limits
 from jaxreg.linalg._basis import orthonormalize
 from jaxreg.linear._ols import leverages
@@ -85,13 +85,13 @@ class MInfluence(Influence):
 
     def _explain(self, flag: Status) -> str | None:
         rows = self._name_rows(self.degenerate)
-        if flag is Status.DEGENERATE:
+        if flag is Status.DEGENERATE and rows:
             return (
                 f"without any one of rows {rows} the fit is not determined; their measures are NaN"
             )
         if flag is Status.NOT_CONVERGED:
             return f"refits failed for rows {rows}, whose measures are NaN; raise max_iter"
-        return None
+        return super()._explain(flag)
 
 
 @measure.register
@@ -149,7 +149,7 @@ def _influence(fit: MFit) -> MInfluence:
     extra = flag(jnp.any(used & lost), Status.DEGENERATE) | flag(
         jnp.any(stalled), Status.NOT_CONVERGED
     )
-    return seal(result)._replace(status=fit.status | extra)
+    return flag_undefined(seal(result)._replace(status=fit.status | extra), used)
 
 
 @kernel()

@@ -167,9 +167,10 @@ def _(fit: OLSFit) -> Callable[[Any, Vector], Fit]:
 
 
 def _refit_given_estimates(fit: OLSFit, noise: Vector) -> OLSFit:
-    """Draw a Gaussian response conditional on the sufficient statistics, coef and scale.
+    """Draw a response conditional on coef and scale.
 
-    Scale-free measures keep their distribution, and the test becomes exact for the rest too.
+    Scale-free measures keep their distribution. For normal errors those two are sufficient, which
+    makes the test exact for the other measures too.
     """
     used = fit.weights > 0
     drawn = fit._refit(jnp.where(used, noise / jnp.sqrt(jnp.where(used, fit.weights, 1)), 0))
@@ -258,7 +259,9 @@ def _influence(fit: OLSFit) -> OLSInfluence:
         intercept=fit.intercept,
         status=fit.status,
     )
-    extra = flag(jnp.any(alone), Status.DEGENERATE) | flag(df == 1, Status.TOO_FEW_ROWS)
+    # These are known without the measures, of which a batch computes only those that it takes.
+    undefined = jnp.any(alone | (used & (h == 0))) | (k == 0)
+    extra = flag(undefined, Status.DEGENERATE) | flag(df == 1, Status.TOO_FEW_ROWS)
     return seal(result)._replace(status=fit.status | extra)
 
 

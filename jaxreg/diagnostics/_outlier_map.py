@@ -106,7 +106,7 @@ def outlier_map(
 ) -> OutlierMap:
     """Class each row as regular, a vertical outlier, or a good or bad leverage point.
 
-    Residuals are cut at 2.5 scales, and squared distances at the 0.975 quantile of chi-square.
+    Residuals are cut at 2.5 scales, and distances at the ``cutoff`` of ``mcd`` or ``mve``.
 
     Args:
         X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.
@@ -143,7 +143,7 @@ def _map(
 ) -> OutlierMap:
     trimming, estimator, _ = _PAIRS[method]
     max_iter = jnp.asarray(500, y.dtype)
-    fit = fit_trimmed(X, y, weights, key, None, max_iter, trimming, intercept, starts)
+    fit = fit_trimmed(X, y, weights, key, None, max_iter, trimming, intercept, starts, True)
     _, w, _ = clean(weights)
     far = robust_distances(X, w, jax.random.fold_in(key, 2), columns, estimator, starts)
     r = root(w) * jnp.where(w > 0, fit.residuals, 0)

@@ -22,7 +22,7 @@ from jaxreg._core import (
     seal,
     static,
 )
-from jaxreg.diagnostics._influence import Influence, Tail, measure
+from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measure
 from jaxreg.diagnostics._limits import mad_limits, smoother_limits
 from jaxreg.linalg import _lapack as lapack
 from jaxreg.smoothing._operator import outer
@@ -167,7 +167,8 @@ def _influence(fit: PartialLinearFit, exact: bool) -> PartialLinearInfluence:
         status=fit.status,
     )
     result = seal(result)
-    return result._replace(status=fit.status | flag(jnp.any(result.degenerate), Status.DEGENERATE))
+    status = fit.status | flag(jnp.any(result.degenerate), Status.DEGENERATE)
+    return flag_undefined(result._replace(status=status), used)
 
 
 def _room(h: Vector) -> tuple[Vector, Mask]:

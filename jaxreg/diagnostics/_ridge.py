@@ -19,7 +19,7 @@ from jaxreg._core import (
     root,
     seal,
 )
-from jaxreg.diagnostics._influence import Influence, Tail, measure
+from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measure
 from jaxreg.diagnostics._limits import linear_limits, mad_limits
 from jaxreg.penalized._ridge import RidgeFit
 
@@ -138,7 +138,8 @@ def _influence(fit: RidgeFit) -> RidgeInfluence:
         edf=fit.edf,
         status=fit.status | flag(jnp.any(h == 1), Status.DEGENERATE),
     )
-    return seal(result, Status.INVALID_INPUT | Status.TOO_FEW_ROWS | Status.INFEASIBLE)
+    result = seal(result, Status.INVALID_INPUT | Status.TOO_FEW_ROWS | Status.INFEASIBLE)
+    return flag_undefined(result, used)
 
 
 @kernel()

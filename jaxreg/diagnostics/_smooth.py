@@ -16,7 +16,7 @@ from jaxreg._core import (
     root,
     seal,
 )
-from jaxreg.diagnostics._influence import Influence, Tail, measure
+from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measure
 from jaxreg.diagnostics._limits import smoother_limits
 from jaxreg.smoothing._smooth import SmoothFit
 
@@ -108,4 +108,5 @@ def _influence(fit: SmoothFit) -> SmoothInfluence:
         status=fit.status,
     )
     result = seal(result)
-    return result._replace(status=fit.status | flag(jnp.any(result.degenerate), Status.DEGENERATE))
+    status = fit.status | flag(jnp.any(result.degenerate), Status.DEGENERATE)
+    return flag_undefined(result._replace(status=status), used)

@@ -11,5 +11,6 @@ for _package in ("formulaic", "narwhals"):
 
 from jaxreg.formula._fit import fit  # noqa: E402
 from jaxreg.formula._sample import MissingRowsWarning  # noqa: E402
+from jaxreg.formula._text import SuspectLevelsWarning  # noqa: E402
 
-__all__ = ["MissingRowsWarning", "fit"]
+__all__ = ["MissingRowsWarning", "SuspectLevelsWarning", "fit"]

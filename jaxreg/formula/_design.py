@@ -1,6 +1,7 @@
 """One side of a formula as a matrix, for the frame that was fitted and for new ones."""
 
 import builtins
+import math
 import re
 import warnings
 from collections.abc import Mapping
@@ -13,8 +14,11 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.materializers import PandasMaterializer
 from formulaic.transforms import TRANSFORMS
 
-from jaxreg.formula._parse import smooth_arguments, spelled, value_names
-from jaxreg.formula._source import Source, refuse_numeric_text
+from jaxreg._core import same_rows
+from jaxreg._core.memory import require_memory
+from jaxreg.formula._parse import smooth_arguments, spelled, value_names, with_logic
+from jaxreg.formula._source import Source
+from jaxreg.formula._text import refuse_numeric_text, warn_of_suspect_levels
 from jaxreg.smoothing import LocalPolynomial, PenalizedSpline, SmoothingSpline
 
 
@@ -44,6 +48,7 @@ class Design:
     """
 
     def __init__(self, terms: SimpleFormula, source: Source, context: Mapping[str, Any]) -> None:
+        terms, self._twins = with_logic(terms, source)
         self._terms, self._context = terms, {**_NAMES, **context}
         self.intercept = any(str(term) == "1" for term in terms)
         self._factors = [factor for term in terms for factor in term.factors]
@@ -53,7 +58,12 @@ class Design:
                 in_code = name != factor.expr and (name in TRANSFORMS or hasattr(builtins, name))
                 outside = in_code or name in context or (name != factor.expr and name in _NAMES)
                 if source.find(spelled(name)) or not outside:
-                    self.columns[name] = spelled(name)
+                    self.columns[self._twins.get(name, name)] = spelled(name)
+                elif name in context:
+                    same_rows(**{"the frame": source.frame, f"context[{name!r}]": context[name]})
+                    if hasattr(context[name], "iloc") and len(context[name]) == len(source):
+                        # The frame's rows are numbered from 0 here, and pandas aligns by label.
+                        self._context[name] = context[name].reset_index(drop=True)
 
     def read(self, source: Source) -> pd.DataFrame:
         """Return the columns that the terms need."""
@@ -71,6 +81,10 @@ class Design:
                         f"Column {self.columns[name]!r} holds dates or durations; convert it to "
                         "numbers in a unit of your choice, or use a part, as in I(date.dt.year)."
                     )
+        for name in self.columns.keys() & {factor.expr for factor in self._factors}:
+            if table[name].dtype.kind != "f":
+                warn_of_suspect_levels(self.columns[name], table[name][complete], source)
+        self._check_size(table[complete])
         self._numeric = {name for name in table if table[name].dtype.kind == "f"}
         rows = table[complete].copy()
         for name in rows.select_dtypes("category"):
@@ -127,6 +141,24 @@ class Design:
         """Whether any factor is a category."""
         return bool(self._levels())
 
+    def _check_size(self, table: pd.DataFrame) -> None:
+        """Refuse dummies that cannot fit in memory, such as those of an identifier."""
+
+        def width(factor: Any) -> int:
+            name = re.sub(r"C\((\w+)[,)].*", r"\1", factor.expr)
+            if name not in table or (name == factor.expr and table[name].dtype.kind == "f"):
+                return 1
+            return table[name].nunique()
+
+        for term in self._terms:
+            count = math.prod(map(width, term.factors))
+            require_memory(
+                3 * 8 * len(table) * count,
+                f"The {count:,} dummy columns of {spelled(str(term))}",
+                "Merge its categories, or drop the term.",
+                "host",
+            )
+
     def _levels(self) -> dict[str, list[Any]]:
         states = self._spec.encoder_state.items()
         return {expr: state["categories"] for expr, (_, state) in states if "categories" in state}
@@ -164,6 +196,7 @@ class Design:
 
     def _materialize(self, spec: ModelSpec, table: pd.DataFrame) -> tuple[Any, Any, bool]:
         """Return the matrix, the evaluated factors, and whether any arithmetic was invalid."""
+        table = table.assign(**{twin: table[name] == 1 for twin, name in self._twins.items()})
         materializer = PandasMaterializer(table, context=self._context)
         faults: list[str] = []
         watch = np.errstate(all="ignore", invalid="call", call=lambda kind, _: faults.append(kind))
@@ -176,6 +209,10 @@ class Design:
             except FormulaicError as error:
                 text = [self.columns[name] for name in table if table[name].dtype == object]
                 hint = f" These columns are text: {_listed(text)}." if text else ""
+                if "^" in str(error):
+                    hint = " For a power write **, as in I(a**2); in Python ^ is exclusive or."
+                elif "truth value" in str(error):
+                    hint = " For not, and, or write ~, & and |, as in I(b & (x > 0))."
                 raise ValueError(spelled(str(error)) + hint) from error
         return built, materializer.factor_cache, bool(faults)
 

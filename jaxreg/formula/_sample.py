@@ -8,9 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxreg._core import same_rows
+from jaxreg._core.conversion import as_numeric
 from jaxreg._core.status import warn
 from jaxreg.formula._design import Design
-from jaxreg.formula._source import Source, refuse_numeric_text
+from jaxreg.formula._source import Source
+from jaxreg.formula._text import refuse_numeric_text
 
 
 class MissingRowsWarning(UserWarning):
@@ -104,10 +107,8 @@ def _as_weights(weights: Any, source: Source) -> Any:
     elif isinstance(weights, jax.Array):
         return weights
     else:
-        indexed = isinstance(weights, pd.Series) and source.index is not None
-        if indexed and not weights.index.equals(source.index):
-            raise ValueError("weights has other row labels than the frame; reindex it.")
-        values = Source({"weights": list(weights)}).column("weights")
+        same_rows(**{"the frame": source.frame}, weights=weights)
+        values = pd.Series(as_numeric("weights", weights), dtype=float)
     if values.dtype.kind != "f":
         raise ValueError("weights must be numbers.")
     for row in np.flatnonzero((values < 0) | np.isinf(values))[:1]:

@@ -14,9 +14,6 @@ import pandas as pd
 
 from jaxreg.datasets import Dataset, SystemDataset
 
-# Digits with any mix of marks that people put in or around a number.
-_NUMBER_LIKE = re.compile(r"[(+\-−$€£¥₺₹\s]*[.,]?\d[\d.,'’\s]*(?:[eE][+-]?\d+)?[-)%$€£¥₺₹\s]*")
-
 
 def is_frame(value: Any) -> bool:
     """Tell whether a value has named columns."""
@@ -31,6 +28,7 @@ class Source:
     Attributes:
         names: the column names.
         index: the row labels, or None for a frame without any.
+        frame: the pandas or narwhals frame.
     """
 
     def __init__(self, frame: Any) -> None:
@@ -47,12 +45,12 @@ class Source:
         elif not isinstance(frame, pd.DataFrame):
             frame = nw.from_native(frame)
             frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
-        self._frame = frame
+        self.frame = frame
         self.names = [str(name) for name in frame.columns]
         self.index = frame.index if isinstance(frame, pd.DataFrame) else None
 
     def __len__(self) -> int:
-        return len(self._frame)
+        return len(self.frame)
 
     def row(self, position: int) -> str:
         """Name a row for a message."""
@@ -70,6 +68,15 @@ class Source:
         """Tell whether a column of floats has 32 bits or fewer; None for any other column."""
         bits = re.search(r"float(\d+)", str(self._raw(name).dtype).lower())
         return int(bits[1]) <= 32 if bits else None
+
+    def is_boolean(self, name: str) -> bool:
+        """Tell whether there is such a column, and it holds only True, False and gaps."""
+        if self.find(name) is None:
+            return False
+        raw = self._raw(name)
+        if isinstance(raw, pd.Series):
+            return bool(pd.api.types.infer_dtype(raw, skipna=True) == "boolean")
+        return bool(raw.dtype == nw.Boolean)
 
     def column(self, name: str) -> pd.Series:
         """Return a column as floats, text, categories or dates, with its rows numbered from 0."""
@@ -96,9 +103,9 @@ class Source:
             raise ValueError(f"The frame has no column {name!r}. {self._suggest(name)}")
         if self.names.count(found) > 1:
             raise ValueError(f"The frame has several columns named {found!r}; rename them.")
-        if isinstance(self._frame, pd.DataFrame):
-            return self._frame.iloc[:, self.names.index(found)]
-        return self._frame[found]
+        if isinstance(self.frame, pd.DataFrame):
+            return self.frame.iloc[:, self.names.index(found)]
+        return self.frame[found]
 
     def _suggest(self, name: str) -> str:
         if len(self.names) == 1 and re.search(r"[;,\t|]", self.names[0]):
@@ -128,32 +135,3 @@ def _to_pandas(series: Any) -> pd.Series:
     if series.dtype == nw.Enum:
         return pd.Series(pd.Categorical(series.to_list(), list(series.dtype.categories)))
     return pd.Series(series.to_list(), dtype="category" if series.dtype == nw.Categorical else None)
-
-
-def refuse_numeric_text(name: str, values: pd.Series, source: Source) -> None:
-    """Raise if a text column mostly looks like numbers, which would each become a category."""
-    if values.dtype != object:
-        return
-    cells = values.dropna()
-    alike = cells.map(lambda cell: bool(_NUMBER_LIKE.fullmatch(cell))).astype(bool)
-    # Counting distinct values too finds numbers among a majority of marks for "missing".
-    if not (alike.mean() > 0.5 or cells[alike].nunique() > 2 * cells[~alike].nunique() + 2):
-        return
-    unreadable = cells[pd.to_numeric(cells, errors="coerce").isna()]
-    if len(unreadable) == 0:
-        unreadable, cause = cells, "is a number stored as text. Convert the column"
-    elif not alike[unreadable.index[0]]:
-        cause = "is no number. If it marks a missing value, say so when you read the file"
-    elif re.fullmatch(r"[+-]?[\d.]*,\d+(?:[eE][+-]?\d+)?", unreadable.iloc[0]):
-        cause = (
-            "has a decimal comma or a thousands separator. Read the file with decimal=',' or "
-            "thousands=',' (pandas) or decimal_comma=True (polars)"
-        )
-    else:
-        cause = "has a separator, sign or unit that was not read. Remove it and convert the column"
-    spelled = name if name.isidentifier() else f"`{name}`"
-    raise ValueError(
-        f"Column {name!r} is text but looks numeric: {unreadable.iloc[0]!r} in "
-        f"{source.row(unreadable.index[0])} {cause}; or write C({spelled}) if its values are "
-        "categories."
-    )

@@ -85,7 +85,7 @@ class OLSFit(InferenceFit):
             if w.ndim and len(w) != len(u):
                 raise ValueError(f"weights has {len(w)} rows but X has {len(u)}; they must match.")
             variance = variance + self.scale**2 / w
-        return self._interval(self.predict(X), root(variance), level)
+        return self._interval(self.predict(X), root(variance), self._coef_df(), level)
 
     def _refit(self, y: Vector) -> Self:
         return _fit(self._basis, self.X, y, self.weights, self.cov_type)  # type: ignore[return-value]

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxreg.montecarlo._job import as_options, as_tree, run
+from jaxreg.montecarlo._arguments import as_arguments, is_table
+from jaxreg.montecarlo._job import as_options, run
 
 
 def batch(
@@ -48,8 +49,8 @@ def batch(
     def batched(*args: Any, **kwargs: Any) -> Any:
         # The default mesh is that of the call.
         options = as_options(chunk_size, max_memory, mesh, progress)
-        arguments = as_tree((args, kwargs))
-        axes = _axes((in_axes, 0), arguments)
+        axes = _axes((in_axes, 0), jax.tree.map(lambda _: 0, (args, kwargs), is_leaf=is_table))
+        arguments = as_arguments(args, kwargs, axes)
         count = _count(arguments, axes)
         return run(_call, fn, count, arguments, options, axes, batched)
 

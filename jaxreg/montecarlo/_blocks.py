@@ -12,6 +12,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_single_device_sharding
 
 from jaxreg._core.compilation import compiled, compiler_options
+from jaxreg._core.memory import SMALL, require_memory
 from jaxreg.montecarlo._plan import AXIS, Plan
 from jaxreg.montecarlo._program import Program, type_of
 from jaxreg.montecarlo._threads import in_order
@@ -22,19 +23,20 @@ T = TypeVar("T")
 
 def raw(x: Any) -> Any:
     """Return an array, or a random key's underlying integers, which NumPy can hold."""
-    return jax.random.key_data(x) if is_key(getattr(x, "dtype", None)) else x
+    return jax.random.key_data(x) if _is_key(getattr(x, "dtype", None)) else x
+
+
+def from_raw(x: Any, dtype: Any) -> Any:
+    """Undo ``raw`` for an array of that dtype."""
+    return jax.random.wrap_key_data(x, dtype=dtype) if _is_key(dtype) else x
 
 
 def restore(arrays: Iterable[Any], like: Iterable[Any]) -> list:
     """Undo ``raw``, given the jaxpr variables that the arrays stand for."""
-    return [
-        jax.random.wrap_key_data(x, dtype=var.aval.dtype) if is_key(var.aval.dtype) else x
-        for x, var in zip(arrays, like, strict=True)
-    ]
+    return [from_raw(x, var.aval.dtype) for x, var in zip(arrays, like, strict=True)]
 
 
-def is_key(dtype: Any) -> bool:
-    """Tell whether a dtype is that of random keys."""
+def _is_key(dtype: Any) -> bool:
     return dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
 
 
@@ -63,6 +65,13 @@ class Blocks:
         with jax.set_mesh(home) if home else contextlib.nullcontext():
             self.prepared = self._prepare(shared)
             self.executable = program.memo(key, self._compile)
+        if plan.peak > SMALL and (usage := self.executable.memory_analysis()):
+            require_memory(
+                usage.temp_size_in_bytes,
+                f"The working arrays of {plan.chunk:,} replicate(s)",
+                "Lower chunk_size, or give each replicate less to do.",
+                plan.mesh.local_devices[0],
+            )
 
     def outputs(self, count: int) -> list[np.ndarray]:
         """Allocate host arrays for the outputs of ``count`` replicates."""

@@ -10,25 +10,27 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
 from jaxreg._core import Array
 from jaxreg._core.status import warn
 from jaxreg.montecarlo._blocks import Blocks
-from jaxreg.montecarlo._fingerprint import describe, difference
+from jaxreg.montecarlo._fingerprint import comes_out_again, describe, difference
 from jaxreg.montecarlo._job import Job
+from jaxreg.montecarlo._leader import Leader
 from jaxreg.montecarlo._store import Block, CheckpointError, Store, decode
 from jaxreg.montecarlo._summary import finish, merge
 
 _PROBE = 32
-"""Replicates kept to recognise a study after an upgrade has changed its traced form."""
+"""Replicates that are kept, and run again on every resume, to recognise a study."""
+_STILL_READ = "Use another folder; jaxreg.load_checkpoint still reads this one."
 
 
 def load_checkpoint(folder: str | os.PathLike[str]) -> Any:
     """Read a checkpoint's finished replicates, from the first on, without its function.
 
     Returns a dict of stacked NumPy arrays by output name (``"value"`` for a lone array), or
-    for a study with ``reduce=True`` the ``MonteCarloSummary`` of such a dict.
+    for a study with ``reduce=True`` the ``MonteCarloSummary`` of such a dict. It warns if the
+    last run asked for more replicates than are finished.
     """
     store = Store(folder)
     manifest = store.manifest()
@@ -37,13 +39,19 @@ def load_checkpoint(folder: str | os.PathLike[str]) -> Any:
     blocks: list[Block] = []
     for span in store.ranges():
         done = blocks[-1].stop if blocks else 0
-        found = decode(store.read(span), manifest["reduced"], span) if span[0] == done else None
-        if found is None:
+        found = decode(store.read(span), manifest["outputs"], manifest["reduced"], span)
+        if found is None or span[0] != done:
             raise CheckpointError(
                 f"{folder} has a missing or damaged chunk at replicate {done}; "
                 "run the study again to recompute it."
             )
         blocks += found
+    if blocks[-1].stop < (target := store.target() or 0):
+        warn(
+            f"{folder} holds an unfinished run: {blocks[-1].stop:,} of {target:,} replicates. Run "
+            "the study again to finish it.",
+            UserWarning,
+        )
     names = [output["name"] for output in manifest["outputs"]]
     if not manifest["reduced"]:
         columns = zip(*(block.arrays for block in blocks), strict=True)
@@ -64,18 +72,17 @@ def resume(
     compute: Callable[[int, int], Iterator[Block]],
 ) -> Iterator[Block]:
     """Yield all of a study's blocks in order: read where stored, else computed and saved."""
-    store, study = Store(folder), describe(job, key, names, reduced)
-    hosts = sorted({device.process_index for device in job.plan.mesh.devices})
-    leading = jax.process_index() == hosts[0]
-    ask = functools.partial(_from_leader, leading=leading, alone=len(hosts) == 1)
+    store, study, leader = Store(folder), describe(job, key, names, reduced), Leader(job.plan.mesh)
 
     def replay(count: int) -> Block:
-        parts = runner.stream(0, count, lambda start, stop, arrays: arrays)
+        parts = runner.stream(0, count, lambda start, stop, arrays: arrays[:-1])
         return Block(0, count, [np.concatenate(column) for column in zip(*parts, strict=True)])
 
+    def read(span: tuple[int, int] | None, reduced: bool) -> list[Block] | None:
+        return decode(leader.ask(lambda: store.read(span)), study["outputs"], reduced, span)
+
     def fill(start: int, stop: int) -> Iterator[Block]:
-        blocks = compute(start, stop)
-        return _saving(blocks, store, reduced) if leading else blocks
+        return _saving(compute(start, stop), store, reduced, leader)
 
     with contextlib.ExitStack() as stack:
 
@@ -83,15 +90,22 @@ def resume(
             stack.enter_context(store.locked())
             return json.dumps([store.manifest(), store.ranges()]).encode()
 
-        stored, spans = json.loads(ask(open_folder))
+        stored, spans = json.loads(leader.ask(open_folder))
         if stored is None:
             probe = replay(min(_PROBE, job.count))
-            if leading:
-                store.create(study, probe)
+            leader.ask(lambda: store.create(study, probe))
         elif reason := difference(stored, study):
-            raise CheckpointError(f"{folder} was written with {reason}. Use another folder.")
-        elif any(stored[part] != study[part] for part in ("function", "data")):
-            _recognise(folder, decode(ask(lambda: store.read(None)), False, None), replay)
+            raise CheckpointError(f"{folder} was written with {reason}. {_STILL_READ}")
+        else:
+            kept = read(None, False)
+            # The first stacked chunk holds the same replicates as a damaged probe did.
+            first = None if kept or reduced or not spans or spans[0][0] else tuple(spans[0])
+            probe = _recognise(
+                folder, stored, study, kept or (first and read(first, False)), replay
+            )
+            if kept is None:
+                leader.ask(lambda: store.save_probe(probe))
+        leader.ask(lambda: store.set_target(job.count))
 
         done = 0
         for start, stop in spans:
@@ -99,12 +113,9 @@ def resume(
                 break
             if start < done:
                 continue
-            blocks = decode(
-                ask(functools.partial(store.read, (start, stop))), reduced, (start, stop)
-            )
+            blocks = read((start, stop), reduced)
             if blocks is None:
-                if leading:
-                    store.discard((start, stop))
+                leader.ask(functools.partial(store.discard, (start, stop)))
                 continue
             yield from fill(done, start)
             for block in blocks:
@@ -114,64 +125,70 @@ def resume(
                     # Moments cannot be cut, and the file already covers these replicates.
                     yield from compute(block.start, job.count)
                 else:
-                    kept = job.count - block.start
-                    yield Block(block.start, job.count, [x[:kept] for x in block.arrays])
+                    count = job.count - block.start
+                    yield Block(block.start, job.count, [x[:count] for x in block.arrays])
             done = stop
         yield from fill(done, job.count)
 
 
-def _saving(blocks: Iterator[Block], store: Store, reduced: bool) -> Iterator[Block]:
+def _saving(
+    blocks: Iterator[Block], store: Store, reduced: bool, leader: Leader
+) -> Iterator[Block]:
     """Pass blocks on, saving them as often as a small share of the running time allows."""
     pending: list[Block] = []
     began = due = time.monotonic()
+
+    def flush() -> None:
+        full, pending[:] = pending[:], []
+        if full:
+            store.save(full, reduced)
+
+    def add(block: Block) -> None:
+        nonlocal due
+        pending.append(block)
+        if (now := time.monotonic()) >= due:
+            flush()
+            # The second term keeps a long run to a modest number of files.
+            due = now + min(max(100 * (time.monotonic() - now), (now - began) / 100), 60)
+
     try:
         for block in blocks:
-            pending.append(block)
-            if (now := time.monotonic()) >= due:
-                full, pending = pending, []
-                store.save(full, reduced)
-                # The second term keeps a long run to a modest number of files.
-                due = now + min(max(100 * (time.monotonic() - now), (now - began) / 100), 60)
+            leader.ask(functools.partial(add, block))
             yield block
+        leader.ask(flush)
     finally:
-        if pending:
-            store.save(pending, reduced)
+        # After an interruption the other hosts may no longer be listening.
+        flush()
 
 
-def _recognise(folder: Any, probe: list[Block] | None, replay: Callable[[int], Block]) -> None:
-    """Accept a checkpoint of other software only if its first replicates come out again."""
-    if probe is None:
-        raise CheckpointError(f"{folder} was written by other versions, and probe.npz is damaged.")
-    for old, new in zip(probe[0].arrays, replay(probe[0].stop).arrays, strict=True):
-        tolerance = np.finfo(old.dtype).eps ** 0.5 if old.dtype.kind in "fc" else 0
-        size = np.max(np.abs(old[np.isfinite(old)]), initial=0)
-        if not np.allclose(new, old, rtol=0, atol=tolerance * size, equal_nan=True):
-            raise CheckpointError(
-                f"{folder} was written with a different function or data, or by versions of "
-                "JAX or jaxreg that gave other results: its first replicates do not come out "
-                "again. Use another folder; jaxreg.load_checkpoint still reads this one."
-            )
-    warn(
-        f"{folder} was written by other versions of JAX or jaxreg. It is resumed because its "
-        f"first {probe[0].stop} replicates come out again; the function is not otherwise checked.",
-        UserWarning,
-    )
+def _recognise(
+    folder: Any, stored: dict, study: dict, kept: Any, replay: Callable[[int], Block]
+) -> Block:
+    """Accept a checkpoint only if its first replicates come out again, and return them.
 
-
-def _from_leader(action: Callable[[], bytes], *, leading: bool, alone: bool) -> bytes:
-    """Let one host touch the disk and tell the others, who then need no shared file system."""
-    if alone:
-        return action()
-    failed, content = False, b""
-    if leading:
-        try:
-            content = action()
-        except (CheckpointError, OSError) as error:
-            failed, content = True, str(error).encode()
-    send = functools.partial(multihost_utils.broadcast_one_to_all, is_source=leading)
-    failed, size = send(np.array([failed, len(content)], np.int32))
-    if size:
-        content = send(np.frombuffer(content.ljust(size), np.uint8)).astype(np.uint8).tobytes()
-    if failed:
-        raise CheckpointError(content.decode())
-    return content
+    That catches what a trace cannot show, such as an edit inside a callback.
+    """
+    traced_alike = all(stored[part] == study[part] for part in ("function", "data"))
+    if not kept and not traced_alike:
+        raise CheckpointError(
+            f"{folder} was written by other versions or devices, and probe.npz, which could vouch "
+            f"for it, is damaged. {_STILL_READ}"
+        )
+    probe = replay(min(kept[0].stop, _PROBE) if kept else _PROBE)
+    names = [output["name"] for output in study["outputs"]]
+    if kept and not comes_out_again(names, [x[:_PROBE] for x in kept[0].arrays], probe.arrays):
+        cause = "a different function or data"
+        if stored["software"] != study["software"]:
+            cause += ", or by a version of jaxreg or JAX whose numbers were corrected since"
+        raise CheckpointError(
+            f"{folder} was written with {cause}: its first replicates do not come out again. "
+            + _STILL_READ
+        )
+    if not traced_alike:
+        warn(
+            f"{folder} was written by other versions of JAX or jaxreg, or on other devices. It is "
+            f"resumed because its first {probe.stop} replicates come out again; the function is "
+            "not otherwise checked.",
+            UserWarning,
+        )
+    return probe

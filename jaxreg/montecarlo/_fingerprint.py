@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
@@ -28,14 +29,20 @@ def describe(job: Job, key: Array, names: list[str], reduced: bool) -> dict[str,
         "reduced": reduced,
         "outputs": [
             {"name": name, "shape": list(one.shape), "dtype": str(one.dtype)}
-            for name, one in zip(names, map(type_of, whole.outvars), strict=True)
+            for name, one in zip(names, map(type_of, job.program.outputs), strict=True)
         ],
         "function": hashlib.sha256(text.encode()).hexdigest(),
         "data": _digest(
             [*job.shared, *job.program.memo("embedded", lambda: list(_embedded(whole)))]
         ),
         "software": f"jax {jax.__version__}, jaxreg {_source_digest()}",
+        "devices": f"{jax.device_count()} {jax.default_backend()}",
     }
+
+
+def same_setting(stored: dict[str, Any], current: dict[str, Any]) -> bool:
+    """Tell whether software and devices are the same, so that equal studies trace alike."""
+    return all(stored.get(part) == current[part] for part in ("software", "devices"))
 
 
 def difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
@@ -45,8 +52,11 @@ def difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
     if stored["reduced"] != current["reduced"]:
         return f"reduce={stored['reduced']}"
     if stored["outputs"] != current["outputs"]:
-        return "a different function: its outputs have other names, shapes or precision"
-    if stored["software"] == current["software"]:
+        reason = "a different function: its outputs have other names, shapes or precision"
+        if stored["software"] != current["software"]:
+            reason += ". If it returns whole fits, their fields have changed with jaxreg's version"
+        return reason
+    if same_setting(stored, current):
         if stored["function"] != current["function"]:
             return "a different function: its operations, constants or data shapes have changed"
         if stored["data"] != current["data"]:
@@ -76,3 +86,24 @@ def _source_digest() -> str:
     """Identify this build of jaxreg, whose own code is part of every traced function."""
     files = sorted(pathlib.Path(__file__).parents[1].rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:16]
+
+
+def comes_out_again(names: list[str], stored: list[np.ndarray], new: list[np.ndarray]) -> bool:
+    """Tell whether replicates agree to half their digits.
+
+    Rounding alone moves a solver's count of steps, its gap and a fit's private fields, so these
+    count only if there is nothing else.
+    """
+    incidental = [bool(re.search(r"(^|\.)(_|(iterations|gap)$)", name)) for name in names]
+    for old, fresh, skip in zip(stored, new, incidental, strict=True):
+        if skip and not all(incidental):
+            continue
+        if old.dtype.kind not in "fc":
+            agree = np.array_equal(fresh, old)
+        else:
+            size = np.max(np.abs(old[np.isfinite(old)]), initial=0)
+            tolerance = float(jnp.finfo(fresh.dtype).eps) ** 0.5 * size
+            agree = np.allclose(fresh.astype(old.dtype), old, 0, tolerance, equal_nan=True)
+        if not agree:
+            return False
+    return True

@@ -1,6 +1,5 @@
 """A grid of scenarios, summarised in one tidy table."""
 
-import hashlib
 import itertools
 import os
 import pathlib
@@ -13,6 +12,7 @@ from jax.sharding import Mesh
 
 from jaxreg._core import Array, plain_call
 from jaxreg.montecarlo._job import as_options
+from jaxreg.montecarlo._scenarios import levels, subfolder
 from jaxreg.montecarlo._simulate import run_study
 
 _COLUMNS = ("quantity", "mean", "stderr", "variance", "count", "failed")
@@ -57,11 +57,12 @@ def simulate_grid(
         if isinstance(values, str) or not hasattr(values, "__len__") or not len(values):
             raise ValueError(f"grid[{name!r}] must be a list of at least one value.")
     axes = [np.asarray(v).tolist() if hasattr(v, "__array__") else v for v in grid.values()]
-    rows = []
-    for values in itertools.product(*axes):
-        scenario = dict(zip(grid, values, strict=True))
-        shown = {name: getattr(value, "__name__", value) for name, value in scenario.items()}
-        folder = None if checkpoint is None else pathlib.Path(checkpoint) / _subfolder(shown)
+    rows, taken = [], set[str]()
+    for values in itertools.product(*map(levels, axes)):
+        named = dict(zip(grid, values, strict=True))
+        scenario = {name: level.value for name, level in named.items()}
+        shown = {name: level.shown for name, level in named.items()}
+        folder = None if checkpoint is None else subfolder(pathlib.Path(checkpoint), named, taken)
         try:
             summary = run_study(fn, key, replicates, scenario, True, options, folder)
         except jax.errors.JAXTypeError as error:
@@ -69,10 +70,6 @@ def simulate_grid(
             raise
         rows += [shown | record for record in summary._records()]
     return {name: _column([row[name] for row in rows]) for name in (*grid, *_COLUMNS)}
-
-
-def _subfolder(scenario: dict[str, Any]) -> str:
-    return "scenario-" + hashlib.sha256(repr(sorted(scenario.items())).encode()).hexdigest()[:16]
 
 
 def _column(values: list[Any]) -> np.ndarray:

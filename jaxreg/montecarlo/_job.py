@@ -11,12 +11,14 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxreg._core import as_count, plain_call
-from jaxreg._core.precision import warn_if_truncated
-from jaxreg._core.sharding import in_shard_map, mesh_of, varying_axes
-from jaxreg.montecarlo._blocks import Blocks, is_key, raw, restore
+from jaxreg._core.memory import SMALL, require_memory
+from jaxreg._core.sharding import in_shard_map, mesh_of
+from jaxreg._core.tracing import record_status
+from jaxreg.montecarlo._blocks import Blocks, from_raw, raw, restore
 from jaxreg.montecarlo._cache import Recent, caches
+from jaxreg.montecarlo._flags import INCLUDED, count_flags, warn_of_flags
 from jaxreg.montecarlo._plan import AXIS, Options, Plan, make_plan
-from jaxreg.montecarlo._program import Program, trace
+from jaxreg.montecarlo._program import Program, abstract, size_of, trace
 from jaxreg.montecarlo._progress import progress_bar
 from jaxreg.montecarlo._signature import hashable
 from jaxreg.montecarlo._traced import run_traced
@@ -40,24 +42,6 @@ def as_options(chunk_size: Any, max_memory: Any, mesh: Any, progress: bool | Non
     )
 
 
-def as_tree(data: Any) -> Any:
-    """Turn the data frames and lists of numbers in a pytree into arrays."""
-
-    def is_table(node: Any) -> bool:
-        leaves = jax.tree.leaves(node) if isinstance(node, list) else []
-        return bool(leaves) and all(isinstance(leaf, int | float) for leaf in leaves)
-
-    def convert(leaf: Any) -> Any:
-        if isinstance(leaf, jax.Array) or not (is_table(leaf) or hasattr(leaf, "__array__")):
-            return leaf
-        array = np.asarray(leaf)
-        if array.dtype.kind in "biufcV":
-            return array
-        return array.astype(float) if array.ndim and array.dtype.kind == "O" else leaf
-
-    return jax.tree.map(convert, data, is_leaf=is_table)
-
-
 @dataclasses.dataclass
 class Job:
     """``count`` replicates of a traced program, with their inputs.
@@ -74,14 +58,15 @@ class Job:
     progress: bool | None
     home: Mesh | None
 
-    def stack(self) -> Any:
-        """Return the outputs of all replicates, stacked on a new first axis."""
+    def stack(self) -> tuple[Any, Any]:
+        """Return the outputs of all replicates, stacked on a new first axis, and their statuses."""
         program, plan, count = self.program, self.plan, self.count
+        self.require_room()
         one_call = count <= plan.chunk and plan.mesh.size == 1 and not (self.progress or self.home)
-        if not plain_call() or (one_call and plan.mesh.devices[0] == jax.local_devices()[0]):
-            return program.tree.unflatten(
-                run_traced(program, plan, count, self.mapped, self.shared)
-            )
+        one_call = one_call and plan.mesh.devices[0] == jax.local_devices()[0] and plan.peak < SMALL
+        if one_call or not plain_call():
+            *outputs, statuses = run_traced(program, plan, count, self.mapped, self.shared)
+            return program.tree.unflatten(outputs), statuses
         blocks = self.blocks()
         outputs = blocks.outputs(count)
 
@@ -93,7 +78,19 @@ class Job:
         with progress_bar(count, self.progress) as advance:
             for done in blocks.stream(0, count, store):
                 advance(done)
-        return self.to_result(outputs)
+        return self.to_result(outputs[:-1]), outputs[-1]
+
+    def require_room(self) -> None:
+        """Refuse to stack more than the host, and the device that gets the result, can hold."""
+        each = sum(map(size_of, self.program.outputs))
+        for place in ("host", None):
+            require_memory(
+                self.count * each,
+                f"The results, {each:,} bytes for each of {self.count:,} replicates,",
+                "Let the function return only what you need (a whole fit holds its data), or "
+                "use simulate with reduce=True.",
+                place,
+            )
 
     def blocks(self) -> Blocks:
         """Compile for a run that the host drives."""
@@ -102,7 +99,7 @@ class Job:
     def to_result(self, outputs: list[np.ndarray]) -> Any:
         """Put stacked host arrays back in the function's own structure."""
         arrays = jax.device_put(outputs, may_alias=True)
-        return self.program.tree.unflatten(restore(arrays, self.program.body.outvars))
+        return self.program.tree.unflatten(restore(arrays, self.program.outputs))
 
 
 @contextlib.contextmanager
@@ -117,9 +114,15 @@ def _under_set_mesh() -> bool:
 
 
 @own_mesh()
-def run(*job: Any) -> Any:
-    """Return the stacked results of the job that ``make_job`` sets up."""
-    return make_job(*job).stack()
+def run(*arguments: Any) -> Any:
+    """Return the stacked results of the job that ``make_job`` sets up, and tell of its flags."""
+    job = make_job(*arguments)
+    results, statuses = job.stack()
+    if not plain_call():
+        record_status(statuses)
+    elif not job.program.reports:
+        warn_of_flags(count_flags(np.asarray(statuses)), INCLUDED)
+    return results
 
 
 def make_job(
@@ -140,7 +143,6 @@ def make_job(
     if not callable(fn):
         raise ValueError(f"fn must be a function; got {type(fn).__name__}.")
     leaves, tree = jax.tree.flatten(jax.tree.map(_whole, arguments))
-    warn_if_truncated({"the data": next(filter(_is_wide, leaves), None)})
     roles = [
         "own" if axis is not None else "shared" if _is_dynamic(leaf) else "static"
         for leaf, axis in zip(leaves, axes or [None] * len(leaves), strict=True)
@@ -157,8 +159,8 @@ def make_job(
         pools = {"own": iter(own[1:]), "shared": iter(shared), "static": iter(statics)}
         return replicate(fn, own[0], jax.tree.unflatten(tree, [next(pools[r]) for r in roles]))
 
-    own_types = [jax.ShapeDtypeStruct((), np.int32), *(_type(x, 1) for x in mapped)]
-    shared_types = [_type(x, 0) for x in shared]
+    own_types = [jax.ShapeDtypeStruct((), np.int32), *(abstract(jax.typeof(x), 1) for x in mapped)]
+    shared_types = [abstract(jax.typeof(x), 0) for x in shared]
     plain = plain_call()
     spread = not plain and options.mesh is not None and options.mesh.size > 1
     typed = tuple((type(value), value) for value in statics)
@@ -188,24 +190,9 @@ def _whole(leaf: Any) -> Any:
     if not isinstance(leaf, jax.Array) or mesh_of(leaf).empty:
         return leaf
     if plain_call():
-        host = np.asarray(raw(leaf))
-        return jax.random.wrap_key_data(host, dtype=leaf.dtype) if is_key(leaf.dtype) else host
+        return from_raw(np.asarray(raw(leaf)), leaf.dtype)
     mesh = mesh_of(leaf)
     return jax.reshard(leaf, jax.NamedSharding(mesh, jax.P())) if mesh.explicit_axes else leaf
-
-
-def _type(x: Any, skipped: int) -> jax.ShapeDtypeStruct:
-    """Return the type of an array without its first ``skipped`` axes."""
-    aval = jax.typeof(x)
-    struct = jax.ShapeDtypeStruct(aval.shape[skipped:], aval.dtype, weak_type=aval.weak_type)
-    if not varying_axes(x):
-        return struct
-    sharding = jax.NamedSharding(mesh_of(x), jax.P())
-    return struct.update(sharding=sharding, manual_axis_type=aval.manual_axis_type)
-
-
-def _is_wide(leaf: Any) -> bool:
-    return isinstance(leaf, np.ndarray) and leaf.dtype == np.float64 and leaf.ndim > 0
 
 
 def _is_dynamic(leaf: Any) -> bool:

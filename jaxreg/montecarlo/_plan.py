@@ -11,6 +11,7 @@ from jax.extend import core
 from jax.sharding import Mesh
 
 from jaxreg._core.jaxprs import FACTORISATIONS, walk
+from jaxreg._core.memory import SMALL, available
 from jaxreg.montecarlo._program import Program, size_of, type_of
 
 AXIS = "replicates"
@@ -44,6 +45,7 @@ class Plan:
         take: replicates that it is given.
         mesh: the devices, on one axis.
         threads: dispatches in flight.
+        peak: a bound on the working memory of one chunk, in bytes.
     """
 
     chunk: int
@@ -51,6 +53,7 @@ class Plan:
     take: int
     mesh: Mesh
     threads: int
+    peak: int
 
 
 def make_plan(program: Program, count: int, options: Options, plain: bool) -> Plan:
@@ -91,13 +94,16 @@ def make_plan(program: Program, count: int, options: Options, plain: bool) -> Pl
                 key=lambda device: device.process_index,
             )
 
+    if peak * chunk > SMALL:
+        threads = int(np.clip(available(local[0]) / (peak * chunk), 1, threads))
+
     moved = sum(map(size_of, [*program.body.invars[: program.own], *program.body.outvars]))
     most = int(np.clip(_BLOCK_BYTES // (moved * chunk), 1, 64))
     wanted = -(-count // (chunk * len(devices) * threads * _BLOCKS))
     # Few sizes keep recompilation rare, while a short run still moves little padding.
     most = min(most, 4 ** math.ceil(math.log(wanted, 4)))
     mesh = Mesh(np.array(devices), (AXIS,))
-    return Plan(chunk, chunk * most, chunk * min(most, wanted), mesh, threads)
+    return Plan(chunk, chunk * most, chunk * min(most, wanted), mesh, threads, peak * chunk)
 
 
 def _default_memory(device: Any) -> int:

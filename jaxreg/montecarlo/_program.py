@@ -2,18 +2,22 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxreg._core import plain_call
+from jaxreg._core import plain_call, union
 from jaxreg._core.jaxprs import FACTORISATIONS, LIBRARY_CALLS
+from jaxreg._core.sharding import alike
 from jaxreg.montecarlo._cache import Recent, caches
 from jaxreg.montecarlo._signature import signature
+from jaxreg.montecarlo._summary import is_status, leaf_names
 
 _NO_MESH = jax.sharding.AbstractMesh((), ())
 _COSTLY = LIBRARY_CALLS | {"reduce_sum", "reduce_max"}
@@ -27,9 +31,11 @@ class Program:
         whole: the function as one flat jaxpr, taking own values, shared values and constants.
         constants: the arrays that jitted functions inside it closed over.
         prologue: from shared values and constants to what ``body`` needs of them.
-        body: from own values and the prologue's results to the outputs.
+        body: from own values and the prologue's results to the outputs, and last the union of the
+            statuses of the methods that the function called.
         own: how many inputs differ between replicates.
         tree: the structure of the outputs.
+        reports: whether the outputs hold a status.
         compiled: executables and plans made for this program.
     """
 
@@ -39,11 +45,17 @@ class Program:
     body: core.Jaxpr
     own: int
     tree: Any
+    reports: bool
     compiled: Recent = dataclasses.field(default_factory=lambda: Recent(32))
 
     def memo(self, key: Any, make: Callable[[], Any]) -> Any:
         """Return what ``make`` gave when ``key`` was last asked for, or else call it."""
         return self.compiled.get(key, make)
+
+    @property
+    def outputs(self) -> list:
+        """The variables of the function's own outputs."""
+        return self.body.outvars[:-1]
 
     def prepare(self, shared: Sequence[Any]) -> list[Any]:
         """Do the work that all replicates share, such as factorising a common design."""
@@ -81,7 +93,13 @@ def _split(closed: core.ClosedJaxpr, own: int, tree: Any) -> Program:
     inputs = [core.Var(var.aval) for var in arguments]
     constants: dict[core.Var, Any] = {}
     equations: list[core.JaxprEqn] = []
-    outputs = _inline(closed.jaxpr, dict(zip(arguments, inputs, strict=True)), constants, equations)
+    statuses: list = []
+    inline = functools.partial(_inline, constants=constants, equations=equations, statuses=statuses)
+    outputs = inline(closed.jaxpr, dict(zip(arguments, inputs, strict=True)))
+    names = leaf_names(tree.unflatten(range(tree.num_leaves)))
+    reports = any(map(is_status, names)) or any(a is b for a in outputs for b in statuses)
+    unite = jax.make_jaxpr(_unite)(*(abstract(atom.aval, 0) for atom in statuses)).jaxpr
+    outputs += inline(unite, dict(zip(unite.invars, statuses, strict=True)))
     inputs += constants
 
     def build(invars: list, outvars: list, eqns: list, kept: int) -> tuple[core.Jaxpr, list[bool]]:
@@ -100,7 +118,21 @@ def _split(closed: core.ClosedJaxpr, own: int, tree: Any) -> Program:
     body, used = build([*inputs[:own], *offered], whole.outvars, remaining, own)
     handed = [var for var, use in zip(offered, used[own:], strict=True) if use]
     prologue, _ = build(shared_inputs, handed, fixed, len(shared_inputs))
-    return Program(whole, list(constants.values()), prologue, body, own, tree)
+    return Program(whole, list(constants.values()), prologue, body, own, tree, reports)
+
+
+def _unite(*statuses: Any) -> Any:
+    flags = [union(one) if one.ndim else one for one in alike(statuses)]
+    return functools.reduce(jnp.bitwise_or, flags, jnp.int32(0))
+
+
+def abstract(aval: Any, skipped: int) -> jax.ShapeDtypeStruct:
+    """Return a type without its first ``skipped`` axes, and with no mesh unless it varies."""
+    struct = jax.ShapeDtypeStruct(aval.shape[skipped:], aval.dtype, weak_type=aval.weak_type)
+    if not aval.manual_axis_type.varying:
+        return struct
+    sharding = jax.NamedSharding(aval.sharding.mesh, jax.P())
+    return struct.update(sharding=sharding, manual_axis_type=aval.manual_axis_type)
 
 
 def type_of(var: Any) -> jax.ShapeDtypeStruct:
@@ -114,7 +146,9 @@ def size_of(var: Any) -> int:
     return int(np.prod(aval.shape)) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
 
 
-def _inline(jaxpr: core.Jaxpr, names: dict, constants: dict, equations: list) -> list:
+def _inline(
+    jaxpr: core.Jaxpr, names: dict, constants: dict, equations: list, statuses: list
+) -> list:
     """Append the equations with nested jit calls opened, so that they can be told apart."""
 
     def rename(atoms: Sequence[Any]) -> list:
@@ -127,7 +161,9 @@ def _inline(jaxpr: core.Jaxpr, names: dict, constants: dict, equations: list) ->
             for var, value in zip(inner.jaxpr.constvars, inner.consts, strict=True):
                 given[var] = core.Var(var.aval)
                 constants[given[var]] = _snapshot(value)
-            results = _inline(inner.jaxpr, given, constants, equations)
+            results = _inline(inner.jaxpr, given, constants, equations, statuses)
+            if eqn.params["name"] == "record_status":
+                statuses += rename(eqn.invars)
         else:
             results = [core.Var(var.aval) for var in eqn.outvars]
             equations.append(eqn.replace(invars=rename(eqn.invars), outvars=results))

@@ -1,5 +1,7 @@
 """Refits of one data set: leave-one-out, k-fold and the bootstrap."""
 
+import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -8,8 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxreg._core import Array, Data, Vector, as_count, as_key, as_rows, draw_by_row, plain_call
-from jaxreg.montecarlo._job import MOST_REPLICATES, as_options, as_tree, run
+from jaxreg._core import (
+    Array,
+    Data,
+    Status,
+    Vector,
+    as_count,
+    as_key,
+    as_rows,
+    draw_by_row,
+    keep,
+    kernel,
+    plain_call,
+    same_rows,
+)
+from jaxreg._core.tracing import record_status
+from jaxreg.montecarlo._arguments import as_arguments, is_table
+from jaxreg.montecarlo._flags import INCLUDED, count_flags, warn_of_flags
+from jaxreg.montecarlo._job import MOST_REPLICATES, as_options, make_job, own_mesh
 
 
 def loo(
@@ -33,7 +51,7 @@ def loo(
     options = as_options(chunk_size, max_memory, mesh, progress)
     data, w = _one_data_set(data, weights)
     groups = np.arange(len(w), dtype=np.int32)
-    return run(_without_group, fn, len(w), (data, w, groups), options)
+    return _refit(_without_group, _weighing(fn, "loo"), len(w), (data, w, groups), options)
 
 
 def kfold(
@@ -63,7 +81,7 @@ def kfold(
     rows = int(np.count_nonzero(w)) if plain_call() else len(w)
     folds = as_count("folds", folds, at_least=2, at_most=rows)
     groups = _deal(as_key(key), w, folds)
-    return run(_without_group, fn, folds, (data, w, groups), options)
+    return _refit(_without_group, _weighing(fn, "kfold"), folds, (data, w, groups), options)
 
 
 def bootstrap(
@@ -80,10 +98,12 @@ def bootstrap(
     """Stack ``fn(*resampled, weights=w)`` over samples of the rows drawn with replacement.
 
     Rows are copied, with their weights, so medians and degrees of freedom count each copy.
-    Rows of weight 0 are never drawn. The options are as for ``loo``.
+    Rows of weight 0 are never drawn, and ``fn`` need not take ``weights``. If a resample loses a
+    column, such as a rare level, and ``fn`` returns no status, its numbers are NaN. The options
+    are as for ``loo``.
 
-    >>> def coef(X, y, weights):
-    ...     return jaxreg.ols(X, y, weights=weights).coef
+    >>> def coef(X, y):
+    ...     return jaxreg.ols(X, y).coef
     >>> X, y = jaxreg.datasets.stackloss()
     >>> jaxreg.bootstrap(coef, X, y, key=jax.random.key(0), replicates=200).shape
     (200, 4)
@@ -91,7 +111,68 @@ def bootstrap(
     options = as_options(chunk_size, max_memory, mesh, progress)
     data, w = _one_data_set(data, weights)
     replicates = as_count("replicates", replicates, at_most=MOST_REPLICATES)
-    return run(_resampled, fn, replicates, (data, w, as_key(key)), options)
+    if not _takes_weights(fn):
+        if weights is not None:
+            raise ValueError(
+                "weights were given, but fn takes none; add an argument weights to it."
+            )
+        fn = functools.partial(_without_weights, fn)
+    return _refit(_resampled, fn, replicates, (data, w, as_key(key)), options)
+
+
+@own_mesh()
+def _refit(replicate: Callable[..., Any], *arguments: Any) -> Any:
+    """Stack the refits, and tell of those that were flagged."""
+    job = make_job(replicate, *arguments)
+    results, statuses = job.stack()
+    outcome = "Their status shows which." if job.program.reports else INCLUDED
+    if replicate is _resampled and not job.program.reports:
+        lost = _lost_a_column(np.asarray(statuses) if plain_call() else statuses)
+        if not plain_call() or lost.any():
+            results = _blank(results, lost)
+            outcome = (
+                "Where a resample lost a column, such as a rare level, the numbers are NaN, which "
+                "summaries count and leave out."
+            )
+    if plain_call():
+        warn_of_flags(count_flags(np.asarray(statuses)), outcome)
+    else:
+        record_status(statuses)
+    return results
+
+
+def _lost_a_column(statuses: Any) -> Any:
+    """Mark the resamples of lower rank. If all are, it is the data's own, and nothing is lost."""
+    deficient = (statuses & Status.RANK_DEFICIENT.value) != 0
+    return deficient & ~deficient.all()
+
+
+@kernel()
+def _blank(results: Any, lost: Array) -> Any:
+    return jax.tree.map(
+        lambda leaf: keep(~lost, leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf,
+        results,
+    )
+
+
+def _takes_weights(fn: Any) -> bool:
+    try:
+        parameters = inspect.signature(fn).parameters.values()
+    except (TypeError, ValueError):
+        return True
+    return any(p.name == "weights" or p.kind is p.VAR_KEYWORD for p in parameters)
+
+
+def _weighing(fn: Callable[..., Any], name: str) -> Callable[..., Any]:
+    if not _takes_weights(fn):
+        raise TypeError(
+            f"{name} removes rows by a weight of 0, so fn must take an argument weights."
+        )
+    return fn
+
+
+def _without_weights(fn: Callable[..., Any], *data: Any, weights: Vector) -> Any:
+    return fn(*data)
 
 
 def _has_rows(leaf: Any) -> bool:
@@ -99,7 +180,15 @@ def _has_rows(leaf: Any) -> bool:
 
 
 def _one_data_set(data: Any, weights: Data | None) -> tuple[Any, Vector]:
-    data = as_tree(data)
+    same_rows(**{f"argument {i}": one for i, one in enumerate(data)}, weights=weights)
+    # A tuple is a pytree of settings, unless it has a number for each row.
+    lengths = {len(one) for one in data if is_table(one) or len(getattr(one, "shape", ()))}
+    by_row = [
+        isinstance(one, tuple | range) and is_table(list(one)) and len(one) in lengths
+        for one in data
+    ]
+    data = tuple(list(one) if rows else one for one, rows in zip(data, by_row, strict=True))
+    data = as_arguments(data, {})[0]
     arrays = [leaf for leaf in jax.tree.leaves(data) if _has_rows(leaf)]
     sizes = {len(array) for array in arrays}
     if len(sizes) != 1:
@@ -108,7 +197,7 @@ def _one_data_set(data: Any, weights: Data | None) -> tuple[Any, Vector]:
             f"{sorted(sizes) or 'none'}. Bind other arrays to fn with functools.partial."
         )
     floats = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
-    dtype = jnp.result_type(*floats, float)
+    dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *floats) if floats else float)
     return data, as_rows(weights, data=(np.zeros(sizes.pop(), dtype), 1))[1]
 
 

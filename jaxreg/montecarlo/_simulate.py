@@ -1,6 +1,7 @@
 """Seeded simulation studies."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,6 +11,7 @@ from jax.sharding import Mesh
 
 from jaxreg._core import Array, as_count, as_key, plain_call
 from jaxreg.montecarlo._checkpoint import resume
+from jaxreg.montecarlo._flags import INCLUDED, count_flags, warn_of_flags
 from jaxreg.montecarlo._job import MOST_REPLICATES, Job, as_options, make_job, own_mesh, run
 from jaxreg.montecarlo._plan import Options
 from jaxreg.montecarlo._progress import progress_bar
@@ -80,10 +82,17 @@ def _draw(fn: Callable[..., Any], index: Array, arguments: Any) -> Any:
 
 def _drive(job: Job, key: Array, reduce: bool, checkpoint: Any) -> Any:
     """Run block by block, each one computed or read back, and stack or reduce them in order."""
+    if not reduce:
+        job.require_room()
     blocks, tree = job.blocks(), job.program.tree
+    flags, adding = count_flags(np.zeros(0, int)), threading.Lock()
     names = leaf_names(tree.unflatten(range(tree.num_leaves)))
 
     def digest(start: int, stop: int, arrays: list) -> Block:
+        *arrays, statuses = arrays
+        counts = count_flags(statuses)
+        with adding:
+            np.add(flags, counts, out=flags)
         return Block(start, stop, moments(arrays, names) if reduce else arrays)
 
     def compute(start: int, stop: int) -> Iterator[Block]:
@@ -92,7 +101,7 @@ def _drive(job: Job, key: Array, reduce: bool, checkpoint: Any) -> Any:
     source = compute(0, job.count)
     if checkpoint is not None:
         source = resume(checkpoint, job, blocks, key, names, reduce, compute)
-    result: list[np.ndarray] = [] if reduce else blocks.outputs(job.count)
+    result: list[np.ndarray] = [] if reduce else blocks.outputs(job.count)[:-1]
     try:
         with progress_bar(job.count, job.progress) as advance:
             for start, stop, arrays in source:
@@ -104,4 +113,6 @@ def _drive(job: Job, key: Array, reduce: bool, checkpoint: Any) -> Any:
                 advance(stop - start)
     finally:
         source.close()  # type: ignore[attr-defined]
+    if not job.program.reports:
+        warn_of_flags(flags, INCLUDED)
     return finish(result, job.count, tree) if reduce else job.to_result(result)

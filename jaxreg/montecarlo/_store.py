@@ -7,12 +7,12 @@ import json
 import os
 import pathlib
 import re
-import sys
-import zipfile
 from collections.abc import Callable, Iterator
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
+
+from jaxreg.montecarlo import _lock
 
 VERSION = 1
 _FORMAT = "jaxreg checkpoint"
@@ -39,19 +39,17 @@ class Store:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """Hold the folder against other runs; the system lets go if this one is killed."""
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            handle = open(self.folder / "lock", "ab")
-        except OSError as error:
-            raise self._unwritable(error) from error
-        with handle:
+        """Hold the folder against other runs."""
+        with contextlib.ExitStack() as stack:
             try:
-                _lock(handle)
-            except (BlockingIOError, PermissionError):
+                self.folder.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(_lock.locked(self.folder))
+            except _lock.Busy as cure:
                 raise CheckpointError(
-                    f"{self.folder} is in use by another run; wait for it, or use another folder."
+                    f"{self.folder} is in use by another run; {cure}, or use another folder."
                 ) from None
+            except OSError as error:
+                raise self._unwritable(error) from error
             yield
 
     def manifest(self) -> dict[str, Any] | None:
@@ -76,11 +74,27 @@ class Store:
 
     def create(self, study: dict[str, Any], probe: Block) -> None:
         """Describe a new study. The manifest comes last, so it implies the probe."""
-        self._write("probe.npz", functools.partial(_encode, [probe], False))
+        self.save_probe(probe)
         manifest = {"format": _FORMAT, "version": VERSION, **study}
         self._write(
             "manifest.json", lambda file: file.write(json.dumps(manifest, indent=1).encode())
         )
+
+    def save_probe(self, probe: Block) -> None:
+        """Keep the first replicates, by which a study is recognised."""
+        self._write("probe.npz", functools.partial(_encode, [probe], False))
+
+    def target(self) -> int | None:
+        """Return the replicates that the last run asked for, if that is known."""
+        try:
+            return int((self.folder / "replicates").read_bytes())
+        except (OSError, ValueError):
+            return None
+
+    def set_target(self, count: int) -> None:
+        """Record how many replicates this run asks for."""
+        if self.target() != count:
+            self._write("replicates", lambda file: file.write(b"%d\n" % count))
 
     def ranges(self) -> list[tuple[int, int]]:
         """List the ranges of replicates that have a file, in order."""
@@ -88,8 +102,13 @@ class Store:
         return sorted((int(match[1]), int(match[2])) for match in found if match)
 
     def read(self, span: tuple[int, int] | None) -> bytes:
-        """Return the file of a range, or the probe."""
-        return (self.folder / (_name(*span) if span else "probe.npz")).read_bytes()
+        """Return the file of a range, or the probe; nothing if it is missing or unreadable."""
+        try:
+            return (self.folder / (_name(*span) if span else "probe.npz")).read_bytes()
+        except PermissionError:
+            raise
+        except OSError:
+            return b""
 
     def save(self, blocks: list[Block], reduced: bool) -> None:
         """Write consecutive blocks as one file."""
@@ -99,7 +118,7 @@ class Store:
 
     def discard(self, span: tuple[int, int]) -> None:
         """Remove a damaged file."""
-        (self.folder / _name(*span)).unlink()
+        (self.folder / _name(*span)).unlink(missing_ok=True)
 
     def _write(self, name: str, fill: Callable[[BinaryIO], object]) -> None:
         """Write so that a crash leaves the whole file or none of it."""
@@ -127,21 +146,33 @@ def _encode(blocks: list[Block], reduced: bool, file: BinaryIO) -> None:
     edges = [blocks[0].start, *(block.stop for block in (blocks if reduced else blocks[-1:]))]
     join: Any = np.stack if reduced else np.concatenate
     columns = zip(*(block.arrays for block in blocks), strict=True)
-    arrays = {f"array_{i}": _portable(join(column)) for i, column in enumerate(columns)}
-    np.savez(file, allow_pickle=False, edges=np.array(edges, np.int64), **arrays)
+    arrays: Any = {f"array_{i}": _portable(join(column)) for i, column in enumerate(columns)}
+    np.savez(file, edges=np.array(edges, np.int64), **arrays)
 
 
-def decode(content: bytes, reduced: bool, span: tuple[int, int] | None) -> list[Block] | None:
-    """Unpack a file; None if it is cut short, fails its checksums, or is of another range."""
+def decode(
+    content: bytes, outputs: list[dict], reduced: bool, span: tuple[int, int] | None
+) -> list[Block] | None:
+    """Unpack a file; None unless it is whole, and holds that range of the manifest's outputs."""
+    shapes = [tuple(output["shape"]) for output in outputs]
     try:
         with np.load(io.BytesIO(content), allow_pickle=False) as archive:
             if archive.zip.testzip() is not None:
                 return None
             edges = archive["edges"].tolist()
-            arrays = [archive[f"array_{i}"] for i in range(len(archive.files) - 1)]
-    except (zipfile.BadZipFile, EOFError, KeyError, ValueError, OSError, NotImplementedError):
+            count = 3 * len(shapes) + 1 if reduced else len(shapes)
+            arrays = [archive[f"array_{i}"] for i in range(count)]
+    except MemoryError:
+        raise
+    except Exception:  # A damaged directory can make zipfile raise almost anything.
         return None
     if span and (edges[0], edges[-1]) != span:
+        return None
+    if reduced:
+        expected = [(len(edges) - 1, *shape) for shape in shapes for _ in range(3)]
+    else:
+        expected = [(edges[-1] - edges[0], *shape) for shape in shapes]
+    if [array.shape for array in arrays[reduced:]] != expected:
         return None
     if not reduced:
         return [Block(edges[0], edges[-1], arrays)]
@@ -155,14 +186,3 @@ def _portable(array: np.ndarray) -> np.ndarray:
 
 def _name(start: int, stop: int) -> str:
     return f"chunk-{start:010d}-{stop:010d}.npz"
-
-
-def _lock(handle: Any) -> None:
-    if sys.platform == "win32":
-        import msvcrt
-
-        msvcrt.locking(handle.fileno(), msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
-
-        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreg._core import Data, Result, Scalar, Status, plain_call
+from jaxreg.montecarlo._arguments import is_table
 
 Moments = list[Any]
 """Replicates per status flag; then, for each output, its count, mean and sum of squares."""
@@ -41,7 +42,7 @@ class MonteCarloSummary(Result):
         names = ("mean", "stderr", "variance", "count", "failed")
         columns = [jax.tree.leaves(getattr(self, name)) for name in names]
         for label, *arrays in zip(leaf_names(self.mean), *columns, strict=True):
-            if not _is_status(label):
+            if not is_status(label):
                 for index in np.ndindex(np.shape(arrays[0])):
                     values = (np.asarray(array)[index].item() for array in arrays)
                     quantity = label + (str(list(index)) if index else "")
@@ -65,8 +66,8 @@ def summarize(results: Any, *, status: Data | None = None) -> MonteCarloSummary:
 
     Args:
         results: a pytree from ``simulate``, ``batch`` or a refit function. Every field or dict
-            entry named ``status`` marks failed replicates. Return it beside masks, which have
-            no NaN to show a failure.
+            entry named ``status``, itself an array or a pytree of them, marks failed replicates.
+            Return it beside masks, which have no NaN to show a failure.
         status: ``(replicates,)`` flags, if they are not in ``results``.
 
     >>> jaxreg.summarize({"slope": np.array([1.0, 3.0, 9.0]), "status": np.array([0, 0, 16])})
@@ -76,7 +77,7 @@ def summarize(results: Any, *, status: Data | None = None) -> MonteCarloSummary:
     xp: Any = np if plain_call() else jnp
     leaves, tree = jax.tree.flatten(results)
     arrays = [xp.asarray(leaf) for leaf in leaves]
-    extra = [] if status is None else [xp.asarray(status)]
+    extra = [xp.asarray(one) for one in jax.tree.leaves(status, is_leaf=is_table)]
     sizes = {array.shape[:1] for array in arrays + extra}
     if len(sizes) != 1 or sizes & {(), (0,)}:
         raise ValueError(
@@ -92,14 +93,15 @@ def leaf_names(tree: Any) -> list[str]:
     return [jax.tree_util.keystr(path, simple=True, separator=".") or "value" for path in paths]
 
 
-def _is_status(name: str) -> bool:
-    return name.rpartition(".")[2] == "status"
+def is_status(name: str) -> bool:
+    """Tell whether a leaf is named status, or lies anywhere under an entry that is."""
+    return "status" in name.split(".")
 
 
 def moments(arrays: Sequence, names: Sequence[str], extra: Sequence = (), xp: Any = np) -> Moments:
     """Reduce a block of replicates; on the host this is in float64 whatever their precision."""
     replicates = len(arrays[0])
-    statuses = [*extra, *(x for x, name in zip(arrays, names, strict=True) if _is_status(name))]
+    statuses = [*extra, *(x for x, name in zip(arrays, names, strict=True) if is_status(name))]
     status = xp.zeros(replicates, np.int32)
     for one in statuses:
         status = status | xp.bitwise_or.reduce(one.astype(np.int32).reshape(replicates, -1), axis=1)

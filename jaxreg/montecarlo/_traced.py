@@ -52,7 +52,7 @@ def spread(on_device: Any, mesh: Mesh) -> Any:
         rows = PartitionSpec(chosen.axis_names)
         if chosen.explicit_axes:
             own = jax.reshard(own, jax.NamedSharding(chosen, PartitionSpec(chosen.explicit_axes)))
-        specs = {"in_specs": (rows, PartitionSpec()), "out_specs": rows}
+        specs: dict[str, Any] = {"in_specs": (rows, PartitionSpec()), "out_specs": rows}
         outputs = jax.shard_map(on_device, mesh=chosen, check_vma=False, **specs)(own, prepared)
         if chosen.explicit_axes:
             outputs = jax.reshard(outputs, jax.NamedSharding(chosen, PartitionSpec()))

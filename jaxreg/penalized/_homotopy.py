@@ -24,6 +24,7 @@ from jaxreg._core import (
     method,
     seal,
 )
+from jaxreg.linalg import _lapack as lapack
 from jaxreg.penalized._lasso_problem import Point, Problem, differentiable, set_up
 from jaxreg.penalized._shared import Form, Path, as_data, center
 
@@ -102,26 +103,66 @@ class Knot(NamedTuple):
     singular: Scalar
 
 
-def next_knot(problem: Problem, level: Scalar, l2: Vector, knot: Knot) -> Knot:
-    """Move towards the solution of ``problem`` at L1 penalty ``level``, up to the next event.
+class End(NamedTuple):
+    """The solution at the far end of a segment, with the signs of its start.
+
+    Attributes:
+        noise: the rounding error of ``b`` in an active column, and of ``descent`` in the others.
+    """
+
+    b: Vector
+    descent: Vector
+    noise: Array
+    singular: Scalar
+
+
+def end_by_newton(problem: Problem, l1: Vector, l2: Vector, signs: Vector) -> End:
+    """Solve from the Gram matrix, which is cheap to update but squares the condition."""
+    solver, singular = problem.newton(signs != 0, l2)
+
+    def refine(_: Array, state: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        b = state[0] + solver(state[1] - l1 * signs)
+        return b, problem.descent(b, l2)[0]
+
+    b, descent = loops.fori_loop(0, 3, refine, (jnp.zeros_like(l1), problem.cross))
+    return End(b, descent, 4 * problem.noise(b), singular)
+
+
+def _end_by_qr(table: Matrix, signs: Vector) -> End:
+    """Solve least squares on the active columns of ``table = [Z y]``, squaring nothing.
+
+    The path ends at a penalty of 0, where even the raw powers of one variable must be told apart.
+    """
+    size, k, eps = min(len(table), len(signs)), len(signs), epsilon(table)
+    (active,) = jnp.nonzero(signs, size=size, fill_value=k)
+    used = active < k
+    q, r = lapack.qr(table[:, :-1].at[:, active].get(mode="fill", fill_value=0))
+    q, r = q * used[None], r + jnp.diag(~used).astype(r.dtype)
+    within = q.T @ table
+    rest, coef = table - q @ within, lapack.substitute(r, within, False)
+    b = jnp.zeros_like(signs).at[active].set(coef[:, -1], mode="drop")
+    # What is left of a column, or of y, is uncertain in proportion to its coefficients.
+    norms = jnp.linalg.norm(rest, axis=0)
+    errors = 8 * eps * (jnp.linalg.norm(table, axis=0) + jnp.sum(jnp.abs(coef), axis=0))
+    noise = errors[:-1] * (norms[-1] + errors[-1]) + norms[:-1] * errors[-1]
+    singular = ~(jnp.min(jnp.abs(jnp.diagonal(r))) > eps ** (2 / 3))
+    return End(b, rest[:, -1] @ rest[:, :-1], jnp.where(signs != 0, errors[-1], noise), singular)
+
+
+def next_knot(problem: Problem, level: Scalar, end: End, knot: Knot) -> Knot:
+    """Move towards ``end``, the solution at L1 penalty ``level``, up to the next event.
 
     With its signs fixed, the solution moves on a straight line, whether the penalty changes or
     one row's weight. So solve at the far end with those signs, and go back to where the first
     optimality condition fails. Measuring from the far end keeps the digits of small penalties.
     """
     active, l1 = knot.signs != 0, level * problem.unit
-    solver, singular = problem.newton(active, l2)
-
-    def refine(_: Array, state: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-        b = state[0] + solver(state[1] - l1 * knot.signs)
-        return b, problem.descent(b, l2)[0]
-
-    b, descent = loops.fori_loop(0, 3, refine, (jnp.zeros_like(l1), problem.cross))
+    b, descent, noise, singular = end
     side = jnp.where(active, knot.signs, jnp.sign(descent))
     overshoot = jnp.where(active, -side * b, jnp.abs(descent) - l1)
     margin = jnp.where(active, side * knot.b, knot.level * problem.unit - side * knot.descent)
     # A column in the span of the active ones overshoots by rounding alone, and stays out.
-    fails = overshoot > 4 * problem.noise(b)
+    fails = overshoot > noise
     left = jnp.where(fails, overshoot / (overshoot + jnp.maximum(margin, 0)), 0)
     column = jnp.where(jnp.any(fails), jnp.argmax(left), -1).astype(jnp.int32)
     share, event = jnp.max(left), jnp.arange(len(b)) == column
@@ -143,10 +184,12 @@ def _lasso_homotopy(
     data, status = center(X, y, weights, form)
     problem = set_up(data, form.intercept)
     zeros, zero = jnp.zeros_like(problem.unit), jnp.zeros_like(problem.total)
+    table = jnp.vstack([problem.columns * problem.unit[:, None], problem.y]).T
+    table = lapack.triangle(table) if len(table) > table.shape[1] else table
 
     def record(state: tuple[Knot, Knot, Scalar]) -> tuple[Knot, Knot, Scalar]:
         knot, knots, count = state
-        knot = next_knot(problem, zero, zeros, knot)
+        knot = next_knot(problem, zero, _end_by_qr(table, knot.signs), knot)
         return knot, jax.tree.map(lambda a, new: a.at[count].set(new), knots, knot), count + 1
 
     top = jnp.max(jnp.abs(divide(problem.cross, problem.unit)))

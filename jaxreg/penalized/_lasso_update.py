@@ -22,7 +22,7 @@ from jaxreg._core import (
     method,
     plain_call,
 )
-from jaxreg.penalized._homotopy import Knot, next_knot
+from jaxreg.penalized._homotopy import Knot, end_by_newton, next_knot
 from jaxreg.penalized._lasso import LassoFit, assemble
 from jaxreg.penalized._lasso_problem import Problem, differentiable, set_up
 from jaxreg.penalized._lasso_solver import solve
@@ -134,12 +134,18 @@ def _follow(
     def stage(state: tuple, given: tuple) -> tuple[tuple, tuple]:
         (slopes, descent, level), (problem, scale, total) = state, given
         unit, goal = problem.unit, penalty * divide(totals[1], total)
-        l2 = problem.penalties(goal, ratio)[1]
+        l1, l2 = problem.penalties(goal, ratio)
+
+        def advance(knot: Knot) -> Knot:
+            return next_knot(
+                problem, goal * ratio, end_by_newton(problem, l1, l2, knot.signs), knot
+            )
+
         b, descent, level = divide(slopes * scale, unit), descent * unit / total, level / total
         first = Knot(b, jnp.sign(b), descent, level, jnp.int32(0), jnp.asarray(False))
         knot, steps = loops.while_loop(
             lambda state: (state[0].column >= 0) & (state[1] < 4 * len(b) + 8),
-            lambda state: (next_knot(problem, goal * ratio, l2, state[0]), state[1] + 1),
+            lambda state: (advance(state[0]), state[1] + 1),
             (first, jnp.int32(0)),
         )
         state = knot.b * unit / scale, divide(knot.descent, unit) * total, knot.level * total

@@ -72,7 +72,7 @@ def forward_search(
     if not shown.any():
         raise ValueError(f"since must be at most {used.sum()}, the last size; got {since}.")
     sizes, values = sizes[shown], np.asarray(getattr(search, series), float)[shown]
-    marked = None if flagged is None else as_mask(flagged, len(used))
+    marked = None if flagged is None else as_mask(flagged, len(used), search)
     name = _SERIES[series]
     bands: Any = getattr(envelopes, series, None)
     if column is not None and series in ("coef", "tvalues"):

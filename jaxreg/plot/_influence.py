@@ -92,7 +92,11 @@ def index(
     if hasattr(result, "weights"):
         values = np.where(np.asarray(result.weights) > 0, values, np.nan)
     (low, high), source = _limits(result, measure, cutoff)
-    marked = (values < low) | (values > high) if flagged is None else as_mask(flagged, len(values))
+    marked = (
+        (values < low) | (values > high)
+        if flagged is None
+        else as_mask(flagged, len(values), result)
+    )
     signed, x = np.any(values < 0), np.arange(len(values))
     # Ratios rest at 1 or near their median, not at 0.
     ratio = not signed and low > 0

@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxreg._core import Data, Fit, as_arrays, column_names
+from jaxreg._core import Data, Fit, as_arrays, column_names, same_rows
+from jaxreg._core.conversion import column_labels
 from jaxreg.diagnostics._outlier_map import OutlierMap
 from jaxreg.plot._influence import pin_infinite
 from jaxreg.plot._labels import shorten
@@ -86,6 +87,7 @@ def tolerance_ellipses(
     if not 0 < level < 1:
         raise ValueError(f"level must be above 0 and below 1, but is {level}.")
     encode, used = estimate.labels.encode, np.asarray(estimate.weights) > 0
+    same_rows(estimate=estimate, X=X)
     data = _matrix(X if encode is None else encode(X))
     if data.shape != (len(used), len(estimate.location)):
         raise ValueError(f"X has shape {data.shape}, which is not that of the estimate's data.")
@@ -141,9 +143,9 @@ def scatter_matrix(
         marked, labels, rank = seen.flagged, seen.names, np.abs(seen.scaled)
     else:
         matrix = _matrix(data)
-        titles = getattr(data, "columns", [f"x{j}" for j in range(matrix.shape[1])])
+        titles = column_names(column_labels(data), matrix.shape[1])
         variables = list(zip(map(str, titles), matrix.T, strict=True))
-        marked = as_mask([] if flagged is None else flagged, len(matrix))
+        marked = as_mask([] if flagged is None else flagged, len(matrix), data)
         labels = data.index if hasattr(data, "iloc") else range(len(matrix))
     if columns is not None:
         variables = [variables[position([n for n, _ in variables], c)] for c in columns]

@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 
-from jaxreg._core import Data, Fit, FitWarning, LinearFit
+from jaxreg._core import Data, Fit, FitWarning, LinearFit, same_rows
+from jaxreg._core.conversion import as_numeric
 from jaxreg.checks._rows import as_ordering
 from jaxreg.linear import OLSFit, ols
 from jaxreg.plot._labels import shorten
@@ -52,6 +53,7 @@ def residuals(
     serial = isinstance(against, str) and against in ("order", "lag")
     if serial:
         return _serial(fit, data, y, name, against, order_by, lag, ax)
+    same_rows(fit=fit, against=against)
     x, label, dated = _abscissa(data, against)
     ax = canvas(ax)
     ax.axhline(0, **GUIDE)
@@ -149,12 +151,9 @@ def _abscissa(data: View, against: Any) -> tuple[np.ndarray, str, bool]:
     values = np.asarray(against)
     if values.shape != data.used.shape:
         raise ValueError(f"against must have shape {data.used.shape}, but has {values.shape}.")
-    values = values[data.used]
-    dated = values.dtype.kind == "M" or hasattr(values[0], "toordinal")
-    try:
-        x = np.asarray(date2num(values) if dated else values, float)
-    except ValueError:
-        raise ValueError(f"against must hold numbers or dates, not {values[0]!r}.") from None
+    dated = values.dtype.kind == "M" or hasattr(values[data.used][0], "toordinal")
+    x = date2num(values[data.used]) if dated else as_numeric("against", against)[data.used]
+    x = np.asarray(x, float)
     return x, shorten(getattr(against, "name", None) or "Variable"), dated
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxreg._core import Data, Fit, LinearFit, Result, Status, column_names
+from jaxreg._core import Data, Fit, LinearFit, Result, Status, column_names, same_rows
 from jaxreg.linear import OLSFit
 from jaxreg.linear._ols import leverages
 from jaxreg.plot._labels import shorten
@@ -70,10 +70,11 @@ def expect(name: str, result: Any, kind: Any, source: str) -> None:
     check_single(f"plot.{name}", result)
 
 
-def as_mask(flagged: Data, n: int) -> np.ndarray:
-    """Convert an ``(n,)`` mask, or row numbers, to a mask."""
+def as_mask(flagged: Data, n: int, of: Any) -> np.ndarray:
+    """Convert an ``(n,)`` mask ``of`` some data or a result, or row numbers, to a mask."""
     array = np.asarray(flagged)
     if array.dtype == bool and array.shape == (n,):
+        same_rows(**{"the data": of}, flagged=flagged)
         return array
     if array.ndim == 1 and (array.dtype.kind in "iu" or not array.size):
         if np.all((array >= 0) & (array < n)):
@@ -119,7 +120,7 @@ def view(name: str, fit: Any, flagged: Data | None = None, equation: Column | No
     if flagged is None:
         flagged = getattr(fit, "outliers", None)
     if flagged is not None:
-        marked = as_mask(flagged, len(w))[used]
+        marked = as_mask(flagged, len(w), fit)[used]
     else:
         marked = (np.abs(scaled) > cutoff(len(scaled))) & (scaled_name != "Residual")
     return View(

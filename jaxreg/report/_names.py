@@ -16,7 +16,7 @@ _NOT_BY_ROW = frozenset(
     "X Z coef raw_coef stderr cov aliased location covariance raw_location raw_covariance "
     "hyperplane sigma ar correlation dependent df_resid scale r2 cutoffs penalties cv_error "
     "columns rows shift shift_stderr candidates step_tvalues step_pvalues random_effects "
-    "random_stderr variances ratios parameter term_edf".split()
+    "random_stderr variances ratios parameter term_edf df_coef".split()
 )
 _ROW_WITNESSES = ("weights", "leverage", "distances", "outliers", "residuals", "pvalues")
 

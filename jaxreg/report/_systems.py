@@ -12,7 +12,7 @@ from jaxreg.report._summary import (
     tabulate,
 )
 from jaxreg.report._table import Facts, Summary, Table, decimals, pvalue
-from jaxreg.systems import GLSFit, SURFit, SURTest
+from jaxreg.systems import GLSFit, SURFit, SURFTest, SURTest
 
 
 @tabulate.register
@@ -31,6 +31,8 @@ def _(fit: GLSFit) -> Summary:
 @tabulate.register
 def _(test: SURTest) -> Summary:
     facts = {"Statistic": test.statistic, "df": test.df, "p-value": pvalue(test.pvalue)}
+    if isinstance(test, SURFTest):
+        return Summary._of("F test", Facts(facts | {"Residual df": test.df_resid}), *notes(test))
     return Summary._of("Chi-square test", Facts(facts), *notes(test))
 
 

@@ -35,7 +35,14 @@ from jaxreg._core import (
 )
 from jaxreg.linalg._basis import orthonormalize
 from jaxreg.smoothing._backfitting import Groups, backfit, centered, each, partials, select, tune
-from jaxreg.smoothing._curve import THIN_WINDOW, Evaluation, finish, interval, spread
+from jaxreg.smoothing._curve import (
+    THIN_WINDOW,
+    Evaluation,
+    doubtful_choice,
+    finish,
+    interval,
+    spread,
+)
 from jaxreg.smoothing._operator import Operator, finite_x, placed
 from jaxreg.smoothing._smoothers import Smoother, as_smoother
 
@@ -107,8 +114,14 @@ class AdditiveFit(Fit):
         return as_new_rows(X, self.labels, single(self, "predict").X.shape[1], self.X.dtype)
 
     def _explain(self, flag: Status) -> str | None:
+        if flag is Status.DEGENERATE:
+            least = np.exp(each(lambda operator: operator.bounds()[0], self._groups))
+            at_bound = any(
+                self.smoother[j].criterion and self.parameter[j] <= 1.0001 * bound
+                for j, bound in zip(self._columns, least, strict=True)
+            )
+            return doubtful_choice(self, at_bound) or THIN_WINDOW
         return {
-            Status.DEGENERATE: THIN_WINDOW,
             Status.RANK_DEFICIENT: "a column is constant or linear in the others, so the split "
             "into terms is arbitrary; drop it",
             Status.NOT_CONVERGED: "backfitting or the choice of parameters has not settled; raise "
@@ -177,7 +190,7 @@ def _additive(
     one = jnp.ones((), y.dtype)
     given = jnp.stack([one if smoothers[j].criterion else smoothers[j]._number() for j in columns])
     mean = divide(w @ y, jnp.sum(w))
-    parameters, settled, found = select(names, groups, given, y - mean, limits)
+    parameters, settled, found, cut_short = select(names, groups, given, y - mean, limits)
     groups = tune(groups, parameters)
     terms, (iterations, converged) = backfit(groups, y - mean, limits)
     last = each(lambda operator: operator.apply(y[:, None]), groups)
@@ -205,6 +218,7 @@ def _additive(
         status=status
         | union(last.status)
         | flag(~found, Status.TOO_FEW_ROWS)
+        | flag(cut_short, Status.DEGENERATE)
         | flag(aliased, Status.RANK_DEFICIENT)
         | flag(~(settled & converged), Status.NOT_CONVERGED),
         _columns=columns,

@@ -122,14 +122,14 @@ def backfit(groups: Groups, y: Vector, limits: tuple) -> tuple[Matrix, tuple[Sca
 
 def select(
     names: Names, groups: Groups, given: Vector, y: Vector, limits: tuple
-) -> tuple[Vector, Array, Array]:
-    """Return the parameters, whether they settled, and whether every criterion was defined.
+) -> tuple[Vector, Array, Array, Array]:
+    """Return the parameters, and whether they settled, were all defined, and met a lower bound.
 
     Each term in turn minimises its criterion on its partial residuals, charged for the others'
     leverage, and the model is backfitted again, until a round changes nothing.
     """
     if not any(names):
-        return given, jnp.ones((), bool), jnp.ones((), bool)
+        return given, jnp.ones((), bool), jnp.ones((), bool), jnp.zeros((), bool)
     chosen = np.repeat([name is not None for name in names], [len(group.x) for group in groups])
 
     def parameters(t: Vector, groups: Groups, given: Vector) -> Vector:
@@ -152,8 +152,9 @@ def select(
 
     frozen = lax.stop_gradient((groups, given, y, limits))
     t, stationary, found, settled = _alternate(names, *frozen)
+    cut_short = jnp.any(chosen & (t == 0))
     t = implicit(condition, t, (groups, given, y, limits, stationary))
-    return parameters(t, groups, given), settled, jnp.all(found)
+    return parameters(t, groups, given), settled, jnp.all(found), cut_short
 
 
 def _problem(name: str, operator: Operator, partial: Vector, others: Vector) -> Problem:

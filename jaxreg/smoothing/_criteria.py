@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -117,8 +117,14 @@ def choose(name: str, speckman: bool, problem: Problem) -> tuple[Scalar, Scalar]
     problem = complete(name, speckman, problem)
     bounds = problem.operator.bounds()
     t, stationary, found = search(name, speckman, problem, bounds)
+    cut_short = flag(t == 0, Status.DEGENERATE)
     t = attach(functools.partial(objective, name, speckman), t, stationary, (problem, bounds))
-    return between(t, bounds), flag(~found, Status.TOO_FEW_ROWS)
+    return between(t, bounds), flag(~found, Status.TOO_FEW_ROWS) | cut_short
+
+
+def nearly_interpolates(edf: Any, n: Any) -> Any:
+    """Tell whether a fit spends over two thirds of the freedom that a line would leave."""
+    return edf - 2 > 2 / 3 * (n - 2) + 1e-3
 
 
 def complete(name: str, speckman: bool, problem: Problem) -> Problem:

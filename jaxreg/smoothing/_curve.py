@@ -32,7 +32,7 @@ from jaxreg._core import (
     single,
 )
 from jaxreg._core.method import announce
-from jaxreg.smoothing._criteria import complete, pose, score
+from jaxreg.smoothing._criteria import complete, nearly_interpolates, pose, score
 from jaxreg.smoothing._hat import Hat
 from jaxreg.smoothing._operator import PenalizedOperator, Smoothed, placed
 from jaxreg.smoothing._pspline import PSplineOperator
@@ -139,7 +139,8 @@ class CurveFit(Fit):
     def _predict(self, x: Data | None, Z: Matrix | None, derivative: int) -> Array:
         highest = getattr(self.smoother, "degree", 3)
         derivative = as_count("derivative", derivative, 0, highest)
-        return _predict(self, self._new_x(x, Z), Z, derivative).announced("predict")
+        x = self._new_x(x, Z)
+        return self._estimable(_predict(self, x, Z, derivative).announced("predict"), x, Z)
 
     def _band(self, x: Data | None, Z: Matrix | None, level: Data, kind: BandKind) -> Matrix:
         as_choice("kind", kind, ("confidence", "prediction", "bayesian"))
@@ -150,7 +151,12 @@ class CurveFit(Fit):
                 'polynomial or Speckman\'s method; use kind="confidence".'
             )
         level = as_setting("level", level, self.y.dtype, above=0, below=1)
-        return _band(self, self._new_x(x, Z), Z, level, kind).announced("band")
+        x = self._new_x(x, Z)
+        return self._estimable(_band(self, x, Z, level, kind).announced("band").T, x, Z).T
+
+    def _estimable(self, values: Array, x: Vector, Z: Matrix | None) -> Array:
+        """Blank the ``(..., m)`` values that the fitted rows cannot determine."""
+        return values
 
     def _posterior_applies(self) -> bool:
         return not (self._speckman and self._hat.Z.shape[1])
@@ -163,8 +169,10 @@ class CurveFit(Fit):
         return new
 
     def _explain(self, flag: Status) -> str | None:
-        if flag is Status.DEGENERATE and isinstance(self.smoother, LocalPolynomial):
-            return THIN_WINDOW
+        if flag is Status.DEGENERATE:
+            at_bound = is_automatic(self) and self.parameter <= 1.0001 * self.bounds[0]
+            local = isinstance(self.smoother, LocalPolynomial)
+            return doubtful_choice(self, bool(at_bound)) or (THIN_WINDOW if local else None)
         if flag is Status.TOO_FEW_ROWS:
             return "too few rows, or distinct x, for this smoother; add rows or smooth more"
         if flag is Status.ILL_CONDITIONED:
@@ -223,11 +231,29 @@ def shared_fields(
     }, status
 
 
+def is_automatic(fit: Any) -> bool:
+    """Tell whether a criterion chose any of a fit's smoothing parameters."""
+    smoothers = fit.smoother if isinstance(fit.smoother, tuple) else (fit.smoother,)
+    return any(smoother.criterion for smoother in smoothers)
+
+
+def doubtful_choice(fit: Any, at_bound: bool) -> str | None:
+    """Say why a concrete fit's chosen parameter is flagged, if it is."""
+    n = int(np.sum(np.asarray(fit.weights) > 0))
+    cure = 'give a number, or use a criterion that smooths more, such as "aicc"'
+    if is_automatic(fit) and nearly_interpolates(float(fit.edf), n):
+        return f"the chosen curve nearly interpolates, with {fit.edf:.1f} df for {n} rows; {cure}"
+    return f"the criterion still falls at the least smoothing tried; {cure}" if at_bound else None
+
+
 def finish(fit: F, extra: Scalar) -> F:
     """Blank a failed fit, then add flags under which the fitted values still stand."""
     failed = has(fit.status, Status.INVALID_INPUT | Status.TOO_FEW_ROWS)
     cause = fit.status & (Status.INVALID_INPUT | Status.TOO_FEW_ROWS).value
     given = {"smoother": fit.smoother}  # type: ignore[attr-defined]
+    if is_automatic(fit):
+        rough = nearly_interpolates(fit.edf, jnp.sum(fit.weights > 0))  # type: ignore[attr-defined]
+        extra |= flag(rough, Status.DEGENERATE)
     return seal(fit)._replace(status=jnp.where(failed, cause, fit.status | extra), **given)
 
 

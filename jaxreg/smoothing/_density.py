@@ -63,6 +63,11 @@ class DensityFit(Result):
     def _explain(self, flag: Status) -> str | None:
         if flag is Status.TOO_FEW_ROWS:
             return "choosing a bandwidth takes two distinct values; pass a number"
+        if flag is Status.DEGENERATE:
+            return (
+                "cross-validation still improves at the least bandwidth tried, as it does when "
+                'values repeat; pass a number or "silverman"'
+            )
         return None
 
 
@@ -111,9 +116,12 @@ def _density(
         plan = search_plan(name, x.dtype)
         t, _ = minimize(functools.partial(_surprise, name), params, plan, x.dtype)
         bandwidth = between(t, params[2])
+        status |= flag(t == 0, Status.DEGENERATE)
     if given is None:
         varies = jnp.any(used & (x != x[jnp.argmax(used)]))
-        status |= flag(~varies, Status.TOO_FEW_ROWS)
+        status = jnp.where(
+            varies, status, status & ~Status.DEGENERATE.value | Status.TOO_FEW_ROWS.value
+        )
     density = _sums(name, x, w, at, bandwidth, False) / jnp.sum(w)
     return seal(
         DensityFit(

@@ -32,11 +32,19 @@ from jaxreg._core import (
     method,
     root,
     row_fields,
+    same_rows,
     seal,
     static,
 )
+from jaxreg._core.memory import require_memory
 from jaxreg.linalg._basis import least_squares, orthonormalize
-from jaxreg.smoothing._variance_components import System, estimate, henderson
+from jaxreg.smoothing._variance_components import (
+    Products,
+    System,
+    estimate,
+    henderson,
+    satterthwaite,
+)
 
 Method = Literal["reml", "ml"]
 
@@ -52,8 +60,9 @@ class MixedFit(InferenceFit):
         variances: ``(g,)`` each component's variance; the error's is ``scale ** 2``.
         ratios: ``(g,)`` ``variances / scale ** 2``.
         loglik: the log likelihood, restricted for REML, with nlme's constants.
-        edf: the trace of the hat matrix. ``df_resid`` is ``n - edf``, which is too generous for
-            a regressor that varies only between a few groups.
+        edf: the trace of the hat matrix. ``df_resid`` is ``n - edf``.
+        df_coef: ``(p,)`` Satterthwaite's degrees of freedom, which ``pvalues`` and ``conf_int``
+            use; n - p if the ratios are given.
         aliased: ``(p,)`` marks fixed columns that depend on earlier ones.
         iterations: Newton steps.
     """
@@ -68,6 +77,7 @@ class MixedFit(InferenceFit):
     ratios: Vector
     loglik: Scalar
     edf: Scalar
+    df_coef: Vector
     aliased: Mask
     iterations: Scalar
     method: Method = static()
@@ -77,6 +87,7 @@ class MixedFit(InferenceFit):
         fixed = super().predict(X)
         if Z is None:
             return fixed
+        same_rows(X=X, **{name: block for name, (block, _) in _blocks(Z).items()})
         blocks = as_arrays(**_blocks(Z))
         if any(len(block) != fixed.shape[-1] for block in blocks) or sum(
             block.shape[1] for block in blocks
@@ -84,6 +95,9 @@ class MixedFit(InferenceFit):
             raise ValueError(f"Z must have as many rows as X and {sum(self.sizes)} columns in all.")
         new = jnp.concatenate(blocks, axis=1).astype(fixed.dtype)
         return fixed + jnp.matmul(self.random_effects, new.T, precision="highest")
+
+    def _coef_df(self) -> Array:
+        return self.df_coef
 
     def _explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE:
@@ -128,6 +142,14 @@ def mixed_model(
     [19.333] 2.0
     """
     as_choice("method", method, ("reml", "ml"))
+    shapes = [np.shape(block) for block, _ in _blocks(Z).values() if hasattr(block, "shape")]
+    if q := sum(math.prod(shape[1:]) for shape in shapes):
+        n = math.prod(shapes[0][:1])
+        require_memory(
+            8 * (5 * n + 10 * q) * q,
+            f"mixed_model holds its {q:,} random effects for {n:,} rows in dense matrices, which",
+            "Merge groups, or fit a sample of them.",
+        )
     (X, y, *blocks), w = as_rows(weights, binary=False, X=(X, 2), y=(y, 1), **_blocks(Z))
     if X.shape[1] == 0 and not intercept:
         raise ValueError("X has no columns and intercept is False; give the model a fixed effect.")
@@ -177,9 +199,9 @@ def _mixed(
     unit = jnp.where(informed, left / jnp.sum(member, axis=1), 1)
     stretch = 1 / jnp.sqrt(unit @ member)
     rest, overlap = rest * stretch[None], overlap * stretch[None]
-    gram = (w[:, None] * rest).T @ rest
-    ml_gram = gram + overlap.T @ overlap if method == "ml" else None
-    system = System(rest, e, w, member, gram, ml_gram, n if method == "ml" else n - rank)
+    products = Products.of(jnp.column_stack([rest, e]), w)
+    raw = Products.of(Z * stretch[None], w) if method == "ml" else None
+    system = System(member, products, raw, n if method == "ml" else n - rank)
 
     yes = jnp.ones((), bool)
     if given is None:
@@ -188,17 +210,23 @@ def _mixed(
         ratios = jnp.nan_to_num(given.ravel()) * unit
         iterations, converged, identified = jnp.int32(0), yes, yes
     solution, g = henderson(system, ratios), ratios @ member
-    u, errors = g * solution.scores, g[:, None] * solution.inverse
+    left = jnp.eye(len(g), dtype=g.dtype) - g[:, None] * solution.projected
+    u, errors = g * solution.scores, left * g[None]
     variance = divide(solution.total, system.df)
-    edf = rank + jnp.sum(errors * gram)
+    edf = rank + g @ jnp.diagonal(solution.projected)
     inner = jnp.eye(len(coef), dtype=y.dtype) + overlap @ errors @ overlap.T
-    cov = variance * (basis.transform @ inner @ basis.transform.T)
+    shape = basis.transform @ inner @ basis.transform.T
+    cov, df = variance * shape, jnp.full_like(coef, n - rank)
+    if given is None:
+        slopes = (basis.transform @ overlap @ left) ** 2 @ member.T
+        slopes = divide(slopes, jnp.diagonal(shape)[:, None])
+        df = satterthwaite(system, ratios, solution.projected, slopes, n - rank)
 
     constant = system.df * (math.log(2 * math.pi) + 1 - jnp.log(jnp.maximum(system.df, 1)))
     constant -= jnp.sum(jnp.log(jnp.where(w > 0, w, 1)))
     if method == "reml":
         constant -= 2 * jnp.sum(jnp.log(jnp.where(basis.aliased, 1, jnp.abs(jnp.diag(basis.t)))))
-    residuals = keep(jnp.all(jnp.isfinite(raw_Z), axis=1), solution.residuals)
+    residuals = keep(jnp.all(jnp.isfinite(raw_Z), axis=1), e - rest @ u)
     fit = MixedFit(
         coef=coef - basis.transform @ (overlap @ u),
         **row_fields(raw_X, raw_y, weights, residuals),
@@ -209,12 +237,13 @@ def _mixed(
         | flag(exact & (n > rank), Status.EXACT_FIT)
         | flag(~converged, Status.NOT_CONVERGED)
         | flag(~identified & ~exact, Status.DEGENERATE)
-        | flag(~(jnp.max(ratios) < eps**-0.75), Status.ILL_CONDITIONED),
+        | flag(~(jnp.max(ratios) < eps**-0.9), Status.ILL_CONDITIONED),
         Z=raw_Z,
         sizes=sizes,
         intercept=intercept,
         **covariance_fields(cov, ~basis.aliased),
         df_resid=n - edf,
+        df_coef=keep(~basis.aliased, df),
         random_effects=u * stretch,
         random_stderr=root(variance * jnp.diagonal(errors)) * stretch,
         variances=keep(identified | exact, variance * ratios / unit),

@@ -218,15 +218,30 @@ def gaps_before(x: Vector, used: Mask) -> Vector:
     return jnp.where(used & (previous >= 0), x - x[jnp.maximum(previous, 0)], 0)
 
 
-def typical_gap(x: Vector, used: Mask) -> tuple[Scalar, Scalar]:
-    """Return the median gap between the distinct used values of sorted ``x``, and their count.
+def typical_gap(x: Vector, used: Mask, smallest: bool = False) -> tuple[Scalar, Scalar]:
+    """Return the finest spacing of the used values of sorted ``x`` that matters, and their count.
 
-    The floor keeps near ties from stretching a search over scales where nothing happens.
+    That is the median gap between distinct values, or the mean gap in their densest stretch if
+    it is less, as on a geometric ladder. The stretch is a quarter of the values, and shrinks to a
+    single gap if they are replicated, or if ``smallest`` is set. The floors keep near ties from
+    stretching a search over scales where nothing happens.
     """
     gaps = gaps_before(x, used)
-    count = jnp.sum(gaps > 0, dtype=x.dtype)
-    gap = jnp.maximum(median(gaps, gaps > 0), 1e-4 * divide(jnp.sum(gaps), count))
-    return jnp.where(count > 0, gap, 1), count + 1
+    place = jnp.cumsum(gaps > 0, dtype=jnp.int32)
+    count, span = place[-1].astype(x.dtype), jnp.sum(gaps)
+    middle = jnp.maximum(median(gaps, gaps > 0), 1e-4 * divide(span, count))
+
+    share = divide(count + 1, jnp.sum(used, dtype=x.dtype))
+    width = jnp.maximum(count * share**4 / 4 * (not smallest), 1).astype(jnp.int32)
+    first = (gaps > 0) | (jnp.arange(len(x)) == jnp.argmax(used))
+    distinct = jnp.zeros_like(x).at[jnp.where(first, place, len(x))].set(x, mode="drop")
+    ends = jnp.arange(len(x), dtype=jnp.int32) + width
+    lengths = jnp.where(ends <= place[-1], distinct[jnp.minimum(ends, len(x) - 1)] - distinct, span)
+    densest = jnp.maximum(jnp.min(lengths) / width.astype(x.dtype), epsilon(x) ** (2 / 3) * span)
+    # Random x are somewhat denser in places too, which is no reason to search further. Replicates
+    # are: they can show that the curve should all but pass through their means.
+    slack = 0.2 if smallest else 2 * jnp.maximum(share**4, 0.1)
+    return jnp.where(count > 0, jnp.minimum(middle, slack * densest), 1), count + 1
 
 
 def finite_x(x: Vector, w: Vector) -> Vector:

@@ -26,9 +26,12 @@ from jaxreg._core import (
     kernel,
     loops,
     method,
+    plain_call,
+    same_rows,
     scoped,
     static,
 )
+from jaxreg._core.estimable import nan_unless_estimable
 from jaxreg.linalg._basis import orthonormalize
 from jaxreg.smoothing._criteria import resolve
 from jaxreg.smoothing._curve import BandKind, CurveFit, finish, shared_fields
@@ -89,6 +92,7 @@ class PartialLinearFit(CurveFit, InferenceFit):
         return self._band(x, Z, level, kind)
 
     def _new_terms(self, Z: Data, x: Data | None) -> tuple[Matrix, Data]:
+        same_rows(Z=Z, x=x)
         if x is None and self.labels.encode is not None:
             Z, x = self.labels.encode(Z)
         elif x is None:
@@ -101,6 +105,19 @@ class PartialLinearFit(CurveFit, InferenceFit):
 
     def _linear(self) -> Vector:
         return self.coef
+
+    def _estimable(self, values: Array, x: Vector, Z: Matrix | None) -> Array:
+        if Z is None or (plain_call() and not np.any(self.aliased)):
+            return values
+        # A column can also be aliased with the polynomials that the smoother reproduces.
+        operator = self._hat.operator
+        powers = np.arange(1, operator.order)
+        old, new = (
+            jnp.hstack([((at - operator.low) / operator.span)[:, None] ** powers, linear])
+            for at, linear in ((operator.x, self.X), (x, Z))
+        )
+        aliased = jnp.pad(self.aliased, (operator.order, 0))
+        return nan_unless_estimable(values, old, self.weights, aliased, new, True)
 
     def _explain(self, flag: Status) -> str | None:
         if flag is Status.RANK_DEFICIENT:

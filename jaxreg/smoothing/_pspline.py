@@ -103,7 +103,7 @@ class PSplineOperator(PenalizedOperator):
         # A thousandfold beyond the extreme eigenvalues of the truncated powers, for even knots.
         q, (low, span) = self.degree, extent(self.x, self.w)
         edges = jnp.concatenate([low[None], self.knots, (low + span)[None]])
-        gap, count = typical_gap(edges, jnp.pad(self.active, 1, constant_values=True))
+        gap, count = typical_gap(edges, jnp.pad(self.active, 1, constant_values=True), True)
         size = jnp.log(jnp.sum(self.w)) + 2 * math.lgamma(q + 1) - (2 * q + 2) * math.log(math.pi)
         largest = size + jnp.log(count) + 2 * q * jnp.log(span) - (2 * q + 2) * math.log(q / 2 + 1)
         smallest = size - jnp.log(count) + 2 * q * jnp.log(gap)

@@ -35,7 +35,8 @@ class SplineOperator(PenalizedOperator):
     def bounds(self) -> tuple[Scalar, Scalar]:
         gap, distinct = typical_gap(self._sort(self.x), self._sort(self.w) > 0)
         total, span = jnp.sum(self.w), extent(self.x, self.w)[1]
-        low = jnp.log(total / (100 * distinct)) + 3 * jnp.log(gap)
+        replicates = jnp.maximum(jnp.sum(self.w > 0, dtype=gap.dtype) / distinct, 1)
+        low = jnp.log(total / (100 * distinct * replicates**2)) + 3 * jnp.log(gap)
         return low, jnp.log(2 * total) + 3 * jnp.log(span)
 
     def plan(self) -> Plan:

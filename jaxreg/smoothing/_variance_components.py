@@ -1,38 +1,49 @@
 """Henderson's equations with the fixed effects absorbed, and their likelihood's maximum.
 
-With M = Z' W Z after X is regressed out and G the diagonal of variance ratios, the BLUP is
-``u = G inv(I + M G) Z' W e``. Unlike the usual form this holds no ``inv(G)``, so it is smooth
-where a variance is 0.
+With G the diagonal of variance ratios and ``V = inv(W) + Z G Z'``, everything follows from the
+products ``[Z e]' inv(V) [Z e]``, after X is regressed out. The BLUP is ``u = G Z' inv(V) e``.
+Unlike the usual form this holds no ``inv(G)``, so it is smooth where a variance is 0.
 """
 
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Array, Mask, Matrix, Scalar, Vector, divide, epsilon, loops
+from jaxreg._core import Array, Mask, Matrix, Scalar, Vector, divide, epsilon, loops, scoped
 from jaxreg.linalg import _lapack as lapack
+from jaxreg.linalg._small import invert_positive
 from jaxreg.solvers import implicit
+
+
+class Products(NamedTuple):
+    """The weighted cross-products of some columns, and a factor R of them without derivative."""
+
+    gram: Matrix
+    factor: Matrix
+
+    @classmethod
+    def of(cls, columns: Matrix, w: Vector) -> "Products":
+        """Form those of ``(n, c)`` columns under weights ``w``."""
+        factor = lapack.triangle(lax.stop_gradient(jnp.sqrt(w)[:, None] * columns))
+        return cls((w[:, None] * columns).T @ columns, factor)
 
 
 class System(NamedTuple):
     """A mixed model after the fixed effects are regressed out.
 
     Attributes:
-        Z, e: what is left of the random-effect columns and of y.
         member: ``(g, q)`` marks the columns of each variance component.
-        gram: ``Z' W Z``.
-        ml_gram: the same before X was regressed out for ML, and None for REML.
+        rest: the products of what is left of Z and of y.
+        whole: those of Z before X was regressed out for ML, and None for REML.
         df: n for ML and n - p for REML.
     """
 
-    Z: Matrix
-    e: Vector
-    w: Vector
     member: Matrix
-    gram: Matrix
-    ml_gram: Matrix | None
+    rest: Products
+    whole: Products | None
     df: Scalar
 
 
@@ -40,15 +51,16 @@ class Solution(NamedTuple):
     """Henderson's solution at given ratios.
 
     Attributes:
-        inverse: ``inv(I + M G)``.
-        scores: ``Z' W`` times the conditional ``residuals``; the BLUP is G times this.
+        projected: ``Z' inv(V) Z``.
+        traced: the same from ``whole``, if there is one.
+        scores: ``Z' inv(V) e``; the BLUP is G times this.
         total: the penalised sum of squares.
         deviance: the part of -2 log likelihood, profiled over the scale, that the ratios move.
     """
 
-    inverse: Matrix
+    projected: Matrix
+    traced: Matrix
     scores: Vector
-    residuals: Vector
     total: Scalar
     deviance: Scalar
 
@@ -56,14 +68,38 @@ class Solution(NamedTuple):
 def henderson(system: System, ratios: Vector) -> Solution:
     """Solve at ``(g,)`` ratios of each component's variance to the error variance."""
     g = ratios @ system.member
-    inverse = _inverse(system.gram, g)
-    scores = inverse @ ((system.w * system.e) @ system.Z)
-    residuals = system.e - system.Z @ (g * scores)
-    total = system.w @ (residuals * residuals) + g @ (scores * scores)
-    gram = system.gram if system.ml_gram is None else system.ml_gram
-    log_det = lapack.slogdet(jnp.eye(len(g), dtype=g.dtype) + gram * g[None])[1]
+    products, log_det = _project(system.rest, g)
+    traced = projected = products[:-1, :-1]
+    if system.whole is not None:
+        traced, log_det = _project(system.whole, g)
+    total = products[-1, -1]
     deviance = system.df * jnp.log(jnp.maximum(total, jnp.finfo(g.dtype).tiny)) + log_det
-    return Solution(inverse, scores, residuals, total, deviance)
+    return Solution(projected, traced, products[:-1, -1], total, deviance)
+
+
+@jax.custom_jvp
+def _project(products: Products, g: Vector) -> tuple[Matrix, Scalar]:
+    """Return the products under ``inv(V)``, and ``ln det(W V)``; Z is the first q columns.
+
+    Orthogonal factors keep the digits that forming V would lose when a ratio is huge.
+    """
+    r = products.factor
+    rows = jnp.sqrt(g)[:, None] * r[:, : len(g)].T
+    half = lapack.triangle(jnp.concatenate([rows, jnp.eye(len(r), dtype=r.dtype)]))
+    whitened = lapack.substitute(half, r, False, True)
+    return whitened.T @ whitened, 2 * jnp.sum(jnp.log(jnp.abs(jnp.diagonal(half))))
+
+
+@_project.defjvp
+@scoped
+def _project_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    (products, g), (d_products, d_g) = primals, tangents
+    (projected, log_det), q = _project(products, g), len(g)
+    top, d_gram = projected[:q], d_products.gram
+    left = jnp.eye(len(projected), dtype=g.dtype).at[:q].add(-g[:, None] * top)
+    change = left.T @ d_gram @ left - top.T @ (d_g[:, None] * top)
+    d_log_det = d_g @ jnp.diagonal(top) + jnp.sum(left[:q, :q] * g[None] * d_gram[:q, :q])
+    return (projected, log_det), (change, d_log_det)
 
 
 def estimate(
@@ -74,9 +110,9 @@ def estimate(
     A grid over a common ratio finds the valley. Newton's method then runs on ``ln(1 + ratio)``,
     which reaches 0 exactly and covers many magnitudes. Only ``informed`` components move.
     """
-    frozen, eps = lax.stop_gradient(system), epsilon(system.e)
-    top = -0.9 * math.log(eps)
-    grid = jnp.log1p(jnp.geomspace(1e-3, eps**-0.75, 24, dtype=tol.dtype))
+    frozen, eps = lax.stop_gradient(system), epsilon(system.df)
+    top = -1.2 * math.log(eps)
+    grid = jnp.log1p(jnp.geomspace(1e-3, eps**-1.0, 28, dtype=tol.dtype))
     values = lax.map(lambda t: henderson(frozen, jnp.expm1(t * informed)).deviance, grid)
     start = grid[jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))] * informed
 
@@ -89,14 +125,14 @@ def estimate(
         moving = informed & ~held
         newton = _step(gradient, hessian, information, moving)
         # Rounding in the deviance grows with the condition of the equations.
-        slack = 16 * eps * (jnp.abs(lowest) + frozen.df + jnp.sum(jnp.exp(trial) @ frozen.member))
+        slack = 16 * eps * (jnp.abs(lowest) + frozen.df * (1 + jnp.exp(jnp.max(trial) / 2)))
         better = solution.deviance <= lowest + slack
         taken = trial, solution.deviance, newton, moving
         t, lowest, step, free = (
             jnp.where(better, new, old)
             for new, old in zip(taken, (t, lowest, step / 2, free), strict=True)
         )
-        noise = 4 * eps * jnp.exp(jnp.max(t))
+        noise = 64 * eps * jnp.exp(jnp.max(t) / 2)
         return t, lowest, step, count + 1, better & ~(jnp.max(jnp.abs(step)) > tol + noise), free
 
     begin = start, tol * jnp.inf, 0 * start, jnp.int32(0), jnp.zeros((), bool), informed
@@ -114,17 +150,10 @@ def _condition(t: Vector, params: tuple[System, Mask]) -> Vector:
     return jnp.where(free, _derivatives(system, t, henderson(system, jnp.expm1(t)))[0], t)
 
 
-def _inverse(gram: Matrix, g: Vector) -> Matrix:
-    unit = jnp.eye(len(g), dtype=g.dtype)
-    return lapack.solve(unit + gram * g[None], unit)
-
-
 def _derivatives(system: System, t: Vector, solution: Solution) -> tuple[Vector, Matrix, tuple]:
     """Return the deviance's gradient and Hessian in t, and the pieces of its expected Hessian."""
     member = jnp.exp(t)[:, None] * system.member
-    projected = traced = solution.inverse @ system.gram
-    if system.ml_gram is not None:
-        traced = _inverse(system.ml_gram, jnp.expm1(t) @ system.member) @ system.ml_gram
+    projected, traced = solution.projected, solution.traced
     trace, squares = member @ jnp.diagonal(traced), member @ (traced * traced.T) @ member.T
     scores, rate = member * solution.scores[None], divide(1, solution.total)
     explained = (scores @ solution.scores) * rate
@@ -157,3 +186,19 @@ def _identified(information: tuple, informed: Mask) -> Array:
     margin = epsilon(squares) ** 0.5 * jnp.diag(jnp.diagonal(squares))
     factor = _cholesky(squares - absorbed - margin, informed)
     return jnp.all(jnp.isfinite(factor)) & jnp.all(informed)
+
+
+def satterthwaite(
+    system: System, ratios: Vector, projected: Matrix, slopes: Matrix, df: Scalar
+) -> Vector:
+    """Return ``2 v**2 / Var(v)`` for estimated variances v, by REML's expected information.
+
+    ``slopes`` (p, g) holds the derivatives of their logs in the ratios, and ``df`` is n - p.
+    """
+    member = (1 + ratios)[:, None] * system.member
+    trace, squares = member @ jnp.diagonal(projected), member @ (projected * projected) @ member.T
+    information = squares - divide(jnp.outer(trace, trace), df)
+    # The error variance is profiled out, so its estimate falls as a ratio rises.
+    gradient = slopes * (1 + ratios)[None] - divide(trace, df)[None]
+    inverse = invert_positive(information)[0]
+    return divide(1, divide(1, df) + jnp.sum((gradient @ inverse) * gradient, axis=1))

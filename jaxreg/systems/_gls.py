@@ -26,9 +26,11 @@ from jaxreg._core import (
     plain_call,
     root,
     row_fields,
+    same_rows,
     seal,
 )
 from jaxreg._core.branching import only_if
+from jaxreg._core.memory import require_memory
 from jaxreg.linalg._basis import least_squares, orthonormalize
 from jaxreg.linalg._cholesky import Pivoted, own_units, pivoted, rank_tolerance
 from jaxreg.linalg._operands import magnitude
@@ -41,6 +43,9 @@ from jaxreg.systems._solution import (
     unconstrained,
     without_rounding,
 )
+
+_COPIES = 6
+"""About as many arrays of the size of omega are alive at once."""
 
 
 class GLSFit(InferenceFit):
@@ -95,7 +100,15 @@ def gls(
     >>> print(jaxreg.gls(X, y, omega).coef.round(4))
     [-39.284    0.5498   1.4835  -0.0896]
     """
+    same_rows(X=X, y=y, weights=weights, omega=omega)
+    if hasattr(omega, "iloc") and omega.ndim == 2 and set(omega.columns) == set(omega.index):
+        same_rows(**{"omega": omega, "omega.T": omega.T})
     X, y, w = as_regression(X, y, weights, intercept)
+    require_memory(
+        _COPIES * len(y) ** 2 * y.dtype.itemsize,
+        f"gls works on {len(y):,} x {len(y):,} matrices, which",
+        "Whiten the rows yourself and use ols, or use sur for serially correlated errors.",
+    )
     (omega,) = as_arrays(omega=(omega, None))
     if omega.shape != (len(y), len(y)):
         hint = " For unequal variances alone, pass weights to ols." if omega.ndim == 1 else ""

@@ -1,4 +1,6 @@
-"""Chi-square tests on a fitted system."""
+"""Tests on a fitted system."""
+
+from typing import ClassVar
 
 import jax.numpy as jnp
 
@@ -10,6 +12,7 @@ from jaxreg._core import (
     Status,
     Vector,
     distributions,
+    divide,
     epsilon,
     flag,
     keep,
@@ -27,7 +30,7 @@ class SURTest(Result):
         status: ``Status`` flags, 0 when all is well.
     """
 
-    _shown = ("statistic", "df", "pvalue")
+    _shown: ClassVar[tuple[str, ...]] = ("statistic", "df", "pvalue")
 
     statistic: Scalar
     df: Scalar
@@ -45,6 +48,44 @@ class SURTest(Result):
             Status.INFEASIBLE: "the hypothesis contradicts itself or the fit's exact constraints",
             Status.DEGENERATE: "nothing is left to test",
         }.get(flag)
+
+
+class SURFTest(SURTest):
+    """An F test on a system; ``statistic`` is on ``df`` and ``df_resid`` degrees of freedom."""
+
+    _shown = ("statistic", "df", "df_resid", "pvalue")
+
+    df_resid: Scalar
+
+    @property
+    def pvalue(self) -> Scalar:
+        """The probability of a larger statistic under the hypothesis."""
+        return distributions.f_sf(self.statistic, self.df, self.df_resid)
+
+    def _explain(self, flag: Status) -> str | None:
+        if flag is Status.TOO_FEW_ROWS:
+            return "the F form needs more periods than coefficients of one equation and equations"
+        return super()._explain(flag)
+
+
+@kernel("unbiased")
+def as_f_test(test: SURTest, periods: Vector, widths: Vector, unbiased: bool) -> SURFTest:
+    """Allow for the error in an estimated sigma, given each equation's periods and rank.
+
+    An equation's estimate is like its regression on its own columns and the G - 1 other errors.
+    That leaves ``m = v - G + 1`` of its v residual degrees of freedom. The estimated variance is
+    then too small by m / v, and the true one larger than that of known sigma by about v / m.
+    """
+    dtype = test.statistic.dtype
+    v = jnp.min(periods - widths).astype(dtype)
+    m = v - (len(widths) - 1)
+    shrink = divide(m, v) ** 2 * (1 if unbiased else divide(v, jnp.min(periods).astype(dtype)))
+    return SURFTest(
+        statistic=keep(m > 0, divide(shrink * test.statistic, test.df.astype(dtype), jnp.nan)),
+        df=test.df,
+        df_resid=m,
+        status=test.status | flag(m <= 0, Status.TOO_FEW_ROWS),
+    )
 
 
 def diagonality(correlation: Matrix, periods: Matrix) -> SURTest:

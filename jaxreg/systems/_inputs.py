@@ -19,7 +19,9 @@ from jaxreg._core import (
     as_rows,
     as_setting,
     plain_call,
+    same_rows,
 )
+from jaxreg._core.conversion import column_labels, row_index
 from jaxreg.systems._errors import Dof, Serial, Structure
 from jaxreg.systems._panel import Layout
 
@@ -53,6 +55,8 @@ def as_equations(
     """Convert and check the data, and find the equations that share their regressors."""
     shape = np.shape(Y) if hasattr(Y, "shape") or not isinstance(Xs, list | tuple) else ()
     matrices = as_matrices(Xs, shape[1] if len(shape) > 1 else None)
+    designs_by_name = {f"Xs[{i}]": X for i, X in enumerate(matrices)}
+    same_rows(**designs_by_name, Y=Y, weights=weights, observed=observed)
     G, labels = len(matrices), _labels(matrices, Y)
     intercepts = tuple(map(bool, intercept)) if np.ndim(intercept) else (bool(intercept),) * G
     if len(intercepts) != G:
@@ -138,13 +142,11 @@ def as_linear(R: Data, r: Data, size: int, dtype: Any) -> tuple[Matrix, Vector]:
 
 
 def _labels(matrices: Sequence[Any], Y: Data) -> Labels:
-    def names(frame: Any) -> Any:
-        return tuple(map(str, frame.columns)) if hasattr(frame, "columns") else None
-
-    columns: Any = tuple(map(names, matrices))
-    if not any(columns) and not names(Y):
+    columns: Any = tuple(map(column_labels, matrices))
+    response: Any = column_labels(Y)
+    if not any(columns) and not response:
         return Result.labels
-    return Labels(columns=columns, rows=Y.index if hasattr(Y, "iloc") else None, response=names(Y))
+    return Labels(columns=columns, rows=row_index(Y), response=response)
 
 
 def _pad(matrices: Sequence[Any], Y: Data, observed: Data | None) -> tuple[list[Any], Matrix, Any]:
@@ -155,6 +157,8 @@ def _pad(matrices: Sequence[Any], Y: Data, observed: Data | None) -> tuple[list[
             f"The matrices in Xs have {lengths} rows. Pass Y as a list of vectors of those "
             "lengths; or pad all to one length, and mark the real rows with observed."
         )
+    for i, (X, y) in enumerate(zip(matrices, Y, strict=True)):
+        same_rows(**{f"Xs[{i}]": X, f"Y[{i}]": y})
     named = {f"Xs[{i}]": (X, 2) for i, X in enumerate(matrices)}
     arrays = as_arrays(**named, **{f"Y[{i}]": (y, 2) for i, y in enumerate(Y)})
     M, G = max(lengths), len(lengths)

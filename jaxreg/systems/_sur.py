@@ -203,6 +203,7 @@ def _sur(
         intercept=layout.intercepts,
         errors=structure.serial,
         _known_sigma=known.sigma is not None,
+        _dof=structure.dof,
         _factor=factor,
         _size=size,
         _causes={

@@ -21,13 +21,15 @@ from jaxreg._core import (
     distributions,
     linear_prediction,
     plain_call,
+    same_rows,
     single,
     static,
     t_ratios,
 )
+from jaxreg._core.estimable import nan_unless_estimable
 from jaxreg._core.method import announce
-from jaxreg.systems._errors import Serial
-from jaxreg.systems._hypotheses import SURTest, wald
+from jaxreg.systems._errors import Dof, Serial
+from jaxreg.systems._hypotheses import SURTest, as_f_test, wald
 from jaxreg.systems._inputs import as_linear, as_matrices
 
 
@@ -79,6 +81,7 @@ class SURFit(Fit):
     intercept: tuple[bool, ...] = static()
     errors: Serial = static()
     _known_sigma: bool = static()
+    _dof: Dof = static()
     _factor: Matrix
     _size: Vector
     _causes: dict[str, Array]
@@ -107,6 +110,7 @@ class SURFit(Fit):
         matrices = as_matrices(Xs, len(self.coef))
         if len(matrices) != len(self.coef):
             raise ValueError(f"Xs has {len(matrices)} matrices but the fit has {len(self.coef)}.")
+        same_rows(**{f"Xs[{i}]": X for i, X in enumerate(matrices)})
         means = []
         for i, (X, coef) in enumerate(zip(matrices, self.coef, strict=True)):
             own = Labels(columns=self.labels.columns[i] if self.labels.columns else None)
@@ -115,18 +119,28 @@ class SURFit(Fit):
                 raise ValueError(
                     f"Xs[{i}] has {len(X)} rows but Xs[0] has {len(matrices[0])}; they must match."
                 )
-            means.append(linear_prediction(coef, X, self.intercept[i]))
+            w = self.weights if self.observed is None else self.weights * self.observed[..., i]
+            mean, constant = linear_prediction(coef, X, self.intercept[i]), self.intercept[i]
+            means.append(nan_unless_estimable(mean, self.X[i], w, self.aliased[i], X, constant))
         return jnp.stack(means, axis=-1)
 
-    def wald(self, R: Data, r: Data = 0.0) -> SURTest:
+    def wald(self, R: Data, r: Data = 0.0, *, small_sample: bool = False) -> SURTest:
         """Test ``R @ concatenate(coef) = r`` by ``d' inv(R cov R') d``, for R (rows, K) or (K,).
 
         Rows that repeat others, or that the fit's constraints already imply, add no degree of
         freedom. A hypothesis that contradicts itself or those constraints is ``INFEASIBLE``.
+
+        With an estimated ``sigma`` the chi-square test rejects too often in short panels.
+        ``small_sample=True`` gives an ``SURFTest`` that allows for that estimate.
         """
         single(self, "wald")
         R, r = as_linear(R, r, len(self.cov), self.cov.dtype)
         test = wald(_join(self.coef), self._factor, self._size, _join(self.aliased), R, r)
+        if small_sample and not self._known_sigma:
+            seen = jnp.ones_like(self.y) if self.observed is None else self.observed
+            periods = jnp.sum((self.weights > 0)[:, None] & (seen > 0), axis=0)
+            widths = jnp.stack([jnp.sum(~aliased) for aliased in self.aliased])
+            test = as_f_test(test, periods, widths, self._dof != "none")
         if plain_call():
             announce("wald", test)
         return test

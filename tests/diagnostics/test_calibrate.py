@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -44,3 +46,51 @@ def test_every_measure_holds_its_level_on_clean_weighted_data():
 def test_too_few_replicates():
     with pytest.raises(ValueError, match="at least 19"):
         jaxreg.calibrate(jaxreg.ols(X, Y), KEY, replicates=10)
+
+
+DESIGN = np.random.default_rng(1).uniform(1, 4, size=(40, 2))
+NOISE = {
+    "normal": lambda key, n: jax.random.normal(key, (n,)),
+    "heavy": lambda key, n: 7 * jax.random.t(key, 3, (n,)),
+    "unequal": lambda key, n: DESIGN[:, 0] ** 2 * jax.random.normal(key, (n,)),
+}
+FITS = {
+    "ols": lambda y: jaxreg.ols(DESIGN, y),
+    "ridge": lambda y: jaxreg.ridge(DESIGN, y, 1.0),
+    "huber": lambda y: jaxreg.huber(DESIGN, y),
+    "smooth": lambda y: jaxreg.smooth(DESIGN[:, 0], y, jaxreg.SmoothingSpline(1.0)),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "noise"),
+    [("ols", "heavy"), ("ols", "unequal"), ("ridge", "heavy"), ("ridge", "normal")]
+    + [("huber", "normal"), ("smooth", "normal")],
+)
+def test_the_level_holds_for_other_fits_and_given_errors(name, noise):
+    def alarm(key):
+        a, b = jax.random.split(key)
+        fit = FITS[name](DESIGN[:, 0] + NOISE[noise](a, 40))
+        errors = None if noise == "normal" else NOISE[noise]
+        return jaxreg.calibrate(fit, b, replicates=19, errors=errors).flags["cook"].any()
+
+    assert 0.025 < np.mean(jaxreg.simulate(alarm, jax.random.key(0), 500)) < 0.08
+
+
+def test_residuals_that_contradict_the_assumed_errors_give_a_warning():
+    x, key = np.linspace(1, 4, 300), jax.random.key(0)
+
+    def warned(draw, **options):
+        count = 0
+        for i in range(20):
+            fit = jaxreg.ols(x, draw(jax.random.fold_in(key, i), 300))
+            with warnings.catch_warnings(record=True, action="always") as seen:
+                jaxreg.calibrate(fit, key, replicates=99, **options)
+            count += any("unflagged residuals" in str(one.message) for one in seen)
+        return count
+
+    def unequal(key, n):
+        return x * jax.random.normal(key, (n,))
+
+    assert warned(NOISE["normal"]) <= 2 and warned(unequal, errors=unequal) <= 2
+    assert warned(NOISE["heavy"]) >= 17 and warned(unequal) >= 19

@@ -6,11 +6,14 @@ import socket
 import struct
 import subprocess
 import sys
+from unittest import mock
 
 import jax
 import numpy as np
+import pytest
 
 import jaxreg
+from jaxreg.montecarlo import _store
 
 ADDRESS = "127.0.0.1:29500"
 
@@ -56,26 +59,32 @@ def host(folder, rank):
     jax.config.update("jax_num_cpu_devices", 1)
     jax.distributed.initialize(
         ADDRESS,
-        2,
+        3,
         rank,
         coordinator_bind_address=ADDRESS,
         cluster_detection_method="deactivate",
         initialization_timeout=120,
     )
-    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("replicates",))
-    assert mesh.size == 2
-    # Separate folders show that the hosts need no shared file system.
-    np.savez(folder / f"{rank}.npz", **results(folder / f"checkpoint{rank}", mesh))
+    # The third host is outside the mesh, and takes no part.
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:2]), ("replicates",))
+    if rank < 2:
+        # Separate folders show that the hosts need no shared file system.
+        np.savez(folder / f"{rank}.npz", **results(folder / f"checkpoint{rank}", mesh))
+        full_disk = jaxreg.CheckpointError("no space")
+        with mock.patch.object(_store.Store, "save", side_effect=full_disk):
+            with pytest.raises(jaxreg.CheckpointError, match="no space"):
+                options = {"mesh": mesh, "checkpoint": folder / f"full{rank}", "chunk_size": 2}
+                jaxreg.simulate(jax.random.normal, jax.random.key(0), 100, **options)
     jax.distributed.shutdown()
 
 
 def hosts(folder):
-    """Start two hosts inside this network namespace, whose only interface is loopback."""
+    """Start three hosts inside this network namespace, whose only interface is loopback."""
     assert [name for _, name in socket.if_nameindex() if name.startswith(("eth", "en"))] == []
     with socket.socket() as control:
         fcntl.ioctl(control, 0x8914, struct.pack("16sH22x", b"lo", 1))  # SIOCSIFFLAGS, IFF_UP
     socket.sethostname("127.0.0.1")  # Gloo binds to whatever the host's name resolves to.
-    children = [subprocess.Popen([sys.executable, __file__, rank, folder]) for rank in "01"]
+    children = [subprocess.Popen([sys.executable, __file__, rank, folder]) for rank in "012"]
     try:
         sys.exit(any([child.wait(240) for child in children]))
     finally:

@@ -30,8 +30,8 @@ def child(folder, reduce, output=None, kill_after=None):
         once = threading.Lock()
 
         def slowly(self, start, stop):
-            # The clock starts with the work, and the work is slow enough to be interrupted.
-            if once.acquire(blocking=False):
+            # The clock starts after the probe, and the work is slow enough to be interrupted.
+            if stop > 32 and once.acquire(blocking=False):
                 timer.start()
             time.sleep(0.004 * self.plan.threads)
             return compute(self, start, stop)

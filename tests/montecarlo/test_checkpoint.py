@@ -1,4 +1,6 @@
 import errno
+import functools
+import hashlib
 import json
 import os
 import pathlib
@@ -11,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxreg
-from jaxreg.montecarlo import _blocks, _store
+from jaxreg.montecarlo import _blocks, _lock, _store
 from tests.processes import child_environment
 
 KEY = jax.random.key(7)
@@ -52,7 +54,7 @@ def test_a_rerun_reads_extends_or_shortens(tmp_path, computed):
     computed.clear()
     for replicates in (200, 57, 333):
         assert_identical(run(tmp_path, replicates)["x"], expected[:replicates])
-    assert sorted(computed) == list(range(200, 333))
+    assert sorted(computed) == sorted([*range(32)] * 3 + [*range(200, 333)])
     assert_identical(jaxreg.load_checkpoint(tmp_path)["x"], expected)
 
 
@@ -77,7 +79,7 @@ def test_a_damaged_chunk_is_recomputed(tmp_path, computed, damage):
         jaxreg.load_checkpoint(tmp_path)
     computed.clear()
     assert_identical(run(tmp_path), expected)
-    assert computed == list(range(int(path.stem.split("-")[2])))
+    assert sorted(computed) == sorted([*range(32), *range(int(path.stem.split("-")[2]))])
 
 
 @pytest.mark.parametrize(
@@ -173,3 +175,100 @@ def test_a_run_killed_twenty_times_equals_an_unbroken_one(tmp_path):
         resumed, unbroken = (np.load(tmp_path / f"{kind}-{n}.npy") for n in ("resumed", "unbroken"))
         np.testing.assert_array_equal(resumed, unbroken)
     assert len(progress["stacked"]) == len(progress["reduced"]) == 20
+
+
+@pytest.mark.parametrize("reduce", [False, True])
+def test_no_flipped_bit_gives_a_wrong_number(tmp_path, reduce):
+    def pair(key):
+        return {"a": jax.random.normal(key), "b": jax.random.uniform(key)}
+
+    run(tmp_path, 8, pair, reduce=reduce)
+    store = _store.Store(tmp_path)
+    span, outputs = store.ranges()[0], store.manifest()["outputs"]
+    content = store.read(span)
+    whole = _store.decode(content, outputs, reduce, span)
+    for at in range(len(content)):
+        damaged = bytearray(content)
+        damaged[at] ^= 1
+        if (found := _store.decode(bytes(damaged), outputs, reduce, span)) is not None:
+            assert_identical(found, whole)
+
+
+def calling_back(value):
+    def on_host(z):
+        return np.asarray(0 * z + value)
+
+    return lambda key: jax.pure_callback(
+        on_host, jax.ShapeDtypeStruct((), float), jax.random.normal(key), vmap_method="expand_dims"
+    )
+
+
+@pytest.mark.parametrize("damaged_probe", [False, True])
+def test_an_edit_that_the_trace_cannot_show_is_refused(tmp_path, damaged_probe):
+    run(tmp_path, 40, calling_back(1.0))
+    if damaged_probe:
+        (tmp_path / "probe.npz").unlink()
+    with pytest.raises(jaxreg.CheckpointError, match="do not come out again"):
+        run(tmp_path, 80, calling_back(2.0))
+    assert np.all(run(tmp_path, 80, calling_back(1.0)) == 1)
+
+
+def test_on_other_devices_the_probe_decides(tmp_path):
+    expected = run(tmp_path)
+    path = tmp_path / "manifest.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"devices": "8 gpu", "function": ""}))
+    with pytest.warns(UserWarning, match="other devices"):
+        assert_identical(run(tmp_path), expected)
+
+
+def test_an_unfinished_run_says_so(tmp_path):
+    run(tmp_path)
+    last = max(tmp_path.glob("chunk-*"))
+    last.unlink()
+    with pytest.warns(UserWarning, match=f"unfinished run: {int(last.stem.split('-')[1])} of 200"):
+        jaxreg.load_checkpoint(tmp_path)
+
+
+def test_a_file_system_without_locks(tmp_path, monkeypatch):
+    def unsupported(handle):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(_lock, "_system_lock", unsupported)
+    with _store.Store(tmp_path).locked(), pytest.raises(jaxreg.CheckpointError, match="in use"):
+        run(tmp_path)
+    (tmp_path / "lease").touch()
+    os.utime(tmp_path / "lease", (0, 0))  # That of a run which was killed long ago.
+    assert_identical(run(tmp_path), run(None))
+    assert not (tmp_path / "lease").exists()
+
+
+def scaled(key, by):
+    return by * jax.random.normal(key)
+
+
+def run_grid(folder, functions):
+    return jaxreg.simulate_grid(lambda key, f: f(key), KEY, 40, {"f": functions}, checkpoint=folder)
+
+
+def test_functions_in_a_grid_get_stable_distinct_readable_names(tmp_path):
+    def functions():
+        loop = [lambda key, by=by: scaled(key, by) for by in (1.0, 3.0)]
+        return [functools.partial(scaled, by=2.0), lambda key: jax.random.uniform(key), *loop]
+
+    table = run_grid(tmp_path, functions())
+    assert list(table["f"]) == [
+        "scaled(by=2.0)",
+        "lambda: jax.random.uniform(key)",
+        "lambda: scaled(key, by)(by=1.0)",
+        "lambda: scaled(key, by)(by=3.0)",
+    ]
+    assert_identical(run_grid(tmp_path, functions()[::-1])["mean"], table["mean"][::-1])
+    assert len(list(tmp_path.iterdir())) == 4 and any(tmp_path.glob("f=scaled_by=2.0*"))
+
+
+def test_a_grid_finds_the_folders_of_version_0_1(tmp_path):
+    old = tmp_path / ("scenario-" + hashlib.sha256(b"[('f', 'normal')]").hexdigest()[:16])
+    run_grid(tmp_path, [jax.random.normal])
+    next(tmp_path.iterdir()).rename(old)
+    run_grid(tmp_path, [jax.random.normal])
+    assert list(tmp_path.iterdir()) == [old]

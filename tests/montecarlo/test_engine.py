@@ -66,7 +66,7 @@ def test_a_shared_design_is_factorised_once():
     job = job_of(coef, len(Y), X, Y, axes=[None, 0], chunk_size=5)
     names = [{e.primitive.name for e in j.eqns} for j in (job.program.prologue, job.program.body)]
     assert "custom_jvp_call" in names[0] and "custom_jvp_call" not in names[1]
-    np.testing.assert_allclose(job.stack(), [lstsq(X, y) for y in Y], atol=1e-13)
+    np.testing.assert_allclose(job.stack()[0], [lstsq(X, y) for y in Y], atol=1e-13)
 
 
 def test_axes_pytrees_keywords_and_keys():

@@ -226,3 +226,12 @@ def test_wide_newton_steps_with_few_and_with_many_active_columns(ratio):
     model = ElasticNet(0.01, l1_ratio=ratio, tol=1e-14, max_iter=10**7).fit(X, y)
     assert fit.iterations > 320 and (fit.nonzero > 18) == (ratio < 1)
     np.testing.assert_allclose(fit.coef, coef(model), 0, 1e-7)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_exact_path_of_a_raw_polynomial_ends_at_least_squares(seed):
+    x, y = np.random.default_rng(seed).uniform(1, 10, 16), np.random.default_rng(9).normal(size=16)
+    path = jaxreg.lasso_homotopy(np.vander(x, 11, increasing=True)[:, 1:], y, max_knots=400)
+    least = np.sum((y - np.polynomial.Polynomial.fit(x, y, 10)(x)) ** 2)
+    assert path.penalties[-1] == 0 and np.all(np.diff(path.penalties[: path.count]) < 0)
+    np.testing.assert_allclose(path.rss[-1], least, 1e-4)

@@ -361,3 +361,16 @@ def test_no_array_grows_with_the_square_of_the_rows():
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         jaxreg.sur(**{"Xs": XS, "Y": Y} | options)
+
+
+@pytest.mark.parametrize("dof", ["none", "geomean"])
+def test_the_small_sample_wald_test_holds_its_level(dof):
+    Xs = list(np.random.default_rng(0).normal(size=(3, 30, 2)))
+    mixing, R = np.linalg.cholesky(0.5 + 0.5 * np.eye(3)), np.eye(9)[[1, 4, 7]]
+
+    def rejects(key):
+        fit = jaxreg.sur(Xs, jax.random.normal(key, (30, 3)) @ mixing.T, dof=dof)
+        return fit.wald(R).pvalue < 0.05, fit.wald(R, small_sample=True).pvalue < 0.05
+
+    plain, corrected = map(np.mean, jaxreg.simulate(rejects, jax.random.key(0), 4000))
+    assert plain > 0.075 and 0.035 < corrected < 0.062

@@ -36,6 +36,7 @@ from jaxreg._core import (
     union,
     with_intercept,
 )
+from jaxreg._core.conversion import row_index
 from jaxreg.diagnostics.multirow._subset import SubsetFit, add_best, exchange, fit_subset, to_mask
 from jaxreg.linalg._basis import Basis, orthonormalize
 from jaxreg.linalg._small import solve_positive
@@ -153,13 +154,14 @@ def forward_search(
     >>> print(search.order[-4:])
     [14 17 20 34]
     """
+    labelled = X if row_index(y) is None else y
     X, y, w = as_regression(X, y, weights, intercept)
     if start is None and key is None:
         raise ValueError("forward_search needs key, such as jax.random.key(0), or start.")
     if start is None:
         key = as_key(key)
     else:
-        key, start = None, as_subset("start", start, len(y))
+        key, start = None, as_subset("start", start, len(y), of=labelled)
     return search(X, y, w, key, start, bool(intercept), as_count("starts", starts))
 
 

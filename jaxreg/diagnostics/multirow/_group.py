@@ -94,7 +94,7 @@ def group_influence(fit: OLSFit, rows: Data) -> GroupInfluence:
     0.727
     """
     as_least_squares("group_influence", fit)
-    return _group_influence(fit, as_subset("rows", rows, len(fit.y)))
+    return _group_influence(fit, as_subset("rows", rows, len(fit.y), of=fit))
 
 
 @kernel()

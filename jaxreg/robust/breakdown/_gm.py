@@ -67,7 +67,7 @@ def gm_estimate(
     """Solve ``sum(v * psi(r / (scale * v)) * x) = 0``, from an S-estimate and at its scale.
 
     ``v = min(1, cutoff / d)`` falls with a row's MCD distance ``d`` among the regressors, and
-    ``cutoff**2`` is the 0.975 quantile of chi-square. ``cov`` is the sandwich at that scale.
+    ``cutoff`` is that of ``mcd``. ``cov`` is the sandwich at that scale.
 
     Args:
         loss: as in ``m_estimate``; by default the bisquare. A convex loss such as ``Huber``

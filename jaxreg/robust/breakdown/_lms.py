@@ -57,6 +57,7 @@ def lms(
     h: Data | None = None,
     starts: int = 3000,
     max_iter: Data = 500,
+    correction: bool = True,
 ) -> TrimmedFit:
     """Fit least median of squares: minimise the ``h``-th smallest ``w * r**2``.
 
@@ -68,7 +69,7 @@ def lms(
     >>> print(np.flatnonzero(jaxreg.lms(X, y, key=jax.random.key(0)).outliers))
     [ 0  1  2  3 20]
     """
-    return trimmed(least_median, X, y, key, weights, intercept, h, starts, max_iter)
+    return trimmed(least_median, X, y, key, weights, intercept, h, starts, max_iter, correction)
 
 
 def _finish(frame: Frame, found: _Minimax, h: Scalar) -> Raw:

@@ -35,6 +35,7 @@ def lts(
     h: Data | None = None,
     starts: int = 500,
     max_iter: Data = 500,
+    correction: bool = True,
 ) -> TrimmedFit:
     """Fit least trimmed squares: minimise the sum of the ``h`` smallest ``w * r**2``.
 
@@ -51,13 +52,15 @@ def lts(
         h: rows to cover; by default ``(n + p + 1) // 2``, which resists the most outliers.
         starts: elemental subsets to try; all of them if there are no more.
         max_iter: the most concentration steps for the best ten.
+        correction: apply the small-sample factors, under which both scales are unbiased for
+            clean normal data and at most 3.5 % of their rows are flagged.
 
     >>> X, y = jaxreg.datasets.stackloss()
     >>> fit = jaxreg.lts(X, y, key=jax.random.key(0))
     >>> print(fit.objective.round(6), np.flatnonzero(fit.outliers))
     2.932391 [ 0  1  2  3 12 20]
     """
-    return trimmed(least_trimmed, X, y, key, weights, intercept, h, starts, max_iter)
+    return trimmed(least_trimmed, X, y, key, weights, intercept, h, starts, max_iter, correction)
 
 
 def _finish(frame: Frame, found: Vector, h: Scalar) -> Raw:

@@ -40,8 +40,8 @@ def mcd(
         h: rows to cover; by default and at least ``(n + k + 1) // 2``.
         starts: subsets of ``k + 1`` rows to try; all of them if there are no more.
         max_iter: the most concentration steps for the best ten.
-        correction: apply the small-sample factors, under which clean normal data lose 2.5 %
-            of their rows to reweighting and the final covariance is unbiased.
+        correction: apply the small-sample factors, under which both covariances are unbiased
+            for clean normal data and about 2.5 % of their rows pass ``cutoff``.
 
     >>> X, _ = jaxreg.datasets.hbk()
     >>> print(np.flatnonzero(jaxreg.mcd(X, key=jax.random.key(0)).outliers))

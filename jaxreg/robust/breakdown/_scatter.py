@@ -58,14 +58,15 @@ class CovarianceFit(Result):
     Attributes:
         location, covariance: ``(k,)`` and ``(k, k)`` reweighted estimates.
         distances: ``(n,)`` Mahalanobis distances under them, not squared.
-        cutoff: the square root of the 0.975 quantile of chi-square on k degrees of freedom.
+        cutoff: the distance that about 2.5 % of clean normal rows pass. In large samples, or
+            without ``correction``, it is the root of the 0.975 quantile of chi-square.
         outliers: ``(n,)`` rows beyond the cut-off.
         raw_location, raw_covariance: the estimates before reweighting.
         objective: the log determinant of the support's covariance (MCD), or of the matrix of
             the ellipsoid that covers it (MVE).
         h: the number of rows in the support.
         support: ``(n,)`` the best subset.
-        kept: ``(n,)`` rows within the cut-off of the raw estimates, on which the others rest.
+        kept: ``(n,)`` rows within that quantile of the raw estimates; the others rest on them.
         hyperplane: ``(k,)`` unit vector with ``(x - location) @ hyperplane = 0`` on the kept
             rows; NaN unless the covariance is singular.
         iterations: concentration steps of the last stage.
@@ -189,7 +190,9 @@ def fit_scatter(
     quantile, consistency = _corrections.normal_ellipsoid(
         jnp.stack([covered, jnp.full_like(covered, 0.975)]), dimension, X.shape[1]
     )
-    small_sample = _corrections.factors(search.name, n, dimension, size) if correction else (1, 1)
+    small_sample = (
+        _corrections.factors(search.name, n, dimension, size) if correction else (1, 1, 1)
+    )
 
     def reweight(rows: Mask, _: None) -> tuple[Mask, tuple[_Moments, Scalar, Scalar]]:
         found = _moments(X, rows, columns)
@@ -207,7 +210,7 @@ def fit_scatter(
     raw, final = (_Moments(*(field[i] for field in both)) for i in (0, 1))
     exact, singular = raw.singular, raw.singular | final.singular
     inflation = jnp.where(singular, 1, consistency[1] * small_sample[1])
-    squares = final.squares / inflation
+    squares, limit = final.squares / inflation, quantile[1] * small_sample[2]
     if search.name == "mcd":
         support = rows & (jnp.cumsum(rows, dtype=jnp.int32) <= h)
     else:
@@ -222,8 +225,8 @@ def fit_scatter(
         location=final.mean,
         covariance=inflation * final.covariance,
         distances=keep(known, jnp.where(final.on_flat, root(squares), jnp.inf)),
-        cutoff=jnp.sqrt(quantile[1]),
-        outliers=present & jnp.where(singular, ~final.on_flat, squares > quantile[1]),
+        cutoff=jnp.sqrt(limit),
+        outliers=present & jnp.where(singular, ~final.on_flat, squares > limit),
         raw_location=raw.mean,
         raw_covariance=factor[0] * raw.covariance,
         objective=jnp.where(exact, -jnp.inf, volume),

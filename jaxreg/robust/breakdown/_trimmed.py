@@ -25,6 +25,7 @@ from jaxreg._core import (
     root,
     static,
 )
+from jaxreg.robust.breakdown import _corrections
 from jaxreg.robust.breakdown._fit import (
     CUTOFF,
     BreakdownFit,
@@ -51,7 +52,8 @@ class TrimmedFit(BreakdownFit):
         objective: the least objective found, in weighted squared residuals.
         h: the number of rows that the objective covers.
         support: ``(n,)`` those rows.
-        kept: ``(n,)`` rows within 2.5 raw scales of the raw fit, on which ``coef`` rests.
+        kept: ``(n,)`` rows near the raw fit, on which ``coef`` rests: within 2.5 raw scales, and
+            somewhat more in a small sample under ``correction``.
         method: ``"lts"`` or ``"lms"``.
     """
 
@@ -101,15 +103,18 @@ def trimmed(
     h: Data | None,
     starts: int,
     max_iter: Data,
+    correction: bool,
 ) -> TrimmedFit:
     """Check the arguments of ``lts`` or ``lms``, and fit."""
     X, y, w = as_regression(X, y, weights, intercept)
     limits = as_subset_size(h, y.dtype), as_setting("max_iter", max_iter, y.dtype, at_least=1)
     starts = as_count("starts", starts)
-    return fit_trimmed(X, y, w, as_key(key), *limits, trimming, bool(intercept), starts)
+    return fit_trimmed(
+        X, y, w, as_key(key), *limits, trimming, bool(intercept), starts, bool(correction)
+    )
 
 
-@kernel("trimming", "intercept", "starts")
+@kernel("trimming", "intercept", "starts", "correction")
 def fit_trimmed(
     X: Matrix,
     y: Vector,
@@ -120,8 +125,9 @@ def fit_trimmed(
     trimming: Trimming,
     intercept: bool,
     starts: int,
+    correction: bool,
 ) -> TrimmedFit:
-    """Find the raw fit, drop the rows beyond 2.5 raw scales of it, and refit."""
+    """Find the raw fit, drop the rows that lie far from it, and refit."""
     finite, w, status = clean(weights, X, y, settings=max_iter)
     frame = regression_frame(finite[0], finite[1], w, intercept)
     h, suits = subset_size(h, frame.n, frame.basis.rank, frame.basis.rank + 1)
@@ -131,12 +137,17 @@ def fit_trimmed(
     )
     raw, support, objective, raw_scale = trimming.finish(frame, found, h)
     exact = jnp.sum(frame.on_fit(raw), dtype=jnp.int32) >= h
-    raw_scale = jnp.where(exact, 0, raw_scale)
-    kept = frame.present & ~beyond_cutoff(frame, raw, raw_scale)
+    unbias_raw = widen = unbias = jnp.ones_like(raw_scale)
+    if correction:
+        n, p, size = (jnp.maximum(a, 1).astype(y.dtype) for a in (frame.n, frame.basis.rank, h))
+        unbias_raw, widen, unbias = _corrections.factors(trimming.name, n, p, size)
+        unbias_raw *= _corrections.consistency(trimming.name, n, size)
+    raw_scale = jnp.where(exact, 0, unbias_raw * raw_scale)
+    kept = frame.present & ~beyond_cutoff(frame, raw, widen * raw_scale)
     theta, conditioning = frame.refit(raw, kept)
     df = jnp.sum(kept, dtype=jnp.int32) - frame.basis.rank
     rss = jnp.sum(jnp.where(kept, frame.residuals(theta), 0) ** 2)
-    scale = jnp.where(exact, 0, root(divide(rss, df.astype(rss.dtype) * _KEPT_VARIANCE)))
+    scale = jnp.where(exact, 0, unbias * root(divide(rss, df.astype(rss.dtype) * _KEPT_VARIANCE)))
     status |= suits | flag(~converged, Status.NOT_CONVERGED) | frame_status(frame)
     fit = TrimmedFit(
         **frame.fields(theta, X, y, weights),

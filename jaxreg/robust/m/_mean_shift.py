@@ -33,6 +33,7 @@ from jaxreg._core import (
     seal,
     t_ratios,
 )
+from jaxreg._core.conversion import row_index
 from jaxreg.linalg._basis import orthonormalize
 from jaxreg.linear._ols import _ols
 from jaxreg.losses import Huber, Loss, Squared
@@ -123,6 +124,7 @@ def mean_shift(
     >>> print(jaxreg.mean_shift(X, y, [0, 2, 3, 20]).shift.round(3))
     [ 6.218  6.428  8.174 -8.63 ]
     """
+    labelled = X if row_index(y) is None else y
     X, y, w = as_regression(X, y, weights, intercept)
     settings = as_settings(
         y.dtype,
@@ -140,7 +142,7 @@ def mean_shift(
     if isinstance(rows, str):
         as_choice("rows", rows, ("all",))
         return _shift_all(X, y, w, _as_huber(settings, y.dtype))
-    rows = as_subset("rows", rows, len(y), empty=True)
+    rows = as_subset("rows", rows, len(y), of=labelled, empty=True)
     if rows.dtype == bool:
         if not isinstance(rows, np.ndarray):
             raise ValueError(

@@ -19,6 +19,7 @@ from jaxreg._core import (
     kernel,
     method,
     root,
+    same_rows,
     seal,
 )
 
@@ -73,6 +74,7 @@ def fit_measures(
     test = None
     if y is not None:
         parts = X if isinstance(X, tuple) and not isinstance(fit, LinearFit) else (X,)
+        same_rows(**{f"X[{i}]" if i else "X": X for i, X in enumerate(parts)}, y=y, weights=weights)
         predicted = fit.predict(*parts)  # type: ignore[attr-defined]
         (predicted, y), w = as_rows(weights, X=(predicted, 1), y=(y, 1))
         test = predicted, y, w

@@ -20,6 +20,8 @@ from jaxreg.solvers._quadratic import Norms, minimize_quadratic
 
 _CLASSICAL_STEPS = 60
 """A redescending loss takes classical steps until it is near a minimum, or this many."""
+_PATIENCE = 15
+"""Steps after which a scale that keeps falling is taken to be on its way to 0."""
 
 
 class ScaleSearch(NamedTuple):
@@ -39,9 +41,13 @@ class ScaleSearch(NamedTuple):
         target = jnp.maximum(self.scale + miss, self.scale / 8)
         low, high = 0.8 * jnp.minimum(self.scale, target), 1.25 * jnp.maximum(self.scale, target)
         moved = jnp.clip(self.scale + miss / jnp.maximum(1 - slope, 0.1), low, high)
-        return ScaleSearch(
-            jnp.maximum(self.scale + trust * (moved - self.scale), floor), miss, trust
-        )
+        # Among tied rows the target can be a fixed share of the scale, just under 1, all the way
+        # down to an exact fit. Only the full step gets there.
+        full = self.scale + miss / jnp.maximum(1 - slope, epsilon(miss))
+        creeping = (steps > _PATIENCE) & (miss < 0) & (self.miss < 0) & (slope > 0.5)
+        moved = jnp.where(creeping, jnp.maximum(full, self.scale / 4), moved)
+        moved = self.scale + trust * (moved - self.scale)
+        return ScaleSearch(jnp.maximum(moved, floor), miss, trust)
 
     def settled(self, miss: Scalar, floor: Scalar, tol: Scalar) -> Scalar:
         """Tell whether the scale is found; one that still shrinks by 2 % a step is not."""
@@ -154,8 +160,12 @@ def _step(problem: Problem, columns: Matrix, state: _State) -> _State:
     )
 
     if settings.rule != "fixed":
-        ahead = search.advance(miss, -jnp.sum(lever * response), floor, state.iterations)
+        slope = -jnp.sum(lever * response)
+        ahead = search.advance(miss, slope, floor, state.iterations)
         search = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), ahead, search)
+        # Rounding in the target moves the scale by 1 / (1 - slope) times as much.
+        lost = (state.iterations > _PATIENCE) & (scale * jnp.clip(1 - slope, 1e-4, 1) <= 16 * floor)
+        search = search._replace(scale=jnp.where(converged & lost, floor, search.scale))
     error = jnp.maximum(divide(length, spread), jnp.abs(miss) / scale)
     classical = state.classical
     if settings.solver != "irls" and not loss.convex:

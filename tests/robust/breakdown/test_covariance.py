@@ -84,7 +84,7 @@ def test_reweighting_follows_its_definition_and_survives_forty_percent(name):
     ratio = found.covariance / np.cov(X[kept].T)
     np.testing.assert_allclose(ratio, ratio[0, 0], 1e-9)
     np.testing.assert_allclose(found.distances**2, squares(X, found.location, found.covariance))
-    np.testing.assert_array_equal(found.outliers, found.distances**2 > cutoff)
+    np.testing.assert_array_equal(found.outliers, found.distances > found.cutoff)
 
 
 @both
@@ -163,3 +163,11 @@ def test_the_accelerator_path_equals_the_sequential_one():
     sequential = jax.jit(jax.vmap(search))(u)
     with as_accelerator():
         np.testing.assert_array_equal(jax.jit(jax.vmap(search))(u), sequential)
+
+
+def test_a_cluster_at_six_deviations_is_found_and_leaves_the_centre_alone():
+    clean = [normal(seed, 30, 3) for seed in range(400)]
+    assert np.mean([fit("mcd", X).outliers[:30] for X in clean]) <= 0.035
+    fits = [fit("mcd", X + 6 * np.outer(np.arange(30) < 6, [1, 0, 0])) for X in clean]
+    assert np.mean([one.outliers[:6] for one in fits]) >= 0.82
+    assert abs(np.mean([one.location[0] for one in fits])) < 0.06

@@ -73,7 +73,7 @@ def test_scales_and_reweighting_follow_their_definitions(estimator):
     X, y = clean_data()
     y[:15] += 5
     w = np.linspace(0.5, 2, 100)
-    found = fit(estimator, X, y, w)
+    found = fit(estimator, X, y, w, correction=False)
     D, z = design(X) * np.sqrt(w)[:, None], y * np.sqrt(w)
     squares = (z - D @ found.raw_coef) ** 2
     assert found.h == found.support.sum() == 53
@@ -243,3 +243,12 @@ def test_gm_takes_a_loss_by_name():
     X, y = clean_data()
     named, built = (fit(gm_estimate, X, y, loss=loss) for loss in ("bisquare", None))
     np.testing.assert_array_equal(named.coef, built.coef)
+
+
+@pytest.mark.parametrize("estimator", [lts, lms])
+@pytest.mark.parametrize(("n", "k"), [(20, 1), (20, 3), (30, 5)])
+def test_small_clean_samples_give_the_scale_and_few_flags(estimator, n, k):
+    samples = np.random.default_rng(n + k).normal(size=(200, n, k + 1))
+    fits = [fit(estimator, one[:, 1:], one[:, 0]) for one in samples]
+    assert np.mean([one.outliers[:n] for one in fits]) <= 0.035
+    assert abs(np.mean([one.scale for one in fits]) - 1) < 0.05

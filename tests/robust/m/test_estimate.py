@@ -260,3 +260,15 @@ def test_fit_measures_match_statsmodels_and_their_definitions():
     )
     with pytest.raises(ValueError, match="both X and y"):
         jaxreg.fit_measures(jaxreg.ols(X, Y), X)
+
+
+def test_ratings_converge_or_collapse_to_an_exact_fit():
+    rng, X = np.random.default_rng(0), np.eye(4)[np.arange(20) % 4][:, 1:]
+    Y = np.clip(np.round(rng.normal(2.5, 0.75, (600, 20))), 1, 5)
+    # Twelve of these rows lie on the plane below; plain reweighting creeps there by 0.3 % a step.
+    Y[0] = [2, 3, 3, 2, 3, 2, 2, 1, 2, 3, 2, 3, 3, 3, 2, 3, 1, 3, 2, 2]
+    fits = jax.device_get(jax.jit(jax.vmap(lambda y: jaxreg.huber(X, y)))(Y))
+    exact = fits.status == jaxreg.Status.EXACT_FIT
+    assert exact[0] and np.all(fits.status[~exact] == 0) and fits.scale[~exact].min() > 0.01
+    np.testing.assert_allclose(fits.coef[0], [2, 1, 0, 0], atol=1e-10)
+    assert np.all(np.sum(np.abs(fits.residuals[exact]) < 1e-9, axis=1) >= 10)

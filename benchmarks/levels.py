@@ -1,0 +1,239 @@
+"""Measure every test's level, flag's rate and interval's coverage: ``python -m benchmarks.levels``.
+
+Each replicate draws three standard normal regressors and normal errors. The table goes to
+docs/levels.md. The smaller samples are padded with rows of weight 0, so each study compiles once.
+"""
+
+import argparse
+import pathlib
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxreg
+from benchmarks.publish import markdown
+from jaxreg import checks
+
+SIZES, ROWS = (30, 100), 100
+PAGE = pathlib.Path(__file__).parents[1] / "docs" / "levels.md"
+NOMINAL = {"rstandard": 5, "rstudent": 5, "leverage_f": 5}
+STUDIES = []
+
+
+def study(replicates):
+    """Register ``fn(X, y, w, key)``, which returns rates by ``"label | nominal percent"``."""
+    return lambda fn: STUDIES.append((fn, replicates))
+
+
+def covers(limits, truth=1.0):
+    return (limits[..., 0] < truth) & (truth < limits[..., 1])
+
+
+def share(flags, w):
+    return flags @ w / w.sum()
+
+
+def rejects(test):
+    return jnp.where(test.status == 0, test.pvalue < 0.05, jnp.nan)
+
+
+@study(4000)
+def least_squares(X, y, w, key):
+    fit, new = jaxreg.ols(X, y, weights=w), jax.random.normal(key, (4,))
+    flags = jaxreg.influence(fit).flags()
+    rates = {
+        f"`ols` slope interval, {kind} | 95": covers(
+            jaxreg.ols(X, y, weights=w, cov_type=kind).conf_int()[1]
+        )
+        for kind in ("classical", "HC0", "HC1", "HC2", "HC3")
+    }
+    mean = 1 + new[:3].sum()
+    return rates | {
+        "`ols` prediction interval | 95": covers(
+            fit.predict_interval(new[None, :3])[0], mean + new[3]
+        ),
+        "`ols` interval for a mean | 95": covers(
+            fit.predict_interval(new[None, :3], kind="confidence")[0], mean
+        ),
+        "`ols` F test | 5": jaxreg.ols(X, y - X.sum(1), weights=w).f_pvalue < 0.05,
+        "`group_influence` test of two given rows | 5": rejects(
+            jaxreg.group_influence(fit, [0, 1])
+        ),
+        "`mean_shift` test of a given row | 5": jaxreg.mean_shift(
+            X, y, [0], weights=w
+        ).shift_pvalues[0]
+        < 0.05,
+        **{
+            f"`influence` textbook flag on any row, {name} | {NOMINAL.get(name, '-')}": mask.any()
+            for name, mask in flags.items()
+        },
+    }
+
+
+@study(4000)
+def residual_checks(X, y, w, key):
+    fit = jaxreg.ols(X, y, weights=w)
+    names = "reset anscombe breusch_pagan white goldfeld_quandt durbin_watson breusch_godfrey runs"
+    tests = {
+        name: getattr(checks, name)(fit) for name in f"{names} shapiro_wilk jarque_bera".split()
+    }
+    tests["bartlett"] = checks.bartlett(fit, np.arange(ROWS) % 3)
+    tests["lack_of_fit"] = checks.lack_of_fit(jaxreg.ols(jnp.sign(X), y - X.sum(1), weights=w))
+    return {f"`checks.{name}` | 5": rejects(test) for name, test in tests.items()}
+
+
+@study(1000)
+def calibration(X, y, w, key):
+    fits = {
+        "`ols`": jaxreg.ols(X, y, weights=w),
+        "`ridge`": jaxreg.ridge(X, y, 1.0, weights=w),
+        "`smooth`": jaxreg.smooth(X[:, 0], y, jaxreg.SmoothingSpline(1.0), weights=w),
+    }
+    return {
+        f"`calibrate` of {name}, Cook's distance of any row | 5": alarm(fit, key)
+        for name, fit in fits.items()
+    }
+
+
+@study(600)
+def calibration_of_huber(X, y, w, key):
+    fit = jaxreg.huber(X, y, weights=w)
+    return {"`calibrate` of `huber`, Cook's distance of any row | 5": alarm(fit, key)}
+
+
+def alarm(fit, key, errors=None):
+    return jaxreg.calibrate(fit, key, replicates=19, errors=errors).flags["cook"].any()
+
+
+@study(2000)
+def calibration_with_heavy_tails(X, y, w, key):
+    def heavy(key, n):
+        normal = jax.random.normal(key, (6, n))
+        return normal[0] / jnp.sqrt(jnp.mean(normal[1:] ** 2, axis=0))
+
+    noise, key = jax.random.split(key)
+    fit = jaxreg.ols(X, heavy(noise, ROWS), weights=w)
+    return {
+        "`calibrate` of `ols` with t(5) errors, assumed normal | 5": alarm(fit, key),
+        "`calibrate` of `ols` with t(5) errors, given as `errors` | 5": alarm(fit, key, heavy),
+    }
+
+
+@study(2000)
+def searches(X, y, w, key):
+    return {
+        f"`{name}`, any outlier | 5": getattr(jaxreg, name)(X, y, weights=w).outliers.any()
+        for name in ("hadi_simonoff", "stepwise_mean_shift")
+    }
+
+
+@study(2000)
+def robust(X, y, w, key):
+    rates = {"`huber` slope interval | 95": covers(jaxreg.huber(X, y, weights=w).conf_int()[1])}
+    for name in ("lts", "s_estimate", "mm_estimate", "gm_estimate"):
+        fit = getattr(jaxreg, name)(X, y, weights=w, key=key)
+        rates[f"`{name}` rows flagged | 1.2"] = share(fit.outliers, w)
+        if hasattr(fit, "conf_int"):
+            rates[f"`{name}` slope interval | 95"] = covers(fit.conf_int()[1])
+    return rates | {
+        "`mcd` rows flagged | 2.5": share(jaxreg.mcd(X, weights=w, key=key).outliers, w)
+    }
+
+
+@study(500)
+def elemental(X, y, w, key):
+    return {
+        "`lms` rows flagged | 1.2": share(jaxreg.lms(X, y, weights=w, key=key).outliers, w),
+        "`mve` rows flagged | 2.5": share(jaxreg.mve(X, weights=w, key=key).outliers, w),
+    }
+
+
+@study(2000)
+def smoothing(X, y, w, key):
+    x, spline = jax.random.uniform(key, (ROWS,)), jaxreg.SmoothingSpline("gcv")
+    curve = 2 * jnp.sin(2 * jnp.pi * x)
+    fit = jaxreg.smooth(x, curve + y - 1 - X.sum(1), spline, weights=w)
+    partial = jaxreg.partial_linear(X, x, y + curve, jaxreg.SmoothingSpline(1e-3), weights=w)
+    return {
+        **{
+            f"`smooth` GCV spline, {kind} band, across a sine | 95": share(
+                covers(fit.band(kind=kind), curve), w
+            )
+            for kind in ("confidence", "bayesian")
+        },
+        "`partial_linear` slope interval | 95": covers(partial.conf_int()[0]),
+    }
+
+
+@study(4000)
+def correlated(X, y, w, key):
+    errors, group = y - 1 - X.sum(1), np.arange(ROWS) % 6
+    between, effects = jax.random.normal(key, (2, 6))[:, group]
+    design = jnp.column_stack([between, X[:, 0]])
+    mixed = jaxreg.mixed_model(
+        design, design.sum(1) + effects + errors, np.eye(6)[group], weights=w
+    )
+    omega = 0.5 ** np.abs(np.subtract.outer(np.arange(ROWS), np.arange(ROWS)))
+    gls = jaxreg.gls(X, X.sum(1) + np.linalg.cholesky(omega) @ errors, omega, weights=w)
+    return {
+        "`mixed_model` slope interval, between 6 groups | 95": covers(mixed.conf_int()[1]),
+        "`mixed_model` slope interval, within them | 95": covers(mixed.conf_int()[2]),
+        "`gls` slope interval | 95": covers(gls.conf_int()[1]),
+    }
+
+
+@study(4000)
+def systems(X, y, w, key):
+    noise = jax.random.normal(key, (3, ROWS, 3))
+    Xs = [noise[1, :, :2], noise[2, :, :2], X[:, :2]]
+    fit = jaxreg.sur(Xs, noise[0] @ np.linalg.cholesky(0.5 + 0.5 * np.eye(3)).T, weights=w)
+    R = np.eye(9)[[1, 4, 7]]
+    return {
+        "`sur` slope interval, three equations | 95": covers(fit.conf_int()[0][1], 0.0),
+        "`sur` Wald test of three slopes | 5": rejects(fit.wald(R)),
+        "`sur` Wald test of three slopes, `small_sample=True` | 5": rejects(
+            fit.wald(R, small_sample=True)
+        ),
+        "`sur` test of a diagonal covariance | 5": rejects(
+            jaxreg.sur(Xs, noise[0], weights=w).diagonality
+        ),
+    }
+
+
+def measure(fn, replicates):
+    def replicate(key, n):
+        data, own = jax.random.split(key)
+        table = jax.random.normal(data, (ROWS, 4))
+        X, w = table[:, 1:], 1.0 * (jnp.arange(ROWS) < n)
+        # Every replicate counts, flagged or not, as it would for a user who did not look.
+        return fn(X, 1 + X.sum(1) + table[:, 0], w, own) | {"status": 0}
+
+    table = jaxreg.simulate_grid(
+        replicate, jax.random.key(0), replicates, {"n": [1.0 * n for n in SIZES]}, progress=False
+    )
+    for quantity in sorted(set(table["quantity"])):
+        chosen = table["quantity"] == quantity
+        pairs = zip(table["mean"][chosen], table["stderr"][chosen], strict=True)
+        yield [*quantity.split(" | "), *(f"{100 * m:.1f} ± {100 * s:.1f}" for m, s in pairs)]
+
+
+def main():
+    argparse.ArgumentParser(description=__doc__).parse_args()
+    jax.config.update("jax_enable_x64", True)
+    rows = []
+    for fn, replicates in STUDIES:
+        for row in measure(fn, replicates):
+            rows.append(row)
+            print(*row, sep=" | ", flush=True)
+    table = markdown(["percent", "nominal", *(f"n = {n}" for n in SIZES)], rows)
+    page = PAGE.read_text(encoding="utf-8")
+    page = re.sub(
+        "(<!-- levels -->\n).*?(<!-- end -->)", lambda m: f"{m[1]}{table}\n{m[2]}", page, flags=re.S
+    )
+    PAGE.write_text(page, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
