@@ -11,6 +11,7 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import jaxreg
+from jaxreg._core import eager
 
 jax.config.update("jax_enable_x64", True)
 # Tests run on tiny data, so nearly all their time is compilation. Those in tests/transforms run in
@@ -19,12 +20,19 @@ jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 20, 100)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["JAXREG_CACHE"] = "off"
 
 QUICK = pathlib.Path(__file__).with_name("tests") / "quick.txt"
 
 
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="run every test, not the quick suite")
+    parser.addoption("--compiled", action="store_true", help="compile plain calls from the first")
+
+
+def pytest_configure(config):
+    if config.option.compiled:
+        eager.SMALL = -1
 
 
 def pytest_collection_modifyitems(config, items):

@@ -27,6 +27,7 @@ def run_here(job):
     # TPUs have no float64.
     jax.config.update("jax_enable_x64", device.platform != "tpu")
     jax.config.update("jax_enable_compilation_cache", False)
+    os.environ["JAXREG_CACHE"] = "off"
     jax.jit(lambda x: x + 1)(0.0).block_until_ready()  # Start-up is no part of compile time.
     run = harness.Run()
     job(run)

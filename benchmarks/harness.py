@@ -77,25 +77,30 @@ class Run:
         # A shared machine changes speed by the second, so the headline jobs are watched longer.
         self.least = 0.2 if single is None else 3
         result, wall, cores = typical(fn, self.least)
-        record = {
-            "label": label,
-            "count": count,
-            "seconds": wall / count,
-            "compile": max(first - wall, 0),
-            "cores": cores,
-            "megabytes": peak_megabytes(),
-            "max_megabytes": max_megabytes,
-            "peers": [],
-            "notes": [],
-        }
+        record = self.record(label, wall, cores, count, max(first - wall, 0), max_megabytes)
         memory = jax.local_devices()[0].memory_stats()
         if memory:
             record["notes"].append(f"device peak {memory['peak_bytes_in_use'] / 1e6:.0f} MB")
         if single is not None:
             record["single_first"] = timed(single)[1]
             record["single"] = typical(single)[1]
-        self.records.append(record)
         return result
+
+    def record(self, label, wall, cores, count=1, compiling=0, max_megabytes=None):
+        """Add and return a measurement of jaxreg."""
+        record = {
+            "label": label,
+            "count": count,
+            "seconds": wall / count,
+            "compile": compiling,
+            "cores": cores,
+            "megabytes": peak_megabytes(),
+            "max_megabytes": max_megabytes,
+            "peers": [],
+            "notes": [],
+        }
+        self.records.append(record)
+        return record
 
     def peer(self, label, make, count=1, *, floor=None, goal=None):
         """Time a Python peer on ``count`` of the data sets; return its result, None if absent.
@@ -105,10 +110,10 @@ class Run:
         try:
             fn = make()
         except ImportError:
-            return self._add(label, None, None, floor, goal)
+            return self.add_peer(label, None, None, floor, goal)
         fn()
         result, wall, cores = typical(fn, self.least)
-        self._add(label, wall / count, cores, floor, goal)
+        self.add_peer(label, wall / count, cores, floor, goal)
         return result
 
     def r(self, label, code, data, count=1, *, packages=(), floor=None, goal=None):
@@ -118,7 +123,7 @@ class Run:
         the same names, and its value, flattened, is one row of the returned array.
         """
         if not shutil.which("Rscript"):
-            return self._add(label, None, None, floor, goal)
+            return self.add_peer(label, None, None, floor, goal)
         with tempfile.TemporaryDirectory() as name:
             folder = pathlib.Path(name)
             shapes = {}
@@ -129,11 +134,11 @@ class Run:
             (folder / "job.R").write_text(_r_script(code, shapes, count, packages))
             done = subprocess.run(["Rscript", "job.R"], cwd=folder, capture_output=True, text=True)
             if done.returncode == 3:
-                return self._add(label, None, None, floor, goal)
+                return self.add_peer(label, None, None, floor, goal)
             if done.returncode:
                 raise RuntimeError(f"R failed for {label}:\n{done.stderr}")
             wall, cpu = json.loads((folder / "time").read_text())
-            self._add(label, wall / count, cpu / wall, floor, goal)
+            self.add_peer(label, wall / count, cpu / wall, floor, goal)
             return np.fromfile(folder / "out").reshape(count, -1)
 
     def under_vmap(self, fn, *data):
@@ -159,7 +164,8 @@ class Run:
         """Attach a remark to the last ``ours``."""
         self.records[-1]["notes"].append(text)
 
-    def _add(self, label, seconds, cores, floor, goal):
+    def add_peer(self, label, seconds, cores, floor, goal):
+        """Set a peer's time beside the last ``ours``; None if it is absent."""
         peer = {"label": label, "seconds": seconds, "cores": cores, "floor": floor, "goal": goal}
         self.records[-1]["peers"].append(peer)
 

@@ -8,7 +8,7 @@ import sys
 
 from matplotlib.figure import Figure
 
-from benchmarks.table import break_even, duration, ratio, verdict
+from benchmarks.table import break_even, duration, ratio
 
 DOCS = pathlib.Path(__file__).parents[1] / "docs"
 HEADLINES = {
@@ -40,8 +40,22 @@ def own_columns(record):
 
 
 def remarks(record):
-    limit = record["max_megabytes"]
-    return "; ".join(([f"limit {limit:,} MB"] if limit else []) + record["notes"])
+    return "; ".join(record["notes"])
+
+
+def processes(records):
+    rows = [
+        [
+            r["label"],
+            duration(r["seconds"]),
+            p["label"],
+            duration(p["seconds"]),
+            f"**{ratio(r, p)}**",
+        ]
+        for r in records
+        for p in measured(r)
+    ]
+    return markdown(["program", "jaxreg", "peer", "its time", "ratio"], rows)
 
 
 def against_peers(records):
@@ -52,11 +66,11 @@ def against_peers(records):
         own = [record["label"], f"{record['count']:,}", *own_columns(record), single]
         for peer in measured(record):
             theirs = f"{duration(peer['seconds'])} ({peer['cores']:.1f})"
-            outcome = f"**{ratio(record, peer)}**", break_even(record, peer), verdict(record, peer)
+            outcome = f"**{ratio(record, peer)}**", break_even(record, peer)
             rows.append([*own, peer["label"], theirs, *outcome])
             own = [""] * len(own)
     notes = [f"- {r['label']}: {remarks(r)}." for r in records if measured(r) and remarks(r)]
-    return markdown([*header, "ratio", "overtakes at", "target"], rows) + "\n\n" + "\n".join(notes)
+    return markdown([*header, "ratio", "overtakes at"], rows) + "\n\n" + "\n".join(notes)
 
 
 def alone(records):
@@ -81,12 +95,12 @@ def by_size(records, pattern, row_name):
 
 def first_calls(records):
     cells = [
-        [f"`{r['label']}`", f"{r['compile'] + r['seconds']:.1f} s", duration(r["seconds"])]
+        [f"`{r['label']}`", f"{r['compile'] + r['seconds']:.2f} s", duration(r["seconds"])]
         for r in sorted(records, key=lambda r: r["compile"])
     ]
     half = -(-len(cells) // 2)
     pairs = itertools.zip_longest(cells[:half], cells[half:], fillvalue=[""] * 3)
-    return markdown(2 * ["method", "first call", "warm call"], [a + b for a, b in pairs])
+    return markdown(2 * ["method", "first call", "next calls"], [a + b for a, b in pairs])
 
 
 def chart(results):
@@ -112,11 +126,12 @@ def chart(results):
 def main(path):
     results = json.loads(pathlib.Path(path).read_text())
     page = (DOCS / "benchmarks.md").read_text(encoding="utf-8")
-    grids = {"sur-grid": [], "qr": [], "first-call": []}
+    grids = {"sur-grid": [], "qr": [], "first-call": [], "study": [], "analysis": []}
     rest = []
     for job, records in results.items():
         grids.get("sur-grid" if job.startswith("sur-grid") else job, rest).extend(records)
     tables = {
+        "processes": processes(grids["study"] + grids["analysis"]),
         "peers": against_peers(rest),
         "alone": alone(rest),
         "first-call": first_calls(grids["first-call"]),

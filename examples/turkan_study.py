@@ -59,7 +59,7 @@ def diabetes():
 
 
 def replicate(key, planted, design, bandwidth):
-    """Return the shares of planted and of clean rows flagged, by mode and measure."""
+    """Return the shares of planted and of clean rows flagged, by mode and measure, and a status."""
     n, m = len(planted), jnp.sum(planted)
     i = jnp.arange(1.0, n + 1)
     place_key, noise_key = jax.random.split(key)
@@ -72,7 +72,7 @@ def replicate(key, planted, design, bandwidth):
     flags = [result.flags() for result in results]
     flagged = jnp.array([[one[name] for name in MEASURES] for one in flags], float)
     shares = jnp.stack([flagged @ planted / m, flagged @ ~planted / (n - m)], axis=-1)
-    return shares, (results[0].status | results[1].status) != 0
+    return {"shares": shares, "status": results[0].status | results[1].status}
 
 
 def study(cells, bandwidth, replicates):
@@ -84,10 +84,11 @@ def study(cells, bandwidth, replicates):
         cell_key = jax.random.key(CELLS.index((design, n, percent)))
         planted = np.arange(n) >= n - n * percent // 100
         keys = jax.random.split(cell_key, replicates)
-        shares, flagged = map(np.asarray, run(keys, planted, np.array(design), np.array(bandwidth)))
+        found = run(keys, planted, np.array(design), np.array(bandwidth))
+        shares = np.asarray(found["shares"])
         means.append(100 * shares.mean(0))
         errors.append(100 * shares.std(0, ddof=1) / replicates**0.5)
-        troubled += int(flagged.sum())
+        troubled += np.count_nonzero(found["status"])
     return np.array(means), np.array(errors), troubled
 
 

@@ -5,99 +5,100 @@ Each method takes one data set and works under ``jit``, ``vmap`` and ``grad``; `
 """
 
 import importlib
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
-from jaxreg import checks, datasets, linalg, losses, solvers
-from jaxreg._core import Fit, FitWarning, PrecisionWarning, Status
-from jaxreg.diagnostics import (
-    Calibration,
-    ForwardEnvelopes,
-    ForwardSearch,
-    GroupInfluence,
-    HadiSimonoffFit,
-    Influence,
-    InfluentialGroups,
-    MInfluence,
-    OLSInfluence,
-    OutlierMap,
-    PartialLinearInfluence,
-    RidgeInfluence,
-    SmoothInfluence,
-    calibrate,
-    forward_envelopes,
-    forward_search,
-    group_influence,
-    hadi_simonoff,
-    influence,
-    influential_groups,
-    outlier_map,
-)
-from jaxreg.linear import OLSFit, ols
-from jaxreg.montecarlo import (
-    CheckpointError,
-    MonteCarloSummary,
-    batch,
-    bootstrap,
-    kfold,
-    load_checkpoint,
-    loo,
-    simulate,
-    simulate_grid,
-    summarize,
-)
-from jaxreg.penalized import (
-    LassoFit,
-    LassoHomotopy,
-    LassoPath,
-    RidgeFit,
-    RidgePath,
-    lasso,
-    lasso_add_row,
-    lasso_homotopy,
-    lasso_path,
-    ridge,
-    ridge_path,
-)
-from jaxreg.robust import (
-    CovarianceFit,
-    FitMeasures,
-    GMFit,
-    MeanShiftFit,
-    MFit,
-    MMFit,
-    SFit,
-    StepwiseMeanShiftFit,
-    TrimmedFit,
-    fit_measures,
-    gm_estimate,
-    huber,
-    lms,
-    lts,
-    m_estimate,
-    mcd,
-    mean_shift,
-    mm_estimate,
-    mve,
-    s_estimate,
-    stepwise_mean_shift,
-)
-from jaxreg.smoothing import (
-    AdditiveFit,
-    DensityFit,
-    LocalPolynomial,
-    MixedFit,
-    PartialLinearFit,
-    PenalizedSpline,
-    Smoother,
-    SmoothFit,
-    SmoothingSpline,
-    additive,
-    kernel_density,
-    mixed_model,
-    partial_linear,
-    smooth,
-)
-from jaxreg.systems import GLSFit, SURFit, SURFTest, SURTest, gls, sur
+if TYPE_CHECKING:
+    from jaxreg import checks, datasets, linalg, losses, solvers
+    from jaxreg._core import Fit, FitWarning, PrecisionWarning, Status
+    from jaxreg.diagnostics import (
+        Calibration,
+        ForwardEnvelopes,
+        ForwardSearch,
+        GroupInfluence,
+        HadiSimonoffFit,
+        Influence,
+        InfluentialGroups,
+        MInfluence,
+        OLSInfluence,
+        OutlierMap,
+        PartialLinearInfluence,
+        RidgeInfluence,
+        SmoothInfluence,
+        calibrate,
+        forward_envelopes,
+        forward_search,
+        group_influence,
+        hadi_simonoff,
+        influence,
+        influential_groups,
+        outlier_map,
+    )
+    from jaxreg.linear import OLSFit, ols
+    from jaxreg.montecarlo import (
+        CheckpointError,
+        MonteCarloSummary,
+        batch,
+        bootstrap,
+        kfold,
+        load_checkpoint,
+        loo,
+        simulate,
+        simulate_grid,
+        summarize,
+    )
+    from jaxreg.penalized import (
+        LassoFit,
+        LassoHomotopy,
+        LassoPath,
+        RidgeFit,
+        RidgePath,
+        lasso,
+        lasso_add_row,
+        lasso_homotopy,
+        lasso_path,
+        ridge,
+        ridge_path,
+    )
+    from jaxreg.robust import (
+        CovarianceFit,
+        FitMeasures,
+        GMFit,
+        MeanShiftFit,
+        MFit,
+        MMFit,
+        SFit,
+        StepwiseMeanShiftFit,
+        TrimmedFit,
+        fit_measures,
+        gm_estimate,
+        huber,
+        lms,
+        lts,
+        m_estimate,
+        mcd,
+        mean_shift,
+        mm_estimate,
+        mve,
+        s_estimate,
+        stepwise_mean_shift,
+    )
+    from jaxreg.smoothing import (
+        AdditiveFit,
+        DensityFit,
+        LocalPolynomial,
+        MixedFit,
+        PartialLinearFit,
+        PenalizedSpline,
+        Smoother,
+        SmoothFit,
+        SmoothingSpline,
+        additive,
+        kernel_density,
+        mixed_model,
+        partial_linear,
+        smooth,
+    )
+    from jaxreg.systems import GLSFit, SURFit, SURFTest, SURTest, gls, sur
 
 __all__ = [
     "AdditiveFit",
@@ -197,11 +198,42 @@ __all__ = [
 ]
 
 __version__ = "0.2.0"
-_LAZY = ("formula", "plot", "report")
+_PACKAGES = (
+    "_core checks datasets diagnostics formula linalg linear losses montecarlo penalized plot "
+    "report robust smoothing solvers systems"
+)
+_HOMES = {
+    "_core": "Fit FitWarning PrecisionWarning Status",
+    "diagnostics": "Calibration ForwardEnvelopes ForwardSearch GroupInfluence HadiSimonoffFit "
+    "Influence InfluentialGroups MInfluence OLSInfluence OutlierMap "
+    "PartialLinearInfluence RidgeInfluence SmoothInfluence calibrate "
+    "forward_envelopes forward_search group_influence hadi_simonoff influence "
+    "influential_groups outlier_map",
+    "linear": "OLSFit ols",
+    "montecarlo": "CheckpointError MonteCarloSummary batch bootstrap kfold load_checkpoint loo "
+    "simulate simulate_grid summarize",
+    "penalized": "LassoFit LassoHomotopy LassoPath RidgeFit RidgePath lasso lasso_add_row "
+    "lasso_homotopy lasso_path ridge ridge_path",
+    "robust": "CovarianceFit FitMeasures GMFit MeanShiftFit MFit MMFit SFit "
+    "StepwiseMeanShiftFit TrimmedFit fit_measures gm_estimate huber lms lts "
+    "m_estimate mcd mean_shift mm_estimate mve s_estimate stepwise_mean_shift",
+    "smoothing": "AdditiveFit DensityFit LocalPolynomial MixedFit PartialLinearFit PenalizedSpline "
+    "Smoother SmoothFit SmoothingSpline additive kernel_density mixed_model "
+    "partial_linear smooth",
+    "systems": "GLSFit SURFit SURFTest SURTest gls sur",
+}
 
 
-def __getattr__(name: str) -> ModuleType:
-    # These load on first use, since two of them need optional packages.
-    if name in _LAZY:
+def __getattr__(name: str) -> Any:
+    # Each package loads on first use.
+    if name in _PACKAGES.split():
         return importlib.import_module(f"jaxreg.{name}")
+    for package, names in _HOMES.items():
+        if name in names.split():
+            globals()[name] = getattr(importlib.import_module(f"jaxreg.{package}"), name)
+            return globals()[name]
     raise AttributeError(f"module 'jaxreg' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

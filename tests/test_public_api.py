@@ -54,8 +54,11 @@ def members(name, cls):
             yield from signature(full, getattr(cls, member)) if method else [full]
 
 
+OPTIONAL = "formula", "plot", "report"
+
+
 def current():
-    modules = [describe(f"jaxreg.{name}", getattr(jaxreg, name)) for name in jaxreg._LAZY]
+    modules = [describe(f"jaxreg.{name}", getattr(jaxreg, name)) for name in OPTIONAL]
     return [*describe("jaxreg", jaxreg), *(line for module in modules for line in module)]
 
 

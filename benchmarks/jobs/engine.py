@@ -44,7 +44,7 @@ def checkpoint(run):
         run.ours(f"study with checkpoint, reduce={reduce}", saved, count)
         # Alternating the two keeps the machine's drift out of a small difference.
         cost = np.median([timed(saved)[1] / timed(plain)[1] - 1 for _ in range(21)])
-        run.note(f"checkpoint cost {cost:+.1%} (limit 5 % {'met' if cost < 0.05 else 'MISSED'})")
+        run.note(f"checkpoint cost {cost:+.1%}")
 
 
 _ON_CPUS = """

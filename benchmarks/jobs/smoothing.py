@@ -181,7 +181,7 @@ def spline_million(run):
         fit = functools.partial(jaxreg.smooth, x, y, jaxreg.SmoothingSpline(1e-7 * n))
         run.ours(f"smoothing spline with leverages, n = {n:,}", fit)
     growth = run.records[1]["seconds"] / run.records[0]["seconds"]
-    run.note(f"ten times the rows take {growth:.1f} times as long; the limit is 15")
+    run.note(f"ten times the rows take {growth:.1f} times as long")
 
 
 @job("local-memory")

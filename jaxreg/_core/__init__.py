@@ -3,14 +3,15 @@
 from jaxreg._core.compilation import kernel
 from jaxreg._core.conversion import same_rows
 from jaxreg._core.design import as_new_rows, column_names, linear_prediction, with_intercept
-from jaxreg._core.fields import covariance_fields, row_fields, t_ratios, total_squares
+from jaxreg._core.fields import covariance_fields, row_fields, total_squares
 from jaxreg._core.fit import Fit, InferenceFit, LinearFit
+from jaxreg._core.inference import t_interval, t_pvalues, t_ratios
 from jaxreg._core.inputs import as_arrays, as_regression, as_rows, clean
 from jaxreg._core.masking import divide, draw_by_row, keep, root
 from jaxreg._core.method import method
 from jaxreg._core.order import MAD_TO_SD, mad, median, order_statistic
 from jaxreg._core.precision import PrecisionWarning, epsilon
-from jaxreg._core.result import Labels, Result, seal, single, static
+from jaxreg._core.result import Labels, Result, per_row, seal, single, static
 from jaxreg._core.scope import scoped
 from jaxreg._core.settings import as_choice, as_count, as_key, as_limits, as_setting, as_subset
 from jaxreg._core.status import FitWarning, Status, flag, has, union
@@ -59,6 +60,7 @@ __all__ = [
     "median",
     "method",
     "order_statistic",
+    "per_row",
     "plain_call",
     "root",
     "row_fields",
@@ -67,6 +69,8 @@ __all__ = [
     "seal",
     "single",
     "static",
+    "t_interval",
+    "t_pvalues",
     "t_ratios",
     "total_squares",
     "union",

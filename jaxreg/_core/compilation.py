@@ -1,28 +1,55 @@
 """How jaxreg's functions are compiled."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from jaxreg._core import eager
+from jaxreg._core.padding import padded_call, sharing_sizes
+from jaxreg._core.platform import compiler_options
 from jaxreg._core.scope import scoped
 from jaxreg._core.sharding import on_any_mesh
-from jaxreg._core.tracing import plain_call
+from jaxreg._core.tracing import KERNEL, plain_call
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def kernel(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Compile a function for any caller's settings and mesh; ``static`` names its non-arrays."""
+def kernel(*static: str, rows: str = "") -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Compile a function for any caller's settings and mesh; ``static`` names its non-arrays.
+
+    ``rows`` names, with spaces between, the arguments that have a row for each observation, the
+    weights among them. It allows padding, and requires that results mark their ``per_row`` fields.
+    """
 
     def decorate(fn: Callable[P, T]) -> Callable[P, T]:
         @functools.wraps(fn)
         def body(*args: P.args, **kwargs: P.kwargs) -> T:
             return on_any_mesh(fn, *args, **kwargs)
 
-        return scoped(compiled(body, static))
+        if rows:
+            body.__name__ = KERNEL + fn.__name__
+        jitted: Any = compiled(body, static)
+        names = tuple(inspect.signature(fn).parameters)
+
+        @functools.wraps(fn)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            plain = plain_call()
+            if not plain and not (rows and sharing_sizes()):
+                return jitted(*args, **kwargs)
+            arguments = dict(zip(names, args, strict=False)) | kwargs
+            statics = {name: arguments.pop(name) for name in static if name in arguments}
+            if not plain:
+                return padded_call(lambda given: jitted(**given, **statics), arguments, rows)
+            if not eager.is_ordinary(jax.tree.leaves(arguments)):
+                return jitted(*args, **kwargs)
+            run = functools.partial(eager.call, body, statics)
+            return eager.on_device(padded_call(run, arguments, rows) if rows else run(arguments))
+
+        return scoped(call)
 
     return decorate
 
@@ -40,14 +67,3 @@ def compiled(fn: Callable[P, T], static: tuple[str, ...] = ()) -> Callable[P, T]
         return (outermost() if plain_call() else nested)(*args, **kwargs)
 
     return call
-
-
-@functools.cache
-def compiler_options() -> dict[str, Any]:
-    """Choose XLA's older CPU code generator, where it exists: it compiles in half the time."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxreg._core.compilation import kernel
 from jaxreg._core.conversion import column_labels
 from jaxreg._core.inputs import as_arrays
 from jaxreg._core.result import Labels
@@ -33,6 +34,7 @@ def as_new_rows(X: Data, labels: Labels, width: int, dtype: Any, name: str = "X"
     return new.astype(dtype)
 
 
+@kernel("intercept")
 def linear_prediction(coef: Array, X: Matrix, intercept: bool) -> Array:
     """Return the ``(..., m)`` predictions of ``(..., p)`` coefficients at rows ``X``."""
     return jnp.matmul(coef, with_intercept(X, intercept).T, precision="highest")

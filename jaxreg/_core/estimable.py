@@ -22,7 +22,7 @@ def nan_unless_estimable(
     A mean is estimable only if its row obeys every linear relation among the columns of the
     fitted ``X``. An empty cell of a factorial design is the usual exception. A plain call warns.
     """
-    if plain_call() and not np.any(aliased):
+    if plain_call() and not np.asarray(aliased).any():
         return values
     values, unknown = _blank(values, X, weights, aliased, new, intercept)
     if plain_call() and np.any(unknown):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxreg._core.masking import divide, keep, root
 from jaxreg._core.precision import epsilon
-from jaxreg._core.types import Array, Mask, Matrix, Scalar, Vector
+from jaxreg._core.types import Mask, Matrix, Scalar, Vector
 
 
 def row_fields(
@@ -26,11 +26,6 @@ def covariance_fields(cov: Matrix, defined: Mask) -> dict[str, Any]:
     """Return ``cov`` and ``stderr``, with NaN for the coefficients that are not ``defined``."""
     stderr = keep(defined, root(jnp.diagonal(cov)))
     return {"cov": keep(defined[:, None] & defined[None], cov), "stderr": stderr}
-
-
-def t_ratios(estimates: Array, stderr: Array) -> Array:
-    """Divide by the standard errors, giving NaN where one is 0 or undefined."""
-    return divide(estimates, jnp.where(stderr > 0, stderr, 0), jnp.nan)
 
 
 def total_squares(y: Vector, w: Vector, centered: Any) -> Scalar:

@@ -2,14 +2,12 @@
 
 from typing import ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import distributions
 from jaxreg._core.design import as_new_rows, column_names, linear_prediction
 from jaxreg._core.estimable import nan_unless_estimable
-from jaxreg._core.fields import t_ratios
-from jaxreg._core.result import Result, static
+from jaxreg._core.inference import t_interval, t_pvalues, t_ratios
+from jaxreg._core.result import Result, per_row, static
 from jaxreg._core.settings import as_setting
 from jaxreg._core.status import Status
 from jaxreg._core.types import Array, Data, Matrix, Scalar, Vector
@@ -30,10 +28,10 @@ class Fit(Result):
     _shown: ClassVar[tuple[str, ...]] = ("coef", "scale")
 
     coef: Vector
-    fitted: Vector
-    residuals: Vector
+    fitted: Vector = per_row()
+    residuals: Vector = per_row()
     scale: Scalar
-    weights: Vector
+    weights: Vector = per_row()
     status: Scalar
 
     def _refit(self, y: Vector) -> Self:
@@ -50,8 +48,8 @@ class LinearFit(Fit):
         intercept: whether ``coef[0]`` is an intercept.
     """
 
-    X: Matrix
-    y: Vector
+    X: Matrix = per_row()
+    y: Vector = per_row()
     intercept: bool = static()
 
     def predict(self, X: Data) -> Array:
@@ -73,7 +71,7 @@ class LinearFit(Fit):
 
     def _explain(self, flag: Status) -> str | None:
         aliased = getattr(self, "aliased", None)
-        if flag is not Status.RANK_DEFICIENT or aliased is None or not np.any(aliased):
+        if flag is not Status.RANK_DEFICIENT or aliased is None or not np.asarray(aliased).any():
             return None
         names = self._coef_names()
         listed = ", ".join(f"{names[j]} (coef[{j}])" for j in np.flatnonzero(aliased))
@@ -101,16 +99,15 @@ class InferenceFit(LinearFit):
     @property
     def pvalues(self) -> Vector:
         """``(p,)`` two-sided p-values of ``tvalues``, by the t distribution."""
-        return 2 * distributions.t_sf(jnp.abs(self.tvalues), self._coef_df())
+        return t_pvalues(self.coef, self.stderr, self._coef_df())
 
     def conf_int(self, level: Data = 0.95) -> Matrix:
         """Return the ``(p, 2)`` limits ``coef -+ t * stderr``."""
         return self._interval(self.coef, self.stderr, self._coef_df(), level)
 
     def _coef_df(self) -> Array:
-        return self.df_resid[..., None]
+        return self.df_resid
 
     def _interval(self, center: Array, stderr: Array, df: Array, level: Data) -> Array:
         level = as_setting("level", level, center.dtype, above=0, below=1)
-        half = distributions.t_isf((1 - level) / 2, df) * stderr
-        return jnp.stack([center - half, center + half], axis=-1)
+        return t_interval(center, stderr, df, level)

@@ -1,5 +1,9 @@
 """What tunes code for a CPU. On an accelerator it is left out."""
 
+import functools
+import os
+from typing import Any
+
 import jax
 from jax import lax
 
@@ -9,6 +13,11 @@ from jaxreg._core.types import Array
 def on_cpu() -> bool:
     """Tell whether to trace for a CPU. Either answer gives the same results on any device."""
     return jax.default_backend() == "cpu"
+
+
+def cores() -> int:
+    """Return how many processor cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @jax.custom_jvp
@@ -22,3 +31,14 @@ def materialize(x: Array) -> Array:
 
 
 materialize.defjvp(lambda primals, tangents: (materialize(*primals), tangents[0]))
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """Choose XLA's older CPU code generator, where it exists: it compiles in half the time."""
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options

@@ -46,7 +46,12 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(static,))
+def per_row() -> Any:
+    """Declare a field whose first axis is the rows, or a result that has such fields."""
+    return dataclasses.field(metadata={"per_row": True})
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(static, per_row))
 class Result:
     """Base of every result; each subclass becomes a frozen dataclass and a pytree.
 
@@ -58,6 +63,8 @@ class Result:
     """Fields that ``repr`` prints; by default the first four."""
     _inputs: ClassVar[tuple[str, ...]] = ("X", "Z", "x", "y", "weights")
     """Fields that hold the caller's own data, which ``seal`` leaves alone."""
+    _absent: ClassVar[float] = 0
+    """What stands for an absent row in the ``per_row`` fields that hold floats."""
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)(cls)

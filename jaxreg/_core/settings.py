@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreg._core.conversion import as_numeric, same_rows
+from jaxreg._core.keys import is_key
 from jaxreg._core.tracing import plain_call
 from jaxreg._core.types import Array, Data, Scalar
 
@@ -77,10 +78,9 @@ def as_count(name: str, value: Any, at_least: int = 1, at_most: int | None = Non
 
 def as_key(key: Any) -> Array:
     """Check a single random key, typed or raw, and return it typed."""
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+    if is_key(key) and key.shape == ():
         return key
-    if dtype == np.uint32 and np.ndim(key) == 1:
+    if getattr(key, "dtype", None) == np.uint32 and np.ndim(key) == 1:
         return jax.random.wrap_key_data(key)
     raise ValueError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
 

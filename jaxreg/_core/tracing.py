@@ -5,6 +5,9 @@ from jax.extend.core import find_top_trace
 
 from jaxreg._core.types import Array
 
+KERNEL = "jaxreg_"
+"""Starts the name that a kernel which can be padded has in a trace."""
+
 with jax.core.eval_context():
     _NO_TRANSFORM = find_top_trace(())
 

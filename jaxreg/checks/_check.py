@@ -20,6 +20,7 @@ from jaxreg._core import (
     flag,
     has,
     keep,
+    per_row,
     root,
     seal,
     static,
@@ -78,9 +79,9 @@ def tail(alternative: Alternative, *, less: Scalar, greater: Scalar) -> Scalar:
 class Residuals(Result):
     """The part of a fit that a test of residuals alone reads."""
 
-    residuals: Vector
-    fitted: Vector | None
-    weights: Vector
+    residuals: Vector = per_row()
+    fitted: Vector | None = per_row()
+    weights: Vector = per_row()
     status: Scalar | int
 
 

@@ -93,7 +93,7 @@ def _design(name: str, fit: Any) -> tuple[Matrix, Vector, Scalar, bool]:
     return fit.X, fit.weights, fit.status, fit.intercept
 
 
-@kernel("intercept")
+@kernel("intercept", rows="X weights")
 def _vif(X: Matrix, weights: Vector, known: Scalar, intercept: bool) -> VarianceInflation:
     (X,), w, status = clean(weights, X)
     X = standardize(X, w, intercept)
@@ -104,7 +104,7 @@ def _vif(X: Matrix, weights: Vector, known: Scalar, intercept: bool) -> Variance
     return seal(result, Status.INVALID_INPUT)
 
 
-@kernel("intercept")
+@kernel("intercept", rows="X weights")
 def _condition_indices(
     X: Matrix, weights: Vector, known: Scalar, intercept: bool
 ) -> ConditionIndices:

@@ -116,7 +116,7 @@ def anscombe(fit: OLSFit) -> AnscombeCheck:
     return _anscombe(as_least_squares("anscombe", fit))
 
 
-@kernel()
+@kernel(rows="fit")
 def _lack_of_fit(fit: OLSFit, variance: Scalar | None) -> LackOfFitCheck:
     (X, e), w, _ = clean(fit.weights, fit.X, fit.residuals)
     numbers = group_numbers(X, w > 0)
@@ -172,7 +172,7 @@ def _add_powers(fit: OLSFit, columns: Matrix, degree: int) -> Auxiliary:
     return regress(e, weighted_basis(fit), root(fit.weights)[:, None] * powers, used)
 
 
-@kernel("degree", "terms")
+@kernel("degree", "terms", rows="fit")
 def _reset(fit: OLSFit, degree: int, terms: str) -> Check:
     (X,), w, _ = clean(fit.weights, fit.X)
     columns = _fitted_shape(fit) if terms == "fitted" else standardize(X, w, fit.intercept)
@@ -190,7 +190,7 @@ def _reset(fit: OLSFit, degree: int, terms: str) -> Check:
     return conclude(check, added.defined)
 
 
-@kernel()
+@kernel(rows="fit")
 def _anscombe(fit: OLSFit) -> AnscombeCheck:
     (raw, fitted), w, _ = clean(fit.weights, fit.residuals, fit.fitted)
     e, used, n, status = scaled_residuals(fit)

@@ -111,7 +111,7 @@ def _royston_pvalue(gap: Scalar, n: Scalar) -> Scalar:
     return jnp.where(n == 3, three, ndtr(-jnp.where(n <= 11, small, large)))
 
 
-@kernel()
+@kernel(rows="source")
 def _shapiro_wilk(source: Residuals) -> Check:
     e, used, n, status = scaled_residuals(source)
     ordered = jnp.sort(jnp.where(used, centered(e, used), jnp.inf))
@@ -131,7 +131,7 @@ def _shapiro_wilk(source: Residuals) -> Check:
     return conclude(check, (n >= 3) & (total > n * (4 * epsilon(e)) ** 2))
 
 
-@kernel()
+@kernel(rows="source")
 def _jarque_bera(source: Residuals) -> JarqueBeraCheck:
     e, used, n, status = scaled_residuals(source)
     e = centered(e, used)

@@ -114,7 +114,7 @@ def runs(
     return _runs(source, as_ordering(fit, source.weights, order_by), alternative)
 
 
-@kernel("lags", "kind")
+@kernel("lags", "kind", rows="fit key")
 def _breusch_godfrey(fit: OLSFit, key: Vector | None, lags: int, kind: str) -> Check:
     e, used, n, status = scaled_residuals(fit, *([] if key is None else [key]))
     order = sequence(used, key)
@@ -138,7 +138,7 @@ def _breusch_godfrey(fit: OLSFit, key: Vector | None, lags: int, kind: str) -> C
     return conclude(check, added.defined)
 
 
-@kernel("alternative")
+@kernel("alternative", rows="source key")
 def _runs(source: Residuals, key: Vector | None, alternative: Alternative) -> RunsCheck:
     e, used, _, status = scaled_residuals(source, *([] if key is None else [key]))
     e = lax.stop_gradient(e)

@@ -145,7 +145,7 @@ def _regressors(name: str, fit: Any) -> Matrix:
     )
 
 
-@kernel("studentize", "quadratic")
+@kernel("studentize", "quadratic", rows="source Z")
 def _score_test(source: Residuals, Z: Matrix, studentize: bool, quadratic: bool) -> Check:
     """Regress squared residuals on ``Z``, or on all its terms to the second degree."""
     e, used, n, status = scaled_residuals(source, Z)
@@ -171,7 +171,7 @@ def _score_test(source: Residuals, Z: Matrix, studentize: bool, quadratic: bool)
     return conclude(check, fitted.defined & (varies | (not studentize)))
 
 
-@kernel("alternative")
+@kernel("alternative", rows="fit key")
 def _goldfeld_quandt(
     fit: OLSFit, key: Vector | None, drop: Scalar, alternative: Alternative
 ) -> Check:
@@ -207,7 +207,7 @@ def _goldfeld_quandt(
     return conclude(check, jnp.all((df > 0) & ~exact))
 
 
-@kernel()
+@kernel(rows="source groups")
 def _bartlett(source: Residuals, groups: Vector) -> Check:
     e, used, n, status = scaled_residuals(source, groups)
     numbers = group_numbers(groups[:, None], used)

@@ -31,10 +31,14 @@ from jaxreg._core import (
 from jaxreg.diagnostics import _errors
 from jaxreg.diagnostics._errors import Errors
 from jaxreg.diagnostics._influence import Influence, Tail, measure, resampler
+from jaxreg.linear import OLSFit
 from jaxreg.montecarlo._job import MOST_REPLICATES, as_options
+from jaxreg.montecarlo._plan import Options
 from jaxreg.montecarlo._simulate import run_study
 
 _FAILED = Status.INVALID_INPUT | Status.NOT_CONVERGED
+_QUICK_ENTRIES = 2**20
+"""Up to this many entries of the design in all replicates, compiling them would take longest."""
 _RESIDUAL_MEASURES = ("rstudent", "rstandard")
 
 
@@ -121,16 +125,38 @@ def calibrate(
         draws = _errors.pilot(errors, jax.random.fold_in(key, MOST_REPLICATES), fit)
         unit = _errors.unit(draws, fit)
 
-    def replicate(key: Array, fit: Fit, unit: Any) -> dict[str, Array]:
-        noise = _normal(key, fit) if errors is None else _errors.draw(errors, key, fit) / unit
-        return _extremes(noise, fit, bool(exact))
-
-    found = run_study(replicate, key, replicates, {"fit": fit, "unit": unit}, False, options, None)
+    quick = isinstance(fit, OLSFit) and replicates * fit.X.size <= _QUICK_ENTRIES
+    if quick and errors is None and options == Options():
+        found = _in_one_kernel(key, fit, replicates)
+    else:
+        found = _simulate(key, fit, replicates, bool(exact), errors, unit, options)
     result = _compare(observed, found["extremes"], found["status"], level)
     if plain_call() and not int(result.status) & Status.EXACT_FIT:
-        outlying = next(name for name in (*_RESIDUAL_MEASURES, "cook") if name in result.flags)
-        _errors.warn_if_contradicted(fit, observed.leverage, result.flags[outlying], draws)  # type: ignore[attr-defined]
+        names = [name for name in _RESIDUAL_MEASURES if name in result.flags][:1] or result.flags
+        flagged = np.any([result.flags[name] for name in names], axis=0)
+        _errors.warn_if_contradicted(fit, observed.leverage, flagged, draws)  # type: ignore[attr-defined]
     return result
+
+
+def _simulate(
+    key: Array,
+    fit: Fit,
+    replicates: int,
+    exact: bool,
+    errors: Errors | None,
+    unit: Scalar | None,
+    options: Options,
+) -> dict[str, Array]:
+    def replicate(key: Array, fit: Fit, unit: Any) -> dict[str, Array]:
+        noise = _normal(key, fit) if errors is None else _errors.draw(errors, key, fit) / unit
+        return _extremes(noise, fit, exact)
+
+    return run_study(replicate, key, replicates, {"fit": fit, "unit": unit}, False, options, None)
+
+
+@kernel("replicates")
+def _in_one_kernel(key: Array, fit: Fit, replicates: int) -> dict[str, Array]:
+    return _simulate(key, fit, replicates, False, None, None, Options(chunk_size=128))
 
 
 def _scores(values: Array, tail: Tail) -> Array:

@@ -1,6 +1,7 @@
 """The entry point to influence measures, which each kind of fit extends."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, TypeVar
 
@@ -21,6 +22,7 @@ from jaxreg._core import (
     flag,
     kernel,
     method,
+    per_row,
     single,
 )
 
@@ -36,18 +38,16 @@ class Influence(Result):
         status: the fit's flags, with ``DEGENERATE`` if some row's measures are undefined.
     """
 
+    _absent = math.nan
     _tails: ClassVar[dict[str, Tail]] = {}
     """The measures that ``calibrate`` simulates, and which of their values are extreme."""
 
-    degenerate: Mask
+    degenerate: Mask = per_row()
     status: Scalar
 
     def flags(self) -> dict[str, Mask]:
         """Return an ``(n,)`` mask of the rows that pass each measure's textbook cut-off."""
-        return {
-            name: any_column(beyond(getattr(self, name), low, high))
-            for name, (low, high) in self.cutoffs().items()
-        }
+        return beyond(self, self.cutoffs())
 
     def largest(self, measure: str = "cook", count: int | None = None) -> Array:
         """Return the number of the row where a measure is largest in size, or of ``count`` rows.
@@ -118,9 +118,13 @@ def _largest(values: Array, count: int) -> Array:
     return jnp.where(found >= 0, rows, -1)
 
 
-def beyond(values: Array, low: Scalar, high: Scalar) -> Array:
-    """Mark values outside two limits; NaN is never outside."""
-    return (values < low) | (values > high)
+@kernel()
+def beyond(result: Influence, cutoffs: dict[str, tuple[Scalar, Scalar]]) -> dict[str, Mask]:
+    """Mark, by measure, the rows outside two limits; NaN is never outside."""
+    return {
+        name: any_column((getattr(result, name) < low) | (getattr(result, name) > high))
+        for name, (low, high) in cutoffs.items()
+    }
 
 
 def any_column(mask: Array) -> Mask:

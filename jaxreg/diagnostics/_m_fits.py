@@ -16,6 +16,7 @@ from jaxreg._core import (
     has,
     keep,
     kernel,
+    per_row,
     root,
     seal,
 )
@@ -65,17 +66,17 @@ class MInfluence(Influence):
         "cook": "upper",
     }
 
-    leverage: Vector
-    standardized: Vector
-    press_residual: Vector
+    leverage: Vector = per_row()
+    standardized: Vector = per_row()
+    press_residual: Vector = per_row()
     press: Scalar
-    deleted_scale: Vector
-    rstudent: Vector
-    dfbeta: Matrix
-    dfbetas: Matrix
-    dffit: Vector
-    dffits: Vector
-    cook: Vector
+    deleted_scale: Vector = per_row()
+    rstudent: Vector = per_row()
+    dfbeta: Matrix = per_row()
+    dfbetas: Matrix = per_row()
+    dffit: Vector = per_row()
+    dffits: Vector = per_row()
+    cook: Vector = per_row()
     rows: Scalar
     rank: Scalar
 
@@ -104,7 +105,7 @@ def _(fit: MFit, exact: bool) -> MInfluence:
     return _influence(fit)
 
 
-@kernel()
+@kernel(rows="fit")
 def _influence(fit: MFit) -> MInfluence:
     (X, r), w, _ = clean(fit.weights, fit.X, fit.residuals)
 

@@ -23,12 +23,13 @@ from jaxreg._core import (
     has,
     keep,
     kernel,
+    per_row,
     root,
     seal,
     static,
 )
 from jaxreg._core.distributions import chi2_isf, f_isf
-from jaxreg.diagnostics._influence import Influence, Tail, any_column, beyond, measure, resampler
+from jaxreg.diagnostics._influence import Influence, Tail, beyond, measure, resampler
 from jaxreg.diagnostics._limits import jump, linear_limits, mad_limits
 from jaxreg.linalg._basis import combine
 from jaxreg.linear._ols import OLSFit, leverages
@@ -95,31 +96,31 @@ class OLSInfluence(Influence):
         "pena": "both",
     }
 
-    leverage: Vector
-    mahalanobis: Vector
-    leverage_f: Vector
-    wssd: Vector
-    standardized: Vector
-    rstandard: Vector
-    rstudent: Vector
-    press_residual: Vector
+    leverage: Vector = per_row()
+    mahalanobis: Vector = per_row()
+    leverage_f: Vector = per_row()
+    wssd: Vector = per_row()
+    standardized: Vector = per_row()
+    rstandard: Vector = per_row()
+    rstudent: Vector = per_row()
+    press_residual: Vector = per_row()
     press: Scalar
-    deleted_scale: Vector
-    dfbeta: Matrix
-    dfbetas: Matrix
-    dftstat: Matrix
-    dffit: Vector
-    dffits: Vector
-    cook: Vector
-    atkinson: Vector
-    welsch: Vector
-    covratio: Vector
-    fvaratio: Vector
-    andrews_pregibon: Vector
-    tatlidil: Vector
-    cook_weisberg: Vector
-    hadi: Vector
-    pena: Vector
+    deleted_scale: Vector = per_row()
+    dfbeta: Matrix = per_row()
+    dfbetas: Matrix = per_row()
+    dftstat: Matrix = per_row()
+    dffit: Vector = per_row()
+    dffits: Vector = per_row()
+    cook: Vector = per_row()
+    atkinson: Vector = per_row()
+    welsch: Vector = per_row()
+    covratio: Vector = per_row()
+    fvaratio: Vector = per_row()
+    andrews_pregibon: Vector = per_row()
+    tatlidil: Vector = per_row()
+    cook_weisberg: Vector = per_row()
+    hadi: Vector = per_row()
+    pena: Vector = per_row()
     rows: Scalar
     rank: Scalar
     intercept: bool = static()
@@ -145,10 +146,7 @@ class OLSInfluence(Influence):
         self, level: Data = 0.05, *, hadi: Literal["mad", "sd"] = "mad", sds: Data = 3.0
     ) -> dict[str, Mask]:
         """Return an ``(n,)`` mask by measure of the rows beyond ``cutoffs``."""
-        return {
-            name: any_column(beyond(getattr(self, name), low, high))
-            for name, (low, high) in self.cutoffs(level, hadi=hadi, sds=sds).items()
-        }
+        return beyond(self, self.cutoffs(level, hadi=hadi, sds=sds))
 
     def _explain(self, flag: Status) -> str | None:
         if flag is Status.TOO_FEW_ROWS:
@@ -177,7 +175,7 @@ def _refit_given_estimates(fit: OLSFit, noise: Vector) -> OLSFit:
     return fit._replace(residuals=drawn.residuals * (fit.scale / drawn.scale))
 
 
-@kernel()
+@kernel(rows="fit")
 def _influence(fit: OLSFit) -> OLSInfluence:
     basis, dtype = fit._basis, fit.coef.dtype
     (X, residuals), w, _ = clean(fit.weights, fit.X, fit.residuals)
@@ -274,7 +272,7 @@ def _power(base: Vector, exponent: Scalar, limit: int) -> Vector:
     return result
 
 
-@kernel("hadi")
+@kernel("hadi", rows="result")
 def _cutoffs(
     result: OLSInfluence, level: Scalar, hadi: str, sds: Scalar
 ) -> dict[str, tuple[Scalar, Scalar]]:

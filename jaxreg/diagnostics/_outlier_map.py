@@ -25,6 +25,7 @@ from jaxreg._core import (
     has,
     keep,
     kernel,
+    per_row,
     root,
 )
 from jaxreg._core import method as public
@@ -59,13 +60,13 @@ class OutlierMap(Result):
     )
     _shown = ("classes", "standardized", "distances")
 
-    classes: Indices
-    standardized: Vector
-    distances: Vector
+    classes: Indices = per_row()
+    standardized: Vector = per_row()
+    distances: Vector = per_row()
     residual_cutoff: Scalar
     distance_cutoff: Scalar
     columns: Mask
-    fit: TrimmedFit
+    fit: TrimmedFit = per_row()
     status: Scalar
 
     @property
@@ -130,7 +131,7 @@ def outlier_map(
     return _map(X, y, w, as_key(key), as_columns(columns, X), bool(intercept), method, starts)
 
 
-@kernel("intercept", "method", "starts")
+@kernel("intercept", "method", "starts", rows="X y weights")
 def _map(
     X: Matrix,
     y: Vector,

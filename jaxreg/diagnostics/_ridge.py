@@ -16,6 +16,7 @@ from jaxreg._core import (
     has,
     keep,
     kernel,
+    per_row,
     root,
     seal,
 )
@@ -64,19 +65,19 @@ class RidgeInfluence(Influence):
         "pena": "both",
     }
 
-    leverage: Vector
-    standardized: Vector
-    rstandard: Vector
-    rstudent: Vector
-    press_residual: Vector
+    leverage: Vector = per_row()
+    standardized: Vector = per_row()
+    rstandard: Vector = per_row()
+    rstudent: Vector = per_row()
+    press_residual: Vector = per_row()
     press: Scalar
-    deleted_scale: Vector
-    dfbeta: Matrix
-    dfbetas: Matrix
-    dffit: Vector
-    dffits: Vector
-    cook: Vector
-    pena: Vector
+    deleted_scale: Vector = per_row()
+    dfbeta: Matrix = per_row()
+    dfbetas: Matrix = per_row()
+    dffit: Vector = per_row()
+    dffits: Vector = per_row()
+    cook: Vector = per_row()
+    pena: Vector = per_row()
     rows: Scalar
     edf: Scalar
 
@@ -90,7 +91,7 @@ def _(fit: RidgeFit, exact: bool) -> RidgeInfluence:
     return _influence(fit)
 
 
-@kernel()
+@kernel(rows="fit")
 def _influence(fit: RidgeFit) -> RidgeInfluence:
     (residuals,), w, _ = clean(fit.weights, fit.residuals)
     u, h, s, used = fit._u, fit.leverage, fit.scale, w > 0

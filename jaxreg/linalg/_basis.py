@@ -20,6 +20,7 @@ from jaxreg._core import (
     epsilon,
     flag,
     loops,
+    per_row,
     scoped,
     static,
     with_intercept,
@@ -53,7 +54,7 @@ class Basis(Result):
         status: ``RANK_DEFICIENT`` and ``ILL_CONDITIONED`` flags.
     """
 
-    u: Matrix
+    u: Matrix = per_row()
     t: Matrix
     center: Vector
     aliased: Mask

@@ -25,6 +25,7 @@ from jaxreg._core import (
     keep,
     kernel,
     method,
+    per_row,
     root,
     row_fields,
     scoped,
@@ -56,10 +57,11 @@ class OLSFit(InferenceFit):
     adj_r2: Scalar
     fvalue: Scalar
     cov_type: CovType = static()
-    _basis: Basis
+    _basis: Basis = per_row()
     _basis_cov: Matrix
 
     @property
+    @kernel(rows="self")
     def f_pvalue(self) -> Scalar:
         """The p-value of ``fvalue``."""
         return distributions.f_sf(self.fvalue, self.rank - self.intercept, self.df_resid)
@@ -78,14 +80,21 @@ class OLSFit(InferenceFit):
         for ``kind="confidence"``. ``weights`` is a number or ``(m,)``.
         """
         as_choice("kind", kind, ("prediction", "confidence"))
-        u = self._basis.centered(self._new_rows(X)) @ self._basis.t
-        variance = jnp.sum((u @ self._basis_cov) * u, axis=1)
+        new, w = self._new_rows(X), None
         if kind == "prediction":
-            w = as_setting("weights", weights, u.dtype, above=0, ndim=min(jnp.ndim(weights), 1))
-            if w.ndim and len(w) != len(u):
-                raise ValueError(f"weights has {len(w)} rows but X has {len(u)}; they must match.")
-            variance = variance + self.scale**2 / w
-        return self._interval(self.predict(X), root(variance), self._coef_df(), level)
+            w = as_setting("weights", weights, new.dtype, above=0, ndim=min(jnp.ndim(weights), 1))
+            if w.ndim and len(w) != len(new):
+                raise ValueError(
+                    f"weights has {len(w)} rows but X has {len(new)}; they must match."
+                )
+        stderr = self._prediction_stderr(new, w)
+        return self._interval(self.predict(X), stderr, self._coef_df(), level)
+
+    @kernel(rows="self")
+    def _prediction_stderr(self, X: Matrix, weights: Array | None) -> Vector:
+        u = self._basis.centered(X) @ self._basis.t
+        variance = jnp.sum((u @ self._basis_cov) * u, axis=1)
+        return root(variance if weights is None else variance + self.scale**2 / weights)
 
     def _refit(self, y: Vector) -> Self:
         return _fit(self._basis, self.X, y, self.weights, self.cov_type)  # type: ignore[return-value]
@@ -120,6 +129,7 @@ def ols(
     return _ols(X, y, w, bool(intercept), cov_type)
 
 
+@kernel()
 def leverages(basis: Basis, w: Vector) -> tuple[Vector, Mask]:
     """Return the hat matrix's diagonal, and a mask of the rows where it is 1 to rounding."""
     h = w * combine(jnp.ones_like(basis.t[0]), basis.u.T**2)
@@ -127,7 +137,7 @@ def leverages(basis: Basis, w: Vector) -> tuple[Vector, Mask]:
     return jnp.where(alone, 1, h), alone
 
 
-@kernel("intercept", "cov_type")
+@kernel("intercept", "cov_type", rows="X y weights")
 def _ols(X: Matrix, y: Vector, weights: Vector, intercept: bool, cov_type: CovType) -> OLSFit:
     (finite,), w, _ = clean(weights, X)
     return _fit(orthonormalize(finite, w, intercept), X, y, weights, cov_type)

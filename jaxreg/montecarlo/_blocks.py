@@ -1,6 +1,7 @@
 """A plain run: the host hands blocks of chunks to the devices and collects their results."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
@@ -11,8 +12,9 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_single_device_sharding
 
-from jaxreg._core.compilation import compiled, compiler_options
+from jaxreg._core.keys import from_raw, is_key, raw
 from jaxreg._core.memory import SMALL, require_memory
+from jaxreg.montecarlo._executable import Executable, call
 from jaxreg.montecarlo._plan import AXIS, Plan
 from jaxreg.montecarlo._program import Program, type_of
 from jaxreg.montecarlo._threads import in_order
@@ -21,23 +23,9 @@ from jaxreg.montecarlo._traced import spread
 T = TypeVar("T")
 
 
-def raw(x: Any) -> Any:
-    """Return an array, or a random key's underlying integers, which NumPy can hold."""
-    return jax.random.key_data(x) if _is_key(getattr(x, "dtype", None)) else x
-
-
-def from_raw(x: Any, dtype: Any) -> Any:
-    """Undo ``raw`` for an array of that dtype."""
-    return jax.random.wrap_key_data(x, dtype=dtype) if _is_key(dtype) else x
-
-
 def restore(arrays: Iterable[Any], like: Iterable[Any]) -> list:
     """Undo ``raw``, given the jaxpr variables that the arrays stand for."""
-    return [from_raw(x, var.aval.dtype) for x, var in zip(arrays, like, strict=True)]
-
-
-def _is_key(dtype: Any) -> bool:
-    return dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    return [from_raw(x, var.aval) for x, var in zip(arrays, like, strict=True)]
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -52,9 +40,15 @@ class Blocks:
     """Runs any range of replicates through one executable."""
 
     def __init__(
-        self, program: Program, plan: Plan, mapped: list, shared: list, home: Mesh | None
+        self,
+        program: Program,
+        plan: Plan,
+        mapped: list,
+        shared: list,
+        home: Mesh | None,
+        progress: bool | None,
     ) -> None:
-        self.program, self.plan, self.home = program, plan, home
+        self.program, self.plan, self.home, self.progress = program, plan, home, progress
         self.mapped = [np.asarray(raw(x)) for x in mapped]
         self.rows: Sharding = NamedSharding(plan.mesh, PartitionSpec(AXIS))
         self.everywhere: Sharding = NamedSharding(plan.mesh, PartitionSpec())
@@ -64,18 +58,24 @@ class Blocks:
         key = "blocks", plan.chunk, plan.capacity, plan.mesh, home
         with jax.set_mesh(home) if home else contextlib.nullcontext():
             self.prepared = self._prepare(shared)
-            self.executable = program.memo(key, self._compile)
-        if plan.peak > SMALL and (usage := self.executable.memory_analysis()):
+            self.lowered: Executable = program.memo(key, self._lower)
+
+    @functools.cached_property
+    def executable(self) -> Any:
+        """The compiled function, which is refused if its working arrays cannot fit."""
+        plan, executable = self.plan, self.lowered.get(self.progress)
+        if plan.peak > SMALL and (usage := executable.memory_analysis()):
             require_memory(
                 usage.temp_size_in_bytes,
                 f"The working arrays of {plan.chunk:,} replicate(s)",
                 "Lower chunk_size, or give each replicate less to do.",
                 plan.mesh.local_devices[0],
             )
+        return executable
 
     def outputs(self, count: int) -> list[np.ndarray]:
         """Allocate host arrays for the outputs of ``count`` replicates."""
-        return [aligned_empty((count, *x.shape[1:]), x.dtype) for x in self.executable.out_info]
+        return [aligned_empty((count, *x.shape), x.dtype) for x in self._output_types()]
 
     def compute(self, start: int, stop: int) -> list[np.ndarray]:
         """Return the outputs of one block, at most ``plan.take`` replicates for each device."""
@@ -102,14 +102,20 @@ class Blocks:
             first, last = max(edge, start), min(edge + width, stop)
             return digest(first, last, self.compute(first, last))
 
+        if start < stop:
+            _ = self.executable  # Compiles here, not in each of the threads.
         edges = range(start - start % width, stop if start < stop else 0, width)
         return in_order(task, edges, self.plan.threads)
+
+    def _output_types(self) -> list[jax.ShapeDtypeStruct]:
+        types = map(type_of, self.program.body.outvars)
+        return [jax.eval_shape(raw, x) if is_key(x) else x for x in types]
 
     def _prepare(self, shared: list) -> list:
         if not self.program.prologue.outvars:
             return []
-        prepare = self.program.memo("prologue", lambda: compiled(self.program.prepare))
-        return [self._replicate(raw(x)) for x in prepare(shared)]
+        prepared = call(self.program, "prologue", self.program.prepare, shared)
+        return [self._replicate(raw(x)) for x in prepared]
 
     def _replicate(self, x: Any) -> Any:
         if self.home or (isinstance(x, jax.Array) and x.sharding == self.everywhere):
@@ -151,7 +157,7 @@ class Blocks:
             ),
         ]
 
-    def _compile(self) -> Any:
+    def _lower(self) -> Executable:
         program, plan = self.program, self.plan
         variables = program.body.invars
 
@@ -169,8 +175,7 @@ class Blocks:
                     for x, new in zip(outputs, program.chunk(rows, prepared), strict=True)
                 ]
 
-            shapes = [jax.eval_shape(raw, type_of(var)) for var in program.body.outvars]
-            empty = [lax.empty((plan.capacity, *x.shape), x.dtype) for x in shapes]
+            empty = [lax.empty((plan.capacity, *x.shape), x.dtype) for x in self._output_types()]
             if self.home and self.home.explicit_axes:
                 empty = jax.reshard(empty, PartitionSpec())
             # The number of chunks is a value, so a short block reuses this executable.
@@ -181,4 +186,5 @@ class Blocks:
         results = self.rows if self.rows.is_fully_addressable else self.everywhere
         jitted = jax.jit(run, in_shardings=(self.rows, self.everywhere), out_shardings=results)
         jitted = jax.jit(run) if self.home else jitted
-        return jitted.lower(self._own(0, 1), self.prepared).compile(compiler_options())
+        stored = not self.home and list(plan.mesh.devices) == jax.local_devices()[:1]
+        return Executable(jitted, (self._own(0, 1), self.prepared), stored, program.optimize)

@@ -14,7 +14,7 @@ from jax.extend import core
 
 from jaxreg._core import Array
 from jaxreg._core.jaxprs import walk
-from jaxreg.montecarlo._blocks import raw
+from jaxreg._core.keys import raw
 from jaxreg.montecarlo._job import Job
 from jaxreg.montecarlo._program import type_of
 

@@ -10,10 +10,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxreg._core import Array, plain_call
-from jaxreg.montecarlo._job import as_options
+from jaxreg._core import Array, as_count, as_key, plain_call
+from jaxreg.montecarlo._job import MOST_REPLICATES, Job, as_options, own_mesh
 from jaxreg.montecarlo._scenarios import levels, subfolder
-from jaxreg.montecarlo._simulate import run_study
+from jaxreg.montecarlo._schedule import schedule
+from jaxreg.montecarlo._simulate import drive, study_job
 
 _COLUMNS = ("quantity", "mean", "stderr", "variance", "count", "failed")
 
@@ -57,18 +58,27 @@ def simulate_grid(
         if isinstance(values, str) or not hasattr(values, "__len__") or not len(values):
             raise ValueError(f"grid[{name!r}] must be a list of at least one value.")
     axes = [np.asarray(v).tolist() if hasattr(v, "__array__") else v for v in grid.values()]
-    rows, taken = [], set[str]()
-    for values in itertools.product(*map(levels, axes)):
-        named = dict(zip(grid, values, strict=True))
-        scenario = {name: level.value for name, level in named.items()}
-        shown = {name: level.shown for name, level in named.items()}
-        folder = None if checkpoint is None else subfolder(pathlib.Path(checkpoint), named, taken)
+    key, count = as_key(key), as_count("replicates", replicates, at_most=MOST_REPLICATES)
+    named = [dict(zip(grid, one, strict=True)) for one in itertools.product(*map(levels, axes))]
+    scenarios = [{name: level.value for name, level in one.items()} for one in named]
+
+    def trace(scenario: dict[str, Any]) -> Job:
         try:
-            summary = run_study(fn, key, replicates, scenario, True, options, folder)
+            return study_job(fn, key, count, scenario, options)
         except jax.errors.JAXTypeError as error:
             error.add_note("simulate_grid traces floats; use an integer for what sets a shape.")
             raise
-        rows += [shown | record for record in summary._records()]
+
+    rows, taken = [], set[str]()
+    with own_mesh():
+        # A checkpoint records the scenario's own trace, which must not depend on the others.
+        chains = schedule(trace, scenarios, options, share=checkpoint is None)
+        for one, (*earlier, last) in zip(named, chains, strict=True):
+            folder = None if checkpoint is None else subfolder(pathlib.Path(checkpoint), one, taken)
+            for job in earlier:
+                job.fill(None if progress is None else False)
+            shown = {name: level.shown for name, level in one.items()}
+            rows += [shown | record for record in drive(last, key, True, folder)._records()]
     return {name: _column([row[name] for row in rows]) for name in (*grid, *_COLUMNS)}
 
 

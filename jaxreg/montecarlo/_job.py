@@ -11,13 +11,14 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxreg._core import as_count, plain_call
+from jaxreg._core.cache import Recent, caches
+from jaxreg._core.keys import from_raw, raw
 from jaxreg._core.memory import SMALL, require_memory
 from jaxreg._core.sharding import in_shard_map, mesh_of
 from jaxreg._core.tracing import record_status
-from jaxreg.montecarlo._blocks import Blocks, from_raw, raw, restore
-from jaxreg.montecarlo._cache import Recent, caches
+from jaxreg.montecarlo._blocks import Blocks, restore
 from jaxreg.montecarlo._flags import INCLUDED, count_flags, warn_of_flags
-from jaxreg.montecarlo._plan import AXIS, Options, Plan, make_plan
+from jaxreg.montecarlo._plan import AXIS, Options, Plan, plan_for
 from jaxreg.montecarlo._program import Program, abstract, size_of, trace
 from jaxreg.montecarlo._progress import progress_bar
 from jaxreg.montecarlo._signature import hashable
@@ -65,20 +66,26 @@ class Job:
         one_call = count <= plan.chunk and plan.mesh.size == 1 and not (self.progress or self.home)
         one_call = one_call and plan.mesh.devices[0] == jax.local_devices()[0] and plan.peak < SMALL
         if one_call or not plain_call():
-            *outputs, statuses = run_traced(program, plan, count, self.mapped, self.shared)
+            *outputs, statuses = run_traced(
+                program, plan, count, self.mapped, self.shared, self.progress
+            )
             return program.tree.unflatten(outputs), statuses
-        blocks = self.blocks()
-        outputs = blocks.outputs(count)
+        self.fill(self.progress)
+        return self.to_result(self.outputs[:-1]), self.outputs[-1]
+
+    def fill(self, progress: bool | None) -> None:
+        """Run every replicate into ``outputs``."""
+        outputs = self.outputs
 
         def store(first: int, last: int, arrays: list) -> int:
             for output, array in zip(outputs, arrays, strict=True):
                 output[first:last] = array
             return last - first
 
-        with progress_bar(count, self.progress) as advance:
-            for done in blocks.stream(0, count, store):
+        finished = self.blocks.stream(0, self.count, store)
+        with progress_bar(self.count, progress) as advance:
+            for done in finished:
                 advance(done)
-        return self.to_result(outputs[:-1]), outputs[-1]
 
     def require_room(self) -> None:
         """Refuse to stack more than the host, and the device that gets the result, can hold."""
@@ -92,9 +99,15 @@ class Job:
                 place,
             )
 
+    @functools.cached_property
     def blocks(self) -> Blocks:
-        """Compile for a run that the host drives."""
-        return Blocks(self.program, self.plan, self.mapped, self.shared, self.home)
+        """The run as the host drives it."""
+        return Blocks(self.program, self.plan, self.mapped, self.shared, self.home, self.progress)
+
+    @functools.cached_property
+    def outputs(self) -> list[np.ndarray]:
+        """Host arrays for the outputs of all replicates."""
+        return self.blocks.outputs(self.count)
 
     def to_result(self, outputs: list[np.ndarray]) -> Any:
         """Put stacked host arrays back in the function's own structure."""
@@ -177,7 +190,7 @@ def make_job(
     if bound is not None and not in_shard_map():
         options = dataclasses.replace(options, mesh=Mesh(jax.local_devices()[:1], (AXIS,)))
     home = bound.sharding.mesh if plain and bound is not None else None
-    plan = program.memo((count, options), lambda: make_plan(program, count, options, plain))
+    plan = plan_for(program, count, options, plain)
     return Job(program, plan, count, mapped, [*shared, *constants], options.progress, home)
 
 
@@ -190,7 +203,7 @@ def _whole(leaf: Any) -> Any:
     if not isinstance(leaf, jax.Array) or mesh_of(leaf).empty:
         return leaf
     if plain_call():
-        return from_raw(np.asarray(raw(leaf)), leaf.dtype)
+        return from_raw(np.asarray(raw(leaf)), leaf)
     mesh = mesh_of(leaf)
     return jax.reshard(leaf, jax.NamedSharding(mesh, jax.P())) if mesh.explicit_axes else leaf
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from jax.sharding import Mesh
 
 from jaxreg._core.jaxprs import FACTORISATIONS, walk
 from jaxreg._core.memory import SMALL, available
+from jaxreg._core.platform import cores
 from jaxreg.montecarlo._program import Program, size_of, type_of
 
 AXIS = "replicates"
@@ -56,8 +56,12 @@ class Plan:
     peak: int
 
 
+def plan_for(program: Program, count: int, options: Options, plain: bool) -> Plan:
+    """Return the shape of a run of ``count`` replicates."""
+    return program.memo((count, options), lambda: make_plan(program, count, options, plain))
+
+
 def make_plan(program: Program, count: int, options: Options, plain: bool) -> Plan:
-    """Choose the shape of a run of ``count`` replicates."""
     if options.mesh is not None:
         devices = list(options.mesh.devices.flat)
     else:
@@ -66,9 +70,8 @@ def make_plan(program: Program, count: int, options: Options, plain: bool) -> Pl
     if not local:
         raise ValueError("mesh holds no device of this process.")
     on_cpu = local[0].platform == "cpu"
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # A second dispatch for each core runs while the first one's results are collected.
-    threads = 2 * (cores or 1) if on_cpu else 2
+    threads = 2 * cores() if on_cpu else 2
     # Several hosts must make the same calls in the same order.
     threads = threads if plain and len(local) == len(devices) else 1
     largest, peak, loops = program.memo("footprint", lambda: _footprint(program))

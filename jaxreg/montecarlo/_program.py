@@ -13,9 +13,10 @@ from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxreg._core import plain_call, union
+from jaxreg._core.cache import Recent, caches
 from jaxreg._core.jaxprs import FACTORISATIONS, LIBRARY_CALLS
 from jaxreg._core.sharding import alike
-from jaxreg.montecarlo._cache import Recent, caches
+from jaxreg._core.tracing import KERNEL
 from jaxreg.montecarlo._signature import signature
 from jaxreg.montecarlo._summary import is_status, leaf_names
 
@@ -36,6 +37,8 @@ class Program:
         own: how many inputs differ between replicates.
         tree: the structure of the outputs.
         reports: whether the outputs hold a status.
+        in_kernels: the variables of ``whole`` that belong to kernels which can be padded.
+        optimize: whether it runs long enough to be worth XLA's optimisation.
         compiled: executables and plans made for this program.
     """
 
@@ -46,6 +49,8 @@ class Program:
     own: int
     tree: Any
     reports: bool
+    in_kernels: set[core.Var] = dataclasses.field(default_factory=set)
+    optimize: bool = True
     compiled: Recent = dataclasses.field(default_factory=lambda: Recent(32))
 
     def memo(self, key: Any, make: Callable[[], Any]) -> Any:
@@ -57,12 +62,20 @@ class Program:
         """The variables of the function's own outputs."""
         return self.body.outvars[:-1]
 
+    def evaluate(self, values: Sequence[Any]) -> list[Any]:
+        """Run one replicate."""
+        return jax.core.eval_jaxpr(self.whole, (), *values)
+
     def prepare(self, shared: Sequence[Any]) -> list[Any]:
         """Do the work that all replicates share, such as factorising a common design."""
         return jax.core.eval_jaxpr(self.prologue, (), *shared)
 
     def chunk(self, own: Sequence[Any], prepared: Sequence[Any]) -> list[Any]:
         """Run the replicates stacked in ``own`` side by side."""
+        if len(own[0]) == 1:
+            # This spares a trace, and gives XLA less to compile.
+            outputs = jax.core.eval_jaxpr(self.body, (), *(x[0] for x in own), *prepared)
+            return [jnp.expand_dims(x, 0) for x in outputs]
         return jax.vmap(lambda *one: jax.core.eval_jaxpr(self.body, (), *one, *prepared))(*own)
 
 
@@ -77,9 +90,9 @@ def trace(
     with jax.sharding.use_abstract_mesh(_NO_MESH) if spread else contextlib.nullcontext():
         # JAX would answer from its cache for a function that it has seen before.
         closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(own, shared)
-    tree, differentiable = jax.tree.structure(shapes), not plain_call()
-    key = signature(closed.jaxpr, differentiable), differentiable, tree, len(own), spread
-    program = caches().programs.get(key, lambda: _split(closed, len(own), tree))
+        tree, differentiable = jax.tree.structure(shapes), not plain_call()
+        key = signature(closed.jaxpr, differentiable), differentiable, tree, len(own), spread
+        program = caches().programs.get(key, lambda: _split(closed, len(own), tree))
     return program, list(map(_snapshot, closed.consts))
 
 
@@ -88,37 +101,64 @@ def _snapshot(value: Any) -> Any:
     return value if isinstance(value, jax.Array) else np.array(value)
 
 
+def part_of(
+    program: Program,
+    own: list,
+    shared: list,
+    outputs: list,
+    equations: list,
+    last: bool,
+    optimize: bool,
+) -> Program:
+    """Make a program of some of another's equations; the ``last`` part has that one's outputs."""
+    whole = _jaxpr(program.whole, [*own, *shared], outputs, equations)
+    tree, reports = (program.tree, program.reports) if last else (None, False)
+
+    def make() -> Program:
+        parts = _hoist(whole, len(own))
+        return Program(whole, [], *parts, len(own), tree, reports, optimize=optimize)
+
+    key = signature(whole, False), "part", len(own), tree, reports, optimize
+    return caches().programs.get(key, make)
+
+
 def _split(closed: core.ClosedJaxpr, own: int, tree: Any) -> Program:
     arguments = [*closed.jaxpr.invars, *closed.jaxpr.constvars]
-    inputs = [core.Var(var.aval) for var in arguments]
-    constants: dict[core.Var, Any] = {}
-    equations: list[core.JaxprEqn] = []
-    statuses: list = []
-    inline = functools.partial(_inline, constants=constants, equations=equations, statuses=statuses)
-    outputs = inline(closed.jaxpr, dict(zip(arguments, inputs, strict=True)))
-    names = leaf_names(tree.unflatten(range(tree.num_leaves)))
+    inputs, flat = [core.Var(var.aval) for var in arguments], _Flat()
+    outputs = flat.inline(closed.jaxpr, dict(zip(arguments, inputs, strict=True)))
+    names, statuses = leaf_names(tree.unflatten(range(tree.num_leaves))), flat.statuses
     reports = any(map(is_status, names)) or any(a is b for a in outputs for b in statuses)
     unite = jax.make_jaxpr(_unite)(*(abstract(atom.aval, 0) for atom in statuses)).jaxpr
-    outputs += inline(unite, dict(zip(unite.invars, statuses, strict=True)))
-    inputs += constants
+    outputs += flat.inline(unite, dict(zip(unite.invars, statuses, strict=True)))
+    inputs += flat.constants
+    whole, _ = _pruned(_jaxpr(closed.jaxpr, inputs, outputs, flat.equations), len(inputs))
+    constants = list(flat.constants.values())
+    return Program(whole, constants, *_hoist(whole, own), own, tree, reports, flat.in_kernels)
 
-    def build(invars: list, outvars: list, eqns: list, kept: int) -> tuple[core.Jaxpr, list[bool]]:
-        """Make a jaxpr without dead code; its first ``kept`` inputs stay even if unused."""
-        info = closed.jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-        effects = set().union(*(eqn.effects for eqn in eqns))
-        jaxpr = core.Jaxpr((), invars, outvars, eqns, effects, info)
-        return dce_jaxpr(jaxpr, [True] * len(outvars), [i < kept for i in range(len(invars))])
 
-    shared_inputs = inputs[own:]
-    whole, _ = build(inputs, outputs, equations, len(inputs))
+def _hoist(whole: core.Jaxpr, own: int) -> tuple[core.Jaxpr, core.Jaxpr]:
+    """Return the prologue and the body."""
+    shared = whole.invars[own:]
     fixed, hoisted = _partition(whole, own)
-    offered = [*shared_inputs, *(var for eqn in hoisted for var in eqn.outvars)]
+    offered = [*shared, *(var for eqn in hoisted for var in eqn.outvars)]
     skipped = set(map(id, hoisted))
     remaining = [eqn for eqn in whole.eqns if id(eqn) not in skipped]
-    body, used = build([*inputs[:own], *offered], whole.outvars, remaining, own)
+    body = _jaxpr(whole, [*whole.invars[:own], *offered], whole.outvars, remaining)
+    body, used = _pruned(body, own)
     handed = [var for var, use in zip(offered, used[own:], strict=True) if use]
-    prologue, _ = build(shared_inputs, handed, fixed, len(shared_inputs))
-    return Program(whole, list(constants.values()), prologue, body, own, tree, reports)
+    return _pruned(_jaxpr(whole, shared, handed, fixed), len(shared))[0], body
+
+
+def _jaxpr(source: core.Jaxpr, invars: list, outvars: list, eqns: list) -> core.Jaxpr:
+    info = source.debug_info._replace(arg_names=None, result_paths=None)
+    effects = set().union(*(eqn.effects for eqn in eqns))
+    return core.Jaxpr((), invars, outvars, eqns, effects, info)
+
+
+def _pruned(jaxpr: core.Jaxpr, kept: int) -> tuple[core.Jaxpr, list[bool]]:
+    """Drop dead code, and unused inputs after the first ``kept``; also say which inputs stay."""
+    stay = [i < kept for i in range(len(jaxpr.invars))]
+    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), stay)
 
 
 def _unite(*statuses: Any) -> Any:
@@ -146,29 +186,37 @@ def size_of(var: Any) -> int:
     return int(np.prod(aval.shape)) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
 
 
-def _inline(
-    jaxpr: core.Jaxpr, names: dict, constants: dict, equations: list, statuses: list
-) -> list:
-    """Append the equations with nested jit calls opened, so that they can be told apart."""
+class _Flat:
+    """Equations with nested jit calls opened, so that they can be told apart."""
 
-    def rename(atoms: Sequence[Any]) -> list:
-        return [atom if isinstance(atom, core.Literal) else names[atom] for atom in atoms]
+    def __init__(self) -> None:
+        self.equations: list[core.JaxprEqn] = []
+        self.constants: dict[core.Var, Any] = {}
+        self.statuses: list = []
+        self.in_kernels: set[core.Var] = set()
 
-    for eqn in jaxpr.eqns:
-        if eqn.primitive is core.primitives.jit_p:
-            inner = eqn.params["jaxpr"]
-            given = dict(zip(inner.jaxpr.invars, rename(eqn.invars), strict=True))
-            for var, value in zip(inner.jaxpr.constvars, inner.consts, strict=True):
-                given[var] = core.Var(var.aval)
-                constants[given[var]] = _snapshot(value)
-            results = _inline(inner.jaxpr, given, constants, equations, statuses)
-            if eqn.params["name"] == "record_status":
-                statuses += rename(eqn.invars)
-        else:
-            results = [core.Var(var.aval) for var in eqn.outvars]
-            equations.append(eqn.replace(invars=rename(eqn.invars), outvars=results))
-        names.update(zip(eqn.outvars, results, strict=True))
-    return rename(jaxpr.outvars)
+    def inline(self, jaxpr: core.Jaxpr, names: dict, in_kernel: bool = False) -> list:
+        """Append a jaxpr whose inputs have these ``names``, and return its outputs."""
+
+        def rename(atoms: Sequence[Any]) -> list:
+            return [atom if isinstance(atom, core.Literal) else names[atom] for atom in atoms]
+
+        for eqn in jaxpr.eqns:
+            if eqn.primitive is core.primitives.jit_p:
+                inner, name = eqn.params["jaxpr"], eqn.params["name"]
+                given = dict(zip(inner.jaxpr.invars, rename(eqn.invars), strict=True))
+                for var, value in zip(inner.jaxpr.constvars, inner.consts, strict=True):
+                    given[var] = core.Var(var.aval)
+                    self.constants[given[var]] = _snapshot(value)
+                results = self.inline(inner.jaxpr, given, in_kernel or name.startswith(KERNEL))
+                if name == "record_status":
+                    self.statuses += rename(eqn.invars)
+            else:
+                results = [core.Var(var.aval) for var in eqn.outvars]
+                self.equations.append(eqn.replace(invars=rename(eqn.invars), outvars=results))
+                self.in_kernels.update(results if in_kernel else ())
+            names.update(zip(eqn.outvars, results, strict=True))
+        return rename(jaxpr.outvars)
 
 
 def _partition(jaxpr: core.Jaxpr, own: int) -> tuple[list, list]:

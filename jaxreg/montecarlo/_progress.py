@@ -1,7 +1,8 @@
-"""The progress bar of a plain run."""
+"""The progress display of a plain run."""
 
 import contextlib
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 
@@ -18,7 +19,7 @@ def progress_bar(total: int, progress: bool | None) -> Iterator[Callable[[int], 
     By default the bar appears once a run has lasted a while, and sparingly in a log. It is not
     built before then, because that alone would show in the time of a short run.
     """
-    wanted = progress is not False and jax.process_index() == 0
+    wanted = _wanted(progress)
     due = time.monotonic() + (0 if progress else _QUIET_SECONDS)
     bar, done = None, 0
 
@@ -28,8 +29,7 @@ def progress_bar(total: int, progress: bool | None) -> Iterator[Callable[[int], 
         if bar is not None:
             bar.update(count)
         elif wanted and time.monotonic() >= due:
-            interval = 0.1 if sys.stderr and sys.stderr.isatty() else 5
-            bar = tqdm(total=total, initial=done, unit="rep", mininterval=interval)
+            bar = tqdm(total=total, initial=done, unit="rep", mininterval=_interval())
 
     try:
         advance(0)
@@ -37,3 +37,31 @@ def progress_bar(total: int, progress: bool | None) -> Iterator[Callable[[int], 
     finally:
         if bar is not None:
             bar.close()
+
+
+@contextlib.contextmanager
+def compiling(progress: bool | None) -> Iterator[None]:
+    """Show for how long the caller has waited for the compiler; by default after a while."""
+    done = threading.Event()
+
+    def show() -> None:
+        if _wanted(progress) and (progress or not done.wait(_QUIET_SECONDS)):
+            with tqdm(bar_format="compiling [{elapsed}]", leave=False) as line:
+                while not done.wait(_interval()):
+                    line.refresh()
+
+    thread = threading.Thread(target=show)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+def _wanted(progress: bool | None) -> bool:
+    return progress is not False and jax.process_index() == 0
+
+
+def _interval() -> float:
+    return 0.1 if sys.stderr and sys.stderr.isatty() else 5

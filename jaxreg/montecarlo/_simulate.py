@@ -72,7 +72,14 @@ def run_study(
         stacked = run(_draw, fn, count, (key, scenario), options)
         return summarize(stacked) if reduce else stacked
     with own_mesh():
-        return _drive(make_job(_draw, fn, count, (key, scenario), options), key, reduce, checkpoint)
+        return drive(study_job(fn, key, count, scenario, options), key, reduce, checkpoint)
+
+
+def study_job(
+    fn: Callable[..., Any], key: Array, count: int, scenario: dict[str, Any], options: Options
+) -> Job:
+    """Trace ``fn(key, **scenario)`` for a plain run."""
+    return make_job(_draw, fn, count, (key, scenario), options)
 
 
 def _draw(fn: Callable[..., Any], index: Array, arguments: Any) -> Any:
@@ -80,11 +87,12 @@ def _draw(fn: Callable[..., Any], index: Array, arguments: Any) -> Any:
     return fn(jax.random.fold_in(key, index), **scenario)
 
 
-def _drive(job: Job, key: Array, reduce: bool, checkpoint: Any) -> Any:
+def drive(job: Job, key: Array, reduce: bool, checkpoint: Any) -> Any:
     """Run block by block, each one computed or read back, and stack or reduce them in order."""
     if not reduce:
         job.require_room()
-    blocks, tree = job.blocks(), job.program.tree
+    blocks, tree = job.blocks, job.program.tree
+    _ = blocks.executable  # Compiles before the count of replicates is shown.
     flags, adding = count_flags(np.zeros(0, int)), threading.Lock()
     names = leaf_names(tree.unflatten(range(tree.num_leaves)))
 

@@ -7,13 +7,15 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxreg._core.compilation import compiled
 from jaxreg._core.sharding import mesh_in_use
+from jaxreg.montecarlo._executable import call
 from jaxreg.montecarlo._plan import Plan
 from jaxreg.montecarlo._program import Program
 
 
-def run_traced(program: Program, plan: Plan, count: int, mapped: list, shared: list) -> list:
+def run_traced(
+    program: Program, plan: Plan, count: int, mapped: list, shared: list, progress: bool | None
+) -> list:
     """Return the stacked outputs of ``count`` replicates."""
     chunk, devices = plan.chunk, plan.mesh.size
     steps = -(-count // (chunk * devices))
@@ -34,7 +36,7 @@ def run_traced(program: Program, plan: Plan, count: int, mapped: list, shared: l
         return [x[:count] for x in run(own, program.prepare(shared))]
 
     key = "traced", count, chunk, plan.mesh
-    return program.memo(key, lambda: compiled(whole))(mapped, shared)
+    return call(program, key, whole, mapped, shared, progress=progress)
 
 
 def spread(on_device: Any, mesh: Mesh) -> Any:

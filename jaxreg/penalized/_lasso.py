@@ -156,7 +156,7 @@ def lasso(
     )
 
 
-@kernel("rule", "form")
+@kernel("rule", "form", rows="X y weights")
 def _lasso(
     X: Matrix,
     y: Vector,

@@ -104,7 +104,7 @@ def follow(
     return loops.scan(step, jnp.zeros_like(problem.unit), penalties)[1]
 
 
-@kernel("count", "form")
+@kernel("count", "form", rows="X y weights")
 def _lasso_path(
     X: Matrix,
     y: Vector,

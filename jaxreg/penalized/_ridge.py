@@ -18,6 +18,7 @@ from jaxreg._core import (
     flag,
     kernel,
     method,
+    per_row,
     root,
     row_fields,
     seal,
@@ -46,15 +47,15 @@ class RidgeFit(LinearFit):
 
     penalty: Scalar
     rss: Scalar
-    leverage: Vector
+    leverage: Vector = per_row()
     edf: Scalar
     gcv: Scalar
     press: Scalar
     aliased: Mask
     standardize: bool = static()
     _rule: str = static()
-    _u: Matrix
-    _direction: Matrix
+    _u: Matrix = per_row()
+    _direction: Matrix = per_row()
 
     def _refit(self, y: Vector) -> Self:
         form = Form(self.intercept, self.standardize)
@@ -122,7 +123,7 @@ def ridge(
     return _ridge(X, y, w, value, rule, Form(bool(intercept), bool(standardize)))
 
 
-@kernel("rule", "form")
+@kernel("rule", "form", rows="X y weights")
 def _ridge(X: Matrix, y: Vector, weights: Vector, value: Scalar, rule: str, form: Form) -> RidgeFit:
     data, status = center(X, y, weights, form, value)
     penalty = value = jnp.where(jnp.isnan(value), 1, value)

@@ -77,7 +77,7 @@ def ridge_path(
     )
 
 
-@kernel("count", "form")
+@kernel("count", "form", rows="X y weights")
 def _ridge_path(
     X: Matrix, y: Vector, weights: Vector, penalties: Vector | None, count: int, form: Form
 ) -> RidgePath:

@@ -134,7 +134,7 @@ def _quantiles(
 ) -> Axes:
     replicates = as_count("replicates", replicates, 0)
     level = float(as_setting("level", level, fit.weights.dtype, above=0, below=1))
-    key = jax.random.key(0) if key is None else as_key(key)
+    key = None if key is None else as_key(key)
     values, name = data.scaled, data.scaled_name
     if measure is not None:
         values = measure_values(_influence.influence(fit), measure, None)[0][data.used]
@@ -170,7 +170,7 @@ def _quantiles(
 
 
 def _draws(
-    fit: Fit, data: View, measure: str | None, key: Array, replicates: int
+    fit: Fit, data: View, measure: str | None, key: Array | None, replicates: int
 ) -> Iterator[np.ndarray]:
     """Yield the plotted values of data sets on which the model holds."""
     if measure is not None:
@@ -182,9 +182,10 @@ def _draws(
             )
             return values if values.ndim == 1 else jnp.nanmax(jnp.abs(values), axis=1)
 
+        key = jax.random.key(0) if key is None else key
         yield from np.asarray(simulate(replicate, key, replicates, progress=False))[:, data.used]
         return
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
+    rng = np.random.default_rng([0, 0] if key is None else jax.random.key_data(key).tolist())
     if not isinstance(fit, OLSFit):
         yield from (rng.normal(size=len(data.scaled)) for _ in range(replicates))
         return

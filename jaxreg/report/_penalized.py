@@ -33,7 +33,7 @@ def _(fit: LassoFit) -> Summary:
         "Relative gap": number(fit.gap, 2),
         "Iterations": fit.iterations,
     }
-    return fit_summary(fit, "LASSO" if fit.l1_ratio == 1 else "Elastic net", facts)
+    return fit_summary(fit, "LASSO" if float(fit.l1_ratio) == 1 else "Elastic net", facts)
 
 
 @tabulate.register

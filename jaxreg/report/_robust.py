@@ -60,7 +60,7 @@ def _(fit: MeanShiftFit) -> Summary:
         adjusted = [pvalue(p) for p in np.asarray(fit.step_pvalues)[shown]]
         table = Table(names, {**table.columns, "Bonferroni p at entry": adjusted}, title)
     facts = {"Residual df": fit.df_resid, "Scale": fit.scale}
-    facts |= {name: value for name, value in (("L1", fit.l1), ("L2", fit.l2)) if value > 0}
+    facts |= {name: value for name, value in (("L1", fit.l1), ("L2", fit.l2)) if float(value) > 0}
     method = "Stepwise mean shift" if stepwise else "Mean shift"
     return fit_summary(fit, method, facts, table if len(shown) else None)
 
@@ -68,7 +68,7 @@ def _(fit: MeanShiftFit) -> Summary:
 @tabulate.register
 def _(fit: TrimmedFit) -> Summary:
     facts = {
-        "Rows kept": int(np.sum(fit.kept)),
+        "Rows kept": np.count_nonzero(fit.kept),
         "Scale": fit.scale,
         "h": fit.h,
         "Objective": fit.objective,
@@ -90,7 +90,7 @@ def _(fit: SFit | MMFit | GMFit) -> Summary:
 def _(fit: CovarianceFit) -> Summary:
     names, covariance = regressor_names(fit, len(fit.location)), np.asarray(fit.covariance)
     facts = {
-        "Rows kept": int(np.sum(fit.kept)),
+        "Rows kept": np.count_nonzero(fit.kept),
         "h": fit.h,
         "Log determinant": fit.objective,
         "Distance cut-off": fit.cutoff,

@@ -58,7 +58,7 @@ def _(fit: PartialLinearFit) -> Summary:
 @tabulate.register
 def _(fit: AdditiveFit) -> Summary:
     names = regressor_names(fit, len(fit.parameter))
-    facts = _facts(fit) | {"Intercept": fit.coef[0], "Iterations": fit.iterations}
+    facts = _facts(fit) | {"Intercept": np.asarray(fit.coef)[0], "Iterations": fit.iterations}
     return Summary._of(
         heading("Additive model", fit),
         Facts(row_facts(fit) | facts),
@@ -69,7 +69,7 @@ def _(fit: AdditiveFit) -> Summary:
 
 @tabulate.register
 def _(fit: MixedFit) -> Summary:
-    variances = np.append(fit.variances, fit.scale**2)
+    variances = np.append(fit.variances, float(fit.scale) ** 2)
     names = getattr(fit.labels.encode, "components", None)
     names = names or [f"component {i}" for i in range(len(fit.sizes))]
     components = Table(

@@ -124,8 +124,7 @@ class CurveFit(Fit):
         self, name: Criterion | None = None, points: int = 100
     ) -> tuple[Vector, Vector]:
         """Return ``points`` parameters, evenly spaced in logs over ``bounds``, and a criterion."""
-        low, high = self.bounds
-        parameters = jnp.geomspace(low, high, as_count("points", points, 2))
+        parameters = _log_grid(self.bounds, as_count("points", points, 2))
         return parameters, self.criterion(name, parameters)
 
     @property
@@ -181,6 +180,11 @@ class CurveFit(Fit):
                 "drop nearly dependent columns, or use float64"
             )
         return None
+
+
+@kernel("points")
+def _log_grid(bounds: Vector, points: int) -> Vector:
+    return jnp.geomspace(bounds[0], bounds[1], points)
 
 
 def new_points(x: Data, dtype: Any) -> Vector:

@@ -18,12 +18,14 @@ from jaxreg._core import (
     as_new_rows,
     as_setting,
     column_names,
-    distributions,
+    kernel,
     linear_prediction,
     plain_call,
     same_rows,
     single,
     static,
+    t_interval,
+    t_pvalues,
     t_ratios,
 )
 from jaxreg._core.estimable import nan_unless_estimable
@@ -87,21 +89,20 @@ class SURFit(Fit):
     _causes: dict[str, Array]
 
     @property
+    @kernel()
     def tvalues(self) -> tuple[Vector, ...]:
         """Ratios ``coef / stderr`` by equation; NaN for a coefficient that is fixed exactly."""
-        return self._split(self._ratios())
+        return self._split(t_ratios(_join(self.coef), _join(self.stderr)))
 
     @property
+    @kernel()
     def pvalues(self) -> tuple[Vector, ...]:
         """Two-sided p-values of ``tvalues`` by equation."""
-        return self._split(2 * distributions.t_sf(jnp.abs(self._ratios()), self._df()))
+        return self._split(t_pvalues(_join(self.coef), _join(self.stderr), self._df()))
 
     def conf_int(self, level: Data = 0.95) -> tuple[Matrix, ...]:
         """Return the ``(p_i, 2)`` limits ``coef -+ t * stderr`` by equation."""
-        level = as_setting("level", level, self.cov.dtype, above=0, below=1)
-        half = distributions.t_isf((1 - level) / 2, self._df()) * _join(self.stderr)
-        coef = _join(self.coef)
-        return self._split(jnp.stack([coef - half, coef + half], axis=-1), axis=-2)
+        return self._limits(as_setting("level", level, self.cov.dtype, above=0, below=1))
 
     def predict(self, Xs: Data) -> Array:
         """Return the ``(m, G)`` means for new regressors, given as to ``sur``, of m rows each."""
@@ -145,8 +146,10 @@ class SURFit(Fit):
             announce("wald", test)
         return test
 
-    def _ratios(self) -> Vector:
-        return t_ratios(_join(self.coef), _join(self.stderr))
+    @kernel()
+    def _limits(self, level: Scalar) -> tuple[Matrix, ...]:
+        limits = t_interval(_join(self.coef), _join(self.stderr), self._df(), level)
+        return self._split(limits, axis=-2)
 
     def _df(self) -> Vector:
         widths = [coef.shape[-1] for coef in self.coef]

@@ -13,6 +13,7 @@ import pytest
 from jaxreg import Status
 from jaxreg._core import Result
 from tests.accelerator import as_accelerator
+from tests.compilations import compilations
 from tests.contract.case import all_cases
 
 DROPPED = [1, 7]
@@ -36,17 +37,9 @@ def take_rows(case, out, index):
 
 def check_plain_call_compiles_once(case):
     case(*case.inputs(0))
-    events = []
-
-    def listen(event, duration, **_):
-        events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    with compilations("trace_duration", "mlir_module_duration", "compile_duration") as events:
         out = case(*case.inputs(1))
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    assert not [event for event in events if "/compile/" in event], "new values recompiled"
+    assert not events, "new values recompiled"
     assert int(out.get("status", 0)) == 0
 
 

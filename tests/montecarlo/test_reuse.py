@@ -1,6 +1,5 @@
 """The engine runs a function as it is at the call, and compiles only what is new."""
 
-import contextlib
 import gc
 import weakref
 
@@ -10,7 +9,8 @@ import numpy as np
 import pytest
 
 import jaxreg
-from jaxreg.montecarlo import _cache
+from jaxreg._core import cache
+from tests.compilations import compilations
 
 KEY, ROWS = jax.random.key(0), np.arange(6.0)
 ENTRIES = {
@@ -21,20 +21,6 @@ ENTRIES = {
     "kfold": lambda f: jaxreg.kfold(f, ROWS, key=KEY, folds=2),
     "bootstrap": lambda f: jaxreg.bootstrap(f, ROWS, key=KEY, replicates=4),
 }
-
-
-@contextlib.contextmanager
-def compilations():
-    events = []
-
-    def listen(event, duration, **_):
-        events.extend([event] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield events
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.mark.parametrize("entry", ENTRIES)
@@ -66,7 +52,7 @@ def test_an_equal_new_function_compiles_nothing_until_caches_are_cleared():
         second = study(2 * ROWS)
     assert not events
     np.testing.assert_allclose(second, np.asarray(first) / [1, 2], atol=1e-14)
-    before = weakref.ref(_cache.caches())
+    before = weakref.ref(cache.caches())
     jax.clear_caches()
     gc.collect()
     assert before() is None
@@ -96,7 +82,7 @@ def test_batch_keeps_all_of_what_it_first_saw():
 
 
 def test_the_caches_are_bounded():
-    programs = _cache.caches().programs
+    programs = cache.caches().programs
     for n in range(programs.size + 3):
         jax.eval_shape(lambda n=n: jaxreg.simulate(lambda key: jnp.ones(n), KEY, 2))
     assert len(programs.values) == programs.size

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxreg
-from jaxreg.montecarlo import _cache
+from jaxreg._core import cache
 
 KEY = jax.random.key(1)
 
@@ -54,7 +54,7 @@ def test_a_grid_is_one_tidy_table_and_floats_share_a_compilation(tmp_path):
 
     grid = {"n": [1, 4], "sd": np.array([1.0, 3.0])}
     table = pd.DataFrame(jaxreg.simulate_grid(fn, KEY, 4000, grid, checkpoint=tmp_path))
-    assert len(_cache.caches().programs.values) == 2 and len(list(tmp_path.iterdir())) == 4
+    assert len(cache.caches().programs.values) == 2 and len(list(tmp_path.iterdir())) == 4
     assert list(table["quantity"][:3]) == ["pair[0]", "pair[1]", "total"] and len(table) == 12
     totals = table[table["quantity"] == "total"]
     np.testing.assert_allclose(totals["variance"], totals["n"] * totals["sd"] ** 2, rtol=0.1)

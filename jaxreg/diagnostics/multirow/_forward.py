@@ -108,6 +108,7 @@ class ForwardSearch(Result):
         return _leverage(self)
 
     @property
+    @kernel()
     def stalactite(self) -> Array:
         """``(S, n)`` grades: 1 where a scaled residual is beyond 2, 2 beyond 3, otherwise 0."""
         size = jnp.abs(self.scaled_residuals)

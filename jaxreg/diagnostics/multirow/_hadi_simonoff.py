@@ -25,6 +25,7 @@ from jaxreg._core import (
     kernel,
     loops,
     method,
+    per_row,
     root,
     row_fields,
     seal,
@@ -48,10 +49,10 @@ class HadiSimonoffFit(LinearFit):
 
     _shown = ("coef", "scale", "outliers")
 
-    outliers: Mask
-    distances: Vector
+    outliers: Mask = per_row()
+    distances: Vector = per_row()
     cutoff: Scalar
-    subset: Mask
+    subset: Mask = per_row()
     aliased: Mask
     iterations: Scalar
 
@@ -91,7 +92,7 @@ class _State(NamedTuple):
     iterations: Scalar
 
 
-@kernel("intercept")
+@kernel("intercept", rows="raw_X raw_y weights")
 def _hadi_simonoff(
     raw_X: Matrix, raw_y: Vector, weights: Vector, level: Scalar, intercept: bool
 ) -> HadiSimonoffFit:

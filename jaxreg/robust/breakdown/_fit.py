@@ -15,6 +15,7 @@ from jaxreg._core import (
     as_setting,
     flag,
     has,
+    per_row,
     seal,
 )
 from jaxreg.robust.breakdown._frame import Frame
@@ -35,7 +36,7 @@ class BreakdownFit(LinearFit):
         iterations: steps of the last stage.
     """
 
-    outliers: Mask
+    outliers: Mask = per_row()
     aliased: Mask
     iterations: Scalar
 

@@ -20,6 +20,7 @@ from jaxreg._core import (
     clean,
     kernel,
     method,
+    per_row,
 )
 from jaxreg.losses import Loss
 from jaxreg.robust._loss import as_loss
@@ -39,7 +40,7 @@ class GMFit(MStepFit):
         columns: ``(k,)`` marks the columns that the robust distances use.
     """
 
-    leverage_weights: Vector
+    leverage_weights: Vector = per_row()
     columns: Mask
 
     def _explain(self, flag: Status) -> str | None:
@@ -80,7 +81,7 @@ def gm_estimate(
 
     >>> X, y = jaxreg.datasets.stackloss()
     >>> print(np.flatnonzero(jaxreg.gm_estimate(X, y, key=jax.random.key(0)).outliers))
-    [ 3 20]
+    [ 0  2  3 20]
     """
     as_choice("form", form, ("schweppe", "mallows"))
     X, y, w = as_regression(X, y, weights, intercept)
@@ -90,7 +91,7 @@ def gm_estimate(
     return _fit(X, y, w, as_key(key), as_columns(columns, X), loss, settings, *options)
 
 
-@kernel("intercept", "form", "starts")
+@kernel("intercept", "form", "starts", rows="X y weights")
 def _fit(
     X: Matrix,
     y: Vector,

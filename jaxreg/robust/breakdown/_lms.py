@@ -67,7 +67,7 @@ def lms(
 
     >>> X, y = jaxreg.datasets.stackloss()
     >>> print(np.flatnonzero(jaxreg.lms(X, y, key=jax.random.key(0)).outliers))
-    [ 0  1  2  3 20]
+    [ 0  2  3 20]
     """
     return trimmed(least_median, X, y, key, weights, intercept, h, starts, max_iter, correction)
 

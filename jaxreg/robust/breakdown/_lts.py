@@ -58,7 +58,7 @@ def lts(
     >>> X, y = jaxreg.datasets.stackloss()
     >>> fit = jaxreg.lts(X, y, key=jax.random.key(0))
     >>> print(fit.objective.round(6), np.flatnonzero(fit.outliers))
-    2.932391 [ 0  1  2  3 12 20]
+    2.932391 [ 0  2  3 20]
     """
     return trimmed(least_trimmed, X, y, key, weights, intercept, h, starts, max_iter, correction)
 

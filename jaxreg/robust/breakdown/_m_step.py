@@ -13,6 +13,7 @@ from jaxreg._core import (
     covariance_fields,
     divide,
     flag,
+    per_row,
 )
 from jaxreg.linalg._small import invert_positive
 from jaxreg.losses import Loss
@@ -33,7 +34,7 @@ class MStepFit(BreakdownFit, InferenceFit):
     """
 
     raw_coef: Vector
-    robust_weights: Vector
+    robust_weights: Vector = per_row()
 
     def _explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE:

@@ -56,7 +56,7 @@ def mm_estimate(
     return _fit(X, y, w, as_key(key), loss, settings, bool(intercept), as_count("starts", starts))
 
 
-@kernel("intercept", "starts")
+@kernel("intercept", "starts", rows="X y weights")
 def _fit(
     X: Matrix,
     y: Vector,

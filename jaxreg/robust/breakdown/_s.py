@@ -26,6 +26,7 @@ from jaxreg._core import (
     kernel,
     loops,
     method,
+    per_row,
 )
 from jaxreg.linalg._small import solve_positive
 from jaxreg.losses import Bisquare
@@ -50,7 +51,7 @@ class SFit(BreakdownFit):
         robust_weights: ``(n,)`` bisquare weights, from 1 down to 0.
     """
 
-    robust_weights: Vector
+    robust_weights: Vector = per_row()
 
 
 class SSolution(NamedTuple):
@@ -117,7 +118,7 @@ def as_s_settings(
     return share, *as_limits(max_iter, tol, dtype)
 
 
-@kernel("intercept", "starts")
+@kernel("intercept", "starts", rows="X y weights")
 def _fit(
     X: Matrix, y: Vector, weights: Vector, key: Array, settings: tuple, intercept: bool, starts: int
 ) -> SFit:

@@ -29,6 +29,7 @@ from jaxreg._core import (
     kernel,
     loops,
     order_statistic,
+    per_row,
     root,
 )
 from jaxreg.linalg._basis import orthonormalize
@@ -78,18 +79,18 @@ class CovarianceFit(Result):
 
     location: Vector
     covariance: Matrix
-    distances: Vector
+    distances: Vector = per_row()
     cutoff: Scalar
-    outliers: Mask
+    outliers: Mask = per_row()
     raw_location: Vector
     raw_covariance: Matrix
     objective: Scalar
     h: Scalar
-    support: Mask
-    kept: Mask
+    support: Mask = per_row()
+    kept: Mask = per_row()
     hyperplane: Vector
     iterations: Scalar
-    weights: Vector
+    weights: Vector = per_row()
     status: Scalar
     _columns: Mask
 
@@ -156,7 +157,7 @@ def scatter(
     )
 
 
-@kernel("search", "starts", "correction", "skip_aliased")
+@kernel("search", "starts", "correction", "skip_aliased", rows="raw_X weights")
 def fit_scatter(
     raw_X: Matrix,
     weights: Vector,

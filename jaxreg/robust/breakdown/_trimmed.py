@@ -22,6 +22,7 @@ from jaxreg._core import (
     divide,
     flag,
     kernel,
+    per_row,
     root,
     static,
 )
@@ -61,8 +62,8 @@ class TrimmedFit(BreakdownFit):
     raw_scale: Scalar
     objective: Scalar
     h: Scalar
-    support: Mask
-    kept: Mask
+    support: Mask = per_row()
+    kept: Mask = per_row()
     method: Literal["lts", "lms"] = static(default="lts")
 
     def _explain(self, flag: Status) -> str | None:
@@ -114,7 +115,7 @@ def trimmed(
     )
 
 
-@kernel("trimming", "intercept", "starts", "correction")
+@kernel("trimming", "intercept", "starts", "correction", rows="X y weights")
 def fit_trimmed(
     X: Matrix,
     y: Vector,

@@ -27,6 +27,7 @@ from jaxreg._core import (
     kernel,
     median,
     method,
+    per_row,
     row_fields,
     seal,
 )
@@ -57,7 +58,7 @@ class MFit(InferenceFit):
         iterations: the solver's steps.
     """
 
-    robust_weights: Vector
+    robust_weights: Vector = per_row()
     objective: Scalar
     loss: Loss
     rank: Scalar
@@ -190,7 +191,7 @@ def m_estimate(
     return estimate(X, y, w, settings._replace(start=start))
 
 
-@kernel()
+@kernel(rows="raw_X raw_y weights exempt")
 def estimate(
     raw_X: Matrix, raw_y: Vector, weights: Vector, settings: Settings, exempt: Mask | None = None
 ) -> MFit:

@@ -21,7 +21,6 @@ from jaxreg._core import (
     as_setting,
     as_subset,
     clean,
-    distributions,
     divide,
     flag,
     has,
@@ -31,6 +30,7 @@ from jaxreg._core import (
     method,
     root,
     seal,
+    t_pvalues,
     t_ratios,
 )
 from jaxreg._core.conversion import row_index
@@ -76,7 +76,7 @@ class MeanShiftFit(InferenceFit):
     @property
     def shift_pvalues(self) -> Vector:
         """``(m,)`` two-sided p-values, valid for rows that were named before seeing ``y``."""
-        return 2 * distributions.t_sf(jnp.abs(self.shift_tvalues), self.df_resid[..., None])
+        return t_pvalues(self.shift, self.shift_stderr, self.df_resid)
 
 
 @method

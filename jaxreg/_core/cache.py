@@ -1,4 +1,4 @@
-"""What the engine remembers between calls: bounded, and cleared by ``jax.clear_caches``."""
+"""What jaxreg remembers between calls: bounded, and cleared by ``jax.clear_caches``."""
 
 import collections
 import dataclasses
@@ -8,6 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+
+from jaxreg._core.tracing import plain_call
 
 
 class Recent:
@@ -38,8 +40,9 @@ class Recent:
 @jax.tree_util.register_static
 @dataclasses.dataclass(eq=False)
 class Caches:
-    """Programs by what was traced, and for each function from ``batch`` its traces by type."""
+    """Kernels by type, programs by what was traced, and each ``batch`` function's traces."""
 
+    kernels: Recent = dataclasses.field(default_factory=lambda: Recent(1024))
     programs: Recent = dataclasses.field(default_factory=lambda: Recent(32))
     traces: weakref.WeakKeyDictionary = dataclasses.field(default_factory=weakref.WeakKeyDictionary)
 
@@ -50,8 +53,9 @@ def caches() -> Caches:
     They are the result of a trace, so JAX keeps one for each combination of the settings that
     affect tracing, and drops them with its own.
     """
-    return jax.eval_shape(_new_caches)
+    return _new_caches() if plain_call() else _new_caches.eval_shape()
 
 
+@jax.jit
 def _new_caches() -> Caches:
     return Caches()

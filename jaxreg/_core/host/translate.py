@@ -1,0 +1,211 @@
+"""From a jaxpr to a ``Routine``: calls are opened, constants folded and dead code dropped."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend import core
+
+from jaxreg._core.host.routine import CONTROL, RULES, Routine, Step
+from jaxreg._core.host.rules import UFUNCS, Type
+from jaxreg._core.jaxprs import FACTORISATIONS
+from jaxreg._core.keys import is_key
+
+_CALLS = {
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+}
+"""The primitives that only call a jaxpr, and the parameter that holds it."""
+_IDENTITIES = frozenset({"copy", "optimization_barrier", "stop_gradient"})
+_HINTS = frozenset(
+    "accuracy computation indices_are_sorted precision unique_indices unroll update_consts "
+    "weak_type".split()
+)
+"""Parameters that do not change a result beyond rounding."""
+
+_STEP_SECONDS, _ENTRY_SECONDS, _PRODUCT_SECONDS = 8e-7, 1e-9, 1e-10
+_SLOWER = {"xla": 30, "gather": 10, "scatter": 10, "sort": 20, "erf": 50, "erfc": 50, "lgamma": 50}
+_FOLDED_ENTRIES = 1024
+
+
+class Unsupported(Exception):
+    """The jaxpr has an effect, or calls another in a way that is not known here."""
+
+
+def translate(closed: Any) -> Routine:
+    """Return the routine that computes a closed jaxpr."""
+    count = len(getattr(closed, "jaxpr", closed).invars)
+    builder = _Builder(count)
+    with np.errstate(all="ignore"):
+        return builder.finish(builder.call(closed, range(1, count + 1)))
+
+
+class _Builder:
+    """Collects steps. Each value has a number of its own until ``finish`` assigns the slots."""
+
+    def __init__(self, arguments: int) -> None:
+        self.arguments, self.numbers = arguments, itertools.count(arguments + 1)
+        self.constants: dict[int, Any] = {}
+        self.steps: list[Step] = []
+
+    def call(self, closed: Any, args: Sequence[int]) -> list[int]:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        if jaxpr.effects:
+            raise Unsupported
+        names = dict(zip(jaxpr.invars, args, strict=True))
+        for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+            names[var] = self.constant(value, var.aval)
+
+        def read(atoms: Sequence[Any]) -> list[int]:
+            return [
+                self.constant(atom.val, atom.aval) if type(atom) is core.Literal else names[atom]
+                for atom in atoms
+            ]
+
+        for eqn in jaxpr.eqns:
+            names.update(zip(eqn.outvars, self.equation(eqn, read(eqn.invars)), strict=True))
+        return read(jaxpr.outvars)
+
+    def constant(self, value: Any, like: Any) -> int:
+        number = next(self.numbers)
+        host = isinstance(like.dtype, np.dtype)
+        self.constants[number] = np.array(value, like.dtype) if host else value
+        return number
+
+    def equation(self, eqn: Any, args: list[int]) -> list[int]:
+        name, params = eqn.primitive.name, eqn.params
+        if name in _CALLS:
+            return self.call(params[_CALLS[name]], args)
+        if name == "convert_element_type" and eqn.invars[0].aval.dtype == params["new_dtype"]:
+            return args
+        if name in _IDENTITIES:
+            return args
+        if name == "custom_linear_solve":
+            matvec, vecmat, solve, transposed = params["const_lengths"]
+            fixed = args[matvec + vecmat :]
+            return self.call(params["jaxprs"].solve, fixed[:solve] + fixed[solve + transposed :])
+        if name == "platform_index":
+            fits = [names is None or "cpu" in names for names in params["platforms"]]
+            return [self.constant(fits.index(True), eqn.outvars[0].aval)]
+        if name == "cond" and args[0] in self.constants:
+            return self.call(params["branches"][int(self.constants[args[0]])], args[1:])
+        results = tuple(next(self.numbers) for _ in eqn.outvars)
+        if name in CONTROL:
+            self.steps.append(Step(name, [], None, _control(eqn), (0, *args), results))
+            return list(results)
+        step = _step(eqn, tuple(args), results if eqn.primitive.multiple_results else results[0])
+        if step.name != "xla" and all(i in self.constants for i in args):
+            if type(step.writes) is int and _entries(step) <= _FOLDED_ENTRIES:
+                value = step.operation()(*[self.constants[i] for i in args])
+                return [self.constant(value, step.out)]
+        self.steps.append(step)
+        return list(results)
+
+    def finish(self, results: list[int]) -> Routine:
+        """Drop what is not needed, and let values share slots, which frees their memory early."""
+        places = {i: i for i in range(self.arguments + 1)}
+        slots: list[Any] = []
+        free: list[int] = []
+
+        def place(number: int) -> int:
+            if number not in places:
+                if number in self.constants or not free:
+                    slots.append(self.constants.get(number))
+                    free.append(self.arguments + len(slots))
+                places[number] = free.pop()
+            return places[number]
+
+        # Going backwards, a value gets its slot where it is last read, and gives it up where made.
+        returned, steps = list(map(place, results)), []
+        for step in reversed(self.steps):
+            made = (step.writes,) if isinstance(step.writes, int) else step.writes
+            if any(number in places for number in made):
+                writes = tuple(map(place, made))
+                free += writes
+                reads = tuple(map(place, step.reads))
+                written = writes if made is step.writes else writes[0]
+                steps.append(step._replace(reads=reads, writes=written))
+        inner = [r for step in steps if step.name in CONTROL for r in _routines(step.params)]
+        size = len(steps) + sum(routine.size for routine in inner)
+        return Routine(steps[::-1], slots, returned, _STEP_SECONDS + sum(map(_cost, steps)), size)
+
+
+def _step(eqn: Any, reads: tuple[int, ...], writes: Any) -> Step:
+    """Return the step by a rule, if there is one that takes these parameters, or else by XLA."""
+    avals = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
+    on_host = all(isinstance(aval.dtype, np.dtype) for aval in avals)
+    types = [Type(aval.shape, aval.dtype if on_host else np.dtype(np.uint32)) for aval in avals]
+    ins, out = types[: len(reads)], types[len(reads)]
+    params = {k: v for k, v in eqn.params.items() if v is not None and k not in _HINTS}
+    if (inner := params.pop("update_jaxpr", None) or params.pop("jaxpr", None)) is not None:
+        params["combine"] = _combiner(getattr(inner, "jaxpr", inner))
+    if (on_host or eqn.primitive.name == "random_unwrap") and eqn.primitive.name in RULES:
+        step = Step(eqn.primitive.name, ins, out, params, reads, writes)
+        try:
+            step.operation()
+        except (TypeError, NotImplementedError):
+            pass
+        else:
+            return step
+    if inner is None and any(core.jaxprs_in_params(eqn.params)):
+        raise Unsupported
+    return Step("xla", ins, out, {"primitive": eqn.primitive, "params": eqn.params}, reads, writes)
+
+
+def _combiner(jaxpr: core.Jaxpr) -> str:
+    """Name the one operation by which a reduction or a scatter combines two values."""
+    if len(jaxpr.eqns) != 1 or list(jaxpr.eqns[0].invars) != list(jaxpr.invars):
+        raise Unsupported
+    if len(jaxpr.invars) != 2 or (name := jaxpr.eqns[0].primitive.name) not in UFUNCS:
+        raise Unsupported
+    return name
+
+
+def _control(eqn: Any) -> dict[str, Any]:
+    params = eqn.params
+    if eqn.primitive.name == "cond":
+        return {"branches": list(map(translate, params["branches"]))}
+    if eqn.primitive.name == "while":
+        test, first = params["cond_jaxpr"], params["cond_nconsts"]
+        body, cuts = params["body_jaxpr"], (first, first + params["body_nconsts"])
+        if any(map(is_key, body.out_avals)) and test.out_avals[0].shape:
+            raise Unsupported
+        return {"test": translate(test), "body": translate(body), "cuts": cuts}
+    # What is scanned over, or stacked, has one axis more outside the body than inside.
+    body = params["jaxpr"]
+    whole = [
+        sum(a.aval.ndim == b.ndim for a, b in zip(outer, inner, strict=True))
+        for outer, inner in ((eqn.invars, body.in_avals), (eqn.outvars, body.out_avals))
+    ]
+    if not params["length"] or any(map(is_key, body.out_avals[whole[1] :])):
+        raise Unsupported
+    cuts = whole[0] - whole[1], whole[0]
+    order = {"length": params["length"], "reverse": params["reverse"]}
+    return {"body": translate(body), "cuts": cuts, **order}
+
+
+def _routines(params: dict[str, Any]) -> list[Routine]:
+    return [r for r in (*params.values(), *params.get("branches", ())) if isinstance(r, Routine)]
+
+
+def _entries(step: Step) -> int:
+    return math.prod(step.out.shape) if step.out else 0
+
+
+def _cost(step: Step) -> float:
+    sizes = [math.prod(one.shape) for one in step.ins]
+    if step.name == "dot_general":
+        summed = math.prod(step.ins[0].shape[i] for i in step.params["dimension_numbers"][0][0])
+        return 2 * _STEP_SECONDS + _entries(step) * (_ENTRY_SECONDS + summed * _PRODUCT_SECONDS)
+    if getattr(step.params.get("primitive"), "name", step.name) in FACTORISATIONS:
+        side = min(step.ins[0].shape[-2:])
+        return (30 + 2 * side) * _STEP_SECONDS + max(sizes) * side * _ENTRY_SECONDS
+    reads_all = step.name.startswith(("reduce", "arg", "xla"))
+    entries = max(_entries(step), *sizes) if reads_all and sizes else _entries(step)
+    return _SLOWER.get(step.name.partition("-")[0], 1) * (_STEP_SECONDS + entries * _ENTRY_SECONDS)
