@@ -141,12 +141,12 @@ class Run:
             self.add_peer(label, wall / count, cpu / wall, floor, goal)
             return np.fromfile(folder / "out").reshape(count, -1)
 
-    def under_vmap(self, fn, *data):
-        """Note how the user's own ``jit(vmap(fn))`` compares with the last ``ours``."""
-        mapped, record = jax.jit(jax.vmap(fn)), self.records[-1]
-        jax.block_until_ready(mapped(*data))
-        seconds = typical(lambda: mapped(*data), self.least)[1] / record["count"]
-        self.note(f"plain `jit(vmap)` has {record['seconds'] / seconds:.2f} of this throughput")
+    def under_vmap(self, fn, batched, *data):
+        """Note how the user's own ``jit(vmap(fn))`` compares with ``batched``, timed in turn."""
+        both = jax.jit(jax.vmap(fn)), batched
+        times = [[timed(lambda f=f: f(*data))[1] for f in both] for _ in range(22)]
+        own, ours = np.median(times[1:], axis=0)
+        self.note(f"plain `jit(vmap)` has {ours / own:.2f} of this throughput")
 
     def agree(self, ours, theirs, tolerance):
         """Check equal accuracy with the last peer, on as many data sets as it handled."""

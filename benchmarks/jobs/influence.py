@@ -90,7 +90,7 @@ def influence(run):
     batched = jaxreg.batch(measures)
     label = "six influence measures, n = 100, p = 5"
     out = run.ours(label, lambda: batched(X, y), len(X), single=lambda: measures(X[0], y[0]))
-    run.under_vmap(measures, X, y)
+    run.under_vmap(measures, batched, X, y)
     dfbetas = np.asarray(out[4])
     code = "influence.measures(lm(y ~ X))$infmat[, 1:5]"
     theirs = run.r(

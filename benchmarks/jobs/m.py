@@ -31,7 +31,7 @@ def huber(run):
         len(y),
         single=lambda: jaxreg.huber(X[0], y[0]).coef,
     )
-    run.under_vmap(huber_coef, X, y)
+    run.under_vmap(huber_coef, batched, X, y)
     code = f"coef(rlm(cbind(1, X), y, k = {RLM_K!r}, acc = 1e-7, maxit = 200))"
     theirs = run.r(
         "MASS::rlm", code, {"X": X, "y": y}, 400, packages=["MASS"], floor=by_version(45, 15)

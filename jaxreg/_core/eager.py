@@ -23,6 +23,8 @@ SMALL = 2**17
 """The most entries of the arguments for which NumPy is tried."""
 COMPILE_SECONDS = 1.5e-3
 """What XLA takes to compile one step of a routine."""
+_RESULT_SECONDS = 5e-5
+"""What it takes to hand one array to JAX."""
 _NUMBERS = (bool, int, float)
 
 
@@ -75,6 +77,7 @@ class _OnHost:
     weak: list[bool]
 
     def __call__(self, budget: host.Budget, leaves: list) -> Any:
+        budget.spend(_RESULT_SECONDS * len(self.weak))
         with np.errstate(all="ignore"):
             pairs = zip(leaves, self.dtypes, strict=True)
             results = self.routine(

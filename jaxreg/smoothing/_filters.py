@@ -143,16 +143,21 @@ def sums(gaps: Array, w: Array, y: Array, q: Array) -> tuple[Array, Array]:
     def advance(row: list[Array], shrink: Array, state: list[Array], q: Array) -> list[Array]:
         arrived, unit = Message(*state[:8]).drift(row[0], q, state[8])
         seen = arrived.observe(row[1], row[2], unit)
-        surprise = divide(row[1] * (row[2] * arrived.d - arrived.value) ** 2, arrived.d * seen.d)
-        return [*(part * shrink for part in (*seen, unit)), state[9] + surprise]
+        surprise = row[1] * (row[2] * arrived.d - arrived.value) ** 2, arrived.d * seen.d
+        return [*(part * shrink for part in (*seen, unit)), *surprise]
 
     def step(both: list[Array], row: list[Array]) -> tuple[list[Array], None]:
         # Rescaling a step late keeps the division out of the other updates.
         fn = functools.partial(advance, row, 1 / both[8])
-        state, slope = jax.jvp(fn, (both[:10], q), (both[10:], q))
-        return [*state, *slope], None
+        (*state, top, bottom), (*slope, d_top, d_bottom) = jax.jvp(
+            fn, (both[:9], q), (both[9:18], q)
+        )
+        # P grows by top / bottom. Written out, that and its derivative take one division.
+        inverse = divide(1, bottom)
+        rss = both[18] + (top + d_top - top * inverse * d_bottom) * inverse
+        return [*state, *slope, rss], None
 
     shape, q = q.shape, q.ravel()
     rows = [column.reshape(len(column), -1) for column in (gaps, w, y)]
-    end, _ = loops.scan(step, [jnp.full_like(q, i == 8) for i in range(20)], rows)
-    return (end[9] + end[19]).reshape(shape), (2 + end[13] / end[3]).reshape(shape)
+    end, _ = loops.scan(step, [jnp.full_like(q, i == 8) for i in range(19)], rows)
+    return end[18].reshape(shape), (2 + end[12] / end[3]).reshape(shape)
