@@ -129,6 +129,19 @@ def searches(X, y, w, key):
     }
 
 
+@study(200)
+def envelopes(X, y, w, key):
+    search = jaxreg.forward_search(X, y, weights=w, key=key)
+    limits = jaxreg.forward_envelopes(search, jax.random.fold_in(key, 1), replicates=99)
+    series = search.min_deletion_residual
+    above = series > limits.min_deletion_residual[-1]
+    name = "`forward_envelopes`, least deletion residual above the 99 % envelope"
+    return {
+        f"{name} at one step | 1": above.sum() / jnp.isfinite(series).sum(),
+        f"{name} at any step | -": above.any(),
+    }
+
+
 @study(2000)
 def robust(X, y, w, key):
     rates = {"`huber` slope interval | 95": covers(jaxreg.huber(X, y, weights=w).conf_int()[1])}

@@ -129,6 +129,7 @@ class _Kernel:
         # A first call gets half, which bounds what a job that is too large can waste.
         budget = host.Budget(allowed / 2)
         try:
+            host.Budget(budget.left).spend(on_host.routine.likely_cost())
             result = on_host(budget, leaves)
         except host.OverBudget:
             disk.store(path, "too slow")

@@ -76,7 +76,7 @@ def simulate_grid(
         for one, (*earlier, last) in zip(named, chains, strict=True):
             folder = None if checkpoint is None else subfolder(pathlib.Path(checkpoint), one, taken)
             for job in earlier:
-                job.fill(None if progress is None else False)
+                job.fill()
             shown = {name: level.shown for name, level in one.items()}
             rows += [shown | record for record in drive(last, key, True, folder)._records()]
     return {name: _column([row[name] for row in rows]) for name in (*grid, *_COLUMNS)}

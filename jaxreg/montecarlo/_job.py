@@ -70,10 +70,10 @@ class Job:
                 program, plan, count, self.mapped, self.shared, self.progress
             )
             return program.tree.unflatten(outputs), statuses
-        self.fill(self.progress)
+        self.fill()
         return self.to_result(self.outputs[:-1]), self.outputs[-1]
 
-    def fill(self, progress: bool | None) -> None:
+    def fill(self) -> None:
         """Run every replicate into ``outputs``."""
         outputs = self.outputs
 
@@ -83,7 +83,7 @@ class Job:
             return last - first
 
         finished = self.blocks.stream(0, self.count, store)
-        with progress_bar(self.count, progress) as advance:
+        with progress_bar(self.count, self.progress) as advance:
             for done in finished:
                 advance(done)
 

@@ -59,7 +59,8 @@ class Stages:
         for stage in self.stages:
             own, shared = [handed[i] for i in stage.own], [fixed[i] for i in stage.shared]
             plan = plan_for(stage.program, job.count, options, True)
-            jobs.append(Job(stage.program, plan, job.count, own, shared, job.progress, None))
+            progress = job.progress if stage.program is self.kernels else False
+            jobs.append(Job(stage.program, plan, job.count, own, shared, progress, None))
             if len(jobs) < len(self.stages):
                 handed += jobs[-1].outputs
         return jobs

@@ -12,6 +12,9 @@ from jaxreg._core.host import factorisations, indexing, rules
 from jaxreg._core.host.rules import Operation, Type
 from jaxreg._core.keys import is_key
 
+_ITERATIONS = 8
+"""A guess at the steps of a loop that runs until it converges."""
+
 
 class OverBudget(Exception):
     """The work has come to cost more than its ``Budget``."""
@@ -77,6 +80,16 @@ class Routine:
                     slots[i] = one
         return [slots[i] for i in self.results]
 
+    def likely_cost(self) -> float:
+        """Guess the seconds of a run, with its loops, and with no rare branch taken."""
+        total = self.cost
+        for step in self.steps:
+            if step.name == "cond":
+                total += min(branch.likely_cost() for branch in step.params["branches"])
+            elif step.name in CONTROL:
+                total += step.params.get("length", _ITERATIONS) * step.params["body"].likely_cost()
+        return total
+
     @functools.cached_property
     def _code(self) -> list[tuple[Operation, tuple[int, ...], Any]]:
         return [(step.operation(), step.reads, step.writes) for step in self.steps]
@@ -107,8 +120,6 @@ def _scan(
     budget: Budget, *args: Any, body: Routine, cuts: tuple[int, int], length: int, reverse: bool
 ) -> Any:
     fixed, state, mapped = args[: cuts[0]], list(args[cuts[0] : cuts[1]]), args[cuts[1] :]
-    if length * body.cost > budget.left:
-        raise OverBudget
     stacked, order = [], slice(None, None, -1 if reverse else 1)
     for i in range(length)[order]:
         results = body(budget, *fixed, *state, *[x[i] for x in mapped])
@@ -123,8 +134,12 @@ def _by_xla(ins: list[Type], out: Type | None, primitive: Any, params: dict[str,
     def on_host(x: Any) -> Any:
         return x if is_key(x) else np.asarray(x)
 
+    bind = functools.partial(primitive.bind, **params)
+    # Outside jit, JAX compiles each of the operations behind a random draw by itself.
+    bind = jax.jit(bind) if primitive.name == "random_bits" else bind
+
     def run(*args: Any) -> Any:
-        result = primitive.bind(*args, **params)
+        result = bind(*args)
         return list(map(on_host, result)) if primitive.multiple_results else on_host(result)
 
     return run
