@@ -43,8 +43,9 @@ def time_batch(run, label, fn, X, y, single=True):
 
 
 def time_one(run, label, fn, X, y, **options):
-    key = jax.random.key(0)
-    return run.ours(label, lambda: fn(X[0], y[0], key), **options)
+    # Under jit, since NumPy runs the first plain calls.
+    key, compiled = jax.random.key(0), jax.jit(fn)
+    return run.ours(label, lambda: compiled(X[0], y[0], key), **options)
 
 
 def compare(run, ours, theirs, slack=1e-9):

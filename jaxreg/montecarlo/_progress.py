@@ -42,13 +42,16 @@ def progress_bar(total: int, progress: bool | None) -> Iterator[Callable[[int], 
 @contextlib.contextmanager
 def compiling(progress: bool | None) -> Iterator[None]:
     """Show for how long the caller has waited for the compiler; by default after a while."""
-    done = threading.Event()
+    done, start = threading.Event(), time.monotonic()
+
+    def text() -> str:
+        return f"compiling, {time.monotonic() - start:.0f} s"
 
     def show() -> None:
         if _wanted(progress) and (progress or not done.wait(_QUIET_SECONDS)):
-            with tqdm(bar_format="compiling [{elapsed}]", leave=False) as line:
+            with tqdm(desc=text(), bar_format="{desc}", leave=False) as line:
                 while not done.wait(_interval()):
-                    line.refresh()
+                    line.set_description_str(text())
 
     thread = threading.Thread(target=show)
     thread.start()

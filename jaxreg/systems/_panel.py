@@ -227,6 +227,11 @@ def make_panel(
 
 def residuals(columns: Array, theta: Vector, layout: Layout) -> Array:
     """Turn (..., C) columns into the (..., G) residuals at ``theta``."""
+    if len(layout.firsts) == len(layout.widths):
+        # Each column serves one equation, so a full product would mostly multiply zeros.
+        by_column, K = jnp.moveaxis(columns, -1, 0), layout.size
+        moved = jnp.einsum("gp,gp...->g...", layout.pad(theta), layout.pad(by_column[:K]))
+        return jnp.moveaxis(by_column[K:] - moved, 0, -1)
     signed = jnp.concatenate([-theta, jnp.ones(len(layout.widths), theta.dtype)])
     mixing = jnp.zeros((columns.shape[-1], len(layout.widths)), theta.dtype)
     return columns @ mixing.at[layout.column, layout.owner].set(signed, unique_indices=True)
