@@ -18,9 +18,11 @@ AXIS = "replicates"
 _CPU_MEMORY = 2**30
 _CACHED_BYTES = 2**16
 """On a CPU, the size of a chunk's largest array at which its work stays in one core's cache."""
-_BLOCK_BYTES = 2**22
+_BLOCK_BYTES = 2**23
 _BLOCKS = 4
-"""A run is cut into at least this many blocks per thread, for balance and for progress."""
+"""A run is cut into this many blocks per thread, for balance and for progress, or more."""
+_BLOCK_WORK = 2**26
+"""Working bytes below which a block's dispatch costs much of its time; it is then not cut."""
 _UNSPLIT_FLOPS = 2e5
 """jaxlib may split a larger batched LAPACK call over XLA's threads; see ``linalg._lapack``."""
 
@@ -102,7 +104,8 @@ def make_plan(program: Program, count: int, options: Options, plain: bool) -> Pl
 
     moved = sum(map(size_of, [*program.body.invars[: program.own], *program.body.outvars]))
     most = int(np.clip(_BLOCK_BYTES // (moved * chunk), 1, 64))
-    wanted = -(-count // (chunk * len(devices) * threads * _BLOCKS))
+    per_thread = -(-count // (chunk * len(devices) * threads))
+    wanted = min(max(-(-per_thread // _BLOCKS), _BLOCK_WORK // (peak * chunk)), per_thread)
     # Few sizes keep recompilation rare, while a short run still moves little padding.
     most = min(most, 4 ** math.ceil(math.log(wanted, 4)))
     mesh = Mesh(np.array(devices), (AXIS,))

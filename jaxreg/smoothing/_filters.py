@@ -146,7 +146,9 @@ def sums(gaps: Array, w: Array, y: Array, q: Array) -> tuple[Array, Array]:
         surprise = row[1] * (row[2] * arrived.d - arrived.value) ** 2, arrived.d * seen.d
         return [*(part * shrink for part in (*seen, unit)), *surprise]
 
-    def step(both: list[Array], row: list[Array]) -> tuple[list[Array], None]:
+    def step(stacked: Array, row: list[Array]) -> tuple[Array, None]:
+        # One array for the whole state makes a step a few kernels, not one for each part.
+        both = list(stacked)
         # Rescaling a step late keeps the division out of the other updates.
         fn = functools.partial(advance, row, 1 / both[8])
         (*state, top, bottom), (*slope, d_top, d_bottom) = jax.jvp(
@@ -155,9 +157,9 @@ def sums(gaps: Array, w: Array, y: Array, q: Array) -> tuple[Array, Array]:
         # P grows by top / bottom. Written out, that and its derivative take one division.
         inverse = divide(1, bottom)
         rss = both[18] + (top + d_top - top * inverse * d_bottom) * inverse
-        return [*state, *slope, rss], None
+        return jnp.stack([*state, *slope, rss]), None
 
     shape, q = q.shape, q.ravel()
     rows = [column.reshape(len(column), -1) for column in (gaps, w, y)]
-    end, _ = loops.scan(step, [jnp.full_like(q, i == 8) for i in range(19)], rows)
+    end, _ = loops.scan(step, jnp.stack([jnp.full_like(q, i == 8) for i in range(19)]), rows)
     return end[18].reshape(shape), (2 + end[12] / end[3]).reshape(shape)
