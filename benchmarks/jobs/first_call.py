@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import jaxreg
-from benchmarks.harness import job
+from benchmarks.harness import job, timed
 
 
 def calls(n, k):
@@ -45,4 +45,6 @@ def calls(n, k):
 def first_call(run):
     for name, call in calls(100, 4).items():
         jax.clear_caches()
-        run.ours(name, call)
+        first = timed(call)[1]
+        later, cores = np.median([timed(call)[1:] for _ in range(5)], axis=0).tolist()
+        run.record(name, later, cores, compiling=first - later)
