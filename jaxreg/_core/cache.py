@@ -9,8 +9,6 @@ from typing import Any
 
 import jax
 
-from jaxreg._core.tracing import plain_call
-
 
 class Recent:
     """The values of the keys that were asked for last."""
@@ -53,7 +51,7 @@ def caches() -> Caches:
     They are the result of a trace, so JAX keeps one for each combination of the settings that
     affect tracing, and drops them with its own.
     """
-    return _new_caches() if plain_call() else _new_caches.eval_shape()
+    return _new_caches.eval_shape()
 
 
 @jax.jit

@@ -1,7 +1,7 @@
 """A kernel's plain call: NumPy runs its trace until compiling it would have paid, then XLA.
 
-Both forms are kept on disk. Which one runs follows from the work counted in this process alone,
-so a program gives the same digits whether or not they were found there.
+Both forms are kept on disk. Which one runs follows from counted work, never from a clock, so a
+program that is run again gives the same digits.
 """
 
 import dataclasses
@@ -26,6 +26,8 @@ COMPILE_SECONDS = 1.5e-3
 _RESULT_SECONDS = 5e-5
 """What it takes to hand one array to JAX."""
 _NUMBERS = (bool, int, float)
+_HOST = (np.ndarray, np.generic, *_NUMBERS)
+_FOREIGN = "<foreign>"
 
 
 def is_ordinary(leaves: list) -> bool:
@@ -36,9 +38,6 @@ def is_ordinary(leaves: list) -> bool:
     return jax.sharding.get_abstract_mesh().empty and all(
         x.sharding == first if isinstance(x, jax.Array) else isinstance(x, _HOST) for x in leaves
     )
-
-
-_HOST = (np.ndarray, np.generic, *_NUMBERS)
 
 
 @functools.cache
@@ -151,9 +150,6 @@ def _translated(traced: jax.stages.Traced) -> _OnHost:
     dtypes = [aval.dtype if isinstance(aval.dtype, np.dtype) else None for aval in closed.in_avals]
     weak = [aval.weak_type and not aval.shape for aval in closed.out_avals]
     return _OnHost(host.translate(closed), dtypes, jax.tree.structure(traced.out_info), weak)
-
-
-_FOREIGN = "<foreign>"
 
 
 def _describe(value: Any) -> str:

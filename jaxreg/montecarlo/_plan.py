@@ -107,7 +107,7 @@ def make_plan(program: Program, count: int, options: Options, plain: bool) -> Pl
     per_thread = -(-count // (chunk * len(devices) * threads))
     wanted = min(max(-(-per_thread // _BLOCKS), _BLOCK_WORK // (peak * chunk)), per_thread)
     # Few sizes keep recompilation rare, while a short run still moves little padding.
-    most = min(most, 4 ** math.ceil(math.log(wanted, 4)))
+    most = min(most, 4 ** math.ceil(math.log(max(wanted, 4), 4)))
     mesh = Mesh(np.array(devices), (AXIS,))
     return Plan(chunk, chunk * most, chunk * min(most, wanted), mesh, threads, peak * chunk)
 

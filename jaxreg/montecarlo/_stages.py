@@ -97,6 +97,7 @@ def _cut(program: Program) -> Stages | None:
         if not needed.isdisjoint(eqn.outvars):
             needed.update(_variables(eqn.invars))
 
+    # The equations that no replicate affects, then those of the three stages.
     parts: list[list[core.JaxprEqn]] = [[], [], [], []]
     for eqn in whole.eqns:
         if late.isdisjoint(eqn.outvars):

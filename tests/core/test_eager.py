@@ -10,7 +10,7 @@ import pytest
 
 import jaxreg
 from jaxreg import checks
-from jaxreg._core import cache, eager, padding, scoped
+from jaxreg._core import eager, padding
 from tests.compilations import compilations
 from tests.contract.case import regression
 from tests.processes import child_environment
@@ -59,7 +59,6 @@ def assert_same(actual, expected):
 def _by_numpy(monkeypatch):
     monkeypatch.setattr(eager, "SMALL", 2**17)
     jax.clear_caches()
-    scoped(cache.caches)()  # The caches themselves come from an empty compiled function.
 
 
 def test_padding_changes_no_field_and_one_row_fewer_traces_nothing(monkeypatch):
