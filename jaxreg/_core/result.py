@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxreg._core.pytrees import register
 from jaxreg._core.scope import scoped
 from jaxreg._core.status import ADVICE, Status, has
 from jaxreg._core.types import Array
@@ -68,7 +69,7 @@ class Result:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)(cls)
-        jax.tree_util.register_dataclass(cls)
+        register(cls)
         for name, member in list(vars(cls).items()):
             if isinstance(member, property) and member.fget:
                 setattr(cls, name, property(scoped(member.fget)))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxreg._core import Array, as_setting
+from jaxreg._core.pytrees import register
 
 
 @dataclass_transform(frozen_default=True)
@@ -30,7 +31,7 @@ class Loss:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True)(cls)
-        jax.tree_util.register_dataclass(cls)
+        register(cls)
 
     def rho(self, u: Array) -> Array:
         """Return the loss, which is 0 at 0."""

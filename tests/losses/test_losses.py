@@ -59,3 +59,11 @@ def test_other_losses_match_their_formulas(loss, rho, weight_at_zero):
 def test_bad_losses_are_named(loss, message):
     with pytest.raises(ValueError, match=message):
         jaxreg.m_estimate(U, U, loss)
+
+
+def test_losses_of_different_kinds_never_share_a_structure():
+    """If they did, jit could answer for one with the code that it compiled for another."""
+    structure = jax.tree.structure
+    assert structure(losses.Absolute()) != structure(losses.Squared())
+    assert structure(losses.Huber(1.0)) != structure(losses.Bisquare(1.0))
+    assert structure(losses.Huber(1.0)) == structure(losses.Huber(2.0))
