@@ -134,7 +134,7 @@ def _by_xla(ins: list[Type], out: Type | None, primitive: Any, params: dict[str,
     def on_host(x: Any) -> Any:
         return x if is_key(x) else np.asarray(x)
 
-    bind = functools.partial(primitive.bind, **params)
+    bind: Operation = functools.partial(primitive.bind, **params)
     # Outside jit, JAX compiles each of the operations behind a random draw by itself.
     bind = jax.jit(bind) if primitive.name == "random_bits" else bind
 
