@@ -123,9 +123,17 @@ def chart(results):
     figure.savefig(DOCS / "images" / "benchmarks.png", dpi=120)
 
 
+def fill(name, tables):
+    """Put each table between its two marks in a page of the docs."""
+    page = (DOCS / name).read_text(encoding="utf-8")
+    for mark, table in tables.items():
+        pattern = f"(<!-- {mark} -->\n).*?(<!-- end -->)"
+        page = re.sub(pattern, lambda m, table=table: f"{m[1]}{table}\n{m[2]}", page, flags=re.S)
+    (DOCS / name).write_text(page, encoding="utf-8")
+
+
 def main(path):
     results = json.loads(pathlib.Path(path).read_text())
-    page = (DOCS / "benchmarks.md").read_text(encoding="utf-8")
     grids = {"sur-grid": [], "qr": [], "first-call": [], "study": [], "analysis": []}
     rest = []
     for job, records in results.items():
@@ -138,10 +146,7 @@ def main(path):
         "sur-grid": by_size(grids["sur-grid"], r", (?P<row>G=\d+ k=\d+) M=(?P<M>\d+)", "{}"),
         "qr": by_size(grids["qr"], r", (?P<M>\d+) x (?P<row>\d+)", "k={}"),
     }
-    for name, table in tables.items():
-        pattern = f"(<!-- {name} -->\n).*?(<!-- end -->)"
-        page = re.sub(pattern, lambda m, table=table: f"{m[1]}{table}\n{m[2]}", page, flags=re.S)
-    (DOCS / "benchmarks.md").write_text(page, encoding="utf-8")
+    fill("benchmarks.md", tables)
     chart(results)
 
 

@@ -1,9 +1,10 @@
-"""Tail probabilities and quantiles of the t, F and chi-square distributions.
+"""Tail probabilities and quantiles of the normal, t, F and chi-square distributions.
 
-All three are cases of z = ln F, whose density is log-concave and can be written about its
+The last three are cases of z = ln F, whose density is log-concave and can be written about its
 mode without cancellation. A tail is a fixed quadrature of that density, so float32 stays
-accurate at any degrees of freedom and every argument is differentiable. Arguments broadcast;
-degrees of freedom may be fractional or infinite, and give NaN unless positive.
+accurate at any degrees of freedom and every argument is differentiable. The t tail, which a batch
+needs by the million, has a cheaper series. Arguments broadcast; degrees of freedom may be
+fractional or infinite, and give NaN unless positive.
 """
 
 import math
@@ -24,6 +25,17 @@ _GRID = np.arange(-3.5, 5.5, _STEP)
 _NODES = np.exp(_GRID - np.exp(-_GRID))
 _WEIGHTS = _STEP * _NODES * (1 + np.exp(-_GRID))
 _INFINITE_DF = 1e24
+_RAISE = 12
+_SINH = (
+    -0.020833333333333332,
+    0.000390625,
+    -7.879670965608466e-06,
+    1.6967665791721782e-07,
+    -3.805064191721906e-09,
+    8.748377596315407e-11,
+    -2.044523359411974e-12,
+)
+"""The coefficients of z**2, z**4, ... in the series of sqrt((z / 2) / sinh(z / 2))."""
 
 
 @kernel()
@@ -82,13 +94,40 @@ def chi2_ppf(p: ArrayLike, df: ArrayLike) -> Array:
 
 @kernel()
 def t_sf(x: ArrayLike, df: ArrayLike) -> Array:
-    """Return P(T > x)."""
-    x, df = _floats(x, df)
-    # Squaring would lose the derivative at 0, where the tail is linear to rounding.
-    small = jnp.abs(x) < epsilon(x) ** 0.5
-    half = f_sf(jnp.where(small, 1, x) ** 2, 1, df) / 2
-    linear = 0.5 - x * _t_density_at_zero(df)
-    return jnp.where(small & (df > 0), linear, jnp.where(x > 0, half, 1 - half))
+    """Return P(T > x), which is half the incomplete beta function I(df / 2, 1 / 2) at exp(-z).
+
+    Here ``z = ln(1 + x**2 / df)``. A recurrence raises the first parameter to where the expansion
+    in incomplete gamma functions of DiDonato and Morris (1992) is exact to rounding. All terms
+    of the recurrence are positive, and a batch shares those that depend on ``df`` alone.
+    """
+    dtype = _floats(x, df)[0].dtype
+    x, df = jnp.asarray(x).astype(dtype), jnp.asarray(df).astype(dtype)
+    a = jnp.where(df > 0, jnp.minimum(df, _INFINITE_DF), 2) / 2
+    size = jnp.where(jnp.isinf(x), 1, jnp.where(x < 0, -x, x)) * lax.rsqrt(2 * a)
+    # Squaring would lose the derivative at 0, and overflow far out.
+    near, far = size < epsilon(x), size > 1 / epsilon(x)
+    middle = jnp.where(near, 1, size)
+    z = jnp.log1p(jnp.where(far, middle, middle * middle)) * jnp.where(far, 2, 1).astype(dtype)
+    root_z, z = jnp.where(near, size, jnp.sqrt(z)), jnp.where(near, jnp.minimum(size, 1) ** 2, z)
+    rate, decay = a + (_RAISE - 0.25), jnp.exp(-z)
+
+    # Each gamma function is held over its power of the rate. The series is 1 at z = 0.
+    gamma, full = lax.erfc(jnp.sqrt(rate) * root_z), jnp.ones_like(a)
+    power = root_z * jnp.exp(-rate * z) * lax.rsqrt(math.pi * rate)
+    series, whole, inverse = gamma, full, 1 / rate
+    for j in range(2 * len(_SINH)):
+        shrink = (j + 0.5) * inverse
+        gamma, full, power = shrink * gamma + power, shrink * full, power * z
+        if j % 2:
+            series, whole = series + _SINH[j // 2] * gamma, whole + _SINH[j // 2] * full
+
+    inverse_beta, steps = jnp.sqrt(rate / math.pi), jnp.zeros_like(z)
+    for j in reversed(range(_RAISE)):
+        term = inverse_beta / (a + (j + 0.5))
+        inverse_beta, steps = term * (a + j), steps * decay + term
+    sine = jnp.where(far, 1, size * jnp.exp(-z / 2))
+    half = jnp.where(jnp.isinf(x), 0, (series + steps * sine * jnp.exp(-a * z)) / (2 * whole))
+    return jnp.where(df > 0, jnp.where(x < 0, 1 - half, half), jnp.nan)
 
 
 @kernel()
@@ -97,6 +136,28 @@ def t_isf(q: ArrayLike, df: ArrayLike) -> Array:
     q, df = _floats(q, df)
     size = jnp.exp(_log_quantile(2 * jnp.minimum(q, 1 - q), jnp.ones_like(df), df) / 2)
     return jnp.where(q > 0.5, -size, size)
+
+
+def normal_cdf(x: Array) -> Array:
+    """Return P(Z <= x). JAX's, like its quantile and ln Gamma, reads bits as no TPU can."""
+    return lax.erfc(x * -(0.5**0.5)) / 2
+
+
+@kernel()
+def normal_ppf(p: ArrayLike) -> Array:
+    """Return the x with P(Z <= x) = p: Abramowitz and Stegun's 26.2.23, then Halley's steps."""
+    (p,) = _floats(p)
+    inside = (p > 0) & (p < 1)
+    tail = jnp.where(inside, jnp.where(p > 0.5, 1 - p, p), 0.5)
+    t = jnp.sqrt(-2 * jnp.log(tail))
+    top, bottom = 2.515517 + t * (0.802853 + t * 0.010328), 1.432788 + t * (0.189269 + t * 0.001308)
+    x = top / (1 + t * bottom) - t
+    for _ in range(2):
+        step = (normal_cdf(x) / tail - 1) * jnp.exp((x - t) * (x + t) / 2) * math.sqrt(2 * math.pi)
+        x -= step / (1 + x * step / 2)
+    edge = jnp.where(p == 0, -jnp.inf, jnp.where(p == 1, jnp.inf, jnp.nan))
+    x -= lax.stop_gradient(jnp.where(p == 0.5, x, 0))
+    return jnp.where(inside, jnp.where(p > 0.5, -x, x), edge)
 
 
 def _floats(*values: ArrayLike) -> list[Array]:
@@ -123,24 +184,19 @@ def _excess(u: Array) -> Array:
 
 
 def _stirling(x: Array) -> Array:
-    """Return ln Gamma(x) less Stirling's approximation."""
-    large = x > 12
-    r, s = 1 / jnp.where(large, x, 12), jnp.where(large, 12, x)
+    """Return ln Gamma(x) less Stirling's approximation, by its series at x + 12."""
+    steps = x[None] + np.arange(12, dtype=x.dtype).reshape((-1,) + (1,) * x.ndim)
+    small = x < 12
+    r = 1 / jnp.where(small, x + 12, x)
     r2 = r * r
     series = r * (1 / 12 - r2 * (1 / 360 - r2 * (1 / 1260 - r2 * (1 / 1680 - r2 / 1188))))
-    direct = lax.lgamma(s) - (s - 0.5) * jnp.log(s) + s - 0.5 * math.log(2 * math.pi)
-    return jnp.where(large, series, direct)
+    return series + jnp.where(small, jnp.sum((steps + 0.5) * jnp.log1p(1 / steps) - 1, axis=0), 0)
 
 
 def _log_peak(a: Array, b: Array) -> Array:
     """Return the log density of ln F at its mode, 0."""
     both, first, second = _stirling(jnp.stack([a + b, a, b]))
     return 0.5 * jnp.log(a * (b / (a + b)) / (2 * math.pi)) + both - first - second
-
-
-def _t_density_at_zero(df: Array) -> Array:
-    a, b, _ = _halves(jnp.ones_like(df), df)
-    return jnp.exp(_log_peak(a, b) + (a + b) * jnp.log1p(a / b))
 
 
 def _drop(z: Array, a: Array, b: Array) -> Array:

@@ -6,6 +6,7 @@ program that is run again gives the same digits.
 
 import dataclasses
 import functools
+import math
 import pathlib
 import threading
 import types
@@ -18,9 +19,12 @@ import numpy as np
 from jaxreg._core import disk, host
 from jaxreg._core.cache import caches
 from jaxreg._core.platform import compiler_options, on_cpu
+from jaxreg._core.transfer import first_device, to_device
 
 SMALL = 2**17
 """The most entries of the arguments for which NumPy is tried."""
+_LARGE = 2**18
+"""The entries of an array above which a copy of it is worth avoiding."""
 COMPILE_SECONDS = 1.5e-3
 """What XLA takes to compile one step of a routine."""
 _RESULT_SECONDS = 5e-5
@@ -34,15 +38,10 @@ def is_ordinary(leaves: list) -> bool:
     """Tell whether arrays and settings leave a call on the first device, and under ``jit``."""
     if jax.config.jax_disable_jit or jax.config.jax_default_device is not None:
         return False
-    first = _first_device()
+    first = first_device()
     return jax.sharding.get_abstract_mesh().empty and all(
         x.sharding == first if isinstance(x, jax.Array) else isinstance(x, _HOST) for x in leaves
     )
-
-
-@functools.cache
-def _first_device() -> jax.sharding.Sharding:
-    return jax.sharding.make_single_device_sharding(jax.local_devices()[0])
 
 
 def call(fn: Callable[..., Any], statics: dict[str, Any], arguments: dict[str, Any]) -> Any:
@@ -86,15 +85,28 @@ class _OnHost:
         return self.tree.unflatten([x.item() if weak else x for x, weak in pairs])
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Argument:
+    """Stands in a result for an argument that is returned as it is, which XLA would copy."""
+
+    place: int
+
+
 class _Kernel:
     """One kernel for one type of arguments."""
 
     def __init__(self, fn: Any, statics: dict[str, Any], tree: Any, kinds: tuple) -> None:
-        self.jitted = jax.jit(
-            functools.wraps(fn, ("__name__",), ())(
-                lambda *leaves: fn(**tree.unflatten(leaves), **statics)
-            )
-        )
+        @functools.wraps(fn, ("__name__",), ())
+        def flat(*leaves: Any) -> Any:
+            places = {id(leaves[i]): _Argument(i) for i in self.large}
+            result = fn(**tree.unflatten(leaves), **statics)
+            return jax.tree.map(lambda x: places.get(id(x), x), result) if places else result
+
+        self.large = [
+            i for i, kind in enumerate(kinds) if type(kind) is tuple and math.prod(kind[0]) > _LARGE
+        ]
+        self.jitted = jax.jit(flat)
         self.name = _describe((fn, statics, tree)), kinds
         self.lock = threading.Lock()
         self.on_host: _OnHost | None = None
@@ -102,6 +114,16 @@ class _Kernel:
         self.compiled: jax.stages.Compiled | None = None
 
     def __call__(self, leaves: list) -> Any:
+        if not self.large:
+            return self._run(leaves)
+        leaves = [to_device(x) if i in self.large else x for i, x in enumerate(leaves)]
+        return jax.tree.map(
+            lambda x: leaves[x.place] if isinstance(x, _Argument) else x,
+            self._run(leaves),
+            is_leaf=lambda x: isinstance(x, _Argument),
+        )
+
+    def _run(self, leaves: list) -> Any:
         if self.compiled is None:
             with self.lock:
                 if self.compiled is None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxreg._core.masking import divide, keep, root
+from jaxreg._core.masking import divide, finite_rows, keep, root
 from jaxreg._core.precision import epsilon
 from jaxreg._core.types import Mask, Matrix, Scalar, Vector
 
@@ -16,7 +16,7 @@ def row_fields(
 
     ``residuals`` and ``fitted`` are those of the cleaned data; by default they add up to it.
     """
-    known, observed = jnp.all(jnp.isfinite(X), axis=1), jnp.isfinite(y)
+    known, observed = finite_rows(X), jnp.isfinite(y)
     fitted = jnp.where(observed, y, 0) - residuals if fitted is None else fitted
     fitted, residuals = keep(known, fitted), keep(known & observed, residuals)
     return {"X": X, "y": y, "weights": weights, "fitted": fitted, "residuals": residuals}

@@ -11,10 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxreg._core.compilation import kernel
 from jaxreg._core.conversion import as_numeric, place, same_rows
+from jaxreg._core.masking import finite_rows
 from jaxreg._core.precision import warn_if_truncated
 from jaxreg._core.status import Status, flag
 from jaxreg._core.tracing import plain_call
+from jaxreg._core.transfer import on_host
 from jaxreg._core.types import Array, Data, Matrix, Scalar, Vector
 
 
@@ -48,7 +51,11 @@ def as_rows(
         if len(array) != n:
             raise ValueError(f"{name} has {len(array)} rows but {first} has {n}; they must match.")
     if plain_call():
-        _check_rows(arrays, np.asarray(w), binary)
+        # Data on a device are checked there, and fetched only for the message of an error.
+        if all(map(on_host, [w, *arrays.values()])):
+            _check_rows(arrays, np.asarray(w), binary)
+        elif _invalid(list(arrays.values()), w, binary):
+            _check_rows(_fetched(arrays), _fetched(w), binary)
         return list(arrays.values()), w  # type: ignore[return-value]
     if binary:
         w = jnp.where((w == 0) | (w == 1), w, jnp.nan)  # type: ignore[assignment]
@@ -79,9 +86,8 @@ def clean(
     invalid = ~jnp.all(usable)
     cleaned = []
     for array in arrays:
-        finite = jnp.isfinite(array)
-        invalid |= jnp.any(~finite & jnp.expand_dims(w > 0, range(1, array.ndim)))
-        cleaned.append(jnp.where(finite, array, 0))
+        invalid |= jnp.any(~finite_rows(array) & (w > 0))
+        cleaned.append(jnp.where(jnp.isfinite(array), array, 0))
     for value in jax.tree.leaves(settings):
         invalid |= jnp.any(jnp.isnan(value))
     status = flag(invalid, Status.INVALID_INPUT) | flag(~jnp.any(w > 0), Status.TOO_FEW_ROWS)
@@ -119,6 +125,20 @@ def _shaped(name: str, array: Any, ndim: int | None) -> Any:
     wanted = {1: "(n,)", 2: "(n, k) or (n,)"}.get(ndim, f"of {ndim} dimensions")
     hint = " To fit many data sets, use jaxreg.batch." if array.ndim > ndim else ""
     raise ValueError(f"{name} must have shape {wanted}, but has shape {array.shape}.{hint}")
+
+
+@kernel("binary")
+def _invalid(arrays: list[Array], w: Vector, binary: bool) -> Scalar:
+    return (clean(w, *arrays)[2] != 0) | (binary & jnp.any((w != 0) & (w != 1)))
+
+
+def _fetched(tree: Any) -> Any:
+    def fetch(x: Any) -> np.ndarray:
+        if isinstance(x, jax.Array) and not x.is_fully_addressable:
+            x = jax.device_put(x, jax.NamedSharding(x.sharding.mesh, jax.P()))  # type: ignore[attr-defined]
+        return np.asarray(x)
+
+    return jax.tree.map(fetch, tree)
 
 
 def _check_rows(arrays: dict[str, Any], w: np.ndarray, binary: bool) -> None:

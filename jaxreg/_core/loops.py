@@ -49,6 +49,24 @@ def scan(
     return lax.scan(cast, vary(start, axes), rows, **options)
 
 
+def prefixes(combine: Callable[[T, T], T], elements: T) -> T:
+    """Do as ``lax.associative_scan``, in a loop of log2(n) steps that compiles ``combine`` once.
+
+    This is the doubling scheme of Hillis and Steele, whose n log n work suits an accelerator.
+    """
+    n = len(jax.tree.leaves(elements)[0])
+    index = jnp.arange(n, dtype=jnp.int32)
+
+    def double(partial: T, distance: Array) -> tuple[T, None]:
+        def update(new: Array, old: Array) -> Array:
+            return jnp.where(jnp.expand_dims(index >= distance, range(1, new.ndim)), new, old)
+
+        earlier = jax.tree.map(lambda a: jnp.roll(a, distance, axis=0), partial)
+        return jax.tree.map(update, combine(earlier, partial), partial), None
+
+    return scan(double, elements, 1 << jnp.arange(max(n - 1, 1).bit_length(), dtype=jnp.int32))[0]
+
+
 def switch(index: Array, branches: Sequence[Callable[[], T]]) -> T:
     """Do as ``lax.switch``."""
     axes = _axes(lambda: (index, [branch() for branch in branches]))

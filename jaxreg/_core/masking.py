@@ -14,6 +14,14 @@ def keep(defined: ArrayLike, values: Array) -> Array:
     return jnp.where(mask.reshape(mask.shape + (1,) * (values.ndim - mask.ndim)), values, jnp.nan)
 
 
+def finite_rows(array: Array) -> Array:
+    """Mark the entries of the first axis that hold only finite numbers."""
+    if array.ndim == 2 and array.size > 2**20:
+        # A mean is finite just if its terms are, and needs no mask as large as the array.
+        return jnp.isfinite(array @ jnp.full_like(array[0], 0.5 / array.shape[1]))
+    return jnp.all(jnp.isfinite(array), axis=tuple(range(1, array.ndim)))
+
+
 def draw_by_row(sampler: Callable[..., Array], key: Array, used: Array) -> Array:
     """Return one float32 draw for each row, by its place among the rows in use.
 

@@ -6,6 +6,7 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxreg._core import loops
+from jaxreg._core.platform import cpu_or
 from jaxreg._core.scope import scoped
 from jaxreg._core.sums import fold, padded
 from jaxreg._core.types import Array
@@ -67,7 +68,7 @@ def _attach_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
 
 
 def to_keys(x: Array) -> Array:
-    """Return integers that are in the same order as the floats ``x``."""
+    """Return integers that are in the same order as the floats ``x``; only for a CPU."""
     return _flip(lax.bitcast_convert_type(x, jnp.int64 if x.dtype.itemsize == 8 else jnp.int32))
 
 
@@ -82,19 +83,24 @@ def _flip(bits: Array) -> Array:
 
 @jax.jit
 def _select(x: Array, k: Array) -> Array:
-    """Bisect on counts, because XLA's CPU sort is many times slower."""
-    keys = to_keys(x)
-    return _bisect(padded(keys, jnp.iinfo(keys.dtype).max), k)
+    return cpu_or(_bisect, _by_sorting, x, k.astype(jnp.int32))
 
 
-def _bisect(keys: Array, k: Array) -> Array:
-    """Keep count(keys <= low) < k <= count(keys <= high), and halve that bracket.
+def _by_sorting(x: Array, k: Array) -> Array:
+    place = jnp.broadcast_to(jnp.clip(k, 1, len(x)) - 1, x.shape[1:])
+    ordered = lax.sort(x, dimension=0, is_stable=False)
+    return jnp.where(k > len(x), jnp.inf, jnp.take_along_axis(ordered, place[None], axis=0)[0])
 
-    The search ends once the answer is the next value on either side of the last cut, or the
-    bracket cannot be split.
+
+def _bisect(x: Array, k: Array) -> Array:
+    """Keep count(x <= low) < k <= count(x <= high), and halve that bracket.
+
+    XLA's CPU sort is many times slower. The search ends once the answer is the next value on
+    either side of the last cut, or the bracket cannot be split.
     """
+    keys = to_keys(x)
     largest = jnp.iinfo(keys.dtype).max
-    infinity = to_keys(jnp.full((), jnp.inf, _from_keys(keys[0]).dtype))
+    keys, infinity = padded(keys, largest), to_keys(jnp.full((), jnp.inf, x.dtype))
 
     def least(values: Array) -> Array:
         return jnp.min(fold(jnp.minimum, values), axis=0)

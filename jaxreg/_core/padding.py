@@ -11,6 +11,7 @@ from jax import lax
 
 from jaxreg._core.result import Result
 from jaxreg._core.tracing import plain_call
+from jaxreg._core.transfer import on_host
 
 Change: TypeAlias = Callable[[Any, str, float], Any]
 
@@ -59,6 +60,8 @@ def padded_call(call: Callable[[dict[str, Any]], Any], arguments: dict[str, Any]
     n, width = len(arrays[0]), max(max(x.shape[1:], default=1) for x in arrays)
     # Methods take other routes when there are no more rows than coefficients.
     if n <= width + 1 or n * width > _MOST_ENTRIES:
+        return call(arguments)
+    if plain_call() and not all(map(on_host, arrays)):
         return call(arguments)
     alike = None if plain_call() else _ALIKE.get()
     if alike is not None and n in alike.sizes:

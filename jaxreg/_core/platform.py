@@ -2,17 +2,32 @@
 
 import functools
 import os
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 from jax import lax
 
+from jaxreg._core.sharding import alike
 from jaxreg._core.types import Array
+
+T = TypeVar("T")
 
 
 def on_cpu() -> bool:
     """Tell whether to trace for a CPU. Either answer gives the same results on any device."""
     return jax.default_backend() == "cpu"
+
+
+def cpu_or(tuned: Callable[..., T], general: Callable[..., T], *arrays: Any) -> T:
+    """Return ``tuned(*arrays)`` on a CPU, and ``general(*arrays)`` on any other device.
+
+    Unlike ``on_cpu`` this holds in a program that a CPU exports, so ``tuned`` may use what
+    other devices refuse, such as the bits of a float64.
+    """
+    if not on_cpu():
+        return general(*arrays)
+    return lax.platform_dependent(*alike(arrays), cpu=tuned, default=general)
 
 
 def cores() -> int:

@@ -7,7 +7,6 @@ eigenvalues are 2 - 2 cos(pi j / n) for j = 0 ... n - 1.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
 
 from jaxreg._core import (
     Array,
@@ -27,6 +26,8 @@ from jaxreg._core import (
     root,
     static,
 )
+from jaxreg._core.distributions import normal_cdf, normal_ppf
+from jaxreg._core.platform import on_cpu
 from jaxreg.checks._auxiliary import weighted_basis
 from jaxreg.checks._check import ALTERNATIVES, Alternative, Check, conclude, scaled_residuals, tail
 from jaxreg.checks._quadratic_form import chance_negative
@@ -110,7 +111,7 @@ def _durbin_watson(
         spectrum = jnp.where(used, side * (_eigenvalues(n, len(e)) - d), 0)
         small = chance_negative(lambda s: _log_det(side * s, d, q, used, fit.aliased), spectrum, df)
     else:
-        small = ndtr(-jnp.abs(divide(d - mean, root(variance))))
+        small = normal_cdf(-jnp.abs(divide(d - mean, root(variance))))
     below, above = jnp.where(d < mean, small, 1 - small), jnp.where(d < mean, 1 - small, small)
     sign = {"greater": "positively ", "less": "negatively ", "two-sided": ""}[alternative]
     check = DurbinWatsonCheck(
@@ -185,7 +186,10 @@ def _log_det(s: Array, d: Scalar, q: Matrix, used: Mask, aliased: Mask) -> Array
     unit = jnp.broadcast_to(jnp.diag(aliased).astype(kind)[..., None], (p, p, len(s)))
     start = (zero, jnp.zeros((p, len(s)), kind), zero), unit
     rows = (neighbours - d).astype(kind), q.astype(kind), used, has_next
-    if p > _NARROW:
+    if not on_cpu():
+        total, gram = _eliminate_in_parallel(s, *rows)
+        gram += unit
+    elif p > _NARROW:
         (*_, total), gram = loops.scan(add_block, start, jax.tree.map(in_blocks, rows))[0]
     else:
         (*_, total), gram = loops.scan(add_row, start, rows)[0]
@@ -195,6 +199,36 @@ def _log_det(s: Array, d: Scalar, q: Matrix, used: Mask, aliased: Mask) -> Array
         return gram - row[:, None] * (row / pivot[None])[None], jnp.log(pivot)
 
     return total + jnp.sum(loops.scan(eliminate_column, gram, jnp.arange(p))[1], axis=0)
+
+
+def _eliminate_in_parallel(
+    s: Array, diagonal: Array, q: Array, used: Mask, linked: Mask
+) -> tuple[Array, Array]:
+    """Return log det D and q' inv(D) q from the same elimination, in O(log n) steps.
+
+    Each row's factor is a ratio of linear functions of the last, and its solution is linear in
+    the last. Maps of either kind compose.
+    """
+    main = jnp.where(used[:, None], 1 - 2 * s * diagonal[:, None], 1)
+    beside = jnp.where(used[:, None], -2 * s, 0)
+    top = jnp.stack([jnp.zeros_like(main), jnp.where(linked[:, None], 2 * s, 0)], axis=1)
+
+    def rescaled(maps: Array) -> Array:
+        return maps / maps[:, 1:, 1:]
+
+    def compose(first: Array, second: Array) -> Array:
+        return rescaled(jnp.sum(second[:, :, :, None] * first[:, None], axis=2))
+
+    def substitute(first: tuple, second: tuple) -> tuple[Array, Array]:
+        return second[0] * first[0], second[0] * first[1] + second[1]
+
+    maps = rescaled(jnp.stack([top, jnp.stack([beside, main], axis=1)], axis=1))
+    factors = jnp.pad(loops.prefixes(compose, maps)[:-1, 0, 1], ((1, 0), (0, 0)))
+    pivots = main + beside * factors
+    coordinates = jnp.broadcast_to(q[..., None], (*q.shape, len(s)))
+    solved = loops.prefixes(substitute, (-factors[:, None], coordinates))[1]
+    gram = jnp.einsum("ris,rjs->ijs", solved, solved / pivots[:, None])
+    return jnp.sum(jnp.log(pivots), axis=0), gram
 
 
 @kernel("intercept", "capacity", "exact")
@@ -210,7 +244,7 @@ def _bounds(
         mean = jnp.mean(eigenvalues, where=kept)
         sd = jnp.sqrt(2 * jnp.var(eigenvalues, where=kept) / (df + 2))
         if not exact:
-            return mean + sd * ndtri(level)
+            return mean + sd * normal_ppf(level)
 
         def halve(bracket: Matrix, _: None) -> tuple[Matrix, None]:
             d = jnp.mean(bracket[:, 0])

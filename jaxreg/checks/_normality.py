@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
 
 from jaxreg._core import (
     Data,
@@ -18,6 +17,7 @@ from jaxreg._core import (
     method,
     root,
 )
+from jaxreg._core.distributions import normal_cdf, normal_ppf
 from jaxreg.checks._check import (
     Check,
     Residuals,
@@ -89,7 +89,7 @@ def _royston_weights(n: Scalar, capacity: int) -> Vector:
     """Return the weights of the n sorted values, of norm 1, and then zeros."""
     rank = jnp.arange(1, capacity + 1, dtype=n.dtype)
     depth = jnp.minimum(rank, n + 1 - rank)
-    scores = jnp.where(depth > 0, -ndtri(jnp.maximum(depth - 0.375, 0.5) / (n + 0.25)), 0)
+    scores = jnp.where(depth > 0, -normal_ppf(jnp.maximum(depth - 0.375, 0.5) / (n + 0.25)), 0)
     scores = scores / jnp.linalg.norm(scores)
     shift = jnp.where(depth == 1, _polynomial(_LARGEST, n**-0.5), _polynomial(_SECOND, n**-0.5))
     outer = ((depth == 1) & (n > 3)) | ((depth == 2) & (n > 5))
@@ -108,7 +108,7 @@ def _royston_pvalue(gap: Scalar, n: Scalar) -> Scalar:
     large = y - _polynomial(_LARGE_MEAN, jnp.log(n))
     large = large * jnp.exp(-_polynomial(_LARGE_LOG_SD, jnp.log(n)))
     three = jnp.maximum(1 - 6 / np.pi * jnp.arcsin(root(jnp.minimum(gap, 0.5))), 0)
-    return jnp.where(n == 3, three, ndtr(-jnp.where(n <= 11, small, large)))
+    return jnp.where(n == 3, three, normal_cdf(-jnp.where(n <= 11, small, large)))
 
 
 @kernel(rows="source")

@@ -4,9 +4,9 @@ from typing import Literal
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
 
 from jaxreg._core import Matrix, Scalar, Vector, as_choice, as_count, kernel, loops
+from jaxreg._core.distributions import normal_ppf
 
 Scores = Literal["blom", "tukey", "exact", "half"]
 
@@ -32,14 +32,14 @@ def normal_scores(n: int, kind: Scores = "blom") -> Vector:
 def _scores(n: int, kind: Scores) -> Vector:
     i = jnp.arange(1, n + 1, dtype=float)
     if kind == "half":
-        return -ndtri((n - i + 0.625) / (2 * n + 0.5))
+        return -normal_ppf((n - i + 0.625) / (2 * n + 0.5))
     # Working from the nearer end keeps the scores symmetric, and the upper ones accurate.
     depth = jnp.minimum(i, n + 1 - i)
     if kind == "exact":
         lower = _expected(depth, n + 1 - depth)
     else:
         offset = 3 / 8 if kind == "blom" else 1 / 3
-        lower = ndtri((depth - offset) / (n + 1 - 2 * offset))
+        lower = normal_ppf((depth - offset) / (n + 1 - 2 * offset))
     return jnp.where(2 * i == n + 1, 0, lower * jnp.sign(n + 1 - 2 * i))
 
 
@@ -51,7 +51,7 @@ def _expected(a: Vector, b: Vector) -> Vector:
         shift = 2 * sd * jnp.sinh(u)
         weight = jnp.cosh(u) * jnp.exp(a * shift - (a + b) * jnp.log1p(share * jnp.expm1(shift)))
         z = mode + shift
-        quantile = -jnp.sign(z) * ndtri(jax.nn.sigmoid(-jnp.abs(z)))
+        quantile = -jnp.sign(z) * normal_ppf(jax.nn.sigmoid(-jnp.abs(z)))
         return sums + jnp.stack([weight * quantile, weight]), None
 
     total, mass = loops.scan(add, jnp.zeros((2, len(a)), a.dtype), jnp.linspace(-3.6, 3.6, 97))[0]

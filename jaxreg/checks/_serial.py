@@ -4,7 +4,6 @@ from typing import Literal
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import ndtr
 
 from jaxreg._core import (
     Data,
@@ -21,7 +20,7 @@ from jaxreg._core import (
     method,
     root,
 )
-from jaxreg._core.distributions import chi2_sf
+from jaxreg._core.distributions import chi2_sf, normal_cdf
 from jaxreg.checks._auxiliary import regress, weighted_basis
 from jaxreg.checks._check import (
     ALTERNATIVES,
@@ -167,7 +166,9 @@ def _runs(source: Residuals, key: Vector | None, alternative: Alternative) -> Ru
         negative=counts[1],
         mean=mean,
         variance=variance,
-        normal_pvalue=keep(pairs > 0, tail(alternative, less=ndtr(z[0]), greater=ndtr(z[1]))),
+        normal_pvalue=keep(
+            pairs > 0, tail(alternative, less=normal_cdf(z[0]), greater=normal_cdf(z[1]))
+        ),
         name="Runs test",
         alternative=f"the signs of the residuals form {few[alternative]} runs",
         _needs="residuals of both signs",

@@ -23,6 +23,8 @@ from jaxreg._core import (
 from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measure
 from jaxreg.diagnostics._limits import linear_limits, mad_limits
 from jaxreg.penalized._ridge import RidgeFit
+from jaxreg.penalized._ridge_solve import solve
+from jaxreg.penalized._shared import Form, center
 
 
 class RidgeInfluence(Influence):
@@ -94,7 +96,13 @@ def _(fit: RidgeFit, exact: bool) -> RidgeInfluence:
 @kernel(rows="fit")
 def _influence(fit: RidgeFit) -> RidgeInfluence:
     (residuals,), w, _ = clean(fit.weights, fit.residuals)
-    u, h, s, used = fit._u, fit.leverage, fit.scale, w > 0
+    data = center(fit.X, fit.y, fit.weights, Form(fit.intercept, fit.standardize))[0]
+    solved = solve(data, jnp.where(jnp.isnan(fit.penalty), 1, fit.penalty), fit.intercept)
+    # How the coefficients move with each weighted response.
+    direction = solved.direction / data.x_scale[None]
+    if fit.intercept:
+        direction = jnp.column_stack([divide(1, jnp.sum(w)) - direction @ data.x_mean, direction])
+    u, h, s, used = solved.u, fit.leverage, fit.scale, w > 0
     rows = jnp.sum(used, dtype=jnp.int32)
     deletable = used & (h < 1)
     scaled = ~has(fit.status, Status.EXACT_FIT) & (s > 0)
@@ -115,8 +123,8 @@ def _influence(fit: RidgeFit) -> RidgeInfluence:
     studentized = deletable & scaled & (df > epsilon(e) ** 0.5)
     s_deleted = root(rss / jnp.where(studentized, df, 1))
 
-    dfbeta = fit._direction * (w * residuals / room)[:, None]
-    unit_stderr = root(w @ fit._direction**2)
+    dfbeta = direction * (w * residuals / room)[:, None]
+    unit_stderr = root(w @ direction**2)
     result = RidgeInfluence(
         leverage=h,
         standardized=keep(used & scaled, divide(e, s)),

@@ -1,6 +1,7 @@
 """The weighted orthonormal basis of a design: the factorisation behind every linear fit."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -28,14 +29,18 @@ from jaxreg._core import (
 from jaxreg._core.branching import only_if
 from jaxreg._core.lanes import in_chunks
 from jaxreg._core.platform import materialize
+from jaxreg._core.shortcuts import differentiated_as
 from jaxreg._core.sums import inner_products
 from jaxreg.linalg import _lapack as lapack
-from jaxreg.linalg._small import inverse_factor
+from jaxreg.linalg._small import diagonal, inverse_factor
+from jaxreg.linalg._tall import Tall, is_tall, times_upper
 
 _NARROW, _SHORT = 8, 2048
 """Up to these numbers of columns and rows, fused vector code is faster than LAPACK."""
 _CACHED = 2**14
 """The entries of designs that a CPU factorises side by side within its cache."""
+_NEARLY_ORTHOGONAL = 4
+"""A bound on the variance inflation factors."""
 
 
 class Basis(Result):
@@ -85,9 +90,12 @@ class Basis(Result):
 
 @scoped
 def orthonormalize(X: Matrix, w: Vector, intercept: bool) -> Basis:
-    """Factorise finite regressors ``X`` (n, k) under weights ``w`` (n,), in O(n p^2)."""
+    """Factorise finite regressors ``X`` (n, k) under weights ``w`` (n,), in O(n p^2).
+
+    If ``is_tall(X)``, what is not finite counts as 0, which spares the caller a copy.
+    """
     u, t, center, norms, offset = _factor(intercept, X, w)
-    aliased = jnp.diagonal(t) == 0
+    aliased = diagonal(t) == 0
     # Rows of t grow with their column's dependence on the others, which estimates the condition.
     # Centring cannot bring back the digits that a large offset took from the stored data.
     growth, eps = jnp.max(jnp.abs(lax.stop_gradient(t)), axis=1, initial=0), epsilon(X)
@@ -99,22 +107,37 @@ def orthonormalize(X: Matrix, w: Vector, intercept: bool) -> Basis:
 @scoped
 def least_squares(basis: Basis, X: Matrix, y: Vector, w: Vector) -> tuple[Vector, Vector, Scalar]:
     """Return the coefficients, the residuals, and whether those are mere rounding error."""
-    columns, u = _columns(X, basis.center, basis.intercept), basis.u.T
+    u = basis.u.T
+
+    def project(v: Vector) -> Vector:
+        # XLA would copy u to transpose it; a tall one is stored by rows, others by columns.
+        return (w * v) @ basis.u if is_tall(X) else u @ (w * v)
+
     # A slope that misses a round number by its last bit would round alike in every row of
     # whole-numbered data, where no refinement could see it. Fewer bits hit it or miss it clearly.
     info = jnp.finfo(y.dtype)
-    coef = lax.reduce_precision(
-        lax.stop_gradient(basis.t @ (u @ (w * y))), info.nexp, info.nmant - 4
-    )
+    coef = lax.reduce_precision(lax.stop_gradient(basis.t @ project(y)), info.nexp, info.nmant - 4)
     # One step of refinement makes the error proportional to the residuals instead of to y.
     # The intercept comes off last, since added to larger terms it too would round alike.
     first = int(basis.intercept)
-    residuals = y - combine(coef[first:], columns[first:]) - jnp.sum(coef[:first])
-    correction = u @ (w * residuals)
-    residuals = residuals - combine(correction, u)
-    noise = epsilon(y) * (jnp.abs(y) + combine(jnp.abs(coef), jnp.abs(columns)))
+    product, terms = (_times_in_blocks if is_tall(X) else _times)(X, basis.center, coef[first:])
+    residuals = y - product - jnp.sum(coef[:first])
+    correction = project(residuals)
+    residuals = residuals - (basis.u @ correction if is_tall(X) else combine(correction, u))
+    noise = epsilon(y) * (jnp.abs(y) + terms + jnp.sum(jnp.abs(coef[:first])))
     exact = (w * residuals) @ residuals <= w @ noise**2
     return basis.uncenter(coef) + basis.uncenter(basis.t @ correction), residuals, exact
+
+
+def _times(X: Matrix, center: Vector, slopes: Vector) -> tuple[Vector, Vector]:
+    """Return ``(X - center) @ slopes``, and the sum of the sizes of its terms."""
+    columns = _columns(X, center, False)
+    return combine(slopes, columns), combine(jnp.abs(slopes), jnp.abs(columns))
+
+
+@differentiated_as(lambda X, *rest: _times(jnp.where(jnp.isfinite(X), X, 0), *rest))
+def _times_in_blocks(X: Matrix, center: Vector, slopes: Vector) -> tuple[Vector, Vector]:
+    return Tall(X, center, False).times(slopes)
 
 
 def combine(factors: Array, columns: Matrix) -> Array:
@@ -145,6 +168,9 @@ def _center(columns: Matrix, w: Vector) -> Vector:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _factor(intercept: bool, X: Matrix, w: Vector) -> tuple[Array, ...]:
     """Return u as (p, n), t, the centre, the columns' norms, and what centring took of those."""
+    if is_tall(X):
+        u, *rest = in_chunks(functools.partial(_factor_in_blocks, intercept), 1)(X, w)
+        return u.T, *rest
     most = max(_CACHED // max(X.size, 1), 32)
     return in_chunks(functools.partial(_center_and_factor, intercept), most)(X, w)
 
@@ -152,23 +178,55 @@ def _factor(intercept: bool, X: Matrix, w: Vector) -> tuple[Array, ...]:
 @functools.partial(jax.jit, static_argnums=0)
 def _center_and_factor(intercept: bool, X: Matrix, w: Vector) -> tuple[Array, ...]:
     center = _center(X.T, w) if intercept else jnp.zeros_like(X[0])
-    offset = jnp.pad(jnp.abs(center) * jnp.sqrt(jnp.sum(w)), (int(intercept), 0))
     columns = materialize(_columns(X, center, intercept))
-    eps, gram = epsilon(w), inner_products(w[None] * columns, columns)
-    squares, t = jnp.diagonal(gram), inverse_factor(gram).T
-    # The Gram matrix squares the condition, which the Newton step below makes good only while
-    # every variance inflation factor is modest, and no column is near its own rounding.
+    gram = inner_products(w[None] * columns, columns)
+    t, norms, offset = _triangle(gram, lambda: columns, w, center)
+    u = combine(t.T, columns)
+    # u is orthonormal only to condition * eps; one Newton step restores the rest.
+    step = _newton_step(inner_products(w[None] * u, u), t)
+    return u - combine(step.T, u), t - combine(t, step), center, norms, offset
+
+
+def _factor_in_blocks(intercept: bool, X: Matrix, w: Vector) -> tuple[Array, ...]:
+    """Do the same with no array as large as X but u, which is (n, p)."""
+    design = Tall.centered(X, w, intercept)
+    gram = design.gram(w)
+    t, norms, offset = _triangle(gram, lambda: design.rows(X).T, w, design.center)
+
+    # Nearly orthogonal columns lose no more to the Gram matrix than the step would to its own.
+    needed = ~jnp.all(jnp.sum(t * t, axis=1) * norms * norms < _NEARLY_ORTHOGONAL)
+    step = only_if(needed, lambda: _newton_step(design.gram(w, t), t), jnp.zeros_like(t))
+
+    def coordinates(block: Matrix) -> tuple[Matrix, None]:
+        u = jnp.hstack(times_upper(block, t))
+        return only_if(needed, lambda: u - u @ step, u), None
+
+    return (
+        design.map(coordinates)[0],
+        only_if(needed, lambda: t - t @ step, t),
+        design.center,
+        norms,
+        offset,
+    )
+
+
+def _triangle(
+    gram: Matrix, columns: Callable[[], Matrix], w: Vector, center: Vector
+) -> tuple[Matrix, Vector, Vector]:
+    """Return a first t, the columns' norms, and what centring took of those."""
+    offset = jnp.pad(jnp.abs(center) * jnp.sqrt(jnp.sum(w)), (len(gram) - len(center), 0))
+    eps, squares, t = epsilon(w), diagonal(gram), inverse_factor(gram).T
+    # The Gram matrix squares the condition, which a Newton step makes good only while every
+    # variance inflation factor is modest, and no column is near its own rounding.
     spread = jnp.sum(t * t, axis=1)
     safe = (spread * squares < eps**-0.25) & (spread * (eps * offset) ** 2 < 1e-4)
     safe &= squares > float(jnp.finfo(w.dtype).tiny) ** 0.5
-    t, norms = only_if(
-        ~jnp.all(safe), lambda: _reveal_rank(columns, w, offset), (t, jnp.sqrt(squares))
-    )
-    u = combine(t.T, columns)
-    # u is orthonormal only to condition * eps; one Newton step restores the rest.
-    unit = jnp.diag(jnp.diagonal(t) != 0).astype(u.dtype)
-    step = _half_upper(inner_products(w[None] * u, u) - unit)
-    return u - combine(step.T, u), t - combine(t, step), center, norms, offset
+    quick = t, jnp.sqrt(squares)
+    return *only_if(~jnp.all(safe), lambda: _reveal_rank(columns(), w, offset), quick), offset
+
+
+def _newton_step(gram: Matrix, t: Matrix) -> Matrix:
+    return _half_upper(gram - jnp.diag(diagonal(t) != 0).astype(t.dtype))
 
 
 def _reveal_rank(columns: Matrix, w: Vector, offset: Vector) -> tuple[Matrix, Vector]:

@@ -53,8 +53,13 @@ def triangle(a: Matrix) -> Matrix:
 @_one_at_a_time
 def svd(a: Matrix) -> tuple[Matrix, Vector, Matrix]:
     """Return the thin U, the singular values and V'."""
-    u, s, vt = jnp.linalg.svd(a, full_matrices=False)
-    return u, s, vt
+    if a.shape[0] < a.shape[1]:
+        v, s, ut = svd(a.T)
+        return ut.T, s, v.T
+    # CUDA's batched routine forms the whole square U, which a QR keeps small.
+    q, r = jnp.linalg.qr(a)
+    u, s, vt = jnp.linalg.svd(r)
+    return jnp.matmul(q, u, precision="highest"), s, vt
 
 
 @_one_at_a_time

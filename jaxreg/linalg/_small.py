@@ -2,7 +2,8 @@
 
 Problems lie side by side on the trailing axes, so each step is one vector operation over all
 of them; ``vmap`` over a single problem is laid out the same way. The elimination is a loop,
-which keeps the compiled code the same size for any p.
+which keeps the compiled code the same size for any p. An accelerator, where each step of a loop
+is a launch, makes one batched library call instead.
 
 ``pivots`` are the squares of the Cholesky factor's diagonal, and carry no derivative. A
 variable that depends on earlier ones to rounding has pivot 0 and is left out: its part of the
@@ -17,8 +18,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxreg._core import Array, epsilon, loops, scoped
+from jaxreg._core.branching import only_if
 from jaxreg._core.lanes import batch_last
-from jaxreg._core.platform import materialize
+from jaxreg._core.platform import materialize, on_cpu
 from jaxreg.linalg import _lapack as lapack
 
 _NARROW = 16
@@ -28,13 +30,13 @@ _NARROW = 16
 @jax.custom_jvp
 def solve_positive(a: Array, b: Array) -> tuple[Array, Array]:
     """Return ``x`` with ``a x = b``, and the pivots; ``a`` is (p, p, ...), the rest (p, ...)."""
-    return _in_lanes(_gauss_jordan, a, b)
+    return _in_lanes(_gauss_jordan, a, b) if on_cpu() else _by_cholesky(a, b)
 
 
 @jax.custom_jvp
 def invert_positive(a: Array) -> tuple[Array, Array]:
     """Return the inverse of ``a`` (p, p, ...), and the pivots (p, ...)."""
-    return _in_lanes(_gauss_jordan, a)
+    return _in_lanes(_gauss_jordan, a) if on_cpu() else _by_cholesky(a)
 
 
 def inverse_factor(a: Array) -> Array:
@@ -43,7 +45,7 @@ def inverse_factor(a: Array) -> Array:
     It is not finite unless ``a`` is definite. Unlike the whole inverse, it solves equations with
     small residuals.
     """
-    if len(a) <= _NARROW:
+    if len(a) <= _NARROW and on_cpu():
         return _in_lanes(_eliminate, a)
     if a.ndim > 2:
         return jax.vmap(inverse_factor, -1, -1)(a)
@@ -92,7 +94,8 @@ def _indices(a: Array) -> tuple[Array, Array]:
     return rows[:, None], columns[None]
 
 
-def _diagonal(a: Array) -> Array:
+def diagonal(a: Array) -> Array:
+    """Return the (p, ...) diagonal of ``a`` (p, p, ...), by a slice."""
     p = len(a)
     return a.reshape(p * p, *a.shape[2:])[:: p + 1]
 
@@ -101,7 +104,7 @@ def _gauss_jordan(a: Array, b: Array | None = None) -> tuple[Array, Array]:
     """Reduce ``[a b]``, or else invert in place; a definite matrix needs no row exchanges."""
     table = a if b is None else jnp.concatenate([a, b[:, None]], axis=1)
     rows, columns = _indices(table)
-    floor = 32 * epsilon(a) * _diagonal(a)
+    floor = 32 * epsilon(a) * diagonal(a)
 
     def step(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         table, pivots = state
@@ -117,6 +120,21 @@ def _gauss_jordan(a: Array, b: Array | None = None) -> tuple[Array, Array]:
     return table if b is None else table[:, -1], pivots
 
 
+def _by_cholesky(a: Array, b: Array | None = None) -> tuple[Array, Array]:
+    """Do as ``_gauss_jordan``, which only a batch with a dependent variable needs."""
+    rows, columns = _indices(a)
+    used = diagonal(a) != 0
+    both = used[:, None] & used[None]
+    factor = jnp.where(both, inverse_factor(jnp.where(both, a, rows == columns)), 0)
+    pivots = jnp.where(used, diagonal(factor) ** -2, 0)
+    regular = jnp.all(~used | (pivots > 32 * epsilon(a) * diagonal(a)))
+    if b is None:
+        found = jnp.einsum("ki...,kj...->ij...", factor, factor, precision="highest")
+    else:
+        found = jnp.sum(factor * jnp.sum(factor * b[None], axis=1)[:, None], axis=0)
+    return only_if(~regular, lambda: _gauss_jordan(a, b), (found, pivots))
+
+
 def _eliminate(a: Array) -> Array:
     """Clear the lower triangle, keeping the inverse factor in the entries that are cleared."""
     rows, columns = _indices(a)
@@ -126,4 +144,4 @@ def _eliminate(a: Array) -> Array:
         return jnp.where((rows > j) & (columns == j), -share, table - share * table[j][None])
 
     table = loops.fori_loop(0, len(a) - 1, clear, a)
-    return jnp.where(rows > columns, table, rows == columns) * lax.rsqrt(_diagonal(table))[:, None]
+    return jnp.where(rows > columns, table, rows == columns) * lax.rsqrt(diagonal(table))[:, None]

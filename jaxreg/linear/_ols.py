@@ -34,6 +34,7 @@ from jaxreg._core import (
     total_squares,
 )
 from jaxreg.linalg._basis import Basis, combine, least_squares, orthonormalize
+from jaxreg.linalg._tall import is_tall
 
 CovType = Literal["classical", "HC0", "HC1", "HC2", "HC3"]
 
@@ -140,13 +141,13 @@ def leverages(basis: Basis, w: Vector) -> tuple[Vector, Mask]:
 @kernel("intercept", "cov_type", rows="X y weights")
 def _ols(X: Matrix, y: Vector, weights: Vector, intercept: bool, cov_type: CovType) -> OLSFit:
     (finite,), w, _ = clean(weights, X)
-    return _fit(orthonormalize(finite, w, intercept), X, y, weights, cov_type)
+    return _fit(orthonormalize(X if is_tall(X) else finite, w, intercept), X, y, weights, cov_type)
 
 
 @scoped
 def _fit(basis: Basis, raw_X: Matrix, raw_y: Vector, weights: Vector, cov_type: CovType) -> OLSFit:
     (X, y), w, status = clean(weights, raw_X, raw_y)
-    coef, e, exact = least_squares(basis, X, y, w)
+    coef, e, exact = least_squares(basis, raw_X if is_tall(X) else X, y, w)
     n = jnp.sum(w > 0, dtype=jnp.int32)
     df_resid = n - basis.rank
     df, count = df_resid.astype(y.dtype), n.astype(y.dtype)

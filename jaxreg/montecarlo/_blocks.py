@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -10,12 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_single_device_sharding
+from jax.sharding import Mesh, PartitionSpec
 
 from jaxreg._core.keys import from_raw, is_key, raw
 from jaxreg._core.memory import SMALL, require_memory
+from jaxreg._core.transfer import aligned_empty
 from jaxreg.montecarlo._executable import Executable, call
-from jaxreg.montecarlo._plan import AXIS, Plan
+from jaxreg.montecarlo._placement import layout, put
+from jaxreg.montecarlo._plan import Plan
 from jaxreg.montecarlo._program import Program, type_of
 from jaxreg.montecarlo._threads import in_order
 from jaxreg.montecarlo._traced import spread
@@ -26,14 +27,6 @@ T = TypeVar("T")
 def restore(arrays: Iterable[Any], like: Iterable[Any]) -> list:
     """Undo ``raw``, given the jaxpr variables that the arrays stand for."""
     return [from_raw(x, var.aval) for x, var in zip(arrays, like, strict=True)]
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Allocate a host array that XLA's CPU backend can adopt without a copy."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + 64, np.uint8)
-    skip = -memory.ctypes.data % 64
-    return memory[skip : skip + size].view(dtype).reshape(shape)
 
 
 class Blocks:
@@ -50,10 +43,7 @@ class Blocks:
     ) -> None:
         self.program, self.plan, self.home, self.progress = program, plan, home, progress
         self.mapped = [np.asarray(raw(x)) for x in mapped]
-        self.rows: Sharding = NamedSharding(plan.mesh, PartitionSpec(AXIS))
-        self.everywhere: Sharding = NamedSharding(plan.mesh, PartitionSpec())
-        if plan.mesh.size == 1:
-            self.rows = self.everywhere = make_single_device_sharding(plan.mesh.devices[0])
+        self.rows, self.everywhere = layout(plan.mesh, plan.mesh.size), layout(plan.mesh)
         self.x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
         key = "blocks", plan.chunk, plan.capacity, plan.mesh, home
         with jax.set_mesh(home) if home else contextlib.nullcontext():
@@ -120,9 +110,7 @@ class Blocks:
     def _replicate(self, x: Any) -> Any:
         if self.home or (isinstance(x, jax.Array) and x.sharding == self.everywhere):
             return x
-        if self.everywhere.is_fully_addressable:
-            return jax.device_put(x, self.everywhere)
-        return jax.make_array_from_callback(x.shape, self.everywhere, lambda _: np.asarray(x))
+        return put(x, self.everywhere)
 
     def _own(self, start: int, stop: int) -> list:
         """Return each device's range of replicates and its window on every mapped array."""

@@ -57,8 +57,10 @@ def call(
 ) -> Any:
     """Return ``fn(*args)``, compiled once for a program, which fixes the types of ``args``."""
     if plain_call() and is_ordinary(jax.tree.leaves(args)):
-        lower = functools.partial(Executable, jax.jit(fn), args, True, program.optimize)
-        return program.memo((name, "stored"), lower).get(progress)(*args)
+        stored = program.memo(
+            (name, "stored"), lambda: Executable(jax.jit(fn), args, True, program.optimize)
+        )
+        return stored.get(progress)(*args)
     return program.memo(name, lambda: compiled(fn))(*args)
 
 

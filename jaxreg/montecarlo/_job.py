@@ -8,16 +8,17 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import Mesh, Sharding
 
 from jaxreg._core import as_count, plain_call
 from jaxreg._core.cache import Recent, caches
-from jaxreg._core.keys import from_raw, raw
 from jaxreg._core.memory import SMALL, require_memory
 from jaxreg._core.sharding import in_shard_map, mesh_of
 from jaxreg._core.tracing import record_status
+from jaxreg._core.transfer import on_host
 from jaxreg.montecarlo._blocks import Blocks, restore
 from jaxreg.montecarlo._flags import INCLUDED, count_flags, warn_of_flags
+from jaxreg.montecarlo._placement import layout, mesh_of_data, put, result_layout
 from jaxreg.montecarlo._plan import AXIS, Options, Plan, plan_for
 from jaxreg.montecarlo._program import Program, abstract, size_of, trace
 from jaxreg.montecarlo._progress import progress_bar
@@ -48,7 +49,7 @@ class Job:
     """``count`` replicates of a traced program, with their inputs.
 
     ``home`` is the mesh, if any, to which the arrays that the function closes over tie it. Each
-    of its devices then runs every replicate.
+    of its devices then runs every replicate. ``results`` is the sharding of the stacked outputs.
     """
 
     program: Program
@@ -58,6 +59,7 @@ class Job:
     shared: list
     progress: bool | None
     home: Mesh | None
+    results: Sharding | None = None
 
     def stack(self) -> tuple[Any, Any]:
         """Return the outputs of all replicates, stacked on a new first axis, and their statuses."""
@@ -65,13 +67,30 @@ class Job:
         self.require_room()
         one_call = count <= plan.chunk and plan.mesh.size == 1 and not (self.progress or self.home)
         one_call = one_call and plan.mesh.devices[0] == jax.local_devices()[0] and plan.peak < SMALL
-        if one_call or not plain_call():
+        if plain_call() and not self.home and not all(map(on_host, self.mapped)):
+            return self._stack_in_place()
+        if (one_call and self.results is None) or not plain_call():
             *outputs, statuses = run_traced(
                 program, plan, count, self.mapped, self.shared, self.progress
             )
             return program.tree.unflatten(outputs), statuses
         self.fill()
         return self.to_result(self.outputs[:-1]), self.outputs[-1]
+
+    def _stack_in_place(self) -> tuple[Any, Any]:
+        """Run data that lie on devices in one call, so that they never pass through the host."""
+        mesh, count = self.plan.mesh, self.count
+        mapped = [put(x, layout(mesh, count)) for x in self.mapped]
+        shared = [
+            put(x, layout(mesh)) if isinstance(x, jax.Array) and x.committed else x
+            for x in self.shared
+        ]
+        *outputs, statuses = run_traced(
+            self.program, self.plan, count, mapped, shared, self.progress
+        )
+        if self.results is not None:
+            outputs = [put(x, self.results) for x in outputs]
+        return self.program.tree.unflatten(outputs), put(statuses, layout(mesh))
 
     def fill(self) -> None:
         """Run every replicate into ``outputs``."""
@@ -111,7 +130,10 @@ class Job:
 
     def to_result(self, outputs: list[np.ndarray]) -> Any:
         """Put stacked host arrays back in the function's own structure."""
-        arrays = jax.device_put(outputs, may_alias=True)
+        if self.results is None:
+            arrays = jax.device_put(outputs, may_alias=True)
+        else:
+            arrays = [put(x, self.results) for x in outputs]
         return self.program.tree.unflatten(restore(arrays, self.program.outputs))
 
 
@@ -155,7 +177,12 @@ def make_job(
     """
     if not callable(fn):
         raise ValueError(f"fn must be a function; got {type(fn).__name__}.")
-    leaves, tree = jax.tree.flatten(jax.tree.map(_whole, arguments))
+    leaves, tree = jax.tree.flatten(arguments)
+    plain = plain_call()
+    if not plain:
+        leaves = list(map(_whole, leaves))
+    elif options.mesh is None:
+        options = dataclasses.replace(options, mesh=mesh_of_data(leaves))
     roles = [
         "own" if axis is not None else "shared" if _is_dynamic(leaf) else "static"
         for leaf, axis in zip(leaves, axes or [None] * len(leaves), strict=True)
@@ -174,7 +201,6 @@ def make_job(
 
     own_types = [jax.ShapeDtypeStruct((), np.int32), *(abstract(jax.typeof(x), 1) for x in mapped)]
     shared_types = [abstract(jax.typeof(x), 0) for x in shared]
-    plain = plain_call()
     spread = not plain and options.mesh is not None and options.mesh.size > 1
     typed = tuple((type(value), value) for value in statics)
     key = plain, tree, tuple(roles), typed, *own_types, *shared_types
@@ -187,11 +213,16 @@ def make_job(
     constants = [*constants, *program.constants]
     # What the function closes over may lie on a mesh, which is then part of the trace's types.
     bound = next((x for x in constants if not mesh_of(x).empty), None)
+    results = result_layout(options.mesh, mapped, count) if plain else None
     if bound is not None and not in_shard_map():
         options = dataclasses.replace(options, mesh=Mesh(jax.local_devices()[:1], (AXIS,)))
     home = bound.sharding.mesh if plain and bound is not None else None
     plan = plan_for(program, count, options, plain)
-    return Job(program, plan, count, mapped, [*shared, *constants], options.progress, home)
+    if plain:
+        place = layout(home or plan.mesh)
+        shared = [x if on_host(x) else put(x, place) for x in shared]
+    shared = [*shared, *constants]
+    return Job(program, plan, count, mapped, shared, options.progress, home, results)
 
 
 def _any_tracer(values: list) -> bool:
@@ -202,8 +233,6 @@ def _whole(leaf: Any) -> Any:
     """Undo the user's sharding, which is not by replicates as the plan needs it."""
     if not isinstance(leaf, jax.Array) or mesh_of(leaf).empty:
         return leaf
-    if plain_call():
-        return from_raw(np.asarray(raw(leaf)), leaf)
     mesh = mesh_of(leaf)
     return jax.reshard(leaf, jax.NamedSharding(mesh, jax.P())) if mesh.explicit_axes else leaf
 

@@ -18,20 +18,25 @@ def run_traced(
 ) -> list:
     """Return the stacked outputs of ``count`` replicates."""
     chunk, devices = plan.chunk, plan.mesh.size
-    steps = -(-count // (chunk * devices))
+    each = -(-count // devices)
+    steps = -(-each // chunk)
+
+    def lengthened(x: Any, size: int) -> Any:
+        """Repeat the last replicate, which is valid input."""
+        return (
+            x if len(x) == size else x[jnp.minimum(jnp.arange(size, dtype=jnp.int32), len(x) - 1)]
+        )
 
     def on_device(own: list, prepared: list) -> list:
         if steps == 1:
             return program.chunk(own, prepared)
         # Recomputing in reverse mode keeps a gradient's memory to one chunk too.
         one = jax.checkpoint(lambda own: program.chunk(own, prepared), prevent_cse=False)
-        outputs = lax.map(one, [x.reshape(steps, chunk, *x.shape[1:]) for x in own])
-        return [x.reshape(steps * chunk, *x.shape[2:]) for x in outputs]
+        chunks = [lengthened(x, steps * chunk).reshape(steps, chunk, *x.shape[1:]) for x in own]
+        return [x.reshape(steps * chunk, *x.shape[2:])[:each] for x in lax.map(one, chunks)]
 
     def whole(mapped: list, shared: list) -> list:
-        # The last replicate is repeated to fill the last chunk: it is valid input.
-        index = jnp.minimum(jnp.arange(steps * chunk * devices, dtype=jnp.int32), count - 1)
-        own = [index, *(x if len(index) == count else x[index] for x in mapped)]
+        own = [lengthened(x, each * devices) for x in (jnp.arange(count, dtype=jnp.int32), *mapped)]
         run: Any = on_device if devices == 1 else spread(on_device, plan.mesh)
         return [x[:count] for x in run(own, program.prepare(shared))]
 

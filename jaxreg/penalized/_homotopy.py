@@ -184,7 +184,7 @@ def _lasso_homotopy(
     data, status = center(X, y, weights, form)
     problem = set_up(data, form.intercept)
     zeros, zero = jnp.zeros_like(problem.unit), jnp.zeros_like(problem.total)
-    table = jnp.vstack([problem.columns * problem.unit[:, None], problem.y]).T
+    table = jnp.column_stack([problem.design, problem.y])
     table = lapack.triangle(table) if len(table) > table.shape[1] else table
 
     def record(state: tuple[Knot, Knot, Scalar]) -> tuple[Knot, Knot, Scalar]:

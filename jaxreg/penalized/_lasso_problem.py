@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Array, Mask, Matrix, Scalar, Vector, divide, epsilon
+from jaxreg._core import Array, Indices, Mask, Matrix, Scalar, Vector, divide, epsilon
 from jaxreg._core.branching import only_if
 from jaxreg.linalg import _lapack as lapack
 from jaxreg.penalized._shared import Centered
@@ -25,17 +25,18 @@ class Problem(NamedTuple):
     """Data for the solvers, without derivatives.
 
     Attributes:
-        columns, y: X', which is ``(k, n)``, and y: centred, and times the roots of weights
-            that sum to 1.
+        share: the roots of weights that sum to 1.
+        table, y: X' and y, centred, and times ``share``. A wide X is kept as it is, ``(n, k)``.
         unit: one over each column's length, or 0; Z is ``X * unit``, and slopes ``b * unit``.
         moments: ``X'X``, or an empty matrix for wide data, where products with X are cheaper.
         gram: likewise ``Z'Z``.
         cross, total: ``Z'y`` and ``y'y``.
-        curvature: a diagonal that is no less than ``Z'Z``.
+        curvature: a diagonal that is no less than ``Z'Z``; for wide data, only about its size.
         rank: the most columns that the rows could determine.
     """
 
-    columns: Matrix
+    share: Vector
+    table: Matrix
     y: Vector
     unit: Vector
     moments: Matrix
@@ -50,22 +51,32 @@ class Problem(NamedTuple):
         """Whether there is no Gram matrix."""
         return self.gram.size == 0
 
+    @property
+    def design(self) -> Matrix:
+        """``(n, k)`` the matrix Z."""
+        return (self.table * self.share[:, None] if self.wide else self.table.T) * self.unit[None]
+
     def penalties(self, penalty: Scalar, ratio: Scalar) -> tuple[Vector, Vector]:
         """Return ``l1`` and ``l2``."""
         return penalty * ratio * self.unit, penalty * (1 - ratio) * self.unit * self.unit
 
     def fitted(self, b: Array) -> Array:
         """Return ``Z b``, for each row of ``b`` if it has several."""
-        return (b * jnp.broadcast_to(self.unit, b.shape)) @ self.columns
+        slopes = b * jnp.broadcast_to(self.unit, b.shape)
+        return (self.table @ slopes.T).T * self.share if self.wide else slopes @ self.table
+
+    def correlate(self, v: Vector) -> Vector:
+        """Return ``Z'v``."""
+        return ((self.share * v) @ self.table if self.wide else self.table @ v) * self.unit
 
     def times_gram(self, b: Vector) -> Vector:
         """Return ``Z'Z b``."""
-        return (self.columns @ self.fitted(b)) * self.unit if self.wide else product(self.gram, b)
+        return self.correlate(self.fitted(b)) if self.wide else product(self.gram, b)
 
     def descent(self, b: Vector, l2: Vector) -> tuple[Vector, Scalar]:
         """Return minus the smooth part's gradient, and the RSS, from the residuals themselves."""
         residuals = self.y - self.fitted(b)
-        return (self.columns @ residuals) * self.unit - l2 * b, residuals @ residuals
+        return self.correlate(residuals) - l2 * b, residuals @ residuals
 
     def noise(self, b: Vector) -> Scalar:
         """Return the rounding error of a gradient at ``b``."""
@@ -95,42 +106,62 @@ class Problem(NamedTuple):
         eps, count = epsilon(l2), jnp.sum(active, dtype=l2.dtype)
         ridge = 4 * eps * jnp.clip(count, 1, jnp.max(self.curvature))
         if not self.wide:
-            hessian = jnp.where(active[:, None] & active[None], self.gram, 0)
-            hessian += jnp.diag(jnp.where(active, l2 + ridge, 1))
-            factor = lapack.cholesky(hessian)
+            factor = _factorize(self.gram, active, l2 + ridge)
             singular = ~(jnp.min(jnp.diagonal(factor)) ** 2 > 8 * ridge)
             return lambda v: lapack.solve_cholesky(factor, jnp.where(active, v, 0)), singular
 
-        # Work in the span of the n rows; across it the Hessian is diagonal.
-        scale = jnp.where(active, lax.rsqrt(l2 + ridge), 0)
-        q, r = _sparse_qr(self.columns, self.unit * scale)
-        factor = lapack.cholesky(r @ r.T + jnp.eye(len(r), dtype=r.dtype))
+        # A LASSO seldom has many more active columns than there are rows; an elastic net may.
+        chosen, part = self.restrict(active, min(len(self.y) * 5 // 4 + 1, len(active)))
+        many = count > len(chosen)
+        factor = _factorize(part.gram, chosen < len(active), take(l2, chosen) + ridge)
 
         def solve(v: Vector) -> Vector:
-            within = (scale * v) @ q
-            across = scale * v - q @ within
-            # The part within the span is about to shrink a great deal, so none may stay here.
-            return scale * (across + q @ (lapack.solve_cholesky(factor, within) - across @ q))
+            found = lapack.solve_cholesky(factor, take(v, chosen))
+            found = jnp.zeros_like(v).at[chosen].set(found, mode="drop")
+            return only_if(many, lambda: self._solve_in_rows(active, l2 + ridge, v), found)
 
         return solve, jnp.sum(active & (l2 <= ridge)) > self.rank
 
+    def restrict(self, wanted: Mask, size: int) -> tuple[Indices, "Problem"]:
+        """Return the places of the first ``size`` wanted columns, and the problem on those.
 
-def _sparse_qr(columns: Matrix, factors: Vector) -> tuple[Matrix, Matrix]:
-    """Return the QR of ``factors[:, None] * columns``, at the cost of the rows that are not 0."""
-    k, n = columns.shape
+        Spare places are out of range, and their columns 0.
+        """
+        (chosen,) = jnp.nonzero(wanted, size=size, fill_value=len(wanted))
+        columns = (
+            self.table.at[:, chosen].get(mode="fill", fill_value=0).T
+            * take(self.unit, chosen)[:, None]
+        )
+        columns *= self.share[None]
+        gram = columns @ columns.T
+        return chosen, self._replace(
+            table=columns,
+            unit=jnp.ones_like(gram[0]),
+            moments=gram,
+            gram=gram,
+            cross=take(self.cross, chosen),
+            curvature=jnp.maximum(jnp.sum(jnp.abs(gram), axis=1), 1),
+        )
 
-    def whole() -> tuple[Matrix, Matrix]:
-        return lapack.qr(columns * factors[:, None])
+    def _solve_in_rows(self, active: Mask, l2: Vector, v: Vector) -> Vector:
+        """Work in the span of the n rows; across it the Hessian is diagonal."""
+        scale = jnp.where(active, lax.rsqrt(l2), 0)
+        q, r = lapack.qr(self.design.T * scale[:, None])
+        factor = lapack.cholesky(r @ r.T + jnp.eye(len(r), dtype=r.dtype))
+        within = (scale * v) @ q
+        across = scale * v - q @ within
+        # The part within the span is about to shrink a great deal, so none may stay here.
+        return scale * (across + q @ (lapack.solve_cholesky(factor, within) - across @ q))
 
-    # A LASSO seldom has many more active columns than there are rows; an elastic net may.
-    room = n + n // 2
-    if k < 2 * room:
-        return whole()
-    (active,) = jnp.nonzero(factors, size=room, fill_value=k)
-    chosen, factor = (a.at[active].get(mode="fill", fill_value=0) for a in (columns, factors))
-    q, r = lapack.qr(chosen * factor[:, None])
-    few = jnp.zeros_like(columns).at[active].set(q, mode="drop"), r
-    return only_if(jnp.count_nonzero(factors) > room, whole, few)
+
+def take(values: Array, places: Indices) -> Array:
+    """Index the first axis, with 0 for a place that is out of range."""
+    return values.at[places].get(mode="fill", fill_value=0)
+
+
+def _factorize(gram: Matrix, active: Mask, l2: Vector) -> Matrix:
+    hessian = jnp.where(active[:, None] & active[None], gram, 0)
+    return lapack.cholesky(hessian + jnp.diag(jnp.where(active, l2, 1)))
 
 
 def product(symmetric: Matrix, v: Vector) -> Vector:
@@ -149,30 +180,20 @@ def set_up(data: Centered, intercept: bool, moments: Matrix | None = None) -> Pr
     """Set up the problem, in O(n k) if ``moments`` is known."""
     X, y, w = lax.stop_gradient(data[:3])
     share = jnp.sqrt(divide(w, jnp.sum(w)))
-    columns, y = X.T * share[None], share * y
+    y = share * y
     if is_wide(*X.shape):
-        unit = divide(1, jnp.linalg.norm(columns, axis=1))
+        table, unit = X, divide(1, jnp.sqrt(jnp.sum((share[:, None] * X) ** 2, axis=0)))
         moments = gram = jnp.zeros((0, 0), X.dtype)
-        rows = (columns * unit[:, None]).T @ (columns * unit[:, None])
-        bound = jnp.minimum(jnp.linalg.norm(rows), jnp.max(jnp.sum(jnp.abs(rows), axis=1)))
-        curvature = jnp.full_like(unit, bound)
+        curvature = jnp.full_like(unit, len(y))
     else:
-        moments = jnp.einsum("in,jn->ij", columns, columns) if moments is None else moments
+        table = X.T * share[None]
+        moments = jnp.einsum("in,jn->ij", table, table) if moments is None else moments
         unit = divide(1, jnp.sqrt(jnp.diagonal(moments)))
         gram = moments * unit[:, None] * unit[None]
-        curvature = jnp.sum(jnp.abs(gram), axis=1)
+        curvature = jnp.maximum(jnp.sum(jnp.abs(gram), axis=1), 1)
     rank = jnp.sum(w > 0, dtype=jnp.int32) - intercept
-    return Problem(
-        columns,
-        y,
-        unit,
-        moments,
-        gram,
-        (columns @ y) * unit,
-        y @ y,
-        jnp.maximum(curvature, 1),
-        rank,
-    )
+    problem = Problem(share, table, y, unit, moments, gram, unit, y @ y, curvature, rank)
+    return problem._replace(cross=problem.correlate(y))
 
 
 def largest_penalty(data: Centered, ratio: Scalar) -> Scalar:

@@ -2,7 +2,7 @@
 
 Gradient steps are cheap and settle a well-conditioned problem. What they leave, because columns
 are strongly correlated or outnumber the rows, Newton steps on the nonzero coefficients finish.
-Both stop on the duality gap.
+Both stop on the duality gap. On wide data both work on a few columns at a time.
 """
 
 from typing import NamedTuple
@@ -22,11 +22,13 @@ from jaxreg._core import (
     loops,
     order_statistic,
 )
-from jaxreg.penalized._lasso_problem import Problem
+from jaxreg._core.branching import only_if
+from jaxreg.penalized._lasso_problem import Problem, take
 
 _BLOCK = 8
 """Gradient steps between two evaluations of the gap."""
 _GRADIENT_STEPS = 320
+_SETS = 12
 _REFINEMENTS = 8
 
 Limits = tuple[Scalar, Scalar]
@@ -56,7 +58,8 @@ def _solve(
     l1, l2 = problem.penalties(penalty, ratio)
     overflow = ~jnp.isfinite(problem.total + jnp.sum(problem.curvature))
     limits = jnp.where(overflow | jnp.isnan(penalty + ratio + limits[1]), 0, limits[0]), limits[1]
-    b, gap, steps = _accelerate(problem, l1, l2, limits, start)
+    in_sets = problem.wide and len(l1) > max(4 * _set_size(problem), 500)
+    b, gap, steps = (_by_working_sets if in_sets else _accelerate)(problem, l1, l2, limits, start)
     # Without a penalty only a factorisation can tell whether the solution is unique.
     done = (gap <= limits[1]) & ((penalty > 0) | ~jnp.any(b != 0))
     if problem.wide:
@@ -80,6 +83,9 @@ def _accelerate(
     problem: Problem, l1: Vector, l2: Vector, limits: Limits, start: Vector | None
 ) -> tuple[Vector, Scalar, Scalar]:
     """Run FISTA with restarts. The step is known and the gap is the stop, so none is searched."""
+    if problem.wide:
+        rows = problem.design @ problem.design.T
+        bound = jnp.minimum(jnp.linalg.norm(rows), jnp.max(jnp.sum(jnp.abs(rows), axis=1)))
 
     def assess(b: Vector, product: Vector) -> tuple[Vector, Scalar]:
         rss = problem.total - jnp.sum(b * (2 * problem.cross - product))
@@ -90,9 +96,9 @@ def _accelerate(
         (b, ahead, _), (descent, _), steps = state
         # Columns that would not move sit the block out, which lets the others take longer steps.
         moving = (b != 0) | (ahead != 0) | (jnp.abs(descent) > l1)
-        curvature = problem.curvature
-        if not problem.wide:
-            curvature = jnp.maximum(jnp.abs(problem.gram) @ moving.astype(b.dtype), 1)
+        curvature = jnp.maximum(
+            bound if problem.wide else jnp.abs(problem.gram) @ moving.astype(b.dtype), 1
+        )
         step = jnp.where(moving, 1 / curvature, 0)
         threshold, damping = step * l1, 1 / (1 + step * l2)
 
@@ -120,6 +126,62 @@ def _accelerate(
         ((start, start, zero), first, jnp.int32(0)),
     )
     return b, gap, steps
+
+
+def _by_working_sets(
+    problem: Problem, l1: Vector, l2: Vector, limits: Limits, start: Vector | None
+) -> tuple[Vector, Scalar, Scalar]:
+    """Run ``_accelerate`` on the columns in the fit and those nearest to entering, and repeat.
+
+    Only the choice reads all columns, unless the fit comes to have too many for a set.
+    """
+    size = _set_size(problem)
+
+    def assess(b: Vector) -> tuple[Vector, Scalar]:
+        descent, rss = problem.descent(b, l2)
+        return descent, problem.gap(b, descent, rss, l1, l2)
+
+    def one_set(state: _Sets) -> _Sets:
+        slack = jnp.where(state.b == 0, l1 - jnp.abs(state.descent), -jnp.inf)
+        slack = jnp.where(problem.unit > 0, slack, jnp.inf)
+        cut = order_statistic(slack, size + 1)
+        chosen, part = problem.restrict(slack < cut, size)
+        # While columns that would enter are left out, a rough solution is enough to choose again.
+        tol = jnp.where(cut < 0, jnp.minimum(state.gap, 1) / 100, limits[1] / 2)
+        own, *terms = (take(a, chosen) for a in (state.b, l1, l2))
+        own, gap, steps = _accelerate(part, *terms, (limits[0] - state.steps, tol), own)
+        b = jnp.zeros_like(l1).at[chosen].set(own, mode="drop")
+        return _Sets(b, *assess(b), state.steps + steps, state.sets + 1, gap > tol)
+
+    def crowded(b: Vector) -> Scalar:
+        return jnp.sum(b != 0) > 0.9 * size
+
+    def going(state: _Sets) -> Scalar:
+        spare = (state.sets < _SETS) & (state.steps + _BLOCK <= limits[0])
+        return (state.gap > limits[1]) & spare & ~state.stalled & ~crowded(state.b)
+
+    def on_all() -> tuple[Vector, Scalar, Scalar]:
+        b, gap, steps = _accelerate(problem, l1, l2, (limits[0] - end.steps, limits[1]), end.b)
+        return b, gap, end.steps + steps
+
+    start, zero = jnp.zeros_like(l1) if start is None else start, jnp.int32(0)
+    end = loops.while_loop(going, one_set, _Sets(start, *assess(start), zero, zero, zero > 0))
+    return only_if(crowded(end.b) & (end.gap > limits[1]), on_all, (end.b, end.gap, end.steps))
+
+
+def _set_size(problem: Problem) -> int:
+    """A LASSO has at most n columns in the fit, and with many rows seldom half as many."""
+    return max(min(len(problem.y) * 5 // 4, 256), len(problem.y) // 2, 32)
+
+
+class _Sets(NamedTuple):
+    b: Vector
+    descent: Vector
+    gap: Scalar
+    steps: Scalar
+    sets: Scalar
+    stalled: Scalar
+    """Whether gradient steps failed to solve the last set, which calls for Newton's."""
 
 
 class _State(NamedTuple):

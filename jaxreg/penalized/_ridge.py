@@ -14,6 +14,7 @@ from jaxreg._core import (
     Vector,
     as_choice,
     as_setting,
+    clean,
     divide,
     flag,
     kernel,
@@ -24,8 +25,10 @@ from jaxreg._core import (
     seal,
     static,
 )
+from jaxreg.linalg._tall import is_tall
 from jaxreg.penalized._ridge_choice import CRITERIA, choose
-from jaxreg.penalized._ridge_solve import solve
+from jaxreg.penalized._ridge_solve import estimate, row_measures
+from jaxreg.penalized._ridge_tall import estimate_in_blocks
 from jaxreg.penalized._shared import Form, as_data, center, one_of
 
 
@@ -54,8 +57,6 @@ class RidgeFit(LinearFit):
     aliased: Mask
     standardize: bool = static()
     _rule: str = static()
-    _u: Matrix = per_row()
-    _direction: Matrix = per_row()
 
     def _refit(self, y: Vector) -> Self:
         form = Form(self.intercept, self.standardize)
@@ -124,24 +125,25 @@ def ridge(
 
 
 @kernel("rule", "form", rows="X y weights")
-def _ridge(X: Matrix, y: Vector, weights: Vector, value: Scalar, rule: str, form: Form) -> RidgeFit:
-    data, status = center(X, y, weights, form, value)
-    penalty = value = jnp.where(jnp.isnan(value), 1, value)
+def _ridge(X: Matrix, y: Vector, weights: Vector, given: Scalar, rule: str, form: Form) -> RidgeFit:
+    data, status = center(X, y, weights, form, given)
+    penalty = value = jnp.where(jnp.isnan(given), 1, given)
     if rule != "penalty":
         goal = rule
         if rule == "discrepancy":
             goal, value = "max_residual_norm", value * jnp.sqrt(jnp.sum(data.w > 0, dtype=y.dtype))
         penalty, flags = choose(data, goal, value, form.intercept)
         status |= jnp.where(status == 0, flags, 0)
-    fit = solve(data, penalty, form.intercept)
-    measures, direction, aliased = fit.measures, fit.direction / data.x_scale[None], fit.aliased
-    if form.intercept:
-        level = divide(1, jnp.sum(data.w)) - direction @ data.x_mean
-        direction, aliased = jnp.column_stack([level, direction]), jnp.pad(aliased, (1, 0))
+    if is_tall(X) and rule == "penalty":
+        (_, finite), w, status = clean(weights, X, y, settings=given)
+        fit = estimate_in_blocks(X, finite, w, penalty, form)
+    else:
+        fit = estimate(data, penalty, form.intercept)
+    measures = row_measures(fit.residuals, fit.leverage, data.w)
     overflow = ~jnp.isfinite(measures.rss)
     result = RidgeFit(
         **row_fields(X, y, weights, fit.residuals),
-        coef=data.complete(fit.slopes, form.intercept),
+        coef=fit.coef,
         scale=root(divide(measures.rss, measures.df, jnp.nan)),
         status=status,
         intercept=form.intercept,
@@ -151,11 +153,9 @@ def _ridge(X: Matrix, y: Vector, weights: Vector, value: Scalar, rule: str, form
         edf=measures.edf,
         gcv=measures.gcv,
         press=measures.press,
-        aliased=aliased,
+        aliased=fit.aliased,
         standardize=form.standardize,
         _rule=rule,
-        _u=fit.u,
-        _direction=direction,
     )
     flags = (
         fit.status

@@ -90,20 +90,12 @@ def solve(data: Centered, penalty: Scalar, intercept: bool) -> Solved:
     coef, e, _ = least_squares(basis, design, jnp.pad(y, (0, m - first)), weights)
     slopes, e, u, t = coef[first:], e[:n], basis.u[:n], basis.t[first:]
 
-    h = w * jnp.sum(u * u, axis=1)
-    h = jnp.where(h > 1 - epsilon(h) ** 0.75, 1, h)
-    edf = jnp.sum(h)
-    rss, turned = jnp.sum(w * e * e), slopes @ t
-    measures = Measures(
-        rss=rss,
-        square=slopes @ slopes,
-        decline=2 * (penalty * turned) @ turned,
-        edf=edf,
-        df=jnp.sum(jnp.where(w > 0, 1 - h, 0)),
-        press=jnp.where(jnp.any(h == 1), jnp.nan, jnp.sum(w * divide(e, 1 - h) ** 2)),
+    h, turned = unit_leverage(w * jnp.sum(u * u, axis=1)), slopes @ t
+    measures = row_measures(e, h, w)._replace(
+        square=slopes @ slopes, decline=2 * (penalty * turned) @ turned
     )
     noise = epsilon(y) * (jnp.abs(y) + jnp.abs(data.y_mean) + jnp.abs(design[:n]) @ jnp.abs(coef))
-    exact = rss <= jnp.sum(w * noise * noise)
+    exact = measures.rss <= jnp.sum(w * noise * noise)
     direction, aliased = u @ t.T, basis.aliased[first:]
     if span is not None:
         # A change in X also turns the row space. These terms are 0 but for that derivative.
@@ -113,6 +105,42 @@ def solve(data: Centered, penalty: Scalar, intercept: bool) -> Solved:
         direction = direction @ span.T + change - u @ ((w[:, None] * u).T @ change)
         aliased = jnp.zeros(k, bool)
     return Solved(slopes, e, u, direction, h, measures, exact, aliased, basis.status)
+
+
+class Estimate(NamedTuple):
+    """What a ``RidgeFit`` needs of ``Solved``; ``coef`` and ``aliased`` include any intercept."""
+
+    coef: Vector
+    residuals: Vector
+    leverage: Vector
+    exact: Scalar
+    aliased: Mask
+    status: Scalar
+
+
+def estimate(data: Centered, penalty: Scalar, intercept: bool) -> Estimate:
+    """Fit ridge, in the user's units."""
+    fit = solve(data, penalty, intercept)
+    coef, aliased = data.complete(fit.slopes, intercept), jnp.pad(fit.aliased, (int(intercept), 0))
+    return Estimate(coef, fit.residuals, fit.leverage, fit.exact, aliased, fit.status)
+
+
+def unit_leverage(h: Vector) -> Vector:
+    """Make the leverages that are 1 to rounding exactly so."""
+    return jnp.where(h > 1 - epsilon(h) ** 0.75, 1, h)
+
+
+def row_measures(e: Vector, h: Vector, w: Vector) -> Measures:
+    """Return the measures that follow from residuals and leverages; the others are NaN."""
+    rss = jnp.sum(w * e * e)
+    return Measures(
+        rss=rss,
+        square=jnp.full_like(rss, jnp.nan),
+        decline=jnp.full_like(rss, jnp.nan),
+        edf=jnp.sum(h),
+        df=jnp.sum(jnp.where(w > 0, 1 - h, 0)),
+        press=jnp.where(jnp.any(h == 1), jnp.nan, jnp.sum(w * divide(e, 1 - h) ** 2)),
+    )
 
 
 def _row_space(X: Matrix, used: Mask) -> Matrix:

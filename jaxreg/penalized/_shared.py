@@ -62,19 +62,25 @@ def center(
     (y,), w, status = clean(weights, y, settings=settings)
     share, row = divide(w, jnp.sum(w)), jnp.argmax(w)
 
-    def split(values: Array) -> tuple[Array, Array, Scalar]:
-        """Centre along the last axis, where a CPU sums fastest, and tell if all was finite."""
+    def split(values: Array, axis: int = -1) -> tuple[Array, Array, Scalar]:
+        """Centre along the axis of the rows, and tell if all was finite."""
         # Measured from one of its own entries, a constant column is exactly 0.
-        origin = lax.stop_gradient(values[..., row]) * form.intercept
-        values = values - origin[..., None]
-        mean = values @ share
+        origin = lax.stop_gradient(values[row] if axis == 0 else values[..., row]) * form.intercept
+        values = values - jnp.expand_dims(origin, axis)
+        mean = share @ values if axis == 0 else values @ share
         finite = jnp.all(jnp.isfinite(mean))
         mean = mean * form.intercept
-        return jnp.where(finite, values - mean[..., None], 0), origin + mean, finite
+        return jnp.where(finite, values - jnp.expand_dims(mean, axis), 0), origin + mean, finite
 
     # A bad entry in a row that counts shows in its column's mean, which saves a pass over X.
-    columns, x_mean, finite = split(jnp.where(jnp.isfinite(X) | (w > 0)[:, None], X, 0).T)
-    X, (y, y_mean, _) = columns.T, split(y)
+    X = jnp.where(jnp.isfinite(X) | (w > 0)[:, None], X, 0)
+    # A CPU is fastest with the longer axis last.
+    if X.shape[1] > len(X):
+        X, x_mean, finite = split(X, 0)
+    else:
+        columns, x_mean, finite = split(X.T)
+        X = columns.T
+    y, y_mean, _ = split(y)
     status |= flag(~finite, Status.INVALID_INPUT)
     scale = jnp.ones_like(x_mean)
     if form.standardize:

@@ -43,7 +43,7 @@ BandKind = Literal["confidence", "prediction", "bayesian"]
 
 THIN_WINDOW = (
     "a window holds too few distinct x for the degree, so a lower degree was used there, "
-    "or NaN if the window is empty; raise the bandwidth"
+    "or NaN if the window is empty; raise the bandwidth, or bins if they are wider than that"
 )
 
 

@@ -29,7 +29,7 @@ from jaxreg._core import (
 from jaxreg._core.order import order_statistic
 from jaxreg.smoothing._criteria import between
 from jaxreg.smoothing._curve import new_points
-from jaxreg.smoothing._kernels import KERNELS, KernelName, over_blocks, search_plan, weigh
+from jaxreg.smoothing._kernels import KERNELS, KernelName, in_blocks, search_plan, weigh
 from jaxreg.smoothing._local import LocalOperator
 from jaxreg.smoothing._operator import base_fields, finite_x
 from jaxreg.smoothing._search import minimize
@@ -149,7 +149,7 @@ def _sums(name: str, x: Vector, w: Vector, at: Vector, h: Scalar, leave_out: boo
             k = jnp.where(rows[1][:, None] == jnp.arange(len(x))[None], 0, k)
         return k @ w, None
 
-    return over_blocks(block, (at, jnp.arange(len(at))), len(x))[0] / (h * KERNELS[name].area)
+    return in_blocks(block, (at, jnp.arange(len(at))), len(x))[0] / (h * KERNELS[name].area)
 
 
 def _surprise(name: str, t: Scalar, params: tuple) -> Scalar:

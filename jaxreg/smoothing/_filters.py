@@ -15,9 +15,12 @@ import jax.numpy as jnp
 
 from jaxreg._core import Array, Matrix, Scalar, Vector, divide, loops
 from jaxreg._core.lanes import batch_last
+from jaxreg._core.platform import on_cpu
 
 SEGMENT = 2000
 """The most rows whose messages stay in cache."""
+_CHUNK = 8
+"""The rows that an accelerator takes in turn."""
 
 
 class Message(NamedTuple):
@@ -98,12 +101,56 @@ def _run(q: Scalar, start: Message, rows: Sequence[Matrix], reverse: bool) -> tu
 def both_ways(gaps: Vector, w: Vector, V: Matrix, q: Scalar) -> tuple[Message, Message, Matrix]:
     """Return the messages that reach each row from both sides, and the right one's growth."""
     rows = _rows(gaps, w, V)
+    if not on_cpu():
+        return _in_parallel(q, rows)
     return _run(q, _silence(V), rows, False)[1][0], *_run(q, _silence(V), rows, True)[1]
+
+
+def _in_parallel(q: Scalar, rows: Sequence[Matrix]) -> tuple[Message, Message, Matrix]:
+    """Do as ``both_ways`` in O(log n) steps.
+
+    Before it is rescaled, a message depends linearly on the one before. So a chunk of rows is a
+    9-by-9 matrix, and the running products of those give the message that enters each chunk.
+    """
+    n, columns = rows[3].shape
+    count = -(-n // _CHUNK)
+
+    def to_chunks(left: Matrix, right: Matrix) -> Array:
+        """Return (row of the chunk, chunk, direction, column); added rows change nothing."""
+        both = jnp.stack([left, right[::-1]], axis=1)
+        both = jnp.pad(both, ((0, count * _CHUNK - n), (0, 0), (0, 0)))
+        return both.reshape(count, _CHUNK, *both.shape[1:]).swapaxes(0, 1)
+
+    def from_chunks(part: Array, direction: int) -> Matrix:
+        part = part[:, :, direction].swapaxes(0, 1).reshape(count * _CHUNK, part.shape[-1])
+        return part[:n][:: 1 - 2 * direction]
+
+    def extend(matrix: Array, row: tuple) -> tuple[Array, None]:
+        arrived, unit = Message(*matrix[:8]).drift(row[0], q, matrix[8])
+        return jnp.stack([*arrived.observe(row[1], row[2], unit), unit]) / unit[8], None
+
+    def compose(first: Array, second: Array) -> Array:
+        product = second @ first
+        return product / product[..., 8:, 8:]
+
+    h, w, V = to_chunks(*rows[:2]), to_chunks(rows[2], rows[2]), to_chunks(rows[3], rows[3])
+    y = V if columns else jnp.zeros_like(w)
+    identity = jnp.broadcast_to(
+        jnp.eye(9, dtype=y.dtype)[..., None, None, None], (9, 9, *y.shape[1:])
+    )
+    matrices = jnp.moveaxis(loops.scan(extend, identity, (h, w, y))[0], (0, 1), (-2, -1))
+    # The last column is what becomes of silence.
+    leaving = loops.prefixes(compose, matrices)[..., :8, 8]
+    entering = jnp.moveaxis(jnp.concatenate([jnp.zeros_like(leaving[:1]), leaving[:-1]]), -1, 0)
+    start = Message(*entering[:4, ..., :1], *entering[4:, ..., :columns])
+    arrived, growth = _run(q, start, (h, h, w, V), False)[1]
+    left, right = (Message(*(from_chunks(part, side) for part in arrived)) for side in (0, 1))
+    return left, right, from_chunks(growth, 1)
 
 
 def left_out(gaps: Vector, w: Vector, V: Matrix, q: Scalar) -> tuple[Matrix, ...]:
     """Return what ``meet`` makes of the other rows at each row, and the growth."""
-    if len(w) > SEGMENT:
+    if len(w) > SEGMENT and on_cpu():
         return _in_segments(gaps, w, V, q)
     left, right, growth = both_ways(gaps, w, V, q)
     return *meet(left, right), growth

@@ -5,17 +5,16 @@ its kernel weights. Any entry of S follows from them, so no pass keeps more than
 and no moment matrix squares the condition of a lopsided window.
 """
 
-import functools
-import operator
-from collections.abc import Iterable
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxreg._core import Array, Mask, Matrix, Scalar, Status, Vector, divide, epsilon, flag, static
-from jaxreg.smoothing._kernels import over_blocks, search_plan, weigh
+from jaxreg._core.sums import add
+from jaxreg.smoothing._kernels import in_blocks, search_plan, weigh
 from jaxreg.smoothing._operator import (
     Operator,
     Smoothed,
@@ -39,6 +38,10 @@ class Windows(NamedTuple):
     alpha: tuple[Matrix, ...]
     beta: tuple[Matrix, ...]
     inverse: tuple[Matrix, ...]
+    skip: Array | None = None
+    """The row that each window leaves out."""
+    ranges: Any = None
+    """Where a ``MovingOperator`` finds each window's rows."""
 
     def polynomials(self, u: Array) -> list[Array]:
         values = [jnp.zeros_like(u), jnp.ones_like(u)]
@@ -73,32 +76,32 @@ class LocalOperator(Operator):
 
     def tuned(self, parameter: Scalar) -> Self:
         tuned = self._replace(bandwidth=parameter)
-        return tuned._replace(windows=tuned._open(self.x))
+        return tuned._replace(windows=tuned._open(None))
 
     def adjoint(self, V: Matrix) -> Matrix:
         def block(rows: tuple) -> tuple[None, Matrix]:
             return None, rows[1].T @ self._rows(rows[0])
 
-        total = over_blocks(block, (self.windows, self._share[:, None] * V), len(self.x))[1]
+        total = in_blocks(block, (self.windows, self._share[:, None] * V), len(self.x))[1]
         return total.T
 
     def variance(self, x: Vector | None = None) -> Vector:
-        def block(windows: Windows) -> tuple[Vector, None]:
-            return self._rows(windows) ** 2 @ self._share, None
-
-        windows = self.windows if x is None else self._open(x)
-        return over_blocks(block, windows, len(self.x))[0] / self.unit
+        assert self.windows is not None
+        return self._squares(self.windows if x is None else self._open(x)) / self.unit
 
     def left_out(self, V: Matrix) -> tuple[Matrix, Mask]:
         # An isolated row has 1 - S[j, j] below rounding, so its window is refitted without it.
         V = V - self.mean(V)
-        windows = self._open(self.x, leave_out=True)
-
-        def block(rows: tuple) -> tuple[Matrix, None]:
-            return self._others(rows[1], self._rows(rows[0])) @ (self._share[:, None] * V), None
-
-        without = over_blocks(block, (windows, self._index), len(self.x))[0]
+        windows = self._open(None, leave_out=True)
+        without = self._evaluate(windows, V, 0)[0]
         return self._apply(V).values - without, windows.supports(self.degree)
+
+    def own_weight(self) -> Vector:
+        """Return the diagonal of S, for rows of the mean weight."""
+        windows = self.windows
+        assert windows is not None
+        own = windows.polynomials(-windows.anchor / self._ruler)
+        return add(p * p * i for p, i in zip(own, windows.inverse, strict=True))[:, 0]
 
     def deletion_gram(self, V: Matrix, L: Matrix) -> tuple[Array, Array]:
         V = V - self.mean(V)
@@ -113,7 +116,7 @@ class LocalOperator(Operator):
                 square = jnp.moveaxis(jnp.sum(weighted[:, None] * shift[None], axis=2), 2, 0)
             return None, (jnp.einsum("il,cij->jlc", w[:, None] * left, shift), square)
 
-        return over_blocks(block, (self.windows, self._index, self.w, L), V.size)[1]
+        return in_blocks(block, (self.windows, self._index, self.w, L), V.size)[1]
 
     def deletion_spread(self, V: Matrix, mix: Matrix, G: Matrix) -> tuple[Vector, Matrix]:
         V = V - self.mean(V)
@@ -122,14 +125,13 @@ class LocalOperator(Operator):
             moved = jnp.sum(self._shifts(rows[0], rows[1], V) * mix.T[:, None], axis=0)
             return (jnp.sum(moved * moved, axis=1), moved @ G), None
 
-        return over_blocks(block, (self.windows, self._index), V.size)[0]
+        return in_blocks(block, (self.windows, self._index), V.size)[0]
 
     def _apply(self, V: Matrix) -> Smoothed:
         windows = self.windows
         assert windows is not None
         values, defined, status = self._evaluate(windows, V, 0)
-        own = windows.polynomials(-windows.anchor / self._ruler)
-        h = self._share * _total(p * p * i for p, i in zip(own, windows.inverse, strict=True))[:, 0]
+        h = self._share * self.own_weight()
         return Smoothed(
             values=values,
             residuals=V - values,
@@ -145,12 +147,18 @@ class LocalOperator(Operator):
     def _evaluate(
         self, windows: Windows, V: Matrix, derivative: int
     ) -> tuple[Matrix, Mask, Scalar]:
-        def block(windows: Windows) -> tuple[Matrix, None]:
-            return self._rows(windows, derivative) @ (self._share[:, None] * V), None
-
-        values = over_blocks(block, windows, len(self.x))[0]
+        values = self._smooth(windows, self._share[:, None] * V, derivative)
         status = flag(~jnp.all(windows.supports(self.degree)), Status.DEGENERATE)
         return values, windows.supports(derivative), status
+
+    def _smooth(self, windows: Windows, U: Matrix, derivative: int) -> Matrix:
+        return self._by_target(lambda part: self._rows(part, derivative) @ U, windows)
+
+    def _squares(self, windows: Windows) -> Vector:
+        return self._by_target(lambda part: self._rows(part) ** 2 @ self._share, windows)
+
+    def _by_target(self, fn: Callable[[Any], Any], targets: Any) -> Any:
+        return in_blocks(lambda part: (fn(part), None), targets, len(self.x))[0]
 
     @property
     def _share(self) -> Vector:
@@ -168,71 +176,76 @@ class LocalOperator(Operator):
     def _others(self, index: Array, pairs: Matrix) -> Matrix:
         return jnp.where(index[:, None] == self._index[None], 0, pairs)
 
-    def _pairs(self, target: Matrix) -> tuple[Matrix, Matrix]:
+    def _pairs(self, target: Matrix, skip: Array | None) -> tuple[Matrix, Matrix]:
         assert self.bandwidth is not None
         distance = self.x[None] - target
-        return distance, weigh(self.kernel, distance, self.bandwidth)
+        k = weigh(self.kernel, distance, self.bandwidth)
+        return distance, k if skip is None else self._others(skip, k)
 
-    def _open(self, x: Vector, leave_out: bool = False) -> Windows:
-        """Run Stieltjes's recurrence in the window of each ``x``."""
-        tolerance = epsilon(x) ** 0.6
-        # Below this a norm's inverse has no finite derivative; Gaussian tails get there.
-        floor = 16 * float(jnp.finfo(x.dtype).tiny) ** 0.5
+    def _targets(self, x: Vector | None, leave_out: bool) -> tuple[Matrix, Array | None]:
+        return (self.x if x is None else x)[:, None], self._index if leave_out else None
+
+    def _open(self, x: Vector | None, leave_out: bool = False) -> Windows:
+        """Return the window of each ``x``, or else of each row."""
+        return self._by_target(self._stieltjes, self._targets(x, leave_out))
+
+    def _stieltjes(self, targets: tuple[Matrix, Array | None]) -> Windows:
+        """Run Stieltjes's recurrence in a block of windows."""
+        tolerance, floor = epsilon(self.x) ** 0.6, least_norm(self.x)
 
         def total(pairs: Matrix) -> Matrix:
             return (pairs @ self._share)[:, None]
 
-        def block(rows: tuple) -> tuple[Windows, None]:
-            target = rows[0][:, None]
-            distance, k = self._pairs(target)
-            k = self._others(rows[1], k) if leave_out else k
-            norm = total(k)
-            inverse = divide(1, jnp.where(norm > floor, norm, 0))
-            # Measuring from the window's centre keeps the digits of a far, dominant neighbour.
-            anchor = lax.stop_gradient(total(k * distance) * inverse)
-            u = (distance - anchor) * (1 / self._ruler)
-            windows, beta = Windows(target, anchor, (), (), (inverse,)), jnp.zeros_like(norm)
-            for _ in range(self.degree):
-                alpha = total(k * u * windows.polynomials(u)[-1] ** 2) * inverse
-                windows = windows._replace(
-                    alpha=(*windows.alpha, alpha), beta=(*windows.beta, beta)
-                )
-                norm = total(k * windows.polynomials(u)[-1] ** 2)
-                fresh = (norm * inverse > tolerance * (alpha * alpha + beta)) & (norm > floor)
-                beta, inverse = norm * inverse, divide(1, jnp.where(fresh, norm, 0))
-                windows = windows._replace(inverse=(*windows.inverse, inverse))
-            return windows, None
-
-        return over_blocks(block, (x, jnp.arange(len(x), dtype=jnp.int32)), len(self.x))[0]
+        distance, k = self._pairs(*targets)
+        norm = total(k)
+        inverse = divide(1, jnp.where(norm > floor, norm, 0))
+        # Measuring from the window's centre keeps the digits of a far, dominant neighbour.
+        anchor = lax.stop_gradient(total(k * distance) * inverse)
+        u, beta = (distance - anchor) * (1 / self._ruler), jnp.zeros_like(norm)
+        windows = Windows(targets[0], anchor, (), (), (inverse,), targets[1])
+        for _ in range(self.degree):
+            alpha = total(k * u * windows.polynomials(u)[-1] ** 2) * inverse
+            windows = windows._replace(alpha=(*windows.alpha, alpha), beta=(*windows.beta, beta))
+            norm = total(k * windows.polynomials(u)[-1] ** 2)
+            fresh = (norm * inverse > tolerance * (alpha * alpha + beta)) & (norm > floor)
+            beta, inverse = norm * inverse, divide(1, jnp.where(fresh, norm, 0))
+            windows = windows._replace(inverse=(*windows.inverse, inverse))
+        return windows
 
     def _basis(self, windows: Windows) -> tuple[Matrix, list[Matrix]]:
-        distance, k = self._pairs(windows.target)
+        distance, k = self._pairs(windows.target, windows.skip)
         return k, windows.polynomials((distance - windows.anchor) * (1 / self._ruler))
 
-    def _rows(self, windows: Windows, derivative: int = 0) -> Matrix:
-        """Return a block of rows of S, or of the derivative's smoother, over ``_share``."""
+    def _factors(self, windows: Windows, derivative: int) -> list[Matrix]:
+        """Return what each polynomial counts for in the fit, or a derivative, at the target."""
 
         def own(offset: Matrix, order: int) -> list[Array]:
             if order == 0:
                 return windows.polynomials(offset / self._ruler)
             return jax.jvp(lambda at: own(at, order - 1), (offset,), (jnp.ones_like(offset),))[1]
 
+        pairs = zip(own(-windows.anchor, derivative), windows.inverse, strict=True)
+        return [at * inverse for at, inverse in pairs]
+
+    def _rows(self, windows: Windows, derivative: int = 0) -> Matrix:
+        """Return a block of rows of S, or of the derivative's smoother, over ``_share``."""
         k, basis = self._basis(windows)
-        terms = zip(own(-windows.anchor, derivative), windows.inverse, basis, strict=True)
-        return k * _total((at * inverse) * p for at, inverse, p in terms)
+        terms = zip(self._factors(windows, derivative), basis, strict=True)
+        return k * add(factor * p for factor, p in terms)
 
     def _shifts(self, windows: Windows, index: Array, V: Matrix) -> Array:
         """Return ``(c, block, n)`` values of ``S[i, j] res_i(j) / (1 - h_i(j))``, 0 at i = j."""
         k, basis = self._basis(windows)
         terms = list(zip(windows.inverse, basis, strict=True))
         weighted = self._share[:, None] * V
-        local = _total((((k * p) @ weighted) * inverse).T[:, :, None] * p for inverse, p in terms)
-        room = 1 - self._share[None] * k * _total(inverse * p * p for inverse, p in terms)
+        local = add((((k * p) @ weighted) * inverse).T[:, :, None] * p for inverse, p in terms)
+        room = 1 - self._share[None] * k * add(inverse * p * p for inverse, p in terms)
         # A point of leverage 1 in another row's window has no say in the fit at that row.
         room = jnp.where(room > 32 * epsilon(V), room, 0)
         gain = divide(self._others(index, self._rows(windows)) * self._share[None], room)
         return gain[None] * (V.T[:, None] - local)
 
 
-def _total(terms: Iterable[Array]) -> Array:
-    return functools.reduce(operator.add, terms)
+def least_norm(like: Array) -> float:
+    """Return the norm below which the inverse has no finite derivative, as in Gaussian tails."""
+    return 16 * float(jnp.finfo(like.dtype).tiny) ** 0.5

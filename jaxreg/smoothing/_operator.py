@@ -18,6 +18,7 @@ from jaxreg._core import (
     median,
 )
 from jaxreg._core.order import to_keys
+from jaxreg._core.platform import cpu_or
 from jaxreg.smoothing._search import Plan
 
 
@@ -193,14 +194,16 @@ def base_fields(x: Vector, w: Vector) -> dict[str, Any]:
 
 
 def sorting_order(x: Vector) -> Indices:
-    """Return the stable order of finite ``x``.
-
-    XLA sorts one array of integers several times faster than pairs. So a float64 is sorted by
-    the low and then by the high half of its bits, each packed with a position.
-    """
+    """Return the stable order of finite ``x``."""
     x = lax.stop_gradient(x)
-    if x.dtype != jnp.float64:
-        return jnp.argsort(x)
+    return cpu_or(_by_halves, jnp.argsort, x) if x.dtype == jnp.float64 else jnp.argsort(x)
+
+
+def _by_halves(x: Vector) -> Indices:
+    """Sort by the low and then by the high half of the bits, each packed with a position.
+
+    On a CPU, XLA sorts one array of integers several times faster than pairs.
+    """
     bits = to_keys(x)
     index, half = jnp.arange(len(x), dtype=jnp.int64), 2**32 - 1
 

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreg._core import Data, Scalar, Vector, as_choice, as_count, as_setting, plain_call
+from jaxreg.smoothing._binned import BinnedOperator
 from jaxreg.smoothing._kernels import KERNELS, KernelName
 from jaxreg.smoothing._local import LocalOperator
-from jaxreg.smoothing._operator import Operator, base_fields
+from jaxreg.smoothing._moving import MANY_ROWS, MovingOperator
+from jaxreg.smoothing._operator import Operator, base_fields, sorting_order
 from jaxreg.smoothing._pspline import PSplineOperator
 from jaxreg.smoothing._spline import SplineOperator
 
@@ -89,10 +91,12 @@ class LocalPolynomial(Smoother):
             ``"aicc"``. It is the Gaussian's standard deviation and the others' half-width.
         degree: 0 (Nadaraya-Watson) to 3.
         kernel: ``"gaussian"``, ``"uniform"``, ``"triangular"``, ``"epanechnikov"``,
-            ``"biweight"`` or ``"triweight"``.
+            ``"biweight"`` or ``"triweight"``. The Gaussian costs O(n^2), and the others O(n log n).
+        bins: for the Gaussian kernel, smooth a grid of this many points instead of the rows, in
+            O(n + bins^2). The error falls as the square of the spacing over the bandwidth.
 
     >>> jaxreg.LocalPolynomial("cv", degree=2)
-    LocalPolynomial(bandwidth='cv', degree=2, kernel='gaussian')
+    LocalPolynomial(bandwidth='cv', degree=2, kernel='gaussian', bins=None)
     """
 
     _parameter = "bandwidth"
@@ -101,14 +105,23 @@ class LocalPolynomial(Smoother):
     bandwidth: Data
     degree: int = 1
     kernel: KernelName = "gaussian"
+    bins: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         vars(self)["degree"] = as_count("degree", self.degree, 0, 3)
         as_choice("kernel", self.kernel, tuple(KERNELS))
+        if self.bins is not None:
+            vars(self)["bins"] = as_count("bins", self.bins, 4)
+            if self.kernel != "gaussian":
+                raise ValueError("bins is for the Gaussian kernel; the others are fast without.")
 
     def _prepare(self, x: Vector, w: Vector) -> Operator:
-        return LocalOperator(**base_fields(x, w), degree=self.degree, kernel=self.kernel)
+        fields = base_fields(x, w) | {"degree": self.degree, "kernel": self.kernel}
+        if self.kernel != "gaussian" and len(x) > MANY_ROWS:
+            return MovingOperator(**fields, sorter=sorting_order(x))
+        exact = LocalOperator(**fields)
+        return exact if self.bins is None else BinnedOperator.prepare(exact, self.bins)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

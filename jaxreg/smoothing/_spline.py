@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxreg._core import Array, Indices, Mask, Matrix, Scalar, Status, Vector, divide, flag
+from jaxreg._core.platform import on_cpu
 from jaxreg.smoothing._filters import Message, both_ways, left_out, meet, sums
 from jaxreg.smoothing._operator import (
     PenalizedOperator,
@@ -48,7 +49,7 @@ class SplineOperator(PenalizedOperator):
         return self._replace(x=x, w=w, sorter=None), self.sorter
 
     def shortcut(self, y: Vector) -> tuple[Scalar, Scalar] | None:
-        if self.sorter is not None:
+        if self.sorter is not None or not on_cpu():
             return None
         x, unit = self.x, self.unit
         rss, edf = sums(jnp.diff(x, prepend=x[:1]) / self.span, self.w / unit, y, self._q)

@@ -30,7 +30,12 @@ def wide(rng):
 ROUTES = [
     Case("ols-wide", lambda X, y, w, t: jaxreg.ols(X, y, weights=w), "coef", data=wide),
     Case("sur-qr-var", system(method="qr", errors="var", lags=1), "coef"),
-    Case("sur-gqr-missing", system(method="gqr", observed=~np.eye(24, 2, dtype=bool)), "coef"),
+    Case(
+        "sur-gqr-missing",
+        system(method="gqr", observed=~np.eye(24, 2, dtype=bool)),
+        "coef",
+        weights="none",
+    ),
     Case("smooth-local", smoother(jaxreg.LocalPolynomial, "cv"), "fitted"),
     Case("smooth-penalized", smoother(jaxreg.PenalizedSpline, "reml"), "fitted"),
     Case("influence-spline", spline_deletion, "cook"),

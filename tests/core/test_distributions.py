@@ -56,3 +56,23 @@ def test_derivatives(x):
     np.testing.assert_allclose(slope, -stats.t.pdf(x, 7), rtol=1e-9)
     expected = (stats.t.sf(x, 7 + 1e-4) - stats.t.sf(x, 7 - 1e-4)) / 2e-4
     np.testing.assert_allclose(by_df, expected, atol=1e-9)
+
+
+def test_the_t_tail_equals_its_closed_forms_at_any_distance():
+    x = np.geomspace(1e-20, 1e140, 300)
+    np.testing.assert_allclose(d.t_sf(x, 1), np.arctan2(1, x) / np.pi, rtol=2e-13)
+    root = np.sqrt(2 + x * x)
+    np.testing.assert_allclose(d.t_sf(x, 2), 1 / (root * (root + x)), rtol=2e-13)
+    np.testing.assert_allclose(d.t_sf(x[:40], np.inf), stats.norm.sf(x[:40]), rtol=2e-13)
+
+
+def test_the_normal_distribution():
+    p = np.r_[0, np.geomspace(1e-300, 0.4, 200), 0.5, 0.9, 1 - 1e-12, 1, 2]
+    x = np.asarray(d.normal_ppf(p))
+    np.testing.assert_allclose(x, stats.norm.ppf(p), rtol=1e-14)
+    np.testing.assert_allclose(d.normal_cdf(x[:-1]), p[:-1], rtol=1e-12)
+    np.testing.assert_allclose(d.normal_ppf(np.float32(p[185:203])), x[185:203], rtol=2e-6)
+    for at in (0.01, 0.5, 0.8):
+        np.testing.assert_allclose(
+            jax.grad(d.normal_ppf)(at), 1 / stats.norm.pdf(stats.norm.ppf(at))
+        )

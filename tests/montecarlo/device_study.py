@@ -47,10 +47,50 @@ def gradient(mesh=None):
     return jax.jit(jax.grad(lambda x: cubes(x).sum()))(np.arange(11.0))
 
 
+def stays_on_devices(mesh):
+    """Sharded data are checked, fitted and split where they lie."""
+    rng, rows = np.random.default_rng(0), jax.NamedSharding(mesh, jax.P(mesh.axis_names))
+    X, Y = rng.normal(size=(12, 2)), rng.normal(size=(42, 12))
+    expected = np.linalg.lstsq(np.column_stack([np.ones(12), X]), Y.T)[0].T
+
+    def sharded(a):
+        return jax.make_array_from_callback(a.shape, rows, a.__getitem__)
+
+    def coef(X, y, weights=None):
+        return jaxreg.ols(X, y, weights=weights).coef
+
+    on_rows, y, many = sharded(X), sharded(Y[0]), sharded(Y)
+    asarray = np.asarray
+
+    def small_only(a, *args, **kwargs):
+        assert not (isinstance(a, jax.Array) and a.dtype.kind == "f" and 12 in a.shape), "fetched"
+        return asarray(a, *args, **kwargs)
+
+    with mock.patch.object(np, "asarray", small_only):
+        one = coef(on_rows, y)
+        stacked = jaxreg.batch(coef, in_axes=(None, 0), chunk_size=4)(on_rows, many)
+        refits = jaxreg.loo(coef, on_rows, y)
+    np.testing.assert_allclose(one, expected[0])
+    assert stacked.sharding.is_equivalent_to(rows, 2)
+    for shard in stacked.addressable_shards:
+        np.testing.assert_allclose(shard.data, expected[shard.index])
+    assert refits.sharding.device_set == rows.device_set
+    np.testing.assert_allclose(np.asarray(refits)[0], coef(X[1:], Y[0, 1:]))
+    drawn = jaxreg.simulate(jax.random.normal, jax.random.key(0), 60, mesh=mesh)
+    assert drawn.sharding.device_set == rows.device_set
+    X[7, 1] = np.nan
+    with pytest.raises(ValueError, match="X holds NaN in row 7, column 1"):
+        coef(sharded(X), y)
+
+
 def devices(folder):
     jax.config.update("jax_num_cpu_devices", 3)
     mesh = jax.make_mesh((3,), ("mine",))
     np.savez(folder / "0.npz", **results(folder / "checkpoint"), gradient=gradient(mesh))
+    stays_on_devices(mesh)
+    stays_on_devices(jax.sharding.Mesh(np.array(jax.devices()[1:]), ("mine",)))
+    last = jax.devices()[2]
+    assert jaxreg.batch(jax.numpy.sin)(jax.device_put(np.ones(5), last)).devices() == {last}
     program = jax.jit(jaxreg.batch(fit, mesh=mesh)).lower(np.ones((6, 5)), np.ones((6, 5)))
     (folder / "program.txt").write_text(program.compile().as_text())
 
@@ -70,6 +110,7 @@ def host(folder, rank):
     if rank < 2:
         # Separate folders show that the hosts need no shared file system.
         np.savez(folder / f"{rank}.npz", **results(folder / f"checkpoint{rank}", mesh))
+        stays_on_devices(mesh)
         full_disk = jaxreg.CheckpointError("no space")
         with mock.patch.object(_store.Store, "save", side_effect=full_disk):
             with pytest.raises(jaxreg.CheckpointError, match="no space"):

@@ -235,3 +235,19 @@ def test_the_exact_path_of_a_raw_polynomial_ends_at_least_squares(seed):
     least = np.sum((y - np.polynomial.Polynomial.fit(x, y, 10)(x)) ** 2)
     assert path.penalties[-1] == 0 and np.all(np.diff(path.penalties[: path.count]) < 0)
     np.testing.assert_allclose(path.rss[-1], least, 1e-4)
+
+
+def test_working_sets_find_the_solution_of_all_columns():
+    from sklearn.linear_model import ElasticNet
+
+    rng = np.random.default_rng(0)
+    X, w = rng.normal(size=(30, 600)) * rng.uniform(0.5, 2, 600), rng.uniform(0.5, 2, 30)
+    X[:, 7], X[:, 8] = 1, X[:, 9] + 0.1 * X[:, 8]
+    y = X[:, 5:12].sum(axis=1) + rng.normal(size=30)
+    fit = jax.jit(lambda penalty, ratio: jaxreg.lasso(X, y, penalty, l1_ratio=ratio, weights=w))
+    # The last has far more columns in the fit than a set holds.
+    for penalty, ratio in [(50.0, 1.0), (1.0, 1.0), (0.02, 1.0), (1.0, 0.02)]:
+        peer = ElasticNet(penalty, l1_ratio=ratio, tol=1e-13, max_iter=10**6).fit(X, y, w)
+        ours = fit(penalty, ratio)
+        assert ours.status == 0 and ours.nonzero == np.count_nonzero(peer.coef_)
+        np.testing.assert_allclose(ours.coef[1:], peer.coef_, 0, 1e-8)

@@ -91,7 +91,9 @@ class _Builder:
             fixed = args[matvec + vecmat :]
             return self.call(params["jaxprs"].solve, fixed[:solve] + fixed[solve + transposed :])
         if name == "platform_index":
-            fits = [names is None or "cpu" in names for names in params["platforms"]]
+            # What is tuned for XLA's CPU backend is slower in NumPy than the general code.
+            general = None in params["platforms"]
+            fits = [names is None if general else "cpu" in names for names in params["platforms"]]
             return [self.constant(fits.index(True), eqn.outvars[0].aval)]
         if name == "cond" and args[0] in self.constants:
             return self.call(params["branches"][int(self.constants[args[0]])], args[1:])

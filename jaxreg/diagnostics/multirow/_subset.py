@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxreg._core import Mask, Matrix, Scalar, Vector, divide, kernel, loops
+from jaxreg._core.platform import on_cpu
 from jaxreg.linalg._basis import Basis, least_squares, orthonormalize
 
 
@@ -55,9 +56,13 @@ def add_best(inside: Mask, score: Vector) -> Mask:
 def exchange(inside: Mask, score: Vector) -> Mask:
     """Swap rows until those inside have the least scores; in a tie, the member stays.
 
-    From one step of a search to the next there is seldom anything to swap, so this costs far
-    less than an order statistic.
+    From one step of a search to the next there is seldom anything to swap, so on a CPU this
+    costs far less than a sort.
     """
+    if not on_cpu():
+        index = jnp.arange(len(score), dtype=jnp.int32)
+        order = jnp.lexsort((jnp.where(inside, ~index, index), score))
+        return jnp.zeros_like(inside).at[order].set(index < jnp.sum(inside), unique_indices=True)
 
     def disordered(inside: Mask) -> Scalar:
         worst = jnp.max(jnp.where(inside, score, -jnp.inf))

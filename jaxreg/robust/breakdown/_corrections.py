@@ -7,9 +7,9 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtri
 
 from jaxreg._core import MAD_TO_SD, Array, Scalar, Vector, loops
+from jaxreg._core.distributions import normal_ppf
 
 WIDEST = {"lts": 40, "lms": 14, "mcd": 40, "mve": 25}
 """The most columns simulated."""
@@ -36,7 +36,7 @@ def normal_ellipsoid(mass: Vector, k: Scalar, largest: int) -> tuple[Vector, Vec
         return half + jnp.log(upper / tail) * upper * half / (last * k / 2), last
 
     # Newton's method on the log of the tail starts from Wilson and Hilferty's approximation.
-    start = k / 2 * (1 - 2 / (9 * k) - ndtri(tail) * jnp.sqrt(2 / (9 * k))) ** 3
+    start = k / 2 * (1 - 2 / (9 * k) - normal_ppf(tail) * jnp.sqrt(2 / (9 * k))) ** 3
     half, last = loops.fori_loop(0, 5, improve, (start, start))
     return 2 * half, jnp.where(partial, mass / (mass - last), 1)
 
@@ -48,7 +48,11 @@ def covers(n: Scalar, k: Scalar) -> Scalar:
 
 def consistency(name: str, n: Scalar, h: Scalar) -> Scalar:
     """Return what LMS's raw scale lacks when ``h`` rows are not half; LTS's lacks nothing."""
-    return 1 / (MAD_TO_SD * ndtri(0.5 + (h - 0.5) / (2 * n))) if name == "lms" else jnp.ones_like(n)
+    return (
+        1 / (MAD_TO_SD * normal_ppf(0.5 + (h - 0.5) / (2 * n)))
+        if name == "lms"
+        else jnp.ones_like(n)
+    )
 
 
 def factors(name: str, n: Scalar, k: Scalar, h: Scalar) -> Vector:

@@ -13,7 +13,7 @@ from jaxreg._core import (
     loops,
     order_statistic,
 )
-from jaxreg._core.platform import materialize
+from jaxreg._core.platform import materialize, on_cpu
 from jaxreg._core.sums import fold, padded, total
 
 
@@ -37,6 +37,9 @@ def rough_cut(sizes: Matrix, present: Mask, h: Scalar, bits: int = 13) -> tuple[
 
 def _leading_bits(bits: int, keys: Array, wanted: Scalar) -> tuple[Array, ...]:
     """Return each column's ``wanted``-th key, and how many keys lie below it and up to it."""
+    if not on_cpu():
+        cut = order_statistic(keys.astype(jnp.float32), wanted).astype(keys.dtype)
+        return cut, *(jnp.sum(side, 0, wanted.dtype) for side in (keys < cut, keys <= cut))
 
     def decide(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         bit, cut, below, through = state

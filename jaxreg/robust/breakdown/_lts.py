@@ -1,7 +1,6 @@
 """Least trimmed squares."""
 
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
 
 from jaxreg._core import (
     Array,
@@ -14,6 +13,7 @@ from jaxreg._core import (
     method,
     root,
 )
+from jaxreg._core.distributions import normal_ppf
 from jaxreg.robust.breakdown import _search
 from jaxreg.robust.breakdown._candidates import Products, residuals_of, weighted_fits
 from jaxreg.robust.breakdown._cuts import exact_cut, rough_cut, smallest
@@ -108,7 +108,7 @@ def _concentrate(
 
 def _trimmed_variance(share: Scalar) -> Scalar:
     """Return the variance of the central ``share`` of a standard normal distribution."""
-    edge = ndtri(jnp.where(share < 1, (1 + share) / 2, 0.5))
+    edge = normal_ppf(jnp.where(share < 1, (1 + share) / 2, 0.5))
     return 1 - divide((2 / jnp.pi) ** 0.5 * edge * jnp.exp(-edge * edge / 2), share)
 
 

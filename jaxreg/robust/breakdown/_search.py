@@ -25,6 +25,7 @@ from jaxreg._core import (
 )
 from jaxreg._core.lanes import in_chunks
 from jaxreg._core.order import to_keys
+from jaxreg._core.platform import cpu_or
 from jaxreg.robust.breakdown._subsets import present_rows, random_words
 
 Step: TypeAlias = Callable[[Any], tuple[Vector, Any]]
@@ -82,18 +83,24 @@ def screen(step: Step, candidates: Any, valid: Mask, steps: int, count: int) -> 
 
 
 def best(objective: Vector, valid: Mask, count: int, distinct: bool = True) -> Indices:
-    """Return the places of the ``count`` least objectives, without the cost of a sort."""
-    left = to_keys(jnp.where(valid & ~jnp.isnan(objective), objective, jnp.inf))
+    """Return the places of the ``count`` least objectives, and then 0 if too few are distinct."""
     count = min(count, len(objective))
 
     def take(left: Indices, _: None) -> tuple[Indices, Scalar]:
         index, least = jnp.arange(len(left), dtype=jnp.int32), left == jnp.min(left)
         place = jnp.min(jnp.where(least, index, len(left)))
-        return jnp.where(
-            least if distinct else index == place, jnp.iinfo(left.dtype).max, left
-        ), place
+        taken = least if distinct else index == place
+        return jnp.where(taken, jnp.iinfo(left.dtype).max, left), place
 
-    return loops.scan(take, left, length=count)[1]
+    def in_turn(values: Vector) -> Indices:
+        return loops.scan(take, to_keys(values), length=count)[1]
+
+    def by_sorting(values: Vector) -> Indices:
+        values, places = lax.sort_key_val(values, jnp.arange(len(values), dtype=jnp.int32))
+        repeated = jnp.pad(values[1:] == values[:-1], (1, 0)) & distinct
+        return lax.sort_key_val(repeated, jnp.where(repeated, 0, places))[1][:count]
+
+    return cpu_or(in_turn, by_sorting, jnp.where(valid & ~jnp.isnan(objective), objective, jnp.inf))
 
 
 def converge(

@@ -1,0 +1,88 @@
+"""Products with a design that is far larger than a CPU's cache.
+
+Fresh memory costs more there than arithmetic does. So these functions read the regressors as they
+were passed, and clean and centre one block of rows at a time. They have no derivative.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxreg._core import Matrix, Vector, divide, with_intercept
+from jaxreg._core.blocks import over_blocks
+from jaxreg._core.platform import on_cpu
+
+LARGE = 2**20
+"""The entries of a design above which blocks pay."""
+_BLOCK_ENTRIES, _BLOCK_ROWS = 2**18, 512
+
+
+def is_tall(X: Matrix) -> bool:
+    """Tell whether to work on these regressors in blocks."""
+    return on_cpu() and X.size > LARGE and len(X) >= 4 * X.shape[1]
+
+
+class Tall(NamedTuple):
+    """The design of regressors ``X``, less ``center``; what is not finite counts as 0."""
+
+    X: Matrix
+    center: Vector
+    intercept: bool
+
+    @classmethod
+    def centered(cls, X: Matrix, w: Vector, intercept: bool) -> "Tall":
+        """Return the design; with an intercept, about the weighted mean of a sample of rows."""
+        raw = cls(X, jnp.zeros_like(X[0]), False)
+        if not intercept:
+            return raw
+        # Measured from one of its own entries, a constant column is exactly 0.
+        origin, stride = raw.rows(X[jnp.argmax(w)][None])[0], max(len(X) // 2048, 1)
+        sample, w = cls(X, origin, False).rows(X[::stride]), w[::stride]
+        return cls(X, origin + divide(w @ sample, jnp.sum(w)), True)
+
+    def rows(self, X: Matrix) -> Matrix:
+        """Return the design at some rows of ``X``."""
+        return with_intercept(jnp.where(jnp.isfinite(X), X, 0) - self.center[None], self.intercept)
+
+    def map(self, fn: Callable[..., tuple[Any, Any]], *vectors: Vector) -> tuple[Any, Any]:
+        """Do as ``over_blocks``, with ``fn(block of the design, blocks of the vectors)``."""
+        most = max(_BLOCK_ENTRIES // self.X.shape[1], _BLOCK_ROWS)
+        return over_blocks(lambda b: fn(self.rows(b[0]), *b[1:]), (self.X, *vectors), most)
+
+    def times(self, coef: Vector) -> tuple[Vector, Vector]:
+        """Return the product with ``coef``, and the sum of the sizes of its terms."""
+        return self.map(lambda block: ((block @ coef, jnp.abs(block) @ jnp.abs(coef)), None))[0]
+
+    def gram(self, w: Vector, t: Matrix | None = None) -> Matrix:
+        """Return the weighted Gram matrix of the design, or of its product with ``t``."""
+
+        def part(block: Matrix, w: Vector) -> tuple[None, Matrix]:
+            return None, upper_gram(block if t is None else jnp.hstack(times_upper(block, t)), w)
+
+        return symmetric(self.map(part, w)[1])
+
+
+def upper_gram(block: Matrix, w: Vector) -> list[Matrix]:
+    """Return the panels of ``block' diag(w) block``, down to its diagonal."""
+    return [block[:, : a.stop].T @ (w[:, None] * block[:, a]) for a in _panels(block)]
+
+
+def symmetric(panels: list[Matrix]) -> Matrix:
+    """Return the whole matrix, given those panels."""
+    upper = jnp.hstack([jnp.pad(a, ((0, len(panels[-1]) - len(a)), (0, 0))) for a in panels])
+    return jnp.triu(upper) + jnp.triu(upper, 1).T
+
+
+def times_upper(block: Matrix, t: Matrix) -> list[Matrix]:
+    """Return the panels of ``block @ t``, for an upper triangular ``t``."""
+    return [block[:, : a.stop] @ t[: a.stop, a] for a in _panels(block)]
+
+
+def _panels(block: Matrix) -> list[slice]:
+    """Cut the columns into up to four groups, so that products skip a triangle of them."""
+    p = block.shape[1]
+    count = min(max(p // 120, 1), 4)
+    edges = [p * i // count // 32 * 32 for i in range(count)]
+    return [slice(*ends) for ends in itertools.pairwise([*edges, p])]
