@@ -27,7 +27,7 @@ QUICK = pathlib.Path(__file__).with_name("tests") / "quick.txt"
 
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="run every test, not the quick suite")
-    parser.addoption("--compiled", action="store_true", help="compile plain calls from the first")
+    parser.addoption("--compiled", action="store_true", help="compile eager calls from the first")
 
 
 def pytest_configure(config):

@@ -71,7 +71,7 @@ class Run:
     def ours(self, label, fn, count=1, *, single=None, max_megabytes=None):
         """Time ``fn()``, which handles ``count`` data sets, and return its result.
 
-        ``single()`` is a plain call on one data set.
+        ``single()`` is an eager call on one data set.
         """
         first = timed(fn)[1]
         # A shared machine changes speed by the second, so the headline jobs are watched longer.

@@ -40,7 +40,7 @@ def describe(record):
         lines[0] += f" (limit {limit} {'met' if record['megabytes'] <= limit else 'MISSED'})"
     if "single" in record:
         first, warm = duration(record["single_first"]), duration(record["single"])
-        lines.append(f"  one plain call: first {first}, warm {warm}")
+        lines.append(f"  one eager call: first {first}, warm {warm}")
     for peer in record["peers"]:
         if peer["seconds"] is None:
             lines.append(f"  {peer['label']}: absent")

@@ -43,7 +43,7 @@ def time_batch(run, label, fn, X, y, single=True):
 
 
 def time_one(run, label, fn, X, y, **options):
-    # Under jit, since NumPy runs the first plain calls.
+    # Under jit, since NumPy runs the first eager calls.
     key, compiled = jax.random.key(0), jax.jit(fn)
     return run.ours(label, lambda: compiled(X[0], y[0], key), **options)
 

@@ -1,4 +1,4 @@
-"""What a newcomer waits for: each method's first plain call, with nothing traced or compiled."""
+"""What a newcomer waits for: each method's first eager call, with nothing traced or compiled."""
 
 import jax
 import numpy as np

@@ -7,15 +7,15 @@ from jaxreg._core.fields import covariance_fields, row_fields, total_squares
 from jaxreg._core.fit import Fit, InferenceFit, LinearFit
 from jaxreg._core.inference import t_interval, t_pvalues, t_ratios
 from jaxreg._core.inputs import as_arrays, as_regression, as_rows, clean
-from jaxreg._core.masking import divide, draw_by_row, keep, root
+from jaxreg._core.masking import divide, draw_by_row, nan_unless, safe_sqrt
 from jaxreg._core.method import method
 from jaxreg._core.order import MAD_TO_SD, mad, median, order_statistic
 from jaxreg._core.precision import PrecisionWarning, epsilon
-from jaxreg._core.result import Labels, Result, per_row, seal, single, static
+from jaxreg._core.result import Labels, Result, nan_if_failed, per_row, single, static
 from jaxreg._core.scope import scoped
 from jaxreg._core.settings import as_choice, as_count, as_key, as_limits, as_setting, as_subset
 from jaxreg._core.status import FitWarning, Status, flag, has, union
-from jaxreg._core.tracing import plain_call
+from jaxreg._core.tracing import is_eager
 from jaxreg._core.types import Array, Data, Indices, Mask, Matrix, Scalar, Vector
 
 __all__ = [
@@ -53,7 +53,7 @@ __all__ = [
     "epsilon",
     "flag",
     "has",
-    "keep",
+    "nan_unless",
     "kernel",
     "linear_prediction",
     "mad",
@@ -61,12 +61,12 @@ __all__ = [
     "method",
     "order_statistic",
     "per_row",
-    "plain_call",
-    "root",
+    "is_eager",
+    "safe_sqrt",
     "row_fields",
     "same_rows",
     "scoped",
-    "seal",
+    "nan_if_failed",
     "single",
     "static",
     "t_interval",

@@ -12,7 +12,7 @@ from jaxreg._core.padding import padded_call, sharing_sizes
 from jaxreg._core.platform import compiler_options
 from jaxreg._core.scope import scoped
 from jaxreg._core.sharding import on_any_mesh
-from jaxreg._core.tracing import KERNEL, plain_call
+from jaxreg._core.tracing import KERNEL, is_eager
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -37,12 +37,12 @@ def kernel(*static: str, rows: str = "") -> Callable[[Callable[P, T]], Callable[
 
         @functools.wraps(fn)
         def call(*args: Any, **kwargs: Any) -> Any:
-            plain = plain_call()
-            if not plain and not (rows and sharing_sizes()):
+            eagerly = is_eager()
+            if not eagerly and not (rows and sharing_sizes()):
                 return jitted(*args, **kwargs)
             arguments = dict(zip(names, args, strict=False)) | kwargs
             statics = {name: arguments.pop(name) for name in static if name in arguments}
-            if not plain:
+            if not eagerly:
                 return padded_call(lambda given: jitted(**given, **statics), arguments, rows)
             if not eager.is_ordinary(jax.tree.leaves(arguments)):
                 return jitted(*args, **kwargs)
@@ -55,7 +55,7 @@ def kernel(*static: str, rows: str = "") -> Callable[[Callable[P, T]], Callable[
 
 
 def compiled(fn: Callable[P, T], static: tuple[str, ...] = ()) -> Callable[P, T]:
-    """Apply ``jax.jit``, with ``compiler_options`` in a plain call: JAX refuses them elsewhere."""
+    """Apply ``jax.jit``, with ``compiler_options`` in an eager call: JAX refuses them elsewhere."""
     nested = jax.jit(fn, static_argnames=static)
 
     @functools.cache
@@ -64,6 +64,6 @@ def compiled(fn: Callable[P, T], static: tuple[str, ...] = ()) -> Callable[P, T]
 
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        return (outermost() if plain_call() else nested)(*args, **kwargs)
+        return (outermost() if is_eager() else nested)(*args, **kwargs)
 
     return call

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core.tracing import plain_call
+from jaxreg._core.tracing import is_eager
 from jaxreg._core.types import Data
 
 
@@ -17,7 +17,7 @@ def as_numeric(name: str, value: Data, column: int | None = None) -> Any:
     """
     if value is None:
         raise ValueError(f"{name} is None; pass numbers.")
-    if isinstance(value, list | tuple) and not plain_call():
+    if isinstance(value, list | tuple) and not is_eager():
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
             value = jnp.asarray(value)
     if column_labels(value) and not _is_plain_frame(value):

@@ -262,8 +262,13 @@ def _log_quantile(q: Array, df1: Array, df2: Array) -> Array:
         moving = jnp.any(jnp.abs(change) > epsilon(z) ** 0.5 * (sd + jnp.abs(z)))
         return z + change, moving, count + 1
 
-    start = jnp.zeros_like(q), jnp.array(True), jnp.int32(0)
-    z = loops.while_loop(lambda s: s[1] & (s[2] < 200), iterate, start)[0]
+    z = loops.iterate(
+        lambda state: state.moving & (state.count < 200),
+        iterate,
+        z=jnp.zeros_like(q),
+        moving=jnp.array(True),
+        count=jnp.int32(0),
+    ).z
     # One more step at the root carries the exact first derivative.
     z = z + step(z, a, b, target)
     z = jnp.where(inside, jnp.where(flip, -z, z), jnp.where(q == 0, jnp.inf, -jnp.inf))

@@ -1,4 +1,4 @@
-"""A kernel's plain call: NumPy runs its trace until compiling it would have paid, then XLA.
+"""A kernel's eager call: NumPy runs its trace until compiling it would have paid, then XLA.
 
 Both forms are kept on disk. Which one runs follows from counted work, never from a clock, so a
 program that is run again gives the same digits.

@@ -10,7 +10,7 @@ from jaxreg._core.compilation import kernel
 from jaxreg._core.masking import divide
 from jaxreg._core.precision import epsilon
 from jaxreg._core.status import FitWarning, warn
-from jaxreg._core.tracing import plain_call
+from jaxreg._core.tracing import is_eager
 from jaxreg._core.types import Array, Mask, Matrix, Vector
 
 
@@ -20,12 +20,12 @@ def nan_unless_estimable(
     """Blank the ``(..., m)`` means at ``new`` rows that depend on which column was aliased.
 
     A mean is estimable only if its row obeys every linear relation among the columns of the
-    fitted ``X``. An empty cell of a factorial design is the usual exception. A plain call warns.
+    fitted ``X``. An empty cell of a factorial design is the usual exception. An eager call warns.
     """
-    if plain_call() and not np.asarray(aliased).any():
+    if is_eager() and not np.asarray(aliased).any():
         return values
     values, unknown = _blank(values, X, weights, aliased, new, intercept)
-    if plain_call() and np.any(unknown):
+    if is_eager() and np.any(unknown):
         rows = np.flatnonzero(np.asarray(unknown).reshape(-1, len(new)).any(axis=0)).tolist()
         warn(
             f"predict: the fitted rows cannot determine the mean at new rows {rows[:10]}"
@@ -52,14 +52,16 @@ def _off_span(X: Matrix, w: Vector, aliased: Mask, new: Matrix, intercept: bool)
     """Orthogonalise the columns over the fitted rows; what is left of an aliased one must be 0."""
     columns = jnp.concatenate([jnp.where((w > 0)[:, None], X, 0), new]).T
     share, eps = jnp.pad(divide(w, jnp.sum(w)), (0, len(new))), epsilon(X)
-    stored = jnp.abs(columns)
+    magnitude = jnp.abs(columns)
     if intercept:
         columns = jnp.pad(
             columns - columns[:, jnp.argmax(w), None], ((1, 0), (0, 0)), constant_values=1
         )
-        stored = jnp.pad(stored, ((1, 0), (0, 0)))
+        magnitude = jnp.pad(magnitude, ((1, 0), (0, 0)))
     # The slack covers what the fit let pass as aliased, and the rounding of the stored data.
-    slack = eps**0.5 * (jnp.abs(columns) + (jnp.abs(columns) @ share)[:, None]) + 8 * eps * stored
+    slack = (
+        eps**0.5 * (jnp.abs(columns) + (jnp.abs(columns) @ share)[:, None]) + 8 * eps * magnitude
+    )
     later = jnp.arange(len(columns))
 
     def eliminate(j: Array, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:

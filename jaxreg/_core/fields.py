@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxreg._core.masking import divide, finite_rows, keep, root
+from jaxreg._core.masking import divide, finite_rows, nan_unless, safe_sqrt
 from jaxreg._core.precision import epsilon
 from jaxreg._core.types import Mask, Matrix, Scalar, Vector
 
@@ -18,14 +18,14 @@ def row_fields(
     """
     known, observed = finite_rows(X), jnp.isfinite(y)
     fitted = jnp.where(observed, y, 0) - residuals if fitted is None else fitted
-    fitted, residuals = keep(known, fitted), keep(known & observed, residuals)
+    fitted, residuals = nan_unless(known, fitted), nan_unless(known & observed, residuals)
     return {"X": X, "y": y, "weights": weights, "fitted": fitted, "residuals": residuals}
 
 
 def covariance_fields(cov: Matrix, defined: Mask) -> dict[str, Any]:
     """Return ``cov`` and ``stderr``, with NaN for the coefficients that are not ``defined``."""
-    stderr = keep(defined, root(jnp.diagonal(cov)))
-    return {"cov": keep(defined[:, None] & defined[None], cov), "stderr": stderr}
+    stderr = nan_unless(defined, safe_sqrt(jnp.diagonal(cov)))
+    return {"cov": nan_unless(defined[:, None] & defined[None], cov), "stderr": stderr}
 
 
 def total_squares(y: Vector, w: Vector, centered: Any) -> Scalar:
@@ -33,4 +33,4 @@ def total_squares(y: Vector, w: Vector, centered: Any) -> Scalar:
     mass = jnp.sum(w)
     mean = jnp.where(centered, divide(jnp.sum(w * y), mass), 0)
     total = jnp.sum(w * (y - mean) ** 2)
-    return jnp.where(total > (4 * epsilon(y) * mean) ** 2 * mass, total, 0)
+    return jnp.where(total > (8 * epsilon(y) * mean) ** 2 * mass, total, 0)

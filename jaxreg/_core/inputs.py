@@ -1,7 +1,7 @@
 """The one check of a data set.
 
 ``as_*`` functions run before compilation. They always raise on a wrong shape or type, and
-raise on wrong values in a plain call. ``clean`` runs inside the compiled code, where it turns
+raise on wrong values in an eager call. ``clean`` runs inside the compiled code, where it turns
 the same wrong values into a status.
 """
 
@@ -16,7 +16,7 @@ from jaxreg._core.conversion import as_numeric, place, same_rows
 from jaxreg._core.masking import finite_rows
 from jaxreg._core.precision import warn_if_truncated
 from jaxreg._core.status import Status, flag
-from jaxreg._core.tracing import plain_call
+from jaxreg._core.tracing import is_eager
 from jaxreg._core.transfer import on_host
 from jaxreg._core.types import Array, Data, Matrix, Scalar, Vector
 
@@ -35,7 +35,7 @@ def as_rows(
     """Convert and check the arrays of one data set, given as ``name=(value, ndim)``.
 
     Returns them in order, and the weights (ones by default). With ``binary``, only weights
-    of 0 and 1 are valid. In a plain call host arrays stay there: a compiled function takes them
+    of 0 and 1 are valid. In an eager call host arrays stay there: a compiled function takes them
     in a tenth of the time that converting each would cost.
     """
     same_rows(**{name: value for name, (value, _) in named.items()}, weights=weights)
@@ -50,7 +50,7 @@ def as_rows(
     for name, array in {**arrays, "weights": w}.items():
         if len(array) != n:
             raise ValueError(f"{name} has {len(array)} rows but {first} has {n}; they must match.")
-    if plain_call():
+    if is_eager():
         # Data on a device are checked there, and fetched only for the message of an error.
         if all(map(on_host, [w, *arrays.values()])):
             _check_rows(arrays, np.asarray(w), binary)

@@ -5,6 +5,8 @@ from a constant and a conditional with one constant branch. These wrappers cast 
 of what they compute. Outside ``shard_map`` they add nothing.
 """
 
+import collections
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -22,6 +24,17 @@ def while_loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) ->
     """Do as ``lax.while_loop``."""
     axes = _axes(lambda: (start, going(start), step(start)))
     return lax.while_loop(going, lambda state: vary(step(state), axes), vary(start, axes))
+
+
+def iterate(going: Callable[[Any], Array], step: Callable[[Any], Any], /, **start: Any) -> Any:
+    """Do as ``while_loop``, on a named tuple of the parts in ``start``; ``step`` returns them."""
+    state = _named_tuple(tuple(start))
+    return while_loop(going, lambda parts: state(*step(parts)), state(**start))
+
+
+@functools.cache
+def _named_tuple(names: tuple[str, ...]) -> Any:
+    return collections.namedtuple("State", names)
 
 
 def fori_loop(low: Any, high: Any, step: Callable[[Any, Any], Any], start: T) -> T:

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxreg._core.types import Array
 
 
-def keep(defined: ArrayLike, values: Array) -> Array:
+def nan_unless(defined: ArrayLike, values: Array) -> Array:
     """Return ``values`` with NaN where the mask, aligned on the leading axes, is false."""
     mask = jnp.asarray(defined)
     return jnp.where(mask.reshape(mask.shape + (1,) * (values.ndim - mask.ndim)), values, jnp.nan)
@@ -37,7 +37,7 @@ def divide(numerator: ArrayLike, denominator: ArrayLike, fill: float = 0.0) -> A
     return jnp.where(zero, fill, jnp.divide(numerator, jnp.where(zero, 1, denominator)))
 
 
-def root(x: Array) -> Array:
+def safe_sqrt(x: Array) -> Array:
     """Take the square root, giving 0 and a zero derivative where ``x`` is not positive."""
     zero = x <= 0
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))

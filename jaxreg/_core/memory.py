@@ -9,15 +9,15 @@ from typing import Any
 
 import jax
 
-from jaxreg._core.tracing import plain_call
+from jaxreg._core.tracing import is_eager
 
 SMALL = 2**28
 """Bytes that are never worth a check."""
 
 
 def require_memory(size: float, what: str, cure: str, device: Any = None) -> None:
-    """In a plain call, raise if ``size`` bytes cannot fit on ``device``, by default JAX's own."""
-    if size > SMALL and plain_call() and size > (limit := available(device)):
+    """In an eager call, raise if ``size`` bytes cannot fit on ``device``, by default JAX's own."""
+    if size > SMALL and is_eager() and size > (limit := available(device)):
         raise MemoryError(
             f"{what} would take {size / 2**30:,.1f} GiB, but {limit / 2**30:,.1f} GiB are "
             f"available. {cure}"

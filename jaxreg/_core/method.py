@@ -10,7 +10,7 @@ from jaxreg._core.conversion import column_labels, row_index
 from jaxreg._core.result import Labels, Result, single
 from jaxreg._core.scope import scoped
 from jaxreg._core.status import FitWarning, Status, warn
-from jaxreg._core.tracing import plain_call, record_status
+from jaxreg._core.tracing import is_eager, record_status
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -19,7 +19,7 @@ T = TypeVar("T")
 def method(fn: Callable[P, T]) -> Callable[P, T]:
     """Mark a public method whose first argument is data or a fit.
 
-    In a plain call the result takes over that argument's labels, and each status flag that
+    In an eager call the result takes over that argument's labels, and each status flag that
     the argument did not already carry becomes a warning, or an error for invalid input.
     In a traced call the status is recorded for the engine to count.
     """
@@ -32,7 +32,7 @@ def method(fn: Callable[P, T]) -> Callable[P, T]:
             getattr(single(source, fn.__name__), "status", 0) if isinstance(source, Result) else 0
         )
         result: Any = fn(*args, **kwargs)
-        if isinstance(result, Result) and plain_call():
+        if isinstance(result, Result) and is_eager():
             if result.labels is Result.labels:
                 result = result._labelled(_labels_of(source, (*args, *kwargs.values())))
             announce(fn.__name__, result, int(known))

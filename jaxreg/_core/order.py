@@ -120,8 +120,13 @@ def _bisect(x: Array, k: Array) -> Array:
 
     # Complementing the keys reverses their order. Masked rows would stretch the bracket.
     top = ~least(jnp.where(keys < infinity, ~keys, infinity))
-    start = jnp.int32(0), least(keys) - 1, top + 1
-    _, low, high = loops.while_loop(lambda s: jnp.any(s[1] + 1 < s[2]), halve, start)
+    _, low, high = loops.iterate(
+        lambda state: jnp.any(state.low + 1 < state.high),
+        halve,
+        passes=jnp.int32(0),
+        low=least(keys) - 1,
+        high=top + 1,
+    )
     # One pass finds the neighbour on either side.
     below = low == high
     wanted = (keys <= low[None]) == below[None]

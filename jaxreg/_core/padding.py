@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxreg._core.result import Result
-from jaxreg._core.tracing import plain_call
+from jaxreg._core.tracing import is_eager
 from jaxreg._core.transfer import on_host
 
 Change: TypeAlias = Callable[[Any, str, float], Any]
@@ -61,9 +61,9 @@ def padded_call(call: Callable[[dict[str, Any]], Any], arguments: dict[str, Any]
     # Methods take other routes when there are no more rows than coefficients.
     if n <= width + 1 or n * width > _MOST_ENTRIES:
         return call(arguments)
-    if plain_call() and not all(map(on_host, arrays)):
+    if is_eager() and not all(map(on_host, arrays)):
         return call(arguments)
-    alike = None if plain_call() else _ALIKE.get()
+    alike = None if is_eager() else _ALIKE.get()
     if alike is not None and n in alike.sizes:
         pad, cut = _in_a_trace(n, max(alike.sizes), alike.uncut)
     elif alike is None and (size := next((s for s in _SIZES if s >= n), n)) > n:

@@ -63,7 +63,7 @@ class Result:
     _shown: ClassVar[tuple[str, ...]] = ()
     """Fields that ``repr`` prints; by default the first four."""
     _inputs: ClassVar[tuple[str, ...]] = ("X", "Z", "x", "y", "weights")
-    """Fields that hold the caller's own data, which ``seal`` leaves alone."""
+    """Fields that hold the caller's own data, which ``nan_if_failed`` leaves alone."""
     _absent: ClassVar[float] = 0
     """What stands for an absent row in the ``per_row`` fields that hold floats."""
 
@@ -152,7 +152,7 @@ def single(result: T, name: str) -> T:
     return result
 
 
-def seal(result: R, fatal: Status = Status.INVALID_INPUT | Status.TOO_FEW_ROWS) -> R:
+def nan_if_failed(result: R, fatal: Status = Status.INVALID_INPUT | Status.TOO_FEW_ROWS) -> R:
     """Blank every computed number with NaN, and every mask, if a ``fatal`` flag is set.
 
     The inputs that a fit carries and its private fields stay, so that work on a design

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxreg._core.conversion import as_numeric, same_rows
 from jaxreg._core.keys import is_key
-from jaxreg._core.tracing import plain_call
+from jaxreg._core.tracing import is_eager
 from jaxreg._core.types import Array, Data, Scalar
 
 T = TypeVar("T")
@@ -28,16 +28,16 @@ def as_setting(
     ndim: int = 0,
     finite: bool = True,
 ) -> Array:
-    """Convert a tuning value. Out of range, it raises in a plain call and is NaN otherwise.
+    """Convert a tuning value. Out of range, it raises in an eager call and is NaN otherwise.
 
-    In a plain call it stays on the host, as the arrays of ``as_rows`` do.
+    In an eager call it stays on the host, as the arrays of ``as_rows`` do.
     """
     array = as_numeric(name, value)
     if array.ndim != ndim:
         wanted = "a single number" if ndim == 0 else f"{ndim}-dimensional"
         raise ValueError(f"{name} must be {wanted}, but has shape {array.shape}.")
-    plain = plain_call()
-    xp: Any = np if plain else jnp
+    eagerly = is_eager()
+    xp: Any = np if eagerly else jnp
     array = xp.asarray(array).astype(dtype)
     valid = xp.isfinite(array) if finite else ~xp.isnan(array)
     rules = ["finite" if finite else "a number"]
@@ -50,7 +50,7 @@ def as_setting(
         if bound is not None:
             valid = valid & holds(array, bound)
             rules.append(f"{words} {bound:g}")
-    if not plain:
+    if not eagerly:
         return jnp.where(valid, array, jnp.nan)
     if not np.all(valid):
         raise ValueError(f"{name} must be {' and '.join(rules)}, but is {array[~valid][0]:g}.")
@@ -86,14 +86,20 @@ def as_key(key: Any) -> Array:
 
 
 def as_limits(
-    max_iter: Data, tol: Data | None, dtype: Any, power: float = 0.75
+    max_iter: Data, tol: Data | None, dtype: Any, power: float = 0.75, *, strict: bool = False
 ) -> tuple[Scalar, Scalar]:
-    """Check an iteration's two limits; the default ``tol`` is the dtype's epsilon to ``power``."""
+    """Check an iteration's two limits; the default ``tol`` is the dtype's epsilon to ``power``.
+
+    A ``strict`` iteration has no result before its first step, and cannot meet a ``tol`` of 0.
+    """
     tol = float(jnp.finfo(dtype).eps) ** power if tol is None else tol
-    return (
-        as_setting("max_iter", max_iter, dtype, at_least=0),
-        as_setting("tol", tol, dtype, at_least=0),
-    )
+    bound: dict[str, Any] = {"above" if strict else "at_least": 0}
+    steps = as_setting("max_iter", max_iter, dtype, at_least=int(strict))
+    if strict and is_eager() and steps % 1:
+        raise ValueError(f"max_iter must be a whole number, but is {steps:g}.")
+    if strict and not is_eager():
+        steps = jnp.where(steps == jnp.round(steps), steps, jnp.nan)
+    return steps, as_setting("tol", tol, dtype, **bound)
 
 
 def as_subset(name: str, rows: Data, n: int, *, of: Any, empty: bool = False) -> Any:
@@ -118,7 +124,7 @@ def as_subset(name: str, rows: Data, n: int, *, of: Any, empty: bool = False) ->
         same_rows(**{"the data": of, name: rows})
         if len(array) != n:
             raise ValueError(f"{name} is a mask of {len(array)} rows but the data have {n}.")
-    elif plain_call():
+    elif is_eager():
         if len(bad := array[(array < 0) | (array >= n)]):
             raise ValueError(f"{name} holds {bad[0]}, but row numbers run from 0 to {n - 1}.")
         values, counts = np.unique(array, return_counts=True)

@@ -32,7 +32,7 @@ class Status(enum.IntFlag):
 
 
 class FitWarning(UserWarning):
-    """A plain call returned a result whose status is not 0."""
+    """An eager call returned a result whose status is not 0."""
 
 
 ADVICE = {

@@ -1,4 +1,4 @@
-"""Telling a plain call from a traced one, and leaving a result's status in a trace."""
+"""Telling an eager call from a traced one, and leaving a result's status in a trace."""
 
 import jax
 from jax.extend.core import find_top_trace
@@ -12,7 +12,7 @@ with jax.core.eval_context():
     _NO_TRANSFORM = find_top_trace(())
 
 
-def plain_call() -> bool:
+def is_eager() -> bool:
     """Tell whether the caller is outside every JAX transform."""
     return find_top_trace(()) is _NO_TRANSFORM
 

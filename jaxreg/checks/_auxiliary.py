@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxreg._core import Mask, Matrix, Scalar, Vector, divide, epsilon, loops, root, scoped
+from jaxreg._core import Mask, Matrix, Scalar, Vector, divide, epsilon, loops, safe_sqrt, scoped
 from jaxreg._core.distributions import f_sf
 from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg import householder_qr
@@ -81,7 +81,7 @@ def _shorten_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matri
 
 def weighted_basis(fit: OLSFit) -> Matrix:
     """Return orthonormal columns that span the design with its rows scaled by root weights."""
-    return root(fit.weights)[:, None] * fit._basis.u
+    return safe_sqrt(fit.weights)[:, None] * fit._basis.u
 
 
 def standardize(X: Matrix, w: Vector, center: bool = True) -> Matrix:

@@ -19,10 +19,10 @@ from jaxreg._core import (
     divide,
     flag,
     has,
-    keep,
+    nan_if_failed,
+    nan_unless,
     per_row,
-    root,
-    seal,
+    safe_sqrt,
     static,
 )
 
@@ -65,8 +65,8 @@ C = TypeVar("C", bound=Check)
 def conclude(check: C, defined: Scalar) -> C:
     """Blank and flag a test that is not ``defined``, or whose fit left no residuals to test."""
     status = check.status | flag(~defined & ~has(check.status, _FATAL), Status.DEGENERATE)
-    statistic, pvalue = keep(defined, check.statistic), keep(defined, check.pvalue)
-    return seal(check._replace(statistic=statistic, pvalue=pvalue, status=status), _FATAL)
+    statistic, pvalue = nan_unless(defined, check.statistic), nan_unless(defined, check.pvalue)
+    return nan_if_failed(check._replace(statistic=statistic, pvalue=pvalue, status=status), _FATAL)
 
 
 def tail(alternative: Alternative, *, less: Scalar, greater: Scalar) -> Scalar:
@@ -107,10 +107,10 @@ def scaled_residuals(fit: Residuals | Fit, *others: Array) -> tuple[Vector, Mask
     are further arrays by row, which must be finite wherever the weight is positive.
     """
     (residuals, *_), w, status = clean(fit.weights, fit.residuals, *others)
-    e = root(w) * residuals
+    e = safe_sqrt(w) * residuals
     e = divide(e, lax.stop_gradient(jnp.max(jnp.abs(e))))
     n = jnp.sum(w > 0).astype(e.dtype)
-    return divide(e, root(divide(jnp.sum(e * e), n))), w > 0, n, status | fit.status
+    return divide(e, safe_sqrt(divide(jnp.sum(e * e), n))), w > 0, n, status | fit.status
 
 
 def centered(values: Vector, used: Mask) -> Vector:

@@ -15,11 +15,11 @@ from jaxreg._core import (
     clean,
     divide,
     epsilon,
-    keep,
     kernel,
     method,
-    root,
-    seal,
+    nan_if_failed,
+    nan_unless,
+    safe_sqrt,
     static,
     with_intercept,
 )
@@ -98,10 +98,10 @@ def _vif(X: Matrix, weights: Vector, known: Scalar, intercept: bool) -> Variance
     (X,), w, status = clean(weights, X)
     X = standardize(X, w, intercept)
     basis = orthonormalize(X, w, intercept)
-    scaled = basis.t[int(intercept) :] * root(w @ (X * X))[:, None]
-    factors = keep(~basis.aliased[int(intercept) :], jnp.sum(scaled * scaled, axis=1))
+    scaled = basis.t[int(intercept) :] * safe_sqrt(w @ (X * X))[:, None]
+    factors = nan_unless(~basis.aliased[int(intercept) :], jnp.sum(scaled * scaled, axis=1))
     result = VarianceInflation(factors=factors, status=known | status | basis.status)
-    return seal(result, Status.INVALID_INPUT)
+    return nan_if_failed(result, Status.INVALID_INPUT)
 
 
 @kernel("intercept", rows="X weights")
@@ -112,18 +112,18 @@ def _condition_indices(
     basis = orthonormalize(X, w, intercept)
     design = with_intercept(standardize(X, w, center=False), intercept)
     r = jnp.where(basis.aliased[None], 0, (w[:, None] * basis.u).T @ design)
-    squares, v = _singular_pairs(divide(r, root(jnp.sum(r * r, axis=0))[None]))
+    squares, v = _singular_pairs(divide(r, safe_sqrt(jnp.sum(r * r, axis=0))[None]))
     present = jnp.arange(len(r)) < basis.rank
     squares = jnp.where(present, squares, 0)
     parts = divide(v.T**2, squares[:, None])
     shares = divide(parts, jnp.sum(parts, axis=0)[None])
     result = ConditionIndices(
-        indices=keep(present, root(divide(squares[0], squares))),
-        proportions=keep(present[:, None] & ~basis.aliased[None], shares),
+        indices=nan_unless(present, safe_sqrt(divide(squares[0], squares))),
+        proportions=nan_unless(present[:, None] & ~basis.aliased[None], shares),
         status=known | status | basis.status,
         intercept=intercept,
     )
-    return seal(result, Status.INVALID_INPUT)
+    return nan_if_failed(result, Status.INVALID_INPUT)
 
 
 def _singular_pairs(r: Matrix) -> tuple[Vector, Matrix]:

@@ -19,11 +19,11 @@ from jaxreg._core import (
     as_setting,
     divide,
     epsilon,
-    keep,
     kernel,
     loops,
     method,
-    root,
+    nan_unless,
+    safe_sqrt,
     static,
 )
 from jaxreg._core.distributions import normal_cdf, normal_ppf
@@ -111,7 +111,7 @@ def _durbin_watson(
         spectrum = jnp.where(used, side * (_eigenvalues(n, len(e)) - d), 0)
         small = chance_negative(lambda s: _log_det(side * s, d, q, used, fit.aliased), spectrum, df)
     else:
-        small = normal_cdf(-jnp.abs(divide(d - mean, root(variance))))
+        small = normal_cdf(-jnp.abs(divide(d - mean, safe_sqrt(variance))))
     below, above = jnp.where(d < mean, small, 1 - small), jnp.where(d < mean, 1 - small, small)
     sign = {"greater": "positively ", "less": "negatively ", "two-sided": ""}[alternative]
     check = DurbinWatsonCheck(
@@ -258,7 +258,7 @@ def _bounds(
         (low, under), (high, over) = loops.scan(halve, bracket, length=steps)[0]
         return low + (high - low) * divide(level - under, over - under)
 
-    return keep(df > 1, jax.vmap(quantile)(jnp.stack([jnp.full_like(rank, intercept), rank])))
+    return nan_unless(df > 1, jax.vmap(quantile)(jnp.stack([jnp.full_like(rank, intercept), rank])))
 
 
 def _diagonal_log_det(s: Array, spectrum: Vector) -> Array:

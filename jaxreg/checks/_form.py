@@ -17,10 +17,10 @@ from jaxreg._core import (
     divide,
     epsilon,
     flag,
-    keep,
     kernel,
     method,
-    root,
+    nan_unless,
+    safe_sqrt,
 )
 from jaxreg._core.distributions import chi2_sf
 from jaxreg.checks._auxiliary import Auxiliary, regress, standardize, weighted_basis
@@ -169,7 +169,7 @@ def _fitted_shape(fit: OLSFit) -> Matrix:
 def _add_powers(fit: OLSFit, columns: Matrix, degree: int) -> Auxiliary:
     e, used, _, _ = scaled_residuals(fit)
     powers = jnp.concatenate([columns**power for power in range(2, degree + 1)], axis=1)
-    return regress(e, weighted_basis(fit), root(fit.weights)[:, None] * powers, used)
+    return regress(e, weighted_basis(fit), safe_sqrt(fit.weights)[:, None] * powers, used)
 
 
 @kernel("degree", "terms", rows="fit")
@@ -208,7 +208,7 @@ def _anscombe(fit: OLSFit) -> AnscombeCheck:
         t21=t21,
         t12=jnp.sum(w * raw * fitted * fitted),
         t11=jnp.sum(w * raw * fitted),
-        t12_pvalue=keep(curvature.defined, curvature.f_test()[1]),
+        t12_pvalue=nan_unless(curvature.defined, curvature.f_test()[1]),
         name="Anscombe's statistics",
         alternative="the error variance moves with the mean",
         _needs="fitted values that vary, and residuals that differ in size",

@@ -12,10 +12,10 @@ from jaxreg._core import (
     divide,
     epsilon,
     flag,
-    keep,
     kernel,
     method,
-    root,
+    nan_unless,
+    safe_sqrt,
 )
 from jaxreg._core.distributions import normal_cdf, normal_ppf
 from jaxreg.checks._check import (
@@ -94,20 +94,20 @@ def _royston_weights(n: Scalar, capacity: int) -> Vector:
     shift = jnp.where(depth == 1, _polynomial(_LARGEST, n**-0.5), _polynomial(_SECOND, n**-0.5))
     outer = ((depth == 1) & (n > 3)) | ((depth == 2) & (n > 5))
     fixed, rest = jnp.where(outer, scores + shift, 0), jnp.where(outer, 0, scores)
-    sizes = fixed + rest * root(divide(1 - fixed @ fixed, rest @ rest))
+    sizes = fixed + rest * safe_sqrt(divide(1 - fixed @ fixed, rest @ rest))
     return sizes * jnp.sign(2 * rank - n - 1)
 
 
 def _royston_pvalue(gap: Scalar, n: Scalar) -> Scalar:
     """Return the chance that 1 - W exceeds ``gap``."""
     y = jnp.log(jnp.maximum(gap, epsilon(gap) ** 2))
-    room = _polynomial(_SMALL_SHIFT, n) - y
+    difference = _polynomial(_SMALL_SHIFT, n) - y
     few = jnp.minimum(n, 11)
-    small = -jnp.log(jnp.maximum(room, epsilon(gap))) - _polynomial(_SMALL_MEAN, few)
+    small = -jnp.log(jnp.maximum(difference, epsilon(gap))) - _polynomial(_SMALL_MEAN, few)
     small = small * jnp.exp(-_polynomial(_SMALL_LOG_SD, few))
     large = y - _polynomial(_LARGE_MEAN, jnp.log(n))
     large = large * jnp.exp(-_polynomial(_LARGE_LOG_SD, jnp.log(n)))
-    three = jnp.maximum(1 - 6 / np.pi * jnp.arcsin(root(jnp.minimum(gap, 0.5))), 0)
+    three = jnp.maximum(1 - 6 / np.pi * jnp.arcsin(safe_sqrt(jnp.minimum(gap, 0.5))), 0)
     return jnp.where(n == 3, three, normal_cdf(-jnp.where(n <= 11, small, large)))
 
 
@@ -121,7 +121,7 @@ def _shapiro_wilk(source: Residuals) -> Check:
     gap = divide(jnp.sum((ordered - a * (a @ ordered)) ** 2), total)
     check = Check(
         statistic=1 - gap,
-        pvalue=keep(n <= _MAX_ROWS, _royston_pvalue(gap, n)),
+        pvalue=nan_unless(n <= _MAX_ROWS, _royston_pvalue(gap, n)),
         df=jnp.full_like(n, jnp.nan),
         status=status | flag(n > _MAX_ROWS, Status.DEGENERATE),
         name="Shapiro-Wilk test",
@@ -136,7 +136,7 @@ def _jarque_bera(source: Residuals) -> JarqueBeraCheck:
     e, used, n, status = scaled_residuals(source)
     e = centered(e, used)
     variance = divide(e @ e, n)
-    z = divide(e, root(variance))
+    z = divide(e, safe_sqrt(variance))
     defined = variance > (4 * epsilon(e)) ** 2
     skewness, kurtosis = divide(jnp.sum(z**3), n), divide(jnp.sum(z**4), n)
     statistic = n * (skewness**2 / 6 + (kurtosis - 3) ** 2 / 24)
@@ -145,8 +145,8 @@ def _jarque_bera(source: Residuals) -> JarqueBeraCheck:
         pvalue=jnp.exp(-statistic / 2),
         df=jnp.full_like(n, 2),
         status=status,
-        skewness=keep(defined, skewness),
-        kurtosis=keep(defined, kurtosis),
+        skewness=nan_unless(defined, skewness),
+        kurtosis=nan_unless(defined, kurtosis),
         name="Jarque-Bera test",
         alternative="the errors are skewed, or their tails are not normal",
         _needs="values that are not all equal",

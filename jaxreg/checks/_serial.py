@@ -15,10 +15,10 @@ from jaxreg._core import (
     as_count,
     divide,
     epsilon,
-    keep,
     kernel,
     method,
-    root,
+    nan_unless,
+    safe_sqrt,
 )
 from jaxreg._core.distributions import chi2_sf, normal_cdf
 from jaxreg.checks._auxiliary import regress, weighted_basis
@@ -154,7 +154,7 @@ def _runs(source: Residuals, key: Vector | None, alternative: Alternative) -> Ru
     n, pairs = n1 + n2, 2 * n1 * n2
     mean = divide(pairs, n) + 1
     variance = divide(divide(pairs, n) * divide(pairs - n, n), n - 1)
-    z = divide(jnp.stack([count + 0.5 - mean, mean - count + 0.5]), root(variance), jnp.nan)
+    z = divide(jnp.stack([count + 0.5 - mean, mean - count + 0.5]), safe_sqrt(variance), jnp.nan)
     less, greater = _runs_tails(count, n1, n2, len(e))
     few = {"less": "too few", "greater": "too many", "two-sided": "too few or too many"}
     check = RunsCheck(
@@ -166,7 +166,7 @@ def _runs(source: Residuals, key: Vector | None, alternative: Alternative) -> Ru
         negative=counts[1],
         mean=mean,
         variance=variance,
-        normal_pvalue=keep(
+        normal_pvalue=nan_unless(
             pairs > 0, tail(alternative, less=normal_cdf(z[0]), greater=normal_cdf(z[1]))
         ),
         name="Runs test",

@@ -22,10 +22,10 @@ from jaxreg._core import (
     draw_by_row,
     flag,
     has,
+    is_eager,
     kernel,
     method,
-    plain_call,
-    seal,
+    nan_if_failed,
     static,
 )
 from jaxreg.diagnostics import _errors
@@ -96,7 +96,7 @@ def calibrate(
     ``(1 + replicates at least as extreme) / (1 + replicates)``, doubled for a measure with two
     tails. For least squares the draws are conditional on the estimates, and with normal errors
     the test is exact; for other fits it is a parametric bootstrap at the fit's own tuning values.
-    The level holds only for the assumed errors, so a plain call warns if the unflagged residuals
+    The level holds only for the assumed errors, so an eager call warns if the unflagged residuals
     contradict them.
 
     Args:
@@ -117,7 +117,7 @@ def calibrate(
     replicates = as_count("replicates", replicates)
     observed = measure(fit, bool(exact))
     level = as_setting("level", level, fit.fitted.dtype, above=0, below=1)
-    if plain_call() and (replicates + 1) * float(level) < 1 - 1e-6:
+    if is_eager() and (replicates + 1) * float(level) < 1 - 1e-6:
         needed = int(np.ceil(1 / float(level))) - 1
         raise ValueError(f"replicates must be at least {needed} to flag at level {level:g}.")
     key, draws, unit = as_key(key), None, None
@@ -131,7 +131,7 @@ def calibrate(
     else:
         found = _simulate(key, fit, replicates, bool(exact), errors, unit, options)
     result = _compare(observed, found["extremes"], found["status"], level)
-    if plain_call() and not int(result.status) & Status.EXACT_FIT:
+    if is_eager() and not int(result.status) & Status.EXACT_FIT:
         names = [name for name in _RESIDUAL_MEASURES if name in result.flags][:1] or result.flags
         flagged = np.any([result.flags[name] for name in names], axis=0)
         _errors.warn_if_contradicted(fit, observed.leverage, flagged, draws)  # type: ignore[attr-defined]
@@ -221,4 +221,4 @@ def _compare(observed: Influence, extremes: Array, status: Array, level: Scalar)
     result = Calibration(
         **fields, failed=failed, level=level, status=observed.status | flags, replicates=replicates
     )
-    return seal(result)
+    return nan_if_failed(result)

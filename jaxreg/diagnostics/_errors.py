@@ -47,15 +47,21 @@ def unit(draws: Array, fit: Fit) -> Scalar:
 
 def warn_if_contradicted(fit: Fit, leverage: Vector, flagged: Any, draws: Array | None) -> None:
     """Compare the tails and the spread of the unflagged residuals with those of clean draws."""
-    w, fitted, room = np.asarray(fit.weights), np.asarray(fit.fitted), 1 - np.asarray(leverage)
+    w, fitted, one_minus_h = (
+        np.asarray(fit.weights),
+        np.asarray(fit.fitted),
+        1 - np.asarray(leverage),
+    )
     residuals = np.sqrt(w) * np.asarray(fit.residuals, float)
-    rows = np.flatnonzero((w > 0) & ~np.asarray(flagged) & (room > 0.01) & np.isfinite(residuals))
+    rows = np.flatnonzero(
+        (w > 0) & ~np.asarray(flagged) & (one_minus_h > 0.01) & np.isfinite(residuals)
+    )
     rng = np.random.default_rng(0)
     rows = rng.choice(rows, _MOST_ROWS, replace=False) if len(rows) > _MOST_ROWS else rows
     if len(rows) < 10 or not residuals[rows].any():
         return
     clean = rng.normal(size=(_DRAWS, len(rows))) if draws is None else np.asarray(draws)[:, rows]
-    sizes = np.abs(np.vstack([residuals[rows] / np.sqrt(room[rows]), clean]))
+    sizes = np.abs(np.vstack([residuals[rows] / np.sqrt(one_minus_h[rows]), clean]))
     tails = np.sqrt(np.mean(sizes**2, axis=1)) / np.mean(sizes, axis=1)
 
     # The spread may follow any regressor, the fitted value or the row number, or their extremes.

@@ -42,9 +42,9 @@ def smoother_limits(result: Any, cooks: tuple[str, ...]) -> dict[str, tuple[Scal
 def mad_limits(values: Vector, *, normal: bool = False) -> tuple[Scalar, Scalar]:
     """Return median -+ 4.5 MAD of the defined values; ``normal`` scales the MAD to an sd."""
     defined = ~jnp.isnan(values)
-    center, reach = median(values, defined), 4.5 * mad(values, defined)
-    reach = reach * MAD_TO_SD if normal else reach
-    return center - reach, center + reach
+    center, margin = median(values, defined), 4.5 * mad(values, defined)
+    margin = margin * MAD_TO_SD if normal else margin
+    return center - margin, center + margin
 
 
 def jump(values: Vector) -> Scalar:

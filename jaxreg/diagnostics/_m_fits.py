@@ -14,11 +14,11 @@ from jaxreg._core import (
     divide,
     flag,
     has,
-    keep,
     kernel,
+    nan_if_failed,
+    nan_unless,
     per_row,
-    root,
-    seal,
+    safe_sqrt,
 )
 from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measure
 from jaxreg.diagnostics._limits import linear_limits
@@ -119,29 +119,33 @@ def _influence(fit: MFit) -> MInfluence:
         refit, fit.X, fit.y, weights=fit.weights
     )
     basis = orthonormalize(X, w, fit.intercept)
-    (h, alone), used = leverages(basis, w), w > 0
+    (h, unit_leverage), used = leverages(basis, w), w > 0
     unpenalized = sum(fit._settings.strengths()) == 0
-    lost = (aliased > jnp.sum(fit.aliased)) | (alone & unpenalized) | has(status, Status.DEGENERATE)
+    lost = (
+        (aliased > jnp.sum(fit.aliased))
+        | (unit_leverage & unpenalized)
+        | has(status, Status.DEGENERATE)
+    )
     stalled = used & has(status, Status.NOT_CONVERGED)
     defined = used & ~lost & ~stalled
     studentized = defined & (deleted_scale > 0)
 
-    e, dffit, dfbeta = root(w) * r, root(w) * own, fit.coef[None] - coef
+    e, dffit, dfbeta = safe_sqrt(w) * r, safe_sqrt(w) * own, fit.coef[None] - coef
     press, s = e + dffit, jnp.where(studentized, deleted_scale, 1)
-    unit = root(jnp.sum(basis.transform**2, axis=1))
+    unit = safe_sqrt(jnp.sum(basis.transform**2, axis=1))
     p = jnp.maximum(fit.rank, 1).astype(h.dtype)
     result = MInfluence(
         leverage=h,
-        standardized=keep(used, divide(e, fit.scale, jnp.nan)),
-        press_residual=keep(defined, press),
-        press=keep(jnp.all(defined | ~used), press @ press),
-        deleted_scale=keep(defined, deleted_scale),
-        rstudent=keep(studentized & ~alone, press * root(1 - h) / s),
-        dfbeta=keep(defined, dfbeta),
-        dfbetas=keep(studentized, divide(dfbeta, s[:, None] * unit[None], jnp.nan)),
-        dffit=keep(defined, dffit),
-        dffits=keep(studentized, divide(dffit, s * root(h))),
-        cook=keep(defined, divide(distance, p * fit.scale**2, jnp.nan)),
+        standardized=nan_unless(used, divide(e, fit.scale, jnp.nan)),
+        press_residual=nan_unless(defined, press),
+        press=nan_unless(jnp.all(defined | ~used), press @ press),
+        deleted_scale=nan_unless(defined, deleted_scale),
+        rstudent=nan_unless(studentized & ~unit_leverage, press * safe_sqrt(1 - h) / s),
+        dfbeta=nan_unless(defined, dfbeta),
+        dfbetas=nan_unless(studentized, divide(dfbeta, s[:, None] * unit[None], jnp.nan)),
+        dffit=nan_unless(defined, dffit),
+        dffits=nan_unless(studentized, divide(dffit, s * safe_sqrt(h))),
+        cook=nan_unless(defined, divide(distance, p * fit.scale**2, jnp.nan)),
         degenerate=used & ~defined,
         rows=jnp.sum(used, dtype=jnp.int32),
         rank=fit.rank,
@@ -150,13 +154,13 @@ def _influence(fit: MFit) -> MInfluence:
     extra = flag(jnp.any(used & lost), Status.DEGENERATE) | flag(
         jnp.any(stalled), Status.NOT_CONVERGED
     )
-    return flag_undefined(seal(result)._replace(status=fit.status | extra), used)
+    return flag_undefined(nan_if_failed(result)._replace(status=fit.status | extra), used)
 
 
 @kernel()
 def _cutoffs(result: MInfluence) -> dict[str, tuple[Scalar, Scalar]]:
     dtype = result.cook.dtype
     n, p = result.rows.astype(dtype), jnp.maximum(result.rank, 1).astype(dtype)
-    limits, reach = linear_limits(n, p), jnp.asarray(2.5, dtype)
+    limits, limit = linear_limits(n, p), jnp.asarray(2.5, dtype)
     del limits["rstandard"]
-    return limits | {"standardized": (-reach, reach)}
+    return limits | {"standardized": (-limit, limit)}

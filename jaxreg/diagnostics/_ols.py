@@ -21,11 +21,11 @@ from jaxreg._core import (
     epsilon,
     flag,
     has,
-    keep,
     kernel,
+    nan_if_failed,
+    nan_unless,
     per_row,
-    root,
-    seal,
+    safe_sqrt,
     static,
 )
 from jaxreg._core.distributions import chi2_isf, f_isf
@@ -183,34 +183,34 @@ def _influence(fit: OLSFit) -> OLSInfluence:
     rows = jnp.sum(used, dtype=jnp.int32)
     n, p = rows.astype(dtype), basis.rank.astype(dtype)
     df = n - p
-    h, alone = leverages(basis, w)
-    e = root(w) * residuals
+    h, unit_leverage = leverages(basis, w)
+    e = safe_sqrt(w) * residuals
     rss, s = fit.rss, fit.scale
 
     # Undefined entries are computed on harmless stand-ins and blanked at the end.
-    deletable = used & ~alone
+    deletable = used & ~unit_leverage
     scaled = ~has(fit.status, Status.EXACT_FIT) & (df > 0)
     studentized = deletable & scaled & (df > 1)
-    room = jnp.where(deletable, 1 - h, 1)
-    press = jnp.where(deletable, e / room, 0)
-    r = e / (s * jnp.sqrt(room))
+    one_minus_h = jnp.where(deletable, 1 - h, 1)
+    press = jnp.where(deletable, e / one_minus_h, 0)
+    r = e / (s * jnp.sqrt(one_minus_h))
     # When the other rows fit exactly the subtraction leaves only rounding error.
     kept = 1 - e * press / rss
-    kept = jnp.where(kept > 8 * epsilon(e) / room, kept, 0)
+    kept = jnp.where(kept > 8 * epsilon(e) / one_minus_h, kept, 0)
     ratio = kept * (df / jnp.maximum(df - 1, 1))
-    s_deleted = s * root(ratio)
-    t = r / root(ratio)
-    odds = h / room
-    dffits = t * root(odds)
-    log_covratio = p * jnp.log(ratio) - jnp.log(room)
+    s_deleted = s * safe_sqrt(ratio)
+    t = r / safe_sqrt(ratio)
+    odds = h / one_minus_h
+    dffits = t * safe_sqrt(odds)
+    log_covratio = p * jnp.log(ratio) - jnp.log(one_minus_h)
     share = e * e / rss
 
     transform = basis.transform
     direction = combine(transform, basis.u.T).T
     c = jnp.sum(transform * transform, axis=1)
     c = jnp.where(basis.aliased, 1, c)
-    dfbeta = direction * (w * residuals / room)[:, None]
-    c_deleted = c[None] + direction * direction * (w / room)[:, None]
+    dfbeta = direction * (w * residuals / one_minus_h)[:, None]
+    c_deleted = c[None] + direction * direction * (w / one_minus_h)[:, None]
     t_deleted = (fit.coef[None] - dfbeta) / (s_deleted[:, None] * jnp.sqrt(c_deleted))
     by_coef = studentized[:, None] & ~basis.aliased[None]
 
@@ -221,46 +221,46 @@ def _influence(fit: OLSFit) -> OLSInfluence:
     effects = (X - mean[None]) * fit.coef[None, int(fit.intercept) :]
 
     moved = (basis.u * (w * press * press)[:, None]).T @ basis.u
-    pull = w * jnp.sum((basis.u @ moved) * basis.u, axis=1)
+    received = w * jnp.sum((basis.u @ moved) * basis.u, axis=1)
     quantiles = f_isf(jnp.asarray(0.05, dtype), p, jnp.stack([df, df - 1]))
     volume = p / 2 * jnp.log(quantiles[0] / quantiles[1])
 
     result = OLSInfluence(
         leverage=h,
-        mahalanobis=keep(used, root((n - fit.intercept) * spread)),
-        leverage_f=keep(deletable, divide(spread * df, k * room, jnp.nan)),
-        wssd=keep(used & scaled, w * jnp.sum(effects * effects, axis=1) / (s * s)),
-        standardized=keep(used & scaled, e / s),
-        rstandard=keep(deletable & scaled, r),
-        rstudent=keep(studentized, t),
-        press_residual=keep(deletable, press),
-        press=keep(~jnp.any(alone), jnp.sum(press * press)),
-        deleted_scale=keep(studentized, s_deleted),
-        dfbeta=keep(deletable, dfbeta),
-        dfbetas=keep(by_coef, dfbeta * (1 / s_deleted)[:, None] * (1 / jnp.sqrt(c))[None]),
-        dftstat=keep(by_coef, (fit.coef / (s * jnp.sqrt(c)))[None] - t_deleted),
-        dffit=keep(deletable, h * press),
-        dffits=keep(studentized, dffits),
-        cook=keep(deletable & scaled, r * r * odds / p),
-        atkinson=keep(studentized, jnp.abs(dffits) * jnp.sqrt(df / p)),
-        welsch=keep(studentized, jnp.abs(dffits) * jnp.sqrt((n - 1) / room)),
-        covratio=keep(studentized, _power(ratio, basis.rank, len(c)) / room),
-        fvaratio=keep(studentized, ratio / room),
-        andrews_pregibon=keep(deletable & scaled, room * kept),
-        tatlidil=keep(deletable & scaled, kept),
-        cook_weisberg=keep(studentized, volume - log_covratio / 2),
-        hadi=keep(deletable & scaled, p * share / (room * (1 - share)) + odds),
-        pena=keep(deletable & scaled & (h > 0), divide(pull, p * s * s * h)),
-        degenerate=alone,
+        mahalanobis=nan_unless(used, safe_sqrt((n - fit.intercept) * spread)),
+        leverage_f=nan_unless(deletable, divide(spread * df, k * one_minus_h, jnp.nan)),
+        wssd=nan_unless(used & scaled, w * jnp.sum(effects * effects, axis=1) / (s * s)),
+        standardized=nan_unless(used & scaled, e / s),
+        rstandard=nan_unless(deletable & scaled, r),
+        rstudent=nan_unless(studentized, t),
+        press_residual=nan_unless(deletable, press),
+        press=nan_unless(~jnp.any(unit_leverage), jnp.sum(press * press)),
+        deleted_scale=nan_unless(studentized, s_deleted),
+        dfbeta=nan_unless(deletable, dfbeta),
+        dfbetas=nan_unless(by_coef, dfbeta * (1 / s_deleted)[:, None] * (1 / jnp.sqrt(c))[None]),
+        dftstat=nan_unless(by_coef, (fit.coef / (s * jnp.sqrt(c)))[None] - t_deleted),
+        dffit=nan_unless(deletable, h * press),
+        dffits=nan_unless(studentized, dffits),
+        cook=nan_unless(deletable & scaled, r * r * odds / p),
+        atkinson=nan_unless(studentized, jnp.abs(dffits) * jnp.sqrt(df / p)),
+        welsch=nan_unless(studentized, jnp.abs(dffits) * jnp.sqrt((n - 1) / one_minus_h)),
+        covratio=nan_unless(studentized, _power(ratio, basis.rank, len(c)) / one_minus_h),
+        fvaratio=nan_unless(studentized, ratio / one_minus_h),
+        andrews_pregibon=nan_unless(deletable & scaled, one_minus_h * kept),
+        tatlidil=nan_unless(deletable & scaled, kept),
+        cook_weisberg=nan_unless(studentized, volume - log_covratio / 2),
+        hadi=nan_unless(deletable & scaled, p * share / (one_minus_h * (1 - share)) + odds),
+        pena=nan_unless(deletable & scaled & (h > 0), divide(received, p * s * s * h)),
+        degenerate=unit_leverage,
         rows=rows,
         rank=basis.rank,
         intercept=fit.intercept,
         status=fit.status,
     )
     # These are known without the measures, of which a batch computes only those that it takes.
-    undefined = jnp.any(alone | (used & (h == 0))) | (k == 0)
+    undefined = jnp.any(unit_leverage | (used & (h == 0))) | (k == 0)
     extra = flag(undefined, Status.DEGENERATE) | flag(df == 1, Status.TOO_FEW_ROWS)
-    return seal(result)._replace(status=fit.status | extra)
+    return nan_if_failed(result)._replace(status=fit.status | extra)
 
 
 def _power(base: Vector, exponent: Scalar, limit: int) -> Vector:

@@ -23,13 +23,13 @@ from jaxreg._core import (
     clean,
     divide,
     has,
-    keep,
     kernel,
+    nan_unless,
     per_row,
-    root,
+    safe_sqrt,
 )
 from jaxreg._core import method as public
-from jaxreg.robust.breakdown._fit import CUTOFF, settled
+from jaxreg.robust.breakdown._fit import CUTOFF, nan_if_fatal
 from jaxreg.robust.breakdown._leverage import DISTANCE_ADVICE, as_columns, robust_distances
 from jaxreg.robust.breakdown._lms import least_median
 from jaxreg.robust.breakdown._lts import least_trimmed
@@ -147,14 +147,14 @@ def _map(
     fit = fit_trimmed(X, y, weights, key, None, max_iter, trimming, intercept, starts, True)
     _, w, _ = clean(weights)
     far = robust_distances(X, w, jax.random.fold_in(key, 2), columns, estimator, starts)
-    r = root(w) * jnp.where(w > 0, fit.residuals, 0)
+    r = safe_sqrt(w) * jnp.where(w > 0, fit.residuals, 0)
     limit = jnp.where(fit.outliers, jnp.where(r < 0, -jnp.inf, jnp.inf), 0)
     status = fit.status | far.status
     classed = (w > 0) & ~has(status, Status.INVALID_INPUT | Status.TOO_FEW_ROWS)
     classes = fit.outliers.astype(jnp.int32) + 2 * (far.distances > far.cutoff).astype(jnp.int32)
     found = OutlierMap(
         classes=jnp.where(classed, classes, -1),
-        standardized=keep(w > 0, jnp.where(fit.scale == 0, limit, divide(r, fit.scale))),
+        standardized=nan_unless(w > 0, jnp.where(fit.scale == 0, limit, divide(r, fit.scale))),
         distances=far.distances,
         residual_cutoff=jnp.asarray(CUTOFF, y.dtype),
         distance_cutoff=far.cutoff,
@@ -162,4 +162,4 @@ def _map(
         fit=fit,
         status=status,
     )
-    return settled(found)._replace(fit=fit)
+    return nan_if_fatal(found)._replace(fit=fit)

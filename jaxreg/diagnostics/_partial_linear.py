@@ -17,9 +17,9 @@ from jaxreg._core import (
     epsilon,
     flag,
     has,
-    keep,
     kernel,
-    seal,
+    nan_if_failed,
+    nan_unless,
     static,
 )
 from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measure
@@ -123,9 +123,9 @@ def _(fit: PartialLinearFit, exact: bool) -> PartialLinearInfluence:
 @kernel()
 def _cutoffs(result: PartialLinearInfluence) -> dict[str, tuple[Scalar, Scalar]]:
     limits = smoother_limits(result, ("cook_coef", "cook_smooth", "cook"))
-    reach = 3 * result.rank.astype(result.edf.dtype) / result.rows.astype(result.edf.dtype)
+    margin = 3 * result.rank.astype(result.edf.dtype) / result.rows.astype(result.edf.dtype)
     hadi = limits["cook"][0], mad_limits(result.hadi, normal=True)[1]
-    return {**limits, "covratio": (1 - reach, 1 + reach), "hadi": hadi}
+    return {**limits, "covratio": (1 - margin, 1 + margin), "hadi": hadi}
 
 
 @kernel("exact")
@@ -137,7 +137,7 @@ def _influence(fit: PartialLinearFit, exact: bool) -> PartialLinearInfluence:
     h_smooth = fit.leverage - w * jnp.sum(model.u * model.dual, axis=1)
     raw_Z = (model.Z + model.center[None]) @ model.t
     h_curve = fit.leverage - w * jnp.sum(raw_Z * model.dual, axis=1)
-    room, regular = _room(h_linear)
+    one_minus_h, regular = _complement(h_linear)
 
     change = _exact(fit, e, raw_Z) if exact else _published(fit, e, h_linear, h_curve)
     variance = fit.scale**2
@@ -148,17 +148,21 @@ def _influence(fit: PartialLinearFit, exact: bool) -> PartialLinearInfluence:
         leverage=fit.leverage,
         leverage_linear=h_linear,
         leverage_smooth=h_smooth,
-        dfbeta=keep(used & change.linear, change.step @ model.t.T),
-        cook_coef=keep(
+        dfbeta=nan_unless(used & change.linear, change.step @ model.t.T),
+        cook_coef=nan_unless(
             scaled & change.linear, divide(jnp.sum(change.step**2, axis=1), p * variance, jnp.nan)
         ),
-        cook_smooth=keep(
+        cook_smooth=nan_unless(
             scaled & change.smooth, divide(w * change.curve**2, variance * jnp.sum(h_curve))
         ),
-        cook=keep(scaled & own, divide(change.fitted, variance * fit.edf)),
-        covratio=keep(scaled & change.linear, change.covratio),
-        hadi=keep(scaled & regular, (divide(p * share, 1 - share, jnp.inf) + h_linear) / room),
-        pena=keep(scaled & own, divide(change.received, p * variance * model.variance(), jnp.nan)),
+        cook=nan_unless(scaled & own, divide(change.fitted, variance * fit.edf)),
+        covratio=nan_unless(scaled & change.linear, change.covratio),
+        hadi=nan_unless(
+            scaled & regular, (divide(p * share, 1 - share, jnp.inf) + h_linear) / one_minus_h
+        ),
+        pena=nan_unless(
+            scaled & own, divide(change.received, p * variance * model.variance(), jnp.nan)
+        ),
         degenerate=used & ~(own & change.smooth & regular),
         rows=jnp.sum(used, dtype=jnp.int32),
         rank=rank,
@@ -166,12 +170,12 @@ def _influence(fit: PartialLinearFit, exact: bool) -> PartialLinearInfluence:
         exact=exact,
         status=fit.status,
     )
-    result = seal(result)
+    result = nan_if_failed(result)
     status = fit.status | flag(jnp.any(result.degenerate), Status.DEGENERATE)
     return flag_undefined(result._replace(status=status), used)
 
 
-def _room(h: Vector) -> tuple[Vector, Mask]:
+def _complement(h: Vector) -> tuple[Vector, Mask]:
     """Return ``1 - h``, or a harmless 1 where that is mere rounding, and where it is not."""
     regular = jnp.abs(1 - h) > 256 * epsilon(h)
     return jnp.where(regular, 1 - h, 1), regular
@@ -181,23 +185,23 @@ def _published(fit: PartialLinearFit, e: Vector, h_linear: Vector, h_curve: Vect
     model = fit._hat
     operator, u, w = model.operator, model.u, model.operator.w
     n, p = jnp.sum(w > 0, dtype=e.dtype), jnp.sum(~model.aliased, dtype=e.dtype)
-    (room, linear), (room_all, own), (room_curve, smooth) = map(
-        _room, (h_linear, fit.leverage, h_curve)
+    (one_minus_h, linear), (one_minus_h_all, own), (one_minus_h_curve, smooth) = map(
+        _complement, (h_linear, fit.leverage, h_curve)
     )
-    step = u * jnp.where(linear, w * e / room, 0)[:, None]
+    step = u * jnp.where(linear, w * e / one_minus_h, 0)[:, None]
 
     # Deleting j moves row i by u[i] @ step[j] plus the shift in the smooth of y.
     y = (fit._partial + model.Z @ fit.coef)[:, None]
     shift, deletable = operator.left_out(y)
     square, cross = operator.deletion_spread(y, jnp.ones_like(y), step)
-    pull = u @ (step.T @ step) + 2 * (cross + shift * step)
-    r2 = divide(w * e * e, fit.scale**2 * room)
+    from_coef = u @ (step.T @ step) + 2 * (cross + shift * step)
+    r2 = divide(w * e * e, fit.scale**2 * one_minus_h)
     return _Deletion(
         step=step,
-        curve=h_curve * jnp.where(w > 0, fit.y - fit.curve, 0) / room_curve,
-        fitted=fit.leverage * w * (e / room_all) ** 2,
-        received=square + shift[:, 0] ** 2 + jnp.sum(pull * u, axis=1),
-        covratio=divide(n - p - r2, n - p - 1, jnp.nan) ** p / room,
+        curve=h_curve * jnp.where(w > 0, fit.y - fit.curve, 0) / one_minus_h_curve,
+        fitted=fit.leverage * w * (e / one_minus_h_all) ** 2,
+        received=square + shift[:, 0] ** 2 + jnp.sum(from_coef * u, axis=1),
+        covratio=divide(n - p - r2, n - p - 1, jnp.nan) ** p / one_minus_h,
         linear=linear,
         own=own & deletable,
         smooth=smooth,
@@ -241,7 +245,7 @@ def _exact(fit: PartialLinearFit, e: Vector, raw_Z: Matrix) -> _Deletion:
         + w * own * (own + 2 * along)
     )
     spread, carried = operator.deletion_spread(V, mix, step)
-    pull = u @ (step.T @ step) + 2 * (carried + own[:, None] * step)
+    from_coef = u @ (step.T @ step) + 2 * (carried + own[:, None] * step)
 
     p = jnp.sum(~model.aliased, dtype=e.dtype)
     ratio = divide(_form(mix, gram, mix), fit.rss) * divide(fit.df_resid, fit.df_resid - 1)
@@ -249,8 +253,8 @@ def _exact(fit: PartialLinearFit, e: Vector, raw_Z: Matrix) -> _Deletion:
         step=step,
         curve=own + along - jnp.sum(raw_Z * step, axis=1),
         fitted=fitted,
-        received=spread + own * own + jnp.sum(pull * u, axis=1),
-        covratio=keep(fit.df_resid > 1, jnp.maximum(ratio, 0) ** p * jnp.exp(-log_det)),
+        received=spread + own * own + jnp.sum(from_coef * u, axis=1),
+        covratio=nan_unless(fit.df_resid > 1, jnp.maximum(ratio, 0) ** p * jnp.exp(-log_det)),
         linear=linear,
         own=deletable,
         smooth=linear & deletable,

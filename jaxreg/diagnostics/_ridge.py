@@ -14,11 +14,11 @@ from jaxreg._core import (
     epsilon,
     flag,
     has,
-    keep,
     kernel,
+    nan_if_failed,
+    nan_unless,
     per_row,
-    root,
-    seal,
+    safe_sqrt,
 )
 from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measure
 from jaxreg.diagnostics._limits import linear_limits, mad_limits
@@ -106,9 +106,9 @@ def _influence(fit: RidgeFit) -> RidgeInfluence:
     rows = jnp.sum(used, dtype=jnp.int32)
     deletable = used & (h < 1)
     scaled = ~has(fit.status, Status.EXACT_FIT) & (s > 0)
-    room = jnp.where(deletable, 1 - h, 1)
-    e = root(w) * residuals
-    press = jnp.where(deletable, e / room, 0)
+    one_minus_h = jnp.where(deletable, 1 - h, 1)
+    e = safe_sqrt(w) * residuals
+    press = jnp.where(deletable, e / one_minus_h, 0)
 
     def weighted_squares(values: Vector) -> Vector:
         """Return the sum over j of H_ij^2 values_j."""
@@ -116,29 +116,31 @@ def _influence(fit: RidgeFit) -> RidgeInfluence:
 
     # H is no projection: its square has a smaller diagonal, and it does not remove residuals.
     spread = weighted_squares(jnp.ones_like(w))
-    smoothed = root(w) * (u @ ((w * residuals) @ u))
+    smoothed = safe_sqrt(w) * (u @ ((w * residuals) @ u))
     rss = fit.rss + press * (2 * smoothed - press * (1 - spread))
-    rss = jnp.where(rss > 8 * epsilon(e) * fit.rss / room, rss, 0)
-    df = rows - 1 - fit.edf + (h - spread) / room
+    rss = jnp.where(rss > 8 * epsilon(e) * fit.rss / one_minus_h, rss, 0)
+    df = rows - 1 - fit.edf + (h - spread) / one_minus_h
     studentized = deletable & scaled & (df > epsilon(e) ** 0.5)
-    s_deleted = root(rss / jnp.where(studentized, df, 1))
+    s_deleted = safe_sqrt(rss / jnp.where(studentized, df, 1))
 
-    dfbeta = direction * (w * residuals / room)[:, None]
-    unit_stderr = root(w @ direction**2)
+    dfbeta = direction * (w * residuals / one_minus_h)[:, None]
+    unit_stderr = safe_sqrt(w @ direction**2)
     result = RidgeInfluence(
         leverage=h,
-        standardized=keep(used & scaled, divide(e, s)),
-        rstandard=keep(deletable & scaled, divide(e, s * jnp.sqrt(room))),
-        rstudent=keep(studentized, e / (s_deleted * jnp.sqrt(room))),
-        press_residual=keep(deletable, press),
+        standardized=nan_unless(used & scaled, divide(e, s)),
+        rstandard=nan_unless(deletable & scaled, divide(e, s * jnp.sqrt(one_minus_h))),
+        rstudent=nan_unless(studentized, e / (s_deleted * jnp.sqrt(one_minus_h))),
+        press_residual=nan_unless(deletable, press),
         press=fit.press,
-        deleted_scale=keep(studentized, s_deleted),
-        dfbeta=keep(deletable, dfbeta),
-        dfbetas=keep(studentized, divide(dfbeta, unit_stderr[None], jnp.nan) / s_deleted[:, None]),
-        dffit=keep(deletable, h * press),
-        dffits=keep(studentized, divide(h, root(spread)) * press / s_deleted),
-        cook=keep(deletable & scaled, divide(press * press * spread, fit.edf * s * s)),
-        pena=keep(
+        deleted_scale=nan_unless(studentized, s_deleted),
+        dfbeta=nan_unless(deletable, dfbeta),
+        dfbetas=nan_unless(
+            studentized, divide(dfbeta, unit_stderr[None], jnp.nan) / s_deleted[:, None]
+        ),
+        dffit=nan_unless(deletable, h * press),
+        dffits=nan_unless(studentized, divide(h, safe_sqrt(spread)) * press / s_deleted),
+        cook=nan_unless(deletable & scaled, divide(press * press * spread, fit.edf * s * s)),
+        pena=nan_unless(
             deletable & scaled & (spread > 0),
             divide(weighted_squares(press * press), fit.edf * s * s * spread),
         ),
@@ -147,7 +149,7 @@ def _influence(fit: RidgeFit) -> RidgeInfluence:
         edf=fit.edf,
         status=fit.status | flag(jnp.any(h == 1), Status.DEGENERATE),
     )
-    result = seal(result, Status.INVALID_INPUT | Status.TOO_FEW_ROWS | Status.INFEASIBLE)
+    result = nan_if_failed(result, Status.INVALID_INPUT | Status.TOO_FEW_ROWS | Status.INFEASIBLE)
     return flag_undefined(result, used)
 
 

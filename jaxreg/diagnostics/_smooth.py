@@ -11,10 +11,10 @@ from jaxreg._core import (
     divide,
     flag,
     has,
-    keep,
     kernel,
-    root,
-    seal,
+    nan_if_failed,
+    nan_unless,
+    safe_sqrt,
 )
 from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measure
 from jaxreg.diagnostics._limits import smoother_limits
@@ -89,24 +89,24 @@ def _influence(fit: SmoothFit) -> SmoothInfluence:
     others = operator.deletion_gram(y, y[:, :0])[1][:, 0, 0]
     moved = operator.deletion_spread(y, jnp.ones_like(y), y[:, :0])[0]
 
-    e, room = jnp.where(used, fit.residuals, 0), 1 - fit.leverage
+    e, one_minus_h = jnp.where(used, fit.residuals, 0), 1 - fit.leverage
     defined = used & deletable
     scaled = defined & ~has(fit.status, Status.EXACT_FIT)
     unit = fit.scale**2 * fit.edf
     result = SmoothInfluence(
         leverage=fit.leverage,
         # e / sqrt(1 - h), written so that it stays right as h nears 1.
-        rstandard=keep(scaled, divide(root(w * room) * (e + own), fit.scale)),
-        press_residual=keep(defined, root(w) * (e + own)),
-        dffit=keep(defined, root(w) * own),
-        cook=keep(scaled, divide(others + w * own * own, unit)),
-        cook_short=keep(scaled, divide(w * own * own, unit)),
-        pena=keep(scaled, divide(moved + own * own, unit * operator.variance())),
+        rstandard=nan_unless(scaled, divide(safe_sqrt(w * one_minus_h) * (e + own), fit.scale)),
+        press_residual=nan_unless(defined, safe_sqrt(w) * (e + own)),
+        dffit=nan_unless(defined, safe_sqrt(w) * own),
+        cook=nan_unless(scaled, divide(others + w * own * own, unit)),
+        cook_short=nan_unless(scaled, divide(w * own * own, unit)),
+        pena=nan_unless(scaled, divide(moved + own * own, unit * operator.variance())),
         degenerate=used & ~deletable,
         rows=jnp.sum(used, dtype=jnp.int32),
         edf=fit.edf,
         status=fit.status,
     )
-    result = seal(result)
+    result = nan_if_failed(result)
     status = fit.status | flag(jnp.any(result.degenerate), Status.DEGENERATE)
     return flag_undefined(result._replace(status=status), used)

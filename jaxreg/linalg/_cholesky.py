@@ -23,8 +23,8 @@ from jaxreg._core import (
     kernel,
     loops,
     method,
+    nan_if_failed,
     scoped,
-    seal,
 )
 from jaxreg._core.branching import only_if
 from jaxreg.linalg import _lapack as lapack
@@ -146,7 +146,7 @@ def _semidefinite_cholesky(A: Matrix, tol: Scalar) -> SemidefiniteCholesky:
         rank=jnp.sum(parts.kept, dtype=jnp.int32),
         status=flag(~parts.valid | jnp.isnan(tol), Status.INVALID_INPUT),
     )
-    return seal(result)
+    return nan_if_failed(result)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -16,7 +16,7 @@ from jaxreg._core import (
     divide,
     kernel,
     loops,
-    root,
+    safe_sqrt,
 )
 from jaxreg.linalg._operands import as_operands, magnitude
 from jaxreg.linalg._qr import Mode, factorize
@@ -52,7 +52,7 @@ def _givens(a: Array, b: Array) -> tuple[Array, Array, Array]:
     a, b = jnp.broadcast_arrays(a, b)
     size = magnitude(jnp.stack([a, b]), axis=0)
     a, b = a / size, b / size
-    r = root(a * a + b * b)
+    r = safe_sqrt(a * a + b * b)
     return divide(a, r, 1), divide(b, r), r * size
 
 

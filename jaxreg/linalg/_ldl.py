@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Array, Data, Indices, Matrix, Scalar, divide, kernel, loops, plain_call
+from jaxreg._core import Array, Data, Indices, Matrix, Scalar, divide, is_eager, kernel, loops
 from jaxreg.linalg._operands import as_operands, check_square, is_symmetric, magnitude
 
 # Bunch and Parlett's threshold, at which entries grow equally under both sizes of pivot.
@@ -17,7 +17,7 @@ def ldl(A: Data, *, pivot: bool = True) -> tuple[Matrix, Matrix, Indices]:
     L is unit lower triangular. D is diagonal for a semidefinite matrix, and may hold 2-by-2
     blocks for an indefinite one (complete pivoting, after Bunch and Parlett). With
     ``pivot=False`` the rows keep their order and D is diagonal, which is stable only for a
-    definite matrix. Where A is not symmetric or no such factors exist, a plain call raises,
+    definite matrix. Where A is not symmetric or no such factors exist, an eager call raises,
     and under a transform they are NaN.
 
     >>> L, D, order = jaxreg.linalg.ldl([[4.0, 2.0], [2.0, -3.0]])
@@ -27,7 +27,7 @@ def ldl(A: Data, *, pivot: bool = True) -> tuple[Matrix, Matrix, Indices]:
     (A,) = as_operands(A=(A, 2))
     check_square("A", A)
     lower, blocks, order = _ldl(A, bool(pivot))
-    if plain_call() and np.isnan(lower).any():
+    if is_eager() and np.isnan(lower).any():
         if not is_symmetric(A):
             raise ValueError("A is not symmetric; pass (A + A.T) / 2 if that is what you mean.")
         raise ValueError("A meets a zero pivot in this order of rows; pass pivot=True.")

@@ -4,16 +4,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Array, Data, Matrix, Scalar, as_arrays, epsilon, plain_call
+from jaxreg._core import Array, Data, Matrix, Scalar, as_arrays, epsilon, is_eager
 
 
 def as_operands(**named: tuple[Data, int | None]) -> list[Array]:
-    """Convert ``name=(value, ndim)`` pairs; a plain call also requires finite entries."""
+    """Convert ``name=(value, ndim)`` pairs; an eager call also requires finite entries."""
     arrays = as_arrays(**named)
     for name, array in zip(named, arrays, strict=True):
         if array.size == 0:
             raise ValueError(f"{name} has shape {array.shape}; pass at least one entry.")
-        if plain_call() and not np.isfinite(array).all():
+        if is_eager() and not np.isfinite(array).all():
             place = np.argwhere(~np.isfinite(array))[0].tolist()
             value = np.asarray(array)[tuple(place)]
             raise ValueError(f"{name} holds {value} at {place}; every entry must be finite.")

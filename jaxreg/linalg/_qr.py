@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Data, Matrix, Scalar, Vector, as_choice, divide, kernel, root, scoped
+from jaxreg._core import Data, Matrix, Scalar, Vector, as_choice, divide, kernel, safe_sqrt, scoped
 from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg._operands import as_operands, magnitude, sign
 
@@ -124,7 +124,7 @@ def reflect(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix]:
 def _householder(x: Vector) -> tuple[Vector, Scalar, Scalar]:
     size = magnitude(x)
     x = x / size
-    beta = -sign(x[0]) * root(jnp.sum(x * x))
+    beta = -sign(x[0]) * safe_sqrt(jnp.sum(x * x))
     return divide(x, x[0] - beta).at[0].set(1), divide(beta - x[0], beta), beta * size
 
 

@@ -10,10 +10,10 @@ from jaxreg._core import (
     Vector,
     divide,
     epsilon,
+    is_eager,
     kernel,
     loops,
-    plain_call,
-    root,
+    safe_sqrt,
 )
 from jaxreg.linalg._operands import as_operands, check_square, magnitude, sign
 
@@ -35,15 +35,15 @@ def qr_add_rows(R: Data, rows: Data) -> Matrix:
 def qr_remove_rows(R: Data, rows: Data) -> Matrix:
     """Return the R factor after removing rows: ``new' new = R'R - rows' rows``.
 
-    Shapes and cost are those of ``qr_add_rows``. What is left must have full rank; if not, a
-    plain call raises, and under a transform the result is NaN.
+    Shapes and cost are those of ``qr_add_rows``. What is left must have full rank; if not, an
+    eager call raises, and under a transform the result is NaN.
 
     >>> print(jaxreg.linalg.qr_remove_rows([[5.0, 3.0], [0.0, 1.0]], [3.0, 1.8]).round(6))
     [[4.  2.4]
      [0.  1. ]]
     """
     updated = _update(*_as_update(R, rows), -1)
-    if plain_call() and np.isnan(updated).any():
+    if is_eager() and np.isnan(updated).any():
         raise ValueError(
             "Without rows, R'R is not positive definite: they were not rows of the factorised "
             "matrix, or the others lack full rank. Factorise the remaining rows anew."
@@ -69,7 +69,7 @@ def _update(R: Matrix, rows: Matrix, direction: int) -> Matrix:
     def fold(rows: Matrix, step: tuple[Scalar, Vector]) -> tuple[Matrix, Vector]:
         j, old = step
         pivot, x = old[j], rows[:, j]
-        norm = root(pivot * pivot + direction * jnp.sum(x * x))
+        norm = safe_sqrt(pivot * pivot + direction * jnp.sum(x * x))
         new = divide(pivot * old + direction * (x @ rows), norm)
         if direction > 0:
             new = jnp.where(norm == 0, old, new)

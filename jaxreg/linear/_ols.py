@@ -22,14 +22,14 @@ from jaxreg._core import (
     divide,
     epsilon,
     flag,
-    keep,
     kernel,
     method,
+    nan_if_failed,
+    nan_unless,
     per_row,
-    root,
     row_fields,
+    safe_sqrt,
     scoped,
-    seal,
     static,
     total_squares,
 )
@@ -95,7 +95,7 @@ class OLSFit(InferenceFit):
     def _prediction_stderr(self, X: Matrix, weights: Array | None) -> Vector:
         u = self._basis.centered(X) @ self._basis.t
         variance = jnp.sum((u @ self._basis_cov) * u, axis=1)
-        return root(variance if weights is None else variance + self.scale**2 / weights)
+        return safe_sqrt(variance if weights is None else variance + self.scale**2 / weights)
 
     def _refit(self, y: Vector) -> Self:
         return _fit(self._basis, self.X, y, self.weights, self.cov_type)  # type: ignore[return-value]
@@ -134,8 +134,8 @@ def ols(
 def leverages(basis: Basis, w: Vector) -> tuple[Vector, Mask]:
     """Return the hat matrix's diagonal, and a mask of the rows where it is 1 to rounding."""
     h = w * combine(jnp.ones_like(basis.t[0]), basis.u.T**2)
-    alone = h > 1 - 32 * epsilon(h)
-    return jnp.where(alone, 1, h), alone
+    unit_leverage = h > 1 - 32 * epsilon(h)
+    return jnp.where(unit_leverage, 1, h), unit_leverage
 
 
 @kernel("intercept", "cov_type", rows="X y weights")
@@ -155,7 +155,7 @@ def _fit(basis: Basis, raw_X: Matrix, raw_y: Vector, weights: Vector, cov_type: 
     variance = divide(rss, df, jnp.nan)
 
     basis_cov = _basis_covariance(basis, e, w, variance, divide(count, df), cov_type)
-    cov = keep(df > 0, basis.transform @ basis_cov @ basis.transform.T)
+    cov = nan_unless(df > 0, basis.transform @ basis_cov @ basis.transform.T)
     total = total_squares(y, w, basis.intercept)
     unexplained = divide(rss, total, jnp.nan)
     df_model = (basis.rank - basis.intercept).astype(y.dtype)
@@ -163,7 +163,7 @@ def _fit(basis: Basis, raw_X: Matrix, raw_y: Vector, weights: Vector, cov_type: 
     fit = OLSFit(
         coef=coef,
         **row_fields(raw_X, raw_y, weights, e),
-        scale=root(variance),
+        scale=safe_sqrt(variance),
         status=status | basis.status | _fit_status(df, exact, rss),
         intercept=basis.intercept,
         **covariance_fields(cov, ~basis.aliased),
@@ -173,13 +173,13 @@ def _fit(basis: Basis, raw_X: Matrix, raw_y: Vector, weights: Vector, cov_type: 
         aliased=basis.aliased,
         r2=1 - unexplained,
         adj_r2=1 - unexplained * divide(count - basis.intercept, df, jnp.nan),
-        fvalue=keep(total > 0, divide(total - rss, df_model * variance, jnp.nan)),
+        fvalue=nan_unless(total > 0, divide(total - rss, df_model * variance, jnp.nan)),
         cov_type=cov_type,
         _basis=basis,
         _basis_cov=basis_cov,
     )
     # With as many coefficients as rows the interpolant is still defined; with no rows it is not.
-    return seal(fit._replace(status=status))._replace(status=fit.status)
+    return nan_if_failed(fit._replace(status=status))._replace(status=fit.status)
 
 
 def _fit_status(df: Scalar, exact: Scalar, rss: Scalar) -> Scalar:
@@ -200,8 +200,11 @@ def _basis_covariance(
     score = (w * e)[:, None] * basis.u
     if cov_type in ("HC0", "HC1"):
         return score.T @ score * (inflation if cov_type == "HC1" else 1)
-    room = 1 - leverages(basis, w)[0]
-    return divide(score, (room if cov_type == "HC2" else room * room)[:, None]).T @ score
+    one_minus_h = 1 - leverages(basis, w)[0]
+    return (
+        divide(score, (one_minus_h if cov_type == "HC2" else one_minus_h * one_minus_h)[:, None]).T
+        @ score
+    )
 
 
 def as_least_squares(name: str, fit: Any) -> OLSFit:

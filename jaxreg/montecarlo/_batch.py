@@ -34,8 +34,8 @@ def batch(
             platform and ``max_memory``. Results depend on it only through rounding.
         max_memory: working memory in bytes, apart from inputs and results; by default 1 GiB on
             a CPU and a quarter of an accelerator's memory.
-        mesh: devices to spread the replicates over; a plain call uses all local ones by default.
-        progress: whether a plain call shows a bar; by default, long runs do.
+        mesh: devices to spread the replicates over; an eager call uses all local ones by default.
+        progress: whether an eager call shows a bar; by default, long runs do.
 
     >>> X, y = jaxreg.datasets.stackloss()
     >>> slopes = jaxreg.batch(lambda X, y: jaxreg.ols(X, y).coef[1], in_axes=(None, 0))

@@ -1,4 +1,4 @@
-"""A plain run: the host hands blocks of chunks to the devices and collects their results."""
+"""An eager run: the host hands blocks of chunks to the devices and collects their results."""
 
 import contextlib
 import functools

@@ -17,7 +17,7 @@ from jaxreg._core.eager import is_ordinary
 from jaxreg._core.jaxprs import walk
 from jaxreg._core.keys import raw
 from jaxreg._core.platform import compiler_options
-from jaxreg._core.tracing import plain_call
+from jaxreg._core.tracing import is_eager
 from jaxreg.montecarlo._program import Program
 from jaxreg.montecarlo._progress import compiling
 
@@ -56,7 +56,7 @@ def call(
     program: Program, name: Any, fn: Callable[..., Any], *args: Any, progress: bool | None = False
 ) -> Any:
     """Return ``fn(*args)``, compiled once for a program, which fixes the types of ``args``."""
-    if plain_call() and is_ordinary(jax.tree.leaves(args)):
+    if is_eager() and is_ordinary(jax.tree.leaves(args)):
         stored = program.memo(
             (name, "stored"), lambda: Executable(jax.jit(fn), args, True, program.optimize)
         )

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxreg._core import Array, as_count, as_key, plain_call
+from jaxreg._core import Array, as_count, as_key, is_eager
 from jaxreg.montecarlo._job import MOST_REPLICATES, Job, as_options, own_mesh
 from jaxreg.montecarlo._scenarios import levels, subfolder
 from jaxreg.montecarlo._schedule import schedule
@@ -50,7 +50,7 @@ def simulate_grid(
     (array([0., 2.]), array([0., 1.]))
     """
     options = as_options(chunk_size, max_memory, mesh, progress)
-    if not plain_call():
+    if not is_eager():
         raise ValueError("simulate_grid builds a table, so it cannot be traced; use simulate.")
     for name, values in grid.items():
         if name in _COLUMNS:
@@ -83,7 +83,7 @@ def simulate_grid(
 
 
 def _column(values: list[Any]) -> np.ndarray:
-    plain = all(isinstance(v, str) for v in values) or all(
+    eagerly = all(isinstance(v, str) for v in values) or all(
         isinstance(v, int | float) for v in values
     )
-    return np.array(values) if plain else np.fromiter(values, object, len(values))
+    return np.array(values) if eagerly else np.fromiter(values, object, len(values))

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, Sharding
 
-from jaxreg._core import as_count, plain_call
+from jaxreg._core import as_count, is_eager
 from jaxreg._core.cache import Recent, caches
 from jaxreg._core.memory import SMALL, require_memory
 from jaxreg._core.sharding import in_shard_map, mesh_of
@@ -67,9 +67,9 @@ class Job:
         self.require_room()
         one_call = count <= plan.chunk and plan.mesh.size == 1 and not (self.progress or self.home)
         one_call = one_call and plan.mesh.devices[0] == jax.local_devices()[0] and plan.peak < SMALL
-        if plain_call() and not self.home and not all(map(on_host, self.mapped)):
+        if is_eager() and not self.home and not all(map(on_host, self.mapped)):
             return self._stack_in_place()
-        if (one_call and self.results is None) or not plain_call():
+        if (one_call and self.results is None) or not is_eager():
             *outputs, statuses = run_traced(
                 program, plan, count, self.mapped, self.shared, self.progress
             )
@@ -139,13 +139,13 @@ class Job:
 
 @contextlib.contextmanager
 def own_mesh() -> Iterator[None]:
-    """Leave ``jax.set_mesh`` for a plain call, which lays its own mesh over the devices."""
+    """Leave ``jax.set_mesh`` for an eager call, which lays its own mesh over the devices."""
     with jax.set_mesh(None) if _under_set_mesh() else contextlib.nullcontext():
         yield
 
 
 def _under_set_mesh() -> bool:
-    return plain_call() and not jax.sharding.get_abstract_mesh().empty
+    return is_eager() and not jax.sharding.get_abstract_mesh().empty
 
 
 @own_mesh()
@@ -153,7 +153,7 @@ def run(*arguments: Any) -> Any:
     """Return the stacked results of the job that ``make_job`` sets up, and tell of its flags."""
     job = make_job(*arguments)
     results, statuses = job.stack()
-    if not plain_call():
+    if not is_eager():
         record_status(statuses)
     elif not job.program.reports:
         warn_of_flags(count_flags(np.asarray(statuses)), INCLUDED)
@@ -178,8 +178,8 @@ def make_job(
     if not callable(fn):
         raise ValueError(f"fn must be a function; got {type(fn).__name__}.")
     leaves, tree = jax.tree.flatten(arguments)
-    plain = plain_call()
-    if not plain:
+    eagerly = is_eager()
+    if not eagerly:
         leaves = list(map(_whole, leaves))
     elif options.mesh is None:
         options = dataclasses.replace(options, mesh=mesh_of_data(leaves))
@@ -201,9 +201,9 @@ def make_job(
 
     own_types = [jax.ShapeDtypeStruct((), np.int32), *(abstract(jax.typeof(x), 1) for x in mapped)]
     shared_types = [abstract(jax.typeof(x), 0) for x in shared]
-    spread = not plain and options.mesh is not None and options.mesh.size > 1
+    spread = not eagerly and options.mesh is not None and options.mesh.size > 1
     typed = tuple((type(value), value) for value in statics)
-    key = plain, tree, tuple(roles), typed, *own_types, *shared_types
+    key = eagerly, tree, tuple(roles), typed, *own_types, *shared_types
     traced = functools.partial(trace, one, own_types, shared_types, spread)
     if owner is not None and hashable(key):
         known = caches().traces.setdefault(owner, Recent(32))
@@ -213,12 +213,12 @@ def make_job(
     constants = [*constants, *program.constants]
     # What the function closes over may lie on a mesh, which is then part of the trace's types.
     bound = next((x for x in constants if not mesh_of(x).empty), None)
-    results = result_layout(options.mesh, mapped, count) if plain else None
+    results = result_layout(options.mesh, mapped, count) if eagerly else None
     if bound is not None and not in_shard_map():
         options = dataclasses.replace(options, mesh=Mesh(jax.local_devices()[:1], (AXIS,)))
-    home = bound.sharding.mesh if plain and bound is not None else None
-    plan = plan_for(program, count, options, plain)
-    if plain:
+    home = bound.sharding.mesh if eagerly and bound is not None else None
+    plan = plan_for(program, count, options, eagerly)
+    if eagerly:
         place = layout(home or plan.mesh)
         shared = [x if on_host(x) else put(x, place) for x in shared]
     shared = [*shared, *constants]

@@ -1,4 +1,4 @@
-"""Where a plain run's data lie, and where its results go."""
+"""Where an eager run's data lie, and where its results go."""
 
 from typing import Any
 

@@ -58,16 +58,16 @@ class Plan:
     peak: int
 
 
-def plan_for(program: Program, count: int, options: Options, plain: bool) -> Plan:
+def plan_for(program: Program, count: int, options: Options, eagerly: bool) -> Plan:
     """Return the shape of a run of ``count`` replicates."""
-    return program.memo((count, options), lambda: make_plan(program, count, options, plain))
+    return program.memo((count, options), lambda: make_plan(program, count, options, eagerly))
 
 
-def make_plan(program: Program, count: int, options: Options, plain: bool) -> Plan:
+def make_plan(program: Program, count: int, options: Options, eagerly: bool) -> Plan:
     if options.mesh is not None:
         devices = list(options.mesh.devices.flat)
     else:
-        devices = jax.local_devices() if plain else jax.local_devices()[:1]
+        devices = jax.local_devices() if eagerly else jax.local_devices()[:1]
     local = [device for device in devices if device.process_index == jax.process_index()]
     if not local:
         raise ValueError("mesh holds no device of this process.")
@@ -75,7 +75,7 @@ def make_plan(program: Program, count: int, options: Options, plain: bool) -> Pl
     # A second dispatch for each core runs while the first one's results are collected.
     threads = 2 * cores() if on_cpu else 2
     # Several hosts must make the same calls in the same order.
-    threads = threads if plain and len(local) == len(devices) else 1
+    threads = threads if eagerly and len(local) == len(devices) else 1
     largest, peak, loops = program.memo("footprint", lambda: _footprint(program))
 
     chunk = options.chunk_size

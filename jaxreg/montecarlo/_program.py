@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxreg._core import plain_call, union
+from jaxreg._core import is_eager, union
 from jaxreg._core.cache import Recent, caches
 from jaxreg._core.jaxprs import FACTORISATIONS, LIBRARY_CALLS
 from jaxreg._core.sharding import alike
@@ -90,7 +90,7 @@ def trace(
     with jax.sharding.use_abstract_mesh(_NO_MESH) if spread else contextlib.nullcontext():
         # JAX would answer from its cache for a function that it has seen before.
         closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(own, shared)
-        tree, differentiable = jax.tree.structure(shapes), not plain_call()
+        tree, differentiable = jax.tree.structure(shapes), not is_eager()
         key = signature(closed.jaxpr, differentiable), differentiable, tree, len(own), spread
         program = caches().programs.get(key, lambda: _split(closed, len(own), tree))
     return program, list(map(_snapshot, closed.consts))

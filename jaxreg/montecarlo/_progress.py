@@ -1,4 +1,4 @@
-"""The progress display of a plain run."""
+"""The progress display of an eager run."""
 
 import contextlib
 import sys

@@ -19,9 +19,9 @@ from jaxreg._core import (
     as_key,
     as_rows,
     draw_by_row,
-    keep,
+    is_eager,
     kernel,
-    plain_call,
+    nan_unless,
     same_rows,
 )
 from jaxreg._core.tracing import record_status
@@ -78,7 +78,7 @@ def kfold(
     """
     options = as_options(chunk_size, max_memory, mesh, progress)
     data, w = _one_data_set(data, weights)
-    rows = int(np.count_nonzero(w)) if plain_call() else len(w)
+    rows = int(np.count_nonzero(w)) if is_eager() else len(w)
     folds = as_count("folds", folds, at_least=2, at_most=rows)
     groups = _deal(as_key(key), w, folds)
     return _refit(_without_group, _weighing(fn, "kfold"), folds, (data, w, groups), options)
@@ -127,14 +127,14 @@ def _refit(replicate: Callable[..., Any], *arguments: Any) -> Any:
     results, statuses = job.stack()
     outcome = "Their status shows which." if job.program.reports else INCLUDED
     if replicate is _resampled and not job.program.reports:
-        lost = _lost_a_column(np.asarray(statuses) if plain_call() else statuses)
-        if not plain_call() or lost.any():
+        lost = _lost_a_column(np.asarray(statuses) if is_eager() else statuses)
+        if not is_eager() or lost.any():
             results = _blank(results, lost)
             outcome = (
                 "Where a resample lost a column, such as a rare level, the numbers are NaN, which "
                 "summaries count and leave out."
             )
-    if plain_call():
+    if is_eager():
         warn_of_flags(count_flags(np.asarray(statuses)), outcome)
     else:
         record_status(statuses)
@@ -150,7 +150,7 @@ def _lost_a_column(statuses: Any) -> Any:
 @kernel()
 def _blank(results: Any, lost: Array) -> Any:
     return jax.tree.map(
-        lambda leaf: keep(~lost, leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf,
+        lambda leaf: nan_unless(~lost, leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf,
         results,
     )
 

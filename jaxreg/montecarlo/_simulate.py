@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxreg._core import Array, as_count, as_key, plain_call
+from jaxreg._core import Array, as_count, as_key, is_eager
 from jaxreg.montecarlo._checkpoint import resume
 from jaxreg.montecarlo._flags import INCLUDED, count_flags, warn_of_flags
 from jaxreg.montecarlo._job import MOST_REPLICATES, Job, as_options, make_job, own_mesh, run
@@ -39,7 +39,7 @@ def simulate(
         fn: draws one data set from a key and returns what is wanted of it.
         key: the study's random key.
         replicates: how many to run.
-        reduce: return their ``MonteCarloSummary`` instead; a plain call then needs constant
+        reduce: return their ``MonteCarloSummary`` instead; an eager call then needs constant
             memory.
         checkpoint: a folder for finished work. A rerun resumes from it, or extends it.
         chunk_size, max_memory, mesh, progress: as for ``batch``.
@@ -66,9 +66,9 @@ def run_study(
 ) -> Any:
     """Simulate ``fn(key, **scenario)``."""
     key, count = as_key(key), as_count("replicates", replicates, at_most=MOST_REPLICATES)
-    if checkpoint is not None and not plain_call():
-        raise ValueError("checkpoint belongs to the outermost plain call; this one is traced.")
-    if not plain_call() or (checkpoint is None and not reduce):
+    if checkpoint is not None and not is_eager():
+        raise ValueError("checkpoint belongs to the outermost eager call; this one is traced.")
+    if not is_eager() or (checkpoint is None and not reduce):
         stacked = run(_draw, fn, count, (key, scenario), options)
         return summarize(stacked) if reduce else stacked
     with own_mesh():
@@ -78,7 +78,7 @@ def run_study(
 def study_job(
     fn: Callable[..., Any], key: Array, count: int, scenario: dict[str, Any], options: Options
 ) -> Job:
-    """Trace ``fn(key, **scenario)`` for a plain run."""
+    """Trace ``fn(key, **scenario)`` for an eager run."""
     return make_job(_draw, fn, count, (key, scenario), options)
 
 

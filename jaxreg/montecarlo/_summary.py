@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import Data, Result, Scalar, Status, plain_call
+from jaxreg._core import Data, Result, Scalar, Status, is_eager
 from jaxreg.montecarlo._arguments import is_table
 
 Moments = list[Any]
@@ -74,7 +74,7 @@ def summarize(results: Any, *, status: Data | None = None) -> MonteCarloSummary:
     MonteCarloSummary(replicates=3, failed=1, NOT_CONVERGED=1)
       slope: 2 +- 1
     """
-    xp: Any = np if plain_call() else jnp
+    xp: Any = np if is_eager() else jnp
     leaves, tree = jax.tree.flatten(results)
     arrays = [xp.asarray(leaf) for leaf in leaves]
     extra = [xp.asarray(one) for one in jax.tree.leaves(status, is_leaf=is_table)]

@@ -18,11 +18,11 @@ from jaxreg._core import (
     divide,
     epsilon,
     flag,
-    keep,
     kernel,
     loops,
     method,
-    seal,
+    nan_if_failed,
+    nan_unless,
 )
 from jaxreg.linalg import _lapack as lapack
 from jaxreg.penalized._lasso_problem import Point, Problem, differentiable, set_up
@@ -195,10 +195,12 @@ def _lasso_homotopy(
     top = jnp.max(jnp.abs(divide(problem.cross, problem.unit)))
     first = Knot(zeros, zeros, problem.cross, top, jnp.int32(0), jnp.asarray(False))
     blank = jax.tree.map(lambda a: jnp.zeros((max_knots, *a.shape), a.dtype), first)
-    last, knots, count = loops.while_loop(
-        lambda state: (state[0].column >= 0) & (state[2] < max_knots),
+    last, knots, count = loops.iterate(
+        lambda state: (state.knot.column >= 0) & (state.count < max_knots),
         record,
-        (first, blank, jnp.int32(0)),
+        knot=first,
+        knots=blank,
+        count=jnp.int32(0),
     )
     knots = jax.tree.map(lambda a: a[jnp.minimum(jnp.arange(max_knots), count - 1)], knots)
 
@@ -222,7 +224,7 @@ def _lasso_homotopy(
         intercept=form.intercept,
         count=count,
     )
-    return seal(path)
+    return nan_if_failed(path)
 
 
 @kernel()
@@ -231,7 +233,9 @@ def _interpolate(penalties: Array, coef: Array, wanted: Array) -> Array:
         below = jnp.sum(penalties > penalty)
         above = jnp.maximum(below - 1, 0)
         share = divide(penalty - penalties[below], penalties[above] - penalties[below])
-        return keep(penalty >= penalties[-1], coef[below] + share * (coef[above] - coef[below]))
+        return nan_unless(
+            penalty >= penalties[-1], coef[below] + share * (coef[above] - coef[below])
+        )
 
     def path(penalties: Vector, coef: Matrix) -> Array:
         return jax.vmap(one, (None, None, 0))(penalties, coef, wanted.ravel())

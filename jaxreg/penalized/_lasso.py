@@ -19,13 +19,13 @@ from jaxreg._core import (
     as_setting,
     divide,
     flag,
-    keep,
+    is_eager,
     kernel,
     method,
-    plain_call,
-    root,
+    nan_if_failed,
+    nan_unless,
     row_fields,
-    seal,
+    safe_sqrt,
     static,
     union,
 )
@@ -147,7 +147,7 @@ def lasso(
     if as_choice("penalty", penalty, ("cv", "loo")) == "loo":
         key, folds = None, 0
     else:
-        rows = int(jnp.count_nonzero(w)) if plain_call() else len(y)
+        rows = int(jnp.count_nonzero(w)) if is_eager() else len(y)
         key, folds = as_key(key), as_count("folds", folds, 2, rows)
     grid, count = as_penalties(penalties, y.dtype)
     ratio = as_ratio(l1_ratio, y, searched=grid is None)
@@ -196,7 +196,7 @@ def assemble(
     fit = LassoFit(
         **row_fields(*raw, e),
         coef=data.complete(slopes, form.intercept),
-        scale=keep(df > 0, root(divide(rss, df))),
+        scale=nan_unless(df > 0, safe_sqrt(divide(rss, df))),
         status=jnp.where(status == 0, solved.status, status),
         intercept=form.intercept,
         standardize=form.standardize,
@@ -210,7 +210,7 @@ def assemble(
         _limits=limits,
         _moments=problem.moments,
     )
-    return seal(fit, Status.INVALID_INPUT | Status.TOO_FEW_ROWS | Status.INFEASIBLE)
+    return nan_if_failed(fit, Status.INVALID_INPUT | Status.TOO_FEW_ROWS | Status.INFEASIBLE)
 
 
 @kernel("count", "folds", "form")
@@ -250,4 +250,4 @@ def _validated(
     status |= flag(jnp.sum(data.w > 0) < 2, Status.TOO_FEW_ROWS)
     # Slopes that a fold leaves open do not matter to the choice, but an unfinished fit does.
     status = jnp.where(status == 0, fit.status | union(flags) & Status.NOT_CONVERGED.value, status)
-    return seal(fit._replace(penalties=penalties, cv_error=error, status=status))
+    return nan_if_failed(fit._replace(penalties=penalties, cv_error=error, status=status))

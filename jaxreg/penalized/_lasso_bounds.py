@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Scalar, Status, Vector, divide, epsilon, flag, loops, root
+from jaxreg._core import Scalar, Status, Vector, divide, epsilon, flag, loops, safe_sqrt
 from jaxreg.penalized._lasso_problem import (
     Point,
     Problem,
@@ -49,8 +49,8 @@ def solve_bounded(
     known = jnp.where(binding, bound, 0), binding, jnp.where(slack, 0, largest)
     slopes = end.solved.b * problem.unit
     slopes, penalty = differentiable(data, slopes, end.penalty, ratio, pin, known)
-    reachable = root(target) + 100 * epsilon(bound) ** 0.75 * jnp.sqrt(problem.total)
-    infeasible = (not on_norm) & slack & (root(end.excess + target) > reachable)
+    reachable = safe_sqrt(target) + 100 * epsilon(bound) ** 0.75 * jnp.sqrt(problem.total)
+    infeasible = (not on_norm) & slack & (safe_sqrt(end.excess + target) > reachable)
     status = flag(~end.done, Status.NOT_CONVERGED) | flag(infeasible, Status.INFEASIBLE)
     return slopes, penalty, end.solved._replace(status=end.solved.status | status)
 
@@ -77,7 +77,7 @@ def _search(
             newton = penalty - divide(excess, rate, jnp.inf)
         else:
             excess = problem.descent(b, l2)[1] - target
-            newton = root(penalty**2 - divide(excess, rate, jnp.inf))
+            newton = safe_sqrt(penalty**2 - divide(excess, rate, jnp.inf))
         low = jnp.where(excess > 0, state.low, penalty)
         high = jnp.where(excess > 0, penalty, state.high)
         # Moving at most a hundredfold keeps each warm start useful.

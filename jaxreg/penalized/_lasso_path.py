@@ -15,8 +15,8 @@ from jaxreg._core import (
     kernel,
     loops,
     method,
-    root,
-    seal,
+    nan_if_failed,
+    safe_sqrt,
     union,
 )
 from jaxreg.penalized._lasso_problem import differentiable, set_up
@@ -84,7 +84,7 @@ def as_ratio(l1_ratio: Data, y: Vector, *, searched: bool) -> Scalar:
 def default_penalties(data: Centered, ratio: Scalar, count: int) -> Vector:
     """Return a grid that reaches low enough for the column in the smallest units to enter."""
     share = divide(data.w, jnp.sum(data.w))
-    spread, cross = root(share @ data.X**2), jnp.abs((share * data.y) @ data.X)
+    spread, cross = safe_sqrt(share @ data.X**2), jnp.abs((share * data.y) @ data.X)
     least = jnp.min(jnp.where(spread > 0, spread, jnp.max(spread)))
     span = divide(1e-3 * least * jnp.max(divide(cross, spread)), jnp.max(cross), 1)
     return jnp.max(cross) / ratio * span ** jnp.linspace(0, 1, count, dtype=span.dtype)
@@ -129,4 +129,4 @@ def _lasso_path(
         gap=solved.gap,
         iterations=solved.iterations,
     )
-    return seal(path)
+    return nan_if_failed(path)

@@ -90,8 +90,8 @@ class Problem(NamedTuple):
         the order of the bound, not of its square root.
         """
         noise, size = self.noise(b), jnp.abs(b)
-        pull = jnp.abs(descent) - noise
-        shrink = jnp.min(jnp.where(pull > l1, l1 / pull, 1))
+        correlation = jnp.abs(descent) - noise
+        shrink = jnp.min(jnp.where(correlation > l1, l1 / correlation, 1))
         slack = jnp.maximum(jnp.abs(size * l1 - b * descent) - size * noise, 0)
         slack = jnp.sum(slack + (1 - shrink) * size * jnp.abs(descent))
         squares = jnp.maximum(rss, 4 * epsilon(b) * self.total) + jnp.sum(l2 * b * b)

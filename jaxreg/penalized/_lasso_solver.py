@@ -93,7 +93,7 @@ def _accelerate(
         return descent, problem.gap(b, descent, rss, l1, l2)
 
     def block(state: tuple) -> tuple:
-        (b, ahead, _), (descent, _), steps = state
+        b, ahead, age, descent, _, steps = state
         # Columns that would not move sit the block out, which lets the others take longer steps.
         moving = (b != 0) | (ahead != 0) | (jnp.abs(descent) > l1)
         curvature = jnp.maximum(
@@ -111,8 +111,8 @@ def _accelerate(
             age = jnp.where(uphill, 0, age + 1)
             return new, new + age / (age + 3) * (new - b), age
 
-        b, ahead, age = loops.fori_loop(0, _BLOCK, advance, state[0])
-        return (b, ahead, age), assess(b, problem.times_gram(b)), steps + _BLOCK
+        b, ahead, age = loops.fori_loop(0, _BLOCK, advance, (b, ahead, age))
+        return b, ahead, age, *assess(b, problem.times_gram(b)), steps + _BLOCK
 
     zero = jnp.zeros_like(problem.total)
     if start is None:
@@ -120,12 +120,17 @@ def _accelerate(
     else:
         first = assess(start, problem.times_gram(start))
     budget = jnp.minimum(limits[0], _GRADIENT_STEPS)
-    (b, _, _), (_, gap), steps = loops.while_loop(
-        lambda state: (state[1][1] > limits[1]) & (state[2] + _BLOCK <= budget),
+    end = loops.iterate(
+        lambda state: (state.gap > limits[1]) & (state.steps + _BLOCK <= budget),
         block,
-        ((start, start, zero), first, jnp.int32(0)),
+        b=start,
+        ahead=start,
+        age=zero,
+        descent=first[0],
+        gap=first[1],
+        steps=jnp.int32(0),
     )
-    return b, gap, steps
+    return end.b, end.gap, end.steps
 
 
 def _by_working_sets(
@@ -238,10 +243,10 @@ def _line_search(
     reach 0 held there, often gains more and drops many columns at once.
     """
     crossing = (jnp.sign(b) * direction < 0) & (l1 > 0)
-    reach = jnp.where(crossing, -b / direction, jnp.inf)
-    first = jnp.minimum(jnp.min(reach), 1)
+    to_zero = jnp.where(crossing, -b / direction, jnp.inf)
+    first = jnp.minimum(jnp.min(to_zero), 1)
     lengths = jnp.minimum(first * jnp.array([1, 1.5, 3, 10, 100, 1e4], b.dtype), 1)[:, None]
-    moves = jnp.where(reach[None] <= lengths, -b[None], lengths * direction[None])
+    moves = jnp.where(to_zero[None] <= lengths, -b[None], lengths * direction[None])
     moves = jnp.concatenate([moves, direction[None]])
     # Changes of the objective are taken term by term, since they can be far below its rounding.
     points, signs = b[None] + moves, jnp.sign(b)[None]

@@ -17,10 +17,10 @@ from jaxreg._core import (
     as_setting,
     divide,
     flag,
+    is_eager,
     kernel,
     loops,
     method,
-    plain_call,
 )
 from jaxreg.penalized._homotopy import Knot, end_by_newton, next_knot
 from jaxreg.penalized._lasso import LassoFit, assemble
@@ -70,7 +70,7 @@ def lasso_add_row(
         row = jnp.asarray(row)
         if row.ndim or row.dtype.kind not in "iu":
             raise ValueError(f"row must be one integer; got {row}.")
-        if plain_call() and not (0 <= int(row) < n and np.asarray(fit.weights)[int(row)] == 0):
+        if is_eager() and not (0 <= int(row) < n and np.asarray(fit.weights)[int(row)] == 0):
             raise ValueError(f"row must be a row of weight 0, from 0 to {n - 1}; got {row}.")
     fit = fit._replace(penalties=None, cv_error=None)
     updated = _add_row(fit, x, y, weight, penalty, row)
@@ -143,10 +143,11 @@ def _follow(
 
         b, descent, level = divide(slopes * scale, unit), descent * unit / total, level / total
         first = Knot(b, jnp.sign(b), descent, level, jnp.int32(0), jnp.asarray(False))
-        knot, steps = loops.while_loop(
-            lambda state: (state[0].column >= 0) & (state[1] < 4 * len(b) + 8),
-            lambda state: (advance(state[0]), state[1] + 1),
-            (first, jnp.int32(0)),
+        knot, steps = loops.iterate(
+            lambda state: (state.knot.column >= 0) & (state.steps < 4 * len(b) + 8),
+            lambda state: (advance(state.knot), state.steps + 1),
+            knot=first,
+            steps=jnp.int32(0),
         )
         state = knot.b * unit / scale, divide(knot.descent, unit) * total, knot.level * total
         return state, (knot.b, steps - 1)

@@ -19,10 +19,10 @@ from jaxreg._core import (
     flag,
     kernel,
     method,
+    nan_if_failed,
     per_row,
-    root,
     row_fields,
-    seal,
+    safe_sqrt,
     static,
 )
 from jaxreg.linalg._tall import is_tall
@@ -144,7 +144,7 @@ def _ridge(X: Matrix, y: Vector, weights: Vector, given: Scalar, rule: str, form
     result = RidgeFit(
         **row_fields(X, y, weights, fit.residuals),
         coef=fit.coef,
-        scale=root(divide(measures.rss, measures.df, jnp.nan)),
+        scale=safe_sqrt(divide(measures.rss, measures.df, jnp.nan)),
         status=status,
         intercept=form.intercept,
         penalty=penalty,
@@ -165,4 +165,4 @@ def _ridge(X: Matrix, y: Vector, weights: Vector, given: Scalar, rule: str, form
     )
     # An interpolant has no scale, but it still has coefficients.
     fatal = Status.INVALID_INPUT | Status.TOO_FEW_ROWS | Status.INFEASIBLE
-    return seal(result, fatal)._replace(status=status | flags)
+    return nan_if_failed(result, fatal)._replace(status=status | flags)

@@ -13,9 +13,9 @@ from jaxreg.linalg import _lapack as lapack
 from jaxreg.penalized._ridge_solve import Measures, solve
 from jaxreg.penalized._shared import Centered
 from jaxreg.solvers._implicit import implicit
+from jaxreg.solvers._scalar import POINTS, Plan, locate
 
 CRITERIA = ("gcv", "loo", "lcurve")
-_GRID = 128
 
 
 class Spectrum(NamedTuple):
@@ -26,7 +26,7 @@ class Spectrum(NamedTuple):
     Attributes:
         s: singular values; those at rounding level are 0, and so are their columns of ``u``.
         z: the response's coordinates in ``u``.
-        residuals, room: the weighted residuals, and 1 - leverage, of least squares.
+        residuals, one_minus_h: the weighted residuals, and 1 - leverage, of least squares.
         edf, df: its rank and residual degrees of freedom.
     """
 
@@ -35,7 +35,7 @@ class Spectrum(NamedTuple):
     vt: Matrix
     z: Vector
     residuals: Vector
-    room: Vector
+    one_minus_h: Vector
     edf: Scalar
     df: Scalar
     status: Scalar
@@ -54,8 +54,8 @@ class Spectrum(NamedTuple):
         total = jnp.where(self.s > 0, self.s**2 + penalty, 1)
         lost = jnp.where(self.s > 0, penalty / total, 0)
         coordinates = self.s * self.z / total
-        room = self.room + (self.u * self.u) @ lost
-        errors = divide(self.residuals + self.u @ (lost * self.z), room, jnp.nan)
+        one_minus_h = self.one_minus_h + (self.u * self.u) @ lost
+        errors = divide(self.residuals + self.u @ (lost * self.z), one_minus_h, jnp.nan)
         return Measures(
             rss=self.residuals @ self.residuals + jnp.sum((lost * self.z) ** 2),
             square=coordinates @ coordinates,
@@ -87,17 +87,20 @@ def decompose(data: Centered, intercept: bool) -> Spectrum:
     real &= jnp.arange(len(s)) < jnp.minimum(n - intercept, jnp.sum(norms > 0))
     u, s = u * real[None], s * real
     z = y @ u
-    room = 1 - jnp.sum(u * u, axis=1) - (divide(w, jnp.sum(w)) if intercept else 0)
+    one_minus_h = 1 - jnp.sum(u * u, axis=1) - (divide(w, jnp.sum(w)) if intercept else 0)
     rank = jnp.sum(real) + intercept
-    alone = (room < eps**0.75) | ((rank >= n) & (w > 0))
-    residuals, room = jnp.where(alone, 0, y - u @ z), jnp.where(alone, 0, room)
+    unit_leverage = (one_minus_h < eps**0.75) | ((rank >= n) & (w > 0))
+    residuals, one_minus_h = (
+        jnp.where(unit_leverage, 0, y - u @ z),
+        jnp.where(unit_leverage, 0, one_minus_h),
+    )
     edf, df = rank.astype(y.dtype), (n - rank).astype(y.dtype)
-    return Spectrum(u, s, vt, z, residuals, room, edf, df, flag(ill, Status.ILL_CONDITIONED))
+    return Spectrum(u, s, vt, z, residuals, one_minus_h, edf, df, flag(ill, Status.ILL_CONDITIONED))
 
 
 def choose(data: Centered, rule: str, bound: Scalar, intercept: bool) -> tuple[Scalar, Scalar]:
     """Return the penalty that a criterion or a bound picks, with its derivative, and a status."""
-    spectrum, reach = decompose(data, intercept), -jnp.log(epsilon(bound))
+    spectrum, margin = decompose(data, intercept), -jnp.log(epsilon(bound))
     least, largest = spectrum.log_range()
 
     def measures(x: Scalar) -> Measures:
@@ -105,18 +108,21 @@ def choose(data: Centered, rule: str, bound: Scalar, intercept: bool) -> tuple[S
 
     excess = functools.partial(_excess, rule, measures, lax.stop_gradient(bound))
     if rule in CRITERIA:
-        grid = jnp.linspace(least - reach / 2, largest + reach / 2, _GRID, dtype=bound.dtype)
-        scores = spectrum.over(functools.partial(_score, rule, measures), grid)
-        best = jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores))
-        interior = (best > 0) & (best < _GRID - 1)
-        x = _bisect(excess, grid[best - interior], grid[best + interior])
+        low, span = least - margin / 2, largest - least + margin
+
+        def criterion(t: Scalar, _: None) -> Scalar:
+            return _score(rule, measures, low + t * span)
+
+        plan = Plan(scans=11, lanes=POINTS if len(data.y) <= 2**17 else 1)
+        t, _, found = locate(criterion, None, plan, bound.dtype)
+        x, interior = low + t * span, (t > 0) & (t < 1)
         otherwise = jnp.exp(x)
-        undefined = jnp.isnan(scores[best]) | ((rule == "lcurve") & ~interior)
+        undefined = ~found | ((rule == "lcurve") & ~interior)
         status = flag(undefined, Status.DEGENERATE)
     else:
         # With dependent columns the fit of least norm is a limit, which 0 itself would miss.
         regular = jnp.sum(spectrum.s > 0) == data.X.shape[1]
-        low, high = least - jnp.where(regular, reach, reach / 2), largest + reach
+        low, high = least - jnp.where(regular, margin, margin / 2), largest + margin
         slack, tight = excess(low) >= 0, excess(high) <= 0
         interior = ~slack & ~tight
         x = jnp.where(interior, _bisect(excess, low, high), largest)

@@ -16,9 +16,9 @@ from jaxreg._core import (
     flag,
     kernel,
     method,
-    root,
+    nan_if_failed,
+    safe_sqrt,
     scoped,
-    seal,
 )
 from jaxreg.penalized._ridge_choice import Spectrum, decompose
 from jaxreg.penalized._ridge_solve import Measures, solve
@@ -94,13 +94,13 @@ def _ridge_path(
         rss=measures.rss,
         status=status | spectrum.status | flag(deficient, Status.RANK_DEFICIENT),
         intercept=form.intercept,
-        norm=root(measures.square),
+        norm=safe_sqrt(measures.square),
         edf=measures.edf,
         gcv=measures.gcv,
         press=measures.press,
         curvature=measures.curvature(penalties),
     )
-    return seal(path)
+    return nan_if_failed(path)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

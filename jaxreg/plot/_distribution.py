@@ -190,8 +190,8 @@ def _draws(
         yield from (rng.normal(size=len(data.scaled)) for _ in range(replicates))
         return
     q = np.sqrt(data.weights)[:, None] * np.asarray(fit._basis.u, float)[data.used]
-    room = np.maximum(1 - np.sum(q * q, axis=1), np.finfo(float).eps)
+    one_minus_h = np.maximum(1 - np.sum(q * q, axis=1), np.finfo(float).eps)
     for _ in range(replicates):
         e = rng.normal(size=len(q))
         e -= q @ (e @ q)
-        yield e / np.sqrt(room * (e @ e) / int(fit.df_resid))
+        yield e / np.sqrt(one_minus_h * (e @ e) / int(fit.df_resid))

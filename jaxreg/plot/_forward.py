@@ -143,21 +143,21 @@ def _trajectories(
     marked: np.ndarray | None,
 ) -> None:
     late = np.abs(np.asarray(search.scaled_residuals)[shown][len(sizes) // 3 :])
-    reach = np.where(np.asarray(search.weights) > 0, np.fmax.reduce(late, axis=0), 0)
-    marked = reach > cutoff(len(reach)) if marked is None else marked
+    extent = np.where(np.asarray(search.weights) > 0, np.fmax.reduce(late, axis=0), 0)
+    marked = extent > cutoff(len(extent)) if marked is None else marked
     for rows, color, width in (~marked, "0.7", 0.5), (marked, RED, 1.1):
         if rows.any():
             ax.plot(sizes, values[:, rows], color=color, linewidth=width)
     rows = np.flatnonzero(marked & np.isfinite(values[0]))
-    rows = rows[np.argsort(-reach[rows])[:MAX_LABELS]]
+    rows = rows[np.argsort(-extent[rows])[:MAX_LABELS]]
     labels = row_labels(search, len(marked))
     # Labels go at the left end, before masking draws the outliers in among the rest.
     points = np.column_stack([np.full(len(rows), sizes[0]), values[0, rows]])
     names = [labels[int(i)] for i in rows]
     annotate(ax, points, names)
-    room = 0.03 + max((0.04 + 0.02 * len(shorten(name)) for name in names), default=0)
+    margin = 0.03 + max((0.04 + 0.02 * len(shorten(name)) for name in names), default=0)
     width = max(sizes[-1] - sizes[0], 1)
-    ax.set_xlim(sizes[0] - room * width, sizes[-1] + 0.03 * width)
+    ax.set_xlim(sizes[0] - margin * width, sizes[-1] + 0.03 * width)
 
 
 def stalactite(search: ForwardSearch, *, ax: Axes | None = None) -> Axes:

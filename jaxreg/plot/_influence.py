@@ -160,9 +160,9 @@ def leverage(fit: Fit, *, flagged: Data | None = None, ax: Axes | None = None) -
     squares = data.weights * data.residuals**2
     share = squares / (squares.sum() or 1)
     large = residual_cutoff(len(h)) ** 2 / len(h)
-    reach = np.maximum(h / (2 * h.mean()), share / large)
+    excess = np.maximum(h / (2 * h.mean()), share / large)
     ax = canvas(ax)
-    scatter(ax, share, h, reach > 1 if flagged is None else data.flagged, data.names, reach)
+    scatter(ax, share, h, excess > 1 if flagged is None else data.flagged, data.names, excess)
     ax.axvline(large, **LIMIT)
     limits(ax, [2 * h.mean()])
     ax.set(xlabel="Squared residual / RSS", ylabel="Leverage")

@@ -98,8 +98,8 @@ def _nearby(
     steps = directions / np.linalg.norm(directions, axis=1, keepdims=True) * gaps[:, None]
     placed, leaders = np.empty((0, 2)), np.empty((0, 2))
 
-    def hits(centers: np.ndarray, points: np.ndarray, reach: np.ndarray) -> np.ndarray:
-        return np.all(np.abs(centers[..., None, :] - points) < reach, axis=-1).sum(axis=-1)
+    def hits(centers: np.ndarray, points: np.ndarray, extent: np.ndarray) -> np.ndarray:
+        return np.all(np.abs(centers[..., None, :] - points) < extent, axis=-1).sum(axis=-1)
 
     for i, (anchor, half) in enumerate(zip(anchors, halves, strict=True)):
         centers = anchor + steps + directions * half

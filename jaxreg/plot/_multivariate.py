@@ -55,8 +55,8 @@ def outlier_map(result: OutlierMap, *, ax: Axes | None = None) -> Axes:
     ax.margins(0.08)
     ax.axvline(across, **LIMIT)
     limits(ax, [-up, up])
-    reach = np.maximum(distances / across, np.abs(residuals) / up)
-    label_rows(ax, x, y, ~np.asarray(result.regular), row_labels(result, len(x)), reach)
+    excess = np.maximum(distances / across, np.abs(residuals) / up)
+    label_rows(ax, x, y, ~np.asarray(result.regular), row_labels(result, len(x)), excess)
     ax.set(
         xlabel="Robust distance" + ("" if x is distances else " (infinite at edge)"),
         ylabel="Robust residual / scale" + ("" if y is residuals else " (infinite at edge)"),

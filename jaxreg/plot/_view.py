@@ -145,8 +145,10 @@ def _scaled(fit: Any, e: np.ndarray, scale: float, used: np.ndarray) -> tuple[np
         scale = np.sqrt(np.mean(e * e))
     if not isinstance(fit, OLSFit):
         return e / scale, "Residual / scale"
-    room = 1 - np.asarray(leverages(fit._basis, fit.weights)[0], float)[used]
-    return e / (scale * np.sqrt(np.where(room > 0, room, np.nan))), "Studentised residual"
+    one_minus_h = 1 - np.asarray(leverages(fit._basis, fit.weights)[0], float)[used]
+    return e / (
+        scale * np.sqrt(np.where(one_minus_h > 0, one_minus_h, np.nan))
+    ), "Studentised residual"
 
 
 def slope(name: str, fit: Any, data: View, column: Column) -> tuple[int, float]:

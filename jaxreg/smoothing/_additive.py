@@ -26,9 +26,9 @@ from jaxreg._core import (
     divide,
     epsilon,
     flag,
-    keep,
     kernel,
     method,
+    nan_unless,
     single,
     static,
     union,
@@ -165,7 +165,7 @@ def additive(
             f"X has {k} columns and smoother has {len(given)} entries; "
             "pass at least one column, and one smoother for all or for each."
         )
-    limits = as_limits(max_iter, tol, y.dtype)
+    limits = as_limits(max_iter, tol, y.dtype, strict=True)
     return _additive(X, y, w, tuple(as_smoother(one, y.dtype) for one in given), limits)
 
 
@@ -205,9 +205,9 @@ def _additive(
     aliased = jnp.any(orthonormalize(lax.stop_gradient(X), lax.stop_gradient(w), True).aliased)
     fit = AdditiveFit(
         coef=mean[None],
-        fitted=keep(jnp.all(known, axis=1), mean + total),
-        residuals=keep(jnp.all(known, axis=1) & jnp.isfinite(raw_y), residuals),
-        terms=keep(known, terms[back].T),
+        fitted=nan_unless(jnp.all(known, axis=1), mean + total),
+        residuals=nan_unless(jnp.all(known, axis=1) & jnp.isfinite(raw_y), residuals),
+        terms=nan_unless(known, terms[back].T),
         X=raw_X,
         y=raw_y,
         weights=weights,
@@ -251,7 +251,7 @@ def _curves(fit: AdditiveFit, X: Matrix, residuals: Matrix, derivative: int) -> 
 @kernel("derivative")
 def _predict(fit: AdditiveFit, X: Matrix, derivative: int) -> Evaluation:
     values, known, status = _curves(fit, X, fit._partials, derivative)
-    return Evaluation(values=keep(known, values), status=status)
+    return Evaluation(values=nan_unless(known, values), status=status)
 
 
 @kernel("kind")
@@ -267,15 +267,17 @@ def _band(fit: AdditiveFit, X: Matrix, take: Vector, level: Scalar, kind: str) -
         return total, (jnp.all(known | (take[:-1] == 0)[None], axis=1), status)
 
     y = jnp.where(jnp.isfinite(fit.y), fit.y, 0)
-    center, pull, (known, status) = jax.vjp(estimate, y, has_aux=True)
+    center, transposed, (known, status) = jax.vjp(estimate, y, has_aux=True)
 
     def variance(row: Scalar) -> Scalar:
-        (gains,) = pull((jnp.arange(len(X)) == row).astype(y.dtype))
+        (gains,) = transposed((jnp.arange(len(X)) == row).astype(y.dtype))
         return jnp.sum(divide(gains * gains, w))
 
     variances = lax.map(jax.vmap(variance), _rows_in_batches(len(X), len(y))).ravel()[: len(X)]
     variances = variances + 1 if kind == "prediction" else variances
-    return Evaluation(values=keep(known, interval(center, variances, fit, level)), status=status)
+    return Evaluation(
+        values=nan_unless(known, interval(center, variances, fit, level)), status=status
+    )
 
 
 def _rows_in_batches(m: int, n: int) -> Array:

@@ -17,8 +17,8 @@ from jax import lax
 from jaxreg._core import Array, Matrix, Scalar, Vector, divide, epsilon, loops, scoped
 from jaxreg.smoothing._criteria import Problem, between, complete, objective, pose, search
 from jaxreg.smoothing._operator import Operator
-from jaxreg.smoothing._search import slope
 from jaxreg.solvers import implicit
+from jaxreg.solvers._scalar import slope
 
 Groups = Sequence[Operator]
 Names = tuple[str | None, ...]
@@ -105,8 +105,15 @@ def backfit(groups: Groups, y: Vector, limits: tuple) -> tuple[Matrix, tuple[Sca
             change, size = (jnp.max(jnp.abs(a) * used[None]) for a in (new - old, new))
             return new, passed, count + 1, ~(change > tol * size) & (count > 0)
 
-        start = jnp.zeros_like(right), jnp.zeros_like(right), jnp.int32(0), jnp.zeros((), bool)
-        found, _, count, done = loops.while_loop(lambda s: ~s[3] & (s[2] < max_iter), cycle, start)
+        zeros = jnp.zeros_like(right)
+        found, _, count, done = loops.iterate(
+            lambda state: ~state.done & (state.count < max_iter),
+            cycle,
+            terms=zeros,
+            passed=zeros,
+            count=jnp.int32(0),
+            done=jnp.bool_(False),
+        )
         return found, (count.astype(y.dtype), done.astype(y.dtype))
 
     right = each(lambda operator: term(operator, y), groups)
@@ -186,6 +193,13 @@ def _alternate(names: Names, groups: Groups, given: Vector, y: Vector, limits: t
         return backfit(tune(groups, parameters), y, limits)[0], shares, found, count + 1, settled
 
     zeros, no = jnp.zeros((len(given), len(y)), y.dtype), jnp.zeros(len(given), bool)
-    start = zeros, zeros, (jnp.zeros_like(given), no, no), jnp.int32(0), jnp.zeros((), bool)
-    end = loops.while_loop(lambda s: ~s[4] & (s[3] < MAX_SELECTIONS), one_round, start)
-    return *end[2], end[4]
+    end = loops.iterate(
+        lambda state: ~state.settled & (state.count < MAX_SELECTIONS),
+        one_round,
+        terms=zeros,
+        shares=zeros,
+        found=(jnp.zeros_like(given), no, no),
+        count=jnp.int32(0),
+        settled=jnp.bool_(False),
+    )
+    return *end.found, end.settled

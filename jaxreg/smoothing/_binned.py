@@ -14,7 +14,7 @@ from jaxreg._core import Array, Indices, Mask, Matrix, Scalar, Status, Vector, d
 from jaxreg._core.branching import only_if
 from jaxreg.smoothing._local import LocalOperator
 from jaxreg.smoothing._operator import Operator, Smoothed, extent
-from jaxreg.smoothing._search import Plan
+from jaxreg.solvers._scalar import Plan
 
 
 class BinnedOperator(Operator):
@@ -71,7 +71,7 @@ class BinnedOperator(Operator):
             values=values,
             residuals=V - values,
             leverage=h,
-            room=1 - h,
+            one_minus_h=1 - h,
             defined=defined,
             status=status,
         )

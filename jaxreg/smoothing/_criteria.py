@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Array, Matrix, Scalar, Status, Vector, divide, epsilon, flag, root
+from jaxreg._core import Array, Matrix, Scalar, Status, Vector, divide, epsilon, flag, safe_sqrt
 from jaxreg.smoothing._hat import hat
 from jaxreg.smoothing._operator import Operator
-from jaxreg.smoothing._search import attach, locate
 from jaxreg.smoothing._smoothers import Smoother
+from jaxreg.solvers._scalar import attach, locate
 
 
 class Problem(NamedTuple):
@@ -36,7 +36,7 @@ def between(t: Scalar, bounds: tuple[Scalar, Scalar]) -> Scalar:
 
 def pose(operator: Operator, Z: Matrix, y: Vector, others: Vector | None = None) -> Problem:
     """Take off the line that the smoother reproduces, which would only cost digits."""
-    rounding = jnp.sum((4 * epsilon(y) * root(operator.w) * y) ** 2)
+    rounding = jnp.sum((4 * epsilon(y) * safe_sqrt(operator.w) * y) ** 2)
     y = y - operator.mean(y[:, None])[0]
     if operator.order > 1:
         x = (operator.x - operator.mean(operator.x[:, None])[0]) / operator.span
@@ -70,9 +70,9 @@ def score(name: str, speckman: bool, problem: Problem, parameter: Scalar) -> Sca
         value = df * (_log(divide(total, df)) + math.log(2 * math.pi) + 1) + log_det
         return jnp.where(df > 0, value, jnp.inf)
     if name == "cv":
-        room = smoothed.room - problem.others
-        enough = room > eps ** (2 / 3)
-        value = jnp.sum(w * divide(e, jnp.where(enough, room, 0)) ** 2)
+        one_minus_h = smoothed.one_minus_h - problem.others
+        enough = one_minus_h > eps ** (2 / 3)
+        value = jnp.sum(w * divide(e, jnp.where(enough, one_minus_h, 0)) ** 2)
         return jnp.where(jnp.all(enough | ~used), value, jnp.inf)
     return from_sums(name, jnp.sum(w * e * e), jnp.sum(smoothed.leverage) + spent, n, problem.noise)
 

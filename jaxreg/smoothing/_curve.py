@@ -24,11 +24,11 @@ from jaxreg._core import (
     epsilon,
     flag,
     has,
-    keep,
+    is_eager,
     kernel,
-    plain_call,
-    root,
-    seal,
+    nan_if_failed,
+    nan_unless,
+    safe_sqrt,
     single,
 )
 from jaxreg._core.method import announce
@@ -48,7 +48,7 @@ THIN_WINDOW = (
 
 
 class Evaluation(Result):
-    """Values at new points, with the flags that a plain call announces."""
+    """Values at new points, with the flags that an eager call announces."""
 
     values: Array
     status: Scalar
@@ -57,7 +57,7 @@ class Evaluation(Result):
         return THIN_WINDOW if flag is Status.DEGENERATE else None
 
     def announced(self, name: str) -> Array:
-        if plain_call():
+        if is_eager():
             announce(name, self)
         return self.values
 
@@ -195,7 +195,7 @@ def new_points(x: Data, dtype: Any) -> Vector:
 
 def interval(center: Vector, variance: Vector, fit: Any, level: Scalar) -> Matrix:
     """Return ``center -+ t scale sqrt(variance)`` on the fit's residual degrees of freedom."""
-    half = distributions.t_isf((1 - level) / 2, fit.df_resid) * fit.scale * root(variance)
+    half = distributions.t_isf((1 - level) / 2, fit.df_resid) * fit.scale * safe_sqrt(variance)
     return jnp.stack([center - half, center + half], axis=-1)
 
 
@@ -212,7 +212,7 @@ def spread(
         | flag(exact & free & jnp.isfinite(rss), Status.EXACT_FIT)
         | flag(~jnp.isfinite(rss + df), Status.ILL_CONDITIONED)
     )
-    scale = keep(free, root(divide(rss, df)))
+    scale = nan_unless(free, safe_sqrt(divide(rss, df)))
     return {"edf": edf, "rss": rss, "df_resid": df, "scale": scale}, status
 
 
@@ -226,8 +226,8 @@ def shared_fields(
     known = known & smoothed.defined
     return {
         **fields,
-        "fitted": keep(known, smoothed.values + linear),
-        "residuals": keep(known & jnp.isfinite(raw_y), smoothed.residuals),
+        "fitted": nan_unless(known, smoothed.values + linear),
+        "residuals": nan_unless(known & jnp.isfinite(raw_y), smoothed.residuals),
         "leverage": smoothed.leverage,
         "y": raw_y,
         "_hat": model,
@@ -258,7 +258,7 @@ def finish(fit: F, extra: Scalar) -> F:
     if is_automatic(fit):
         rough = nearly_interpolates(fit.edf, jnp.sum(fit.weights > 0))  # type: ignore[attr-defined]
         extra |= flag(rough, Status.DEGENERATE)
-    return seal(fit)._replace(status=jnp.where(failed, cause, fit.status | extra), **given)
+    return nan_if_failed(fit)._replace(status=jnp.where(failed, cause, fit.status | extra), **given)
 
 
 @kernel()
@@ -273,7 +273,7 @@ def _criterion(fit: CurveFit, parameter: Array, name: str) -> Array:
     problem = pose(model.operator, model.Z + model.center[None], y)
     problem = complete(name, fit._speckman, problem)
     values = lax.map(lambda at: score(name, fit._speckman, problem, at), parameter.ravel())
-    return keep(~jnp.isnan(fit.edf) & ~jnp.isnan(parameter), values.reshape(parameter.shape))
+    return nan_unless(~jnp.isnan(fit.edf) & ~jnp.isnan(parameter), values.reshape(parameter.shape))
 
 
 @kernel("derivative")
@@ -286,7 +286,7 @@ def _predict(fit: CurveFit, x: Vector, Z: Matrix | None, derivative: int) -> Eva
     if derivative == 0:
         values = values + (_linear_rows(fit, x, Z) - model.center[None]) @ fit._linear()
     known = defined & jnp.isfinite(x) & ~jnp.isnan(fit.edf)
-    return Evaluation(values=keep(known, values), status=status)
+    return Evaluation(values=nan_unless(known, values), status=status)
 
 
 @kernel("kind")

@@ -18,11 +18,11 @@ from jaxreg._core import (
     clean,
     divide,
     flag,
-    keep,
     kernel,
     method,
-    root,
-    seal,
+    nan_if_failed,
+    nan_unless,
+    safe_sqrt,
     single,
     static,
 )
@@ -32,7 +32,7 @@ from jaxreg.smoothing._curve import new_points
 from jaxreg.smoothing._kernels import KERNELS, KernelName, in_blocks, search_plan, weigh
 from jaxreg.smoothing._local import LocalOperator
 from jaxreg.smoothing._operator import base_fields, finite_x
-from jaxreg.smoothing._search import minimize
+from jaxreg.solvers._scalar import minimize
 
 
 class DensityFit(Result):
@@ -123,9 +123,9 @@ def _density(
             varies, status, status & ~Status.DEGENERATE.value | Status.TOO_FEW_ROWS.value
         )
     density = _sums(name, x, w, at, bandwidth, False) / jnp.sum(w)
-    return seal(
+    return nan_if_failed(
         DensityFit(
-            density=keep(jnp.isfinite(raw_x), density),
+            density=nan_unless(jnp.isfinite(raw_x), density),
             bandwidth=bandwidth,
             x=raw_x,
             weights=weights,
@@ -139,7 +139,7 @@ def _density(
 def _predict(fit: DensityFit, at: Vector) -> Vector:
     (x,), w, _ = clean(fit.weights, fit.x)
     density = _sums(fit.kernel, x, w, jnp.where(jnp.isfinite(at), at, 0), fit.bandwidth, False)
-    return keep(~jnp.isnan(at), density * jnp.isfinite(at) / jnp.sum(w))
+    return nan_unless(~jnp.isnan(at), density * jnp.isfinite(at) / jnp.sum(w))
 
 
 def _sums(name: str, x: Vector, w: Vector, at: Vector, h: Scalar, leave_out: bool) -> Vector:
@@ -164,7 +164,7 @@ def _silverman(x: Vector, used: Array) -> Scalar:
     count = jnp.sum(used, dtype=jnp.int32)
     n = count.astype(x.dtype)
     mean = divide(jnp.sum(jnp.where(used, x, 0)), n)
-    sd = root(divide(jnp.sum(jnp.where(used, x - mean, 0) ** 2), n - 1))
+    sd = safe_sqrt(divide(jnp.sum(jnp.where(used, x - mean, 0) ** 2), n - 1))
     below, rest = jnp.divmod((count - 1) * np.array([1, 3], np.int32), 4)
     ranks = jnp.minimum(jnp.concatenate([below + 1, below + 2]), count)
     ends = order_statistic(jnp.broadcast_to(x[:, None], (len(x), 4)), ranks, used).reshape(2, 2)

@@ -48,11 +48,11 @@ class Message(NamedTuple):
 
     def move(self, h: Array, q: Scalar) -> tuple["Message", Array]:
         """Go a distance ``h`` at penalty ``1 / q``; also return the factor of the determinant."""
-        moved, growth = self.drift(h, q)
+        moved, growth = self.propagate(h, q)
         shrink = 1 / growth
         return Message(*(part * shrink for part in moved)), growth
 
-    def drift(self, h: Array, q: Array, unit: Array | int = 1) -> tuple["Message", Array]:
+    def propagate(self, h: Array, q: Array, unit: Array | int = 1) -> tuple["Message", Array]:
         """Move without rescaling, which is linear in the message and its ``unit``."""
         a, b, c, d, e, f, value, slope = self
         s = q * h
@@ -126,7 +126,7 @@ def _in_parallel(q: Scalar, rows: Sequence[Matrix]) -> tuple[Message, Message, M
         return part[:n][:: 1 - 2 * direction]
 
     def extend(matrix: Array, row: tuple) -> tuple[Array, None]:
-        arrived, unit = Message(*matrix[:8]).drift(row[0], q, matrix[8])
+        arrived, unit = Message(*matrix[:8]).propagate(row[0], q, matrix[8])
         return jnp.stack([*arrived.observe(row[1], row[2], unit), unit]) / unit[8], None
 
     def compose(first: Array, second: Array) -> Array:
@@ -188,7 +188,7 @@ def sums(gaps: Array, w: Array, y: Array, q: Array) -> tuple[Array, Array]:
     """
 
     def advance(row: list[Array], shrink: Array, state: list[Array], q: Array) -> list[Array]:
-        arrived, unit = Message(*state[:8]).drift(row[0], q, state[8])
+        arrived, unit = Message(*state[:8]).propagate(row[0], q, state[8])
         seen = arrived.observe(row[1], row[2], unit)
         surprise = row[1] * (row[2] * arrived.d - arrived.value) ** 2, arrived.d * seen.d
         return [*(part * shrink for part in (*seen, unit)), *surprise]

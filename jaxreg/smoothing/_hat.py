@@ -46,7 +46,7 @@ class Hat(Result):
             values=smoothed.values[:, 0],
             residuals=smoothed.residuals[:, 0],
             leverage=smoothed.leverage + linear,
-            room=smoothed.room - linear,
+            one_minus_h=smoothed.one_minus_h - linear,
             status=smoothed.status | self.status,
         )
 
@@ -69,8 +69,8 @@ class Hat(Result):
         else:
             smooth = operator.predict(x, jnp.concatenate([self.Z, self.dual], axis=1))[0]
             u, carried = (Z - self.center[None] - smooth[:, :p]) @ self.t, smooth[:, p:]
-        pull = u @ self.inverse if bayesian else u @ self.covariance() + 2 * carried
-        return own + jnp.sum(pull * u, axis=1)
+        from_linear = u @ self.inverse if bayesian else u @ self.covariance() + 2 * carried
+        return own + jnp.sum(from_linear * u, axis=1)
 
     def log_det(self) -> Scalar:
         """Return ``ln det(Z' W (I - S) Z)`` of a penalised fit, without aliased columns."""

@@ -22,7 +22,7 @@ from jaxreg.smoothing._operator import (
     sorting_order,
     typical_gap,
 )
-from jaxreg.smoothing._search import Plan
+from jaxreg.solvers._scalar import Plan
 
 
 class Windows(NamedTuple):
@@ -68,8 +68,8 @@ class LocalOperator(Operator):
     def bounds(self) -> tuple[Scalar, Scalar]:
         order = sorting_order(self.x)
         gap, _ = typical_gap(self.x[order], self.w[order] > 0)
-        reach = self.order * (0.5 if self.kernel == "gaussian" else 1.25)
-        return jnp.log(reach * gap), jnp.log(8 * extent(self.x, self.w)[1])
+        least_gaps = self.order * (0.5 if self.kernel == "gaussian" else 1.25)
+        return jnp.log(least_gaps * gap), jnp.log(8 * extent(self.x, self.w)[1])
 
     def plan(self) -> Plan:
         return search_plan(self.kernel, self.x.dtype)
@@ -136,7 +136,7 @@ class LocalOperator(Operator):
             values=values,
             residuals=V - values,
             leverage=h,
-            room=1 - h,
+            one_minus_h=1 - h,
             defined=defined,
             status=status,
         )
@@ -239,10 +239,10 @@ class LocalOperator(Operator):
         terms = list(zip(windows.inverse, basis, strict=True))
         weighted = self._share[:, None] * V
         local = add((((k * p) @ weighted) * inverse).T[:, :, None] * p for inverse, p in terms)
-        room = 1 - self._share[None] * k * add(inverse * p * p for inverse, p in terms)
+        one_minus_h = 1 - self._share[None] * k * add(inverse * p * p for inverse, p in terms)
         # A point of leverage 1 in another row's window has no say in the fit at that row.
-        room = jnp.where(room > 32 * epsilon(V), room, 0)
-        gain = divide(self._others(index, self._rows(windows)) * self._share[None], room)
+        one_minus_h = jnp.where(one_minus_h > 32 * epsilon(V), one_minus_h, 0)
+        gain = divide(self._others(index, self._rows(windows)) * self._share[None], one_minus_h)
         return gain[None] * (V.T[:, None] - local)
 
 

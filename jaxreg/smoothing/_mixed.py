@@ -27,13 +27,13 @@ from jaxreg._core import (
     divide,
     epsilon,
     flag,
-    keep,
     kernel,
     method,
-    root,
+    nan_if_failed,
+    nan_unless,
     row_fields,
+    safe_sqrt,
     same_rows,
-    seal,
     static,
 )
 from jaxreg._core.memory import require_memory
@@ -162,7 +162,7 @@ def mixed_model(
             raise ValueError(
                 f"ratios has {ratios.size} entries but Z has {len(blocks)} components."
             )
-    limits = as_limits(max_iter, tol, y.dtype, 0.5)
+    limits = as_limits(max_iter, tol, y.dtype, 0.5, strict=True)
     return _mixed(X, y, blocks, w, ratios, limits, bool(intercept), method)
 
 
@@ -226,11 +226,11 @@ def _mixed(
     constant -= jnp.sum(jnp.log(jnp.where(w > 0, w, 1)))
     if method == "reml":
         constant -= 2 * jnp.sum(jnp.log(jnp.where(basis.aliased, 1, jnp.abs(jnp.diag(basis.t)))))
-    residuals = keep(jnp.all(jnp.isfinite(raw_Z), axis=1), e - rest @ u)
+    residuals = nan_unless(jnp.all(jnp.isfinite(raw_Z), axis=1), e - rest @ u)
     fit = MixedFit(
         coef=coef - basis.transform @ (overlap @ u),
         **row_fields(raw_X, raw_y, weights, residuals),
-        scale=root(variance),
+        scale=safe_sqrt(variance),
         status=status
         | basis.status
         | flag(n <= rank, Status.TOO_FEW_ROWS)
@@ -243,15 +243,15 @@ def _mixed(
         intercept=intercept,
         **covariance_fields(cov, ~basis.aliased),
         df_resid=n - edf,
-        df_coef=keep(~basis.aliased, df),
+        df_coef=nan_unless(~basis.aliased, df),
         random_effects=u * stretch,
-        random_stderr=root(variance * jnp.diagonal(errors)) * stretch,
-        variances=keep(identified | exact, variance * ratios / unit),
-        ratios=keep(identified, ratios / unit),
-        loglik=keep(~exact, -(solution.deviance + constant) / 2),
+        random_stderr=safe_sqrt(variance * jnp.diagonal(errors)) * stretch,
+        variances=nan_unless(identified | exact, variance * ratios / unit),
+        ratios=nan_unless(identified, ratios / unit),
+        loglik=nan_unless(~exact, -(solution.deviance + constant) / 2),
         edf=edf,
         aliased=basis.aliased,
         iterations=iterations,
         method=method,
     )
-    return seal(fit)
+    return nan_if_failed(fit)

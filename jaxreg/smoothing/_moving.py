@@ -41,8 +41,8 @@ class MovingOperator(LocalOperator):
 
     def adjoint(self, V: Matrix) -> Matrix:
         assert self.windows is not None
-        pull = jax.vjp(lambda U: self._smooth(self.windows, U, 0), V)[1]
-        return pull(self._share[:, None] * V)[0]
+        transposed = jax.vjp(lambda U: self._smooth(self.windows, U, 0), V)[1]
+        return transposed(self._share[:, None] * V)[0]
 
     def _open(self, x: Vector | None, leave_out: bool = False) -> Windows:
         target, skip = self._targets(x, leave_out)
@@ -124,11 +124,11 @@ class MovingOperator(LocalOperator):
     def _moments(self, target: Matrix, ranges: Ranges, U: Matrix, terms: int) -> Array:
         """Return the ``(terms, 2, m, c)`` sums of U times each power of the distance."""
         sides, targets = self._sides(self.x, -1), jnp.stack([target[:, 0], -target[:, 0]])
-        count, reach = ranges.count.T, 2 * lax.stop_gradient(self.bandwidth)
+        count, widest = ranges.count.T, 2 * lax.stop_gradient(self.bandwidth)
 
         def moved(moments: Array, distance: Matrix) -> Array:
             # Entries that span more than a window are never read, and must not overflow.
-            near = jnp.where(jnp.abs(distance) < reach, distance, 0) * (1 / self._ruler)
+            near = jnp.where(jnp.abs(distance) < widest, distance, 0) * (1 / self._ruler)
             shifted = list(moments)
             for first in range(1, terms):
                 for k in reversed(range(first, terms)):

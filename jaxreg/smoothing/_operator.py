@@ -19,7 +19,7 @@ from jaxreg._core import (
 )
 from jaxreg._core.order import to_keys
 from jaxreg._core.platform import cpu_or
-from jaxreg.smoothing._search import Plan
+from jaxreg.solvers._scalar import Plan
 
 
 class Smoothed(Result):
@@ -27,7 +27,7 @@ class Smoothed(Result):
 
     Attributes:
         values, residuals: ``S V`` and ``(I - S) V``.
-        leverage, room: the diagonals of S and of ``I - S``.
+        leverage, one_minus_h: the diagonals of S and of ``I - S``.
         defined: rows whose window is not empty.
         ml_det: for a spline, ``ln det(W C)``, with C the covariance of y in its mixed model
             over the error variance.
@@ -37,7 +37,7 @@ class Smoothed(Result):
     values: Array
     residuals: Array
     leverage: Vector
-    room: Vector
+    one_minus_h: Vector
     defined: Mask
     status: Scalar
     ml_det: Scalar | None = None
@@ -168,8 +168,8 @@ class PenalizedOperator(Operator):
 
     def _press(self, V: Matrix) -> tuple[Matrix, Vector, Mask]:
         smoothed = self.apply(V)
-        deletable = smoothed.room > 32 * epsilon(V)
-        press = divide(smoothed.residuals, jnp.where(deletable, smoothed.room, 0)[:, None])
+        deletable = smoothed.one_minus_h > 32 * epsilon(V)
+        press = divide(smoothed.residuals, jnp.where(deletable, smoothed.one_minus_h, 0)[:, None])
         return press, smoothed.leverage, deletable
 
 

@@ -1,7 +1,7 @@
 """The partially linear model."""
 
 import dataclasses
-from typing import Literal, Self, get_args
+from typing import Any, Literal, Self, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,11 +22,11 @@ from jaxreg._core import (
     clean,
     covariance_fields,
     flag,
-    keep,
+    is_eager,
     kernel,
     loops,
     method,
-    plain_call,
+    nan_unless,
     same_rows,
     scoped,
     static,
@@ -107,7 +107,7 @@ class PartialLinearFit(CurveFit, InferenceFit):
         return self.coef
 
     def _estimable(self, values: Array, x: Vector, Z: Matrix | None) -> Array:
-        if Z is None or (plain_call() and not np.any(self.aliased)):
+        if Z is None or (is_eager() and not np.any(self.aliased)):
             return values
         # A column can also be aliased with the polynomials that the smoother reproduces.
         operator = self._hat.operator
@@ -178,7 +178,7 @@ def partial_linear(
             'method="mixed" needs a spline, such as jaxreg.PenalizedSpline("reml"); '
             "a local polynomial has no mixed model."
         )
-    limits = as_limits(max_iter, tol, y.dtype)
+    limits = as_limits(max_iter, tol, y.dtype, strict=True)
     return _partial_linear(Z, x, y, w, smoother, method, limits)
 
 
@@ -224,7 +224,7 @@ def _fit(
     cov = fields["scale"] ** 2 * (model.t @ inner @ model.t.T)
     fit = PartialLinearFit(
         coef=coef,
-        curve=keep(on_curve, smoothed.values - model.center @ coef),
+        curve=nan_unless(on_curve, smoothed.values - model.center @ coef),
         **covariance_fields(cov, ~model.aliased),
         aliased=model.aliased,
         iterations=iterations,
@@ -261,11 +261,15 @@ def _backfit(model: Hat, y: Vector, max_iter: Scalar, tol: Scalar) -> tuple[Vect
         # Steps can be tiny long before the end, so the distance to go decides.
         return jnp.linalg.norm(inverse @ (target - gram @ coordinates)) > allowed
 
-    def cycle(state: tuple[Vector, Scalar]) -> tuple[Vector, Scalar]:
-        return state[0] + t @ ((target - gram @ state[0]) @ t), state[1] + 1
+    def cycle(state: Any) -> tuple[Vector, Scalar]:
+        return state.x + t @ ((target - gram @ state.x) @ t), state.count + 1
 
-    start = jnp.zeros_like(target), jnp.zeros((), jnp.int32)
-    found, count = loops.while_loop(lambda s: (s[1] < max_iter) & unsettled(s[0]), cycle, start)
+    found, count = loops.iterate(
+        lambda state: (state.count < max_iter) & unsettled(state.x),
+        cycle,
+        x=jnp.zeros_like(target),
+        count=jnp.int32(0),
+    )
     converged = ~unsettled(found) & jnp.all(jnp.isfinite(found))
     found = implicit(lambda at, system: system[0] @ at - system[1], found, system)
     return model.t @ found, count, converged

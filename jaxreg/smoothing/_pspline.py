@@ -24,7 +24,7 @@ from jaxreg.smoothing._operator import (
     sorting_order,
     typical_gap,
 )
-from jaxreg.smoothing._search import POINTS, Plan
+from jaxreg.solvers._scalar import POINTS, Plan
 
 MAX_DEFAULT_KNOTS = 35
 
@@ -170,7 +170,7 @@ class PSplineOperator(PenalizedOperator):
             values=values,
             residuals=V - values,
             leverage=h,
-            room=1 - h,
+            one_minus_h=1 - h,
             defined=jnp.ones(len(h), bool),
             status=self.status,
             ml_det=log_det + fixed_det,

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import Data, Scalar, Vector, as_choice, as_count, as_setting, plain_call
+from jaxreg._core import Data, Scalar, Vector, as_choice, as_count, as_setting, is_eager
 from jaxreg.smoothing._binned import BinnedOperator
 from jaxreg.smoothing._kernels import KERNELS, KernelName
 from jaxreg.smoothing._local import LocalOperator
@@ -175,7 +175,7 @@ class PenalizedSpline(Smoother):
         if not self._is_leaf("knots"):
             return checked
         knots = as_setting("knots", self.knots, dtype, ndim=1)
-        if plain_call() and len(np.unique(knots)) < len(knots):
+        if is_eager() and len(np.unique(knots)) < len(knots):
             raise ValueError("knots holds a position twice; give each once.")
         return checked._with(knots=knots)
 

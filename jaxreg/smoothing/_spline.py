@@ -16,7 +16,7 @@ from jaxreg.smoothing._operator import (
     sorting_order,
     typical_gap,
 )
-from jaxreg.smoothing._search import POINTS, Plan
+from jaxreg.solvers._scalar import POINTS, Plan
 
 
 class SplineOperator(PenalizedOperator):
@@ -99,7 +99,7 @@ class SplineOperator(PenalizedOperator):
             values=self._unsort((mean + own * V) * inverse),
             residuals=self._unsort((without * V - mean) * inverse),
             leverage=self._unsort((own * inverse)[:, 0]),
-            room=self._unsort((without * inverse)[:, 0]),
+            one_minus_h=self._unsort((without * inverse)[:, 0]),
             defined=jnp.ones(len(w), bool),
             status=flag(~jnp.any((w > 0) & (x > x[first])), Status.TOO_FEW_ROWS),
             ml_det=ml_det,

@@ -135,9 +135,16 @@ def estimate(
         noise = 64 * eps * jnp.exp(jnp.max(t) / 2)
         return t, lowest, step, count + 1, better & ~(jnp.max(jnp.abs(step)) > tol + noise), free
 
-    begin = start, tol * jnp.inf, 0 * start, jnp.int32(0), jnp.zeros((), bool), informed
-    t, _, step, count, done, free = loops.while_loop(
-        lambda s: ~s[4] & (s[3] < max_iter), advance, lax.stop_gradient(begin)
+    start, informed, tol = lax.stop_gradient((start, informed, tol))
+    t, _, step, count, done, free = loops.iterate(
+        lambda state: ~state.done & (state.count < max_iter),
+        advance,
+        t=start,
+        lowest=tol * jnp.inf,
+        step=0 * start,
+        count=jnp.int32(0),
+        done=jnp.bool_(False),
+        free=informed,
     )
     t = lax.stop_gradient(jnp.clip(t + step, 0, top))
     information = _derivatives(frozen, t, henderson(frozen, jnp.expm1(t)))[2]
@@ -163,12 +170,12 @@ def _derivatives(system: System, t: Vector, solution: Solution) -> tuple[Vector,
     return gradient, hessian, (squares, divide(jnp.outer(trace, trace), system.df))
 
 
-def _restricted(matrix: Matrix, keep: Mask) -> Matrix:
-    return jnp.where(keep[:, None] & keep[None], matrix, jnp.eye(len(keep), dtype=matrix.dtype))
+def _restricted(matrix: Matrix, free: Mask) -> Matrix:
+    return jnp.where(free[:, None] & free[None], matrix, jnp.eye(len(free), dtype=matrix.dtype))
 
 
-def _cholesky(matrix: Matrix, keep: Mask) -> Matrix:
-    return lapack.cholesky(_restricted((matrix + matrix.T) / 2, keep))
+def _cholesky(matrix: Matrix, free: Mask) -> Matrix:
+    return lapack.cholesky(_restricted((matrix + matrix.T) / 2, free))
 
 
 def _step(gradient: Vector, hessian: Matrix, information: tuple, moving: Mask) -> Vector:

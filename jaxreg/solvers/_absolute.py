@@ -36,13 +36,13 @@ def least_absolute(A: Matrix, b: Vector, Q: Matrix, start: Vector, max_iter: Sca
     eps, used = epsilon(A), jnp.any(A != 0, axis=1)
     count = jnp.maximum(jnp.sum(used), 1).astype(b.dtype)
     side = jnp.array([[1], [-1]], b.dtype)
-    reach, least = jnp.sum(jnp.abs(A), axis=0) / count, smallest_size(b)
+    column_sizes, least = jnp.sum(jnp.abs(A), axis=0) / count, smallest_size(b)
 
     def mean(values: Array) -> Scalar:
         return jnp.sum(jnp.where(used[None], values, 0)) / (len(values) * count)
 
     def noise(x: Vector) -> Scalar:
-        return eps * (reach @ jnp.abs(x) + least)
+        return eps * (column_sizes @ jnp.abs(x) + least)
 
     def solved(x: Vector, parts: Matrix, slacks: Matrix) -> Scalar:
         return mean(parts * slacks) <= noise(x) / 16
@@ -68,7 +68,8 @@ def least_absolute(A: Matrix, b: Vector, Q: Matrix, start: Vector, max_iter: Sca
         return x + length * dx, parts + length * d_parts, slacks + length * d_slacks, steps + 1
 
     def unfinished(state: Any) -> Scalar:
-        return ~solved(*state[:3]) & (state[3] < max_iter) & jnp.all(jnp.isfinite(state[0]))
+        x, parts, slacks, steps = state
+        return ~solved(x, parts, slacks) & (steps < max_iter) & jnp.all(jnp.isfinite(x))
 
     r = b - A @ start
     parts = jnp.maximum(side * r[None], 0) + mean(jnp.abs(r)[None]) + noise(start)

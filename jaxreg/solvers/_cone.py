@@ -21,12 +21,12 @@ from jaxreg._core import (
     divide,
     epsilon,
     flag,
+    is_eager,
     kernel,
     loops,
     method,
-    plain_call,
-    root,
-    seal,
+    nan_if_failed,
+    safe_sqrt,
 )
 from jaxreg.linalg._basis import gram_schmidt
 from jaxreg.solvers import _jordan as jordan
@@ -135,7 +135,7 @@ def _check(arrays: dict[str, Array]) -> None:
         shape = {"c": (n,), "p": (n,), "q": (), "b": (rows,), "d": (rows,)}.get(name[0], (rows, n))
         if array.shape != shape:
             raise ValueError(f"{name} must have shape {shape}, but has shape {array.shape}.")
-        if plain_call() and not np.isfinite(np.asarray(array)).all():
+        if is_eager() and not np.isfinite(np.asarray(array)).all():
             raise ValueError(f"{name} holds NaN or inf; leave out a constraint that has no limit.")
 
 
@@ -179,7 +179,7 @@ def _solve(
     bound = -inner(h, z)
     z = each(lambda z: jnp.where(unbounded, jnp.nan, z / jnp.where(infeasible, bound, 1)), z)
     slacks = each(jnp.subtract, h, [block @ x for block in G])
-    breaches = jnp.concatenate([root(jordan.tail_dot(s, s)) - s[0] for s in slacks])
+    breaches = jnp.concatenate([safe_sqrt(jordan.tail_dot(s, s)) - s[0] for s in slacks])
     duals = {
         i: block[: len(cones[i][1]) + 1, place]
         for group, block in zip(groups, z, strict=False)
@@ -203,7 +203,7 @@ def _solve(
         iterations=steps,
         status=jnp.where(valid, status, Status.INVALID_INPUT.value),
     )
-    return seal(solution)
+    return nan_if_failed(solution)
 
 
 def _group(sizes: list[int]) -> list[list[int]]:

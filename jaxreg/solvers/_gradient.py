@@ -20,7 +20,7 @@ from jaxreg._core import (
     kernel,
     loops,
     method,
-    seal,
+    nan_if_failed,
 )
 from jaxreg.solvers._implicit import implicit
 from jaxreg.solvers._line_search import wolfe_step
@@ -103,11 +103,21 @@ def _minimize(
         return x, memory, first, steps + ~stop, converged & jnp.isfinite(size), stop
 
     no = jnp.bool_(False)
-    state = start, optimizer.init(start), jnp.zeros_like(tol), jnp.int32(0), no, no
-    x, _, first, steps, converged, _ = loops.while_loop(lambda state: ~state[-1], advance, state)
+    x, _, first, steps, converged, _ = loops.iterate(
+        lambda state: ~state.stop,
+        advance,
+        x=start,
+        memory=optimizer.init(start),
+        first=jnp.zeros_like(tol),
+        steps=jnp.int32(0),
+        converged=no,
+        stop=no,
+    )
     valid = jnp.isfinite(first + tol + max_iter)
     status = flag(~valid, Status.INVALID_INPUT) | flag(valid & ~converged, Status.NOT_CONVERGED)
-    return seal(Solution(x=implicit(jax.grad(fun), x, params), iterations=steps, status=status))
+    return nan_if_failed(
+        Solution(x=implicit(jax.grad(fun), x, params), iterations=steps, status=status)
+    )
 
 
 def _norm(tree: Any) -> Scalar:

@@ -74,7 +74,7 @@ def _follow(
             c, h, moved, residuals, limits, least, jnp.where(verdict.optimal, 4 * tol, tol)
         )
         # A step that rounding has spoilt is not taken, and ends the run.
-        stop |= ~jnp.isfinite(moved.tau + dot(*2 * residuals[:1])) | (
+        stop |= ~jnp.isfinite(moved.tau + dot(residuals[0], residuals[0])) | (
             verdict.optimal & ~judged.optimal
         )
         steps, centred = (
@@ -94,9 +94,17 @@ def _follow(
 
     point, zero = _start(c, G, h), jnp.zeros(tol.shape, jnp.int32)
     no = zero != 0
-    state = point, _residuals(c, G, h, point), Verdict(no, no, no), zero, zero, ~(max_iter > 0)
     # Each problem's scalars broadcast from the right against its vectors.
-    point, _, verdict, steps, _, _ = loops.while_loop(lambda s: ~jnp.all(s[-1]), advance, state)
+    point, _, verdict, steps, _, _ = loops.iterate(
+        lambda state: ~jnp.all(state.stop),
+        advance,
+        point=point,
+        residuals=_residuals(c, G, h, point),
+        verdict=Verdict(no, no, no),
+        steps=zero,
+        centred=zero,
+        stop=~(max_iter > 0),
+    )
     s, z = zip(*map(lengthen, mirrors, point.s, point.z), strict=True)
     return point._replace(s=list(s), z=list(z)), verdict, steps
 

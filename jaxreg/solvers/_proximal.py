@@ -21,7 +21,7 @@ from jaxreg._core import (
     kernel,
     loops,
     method,
-    seal,
+    nan_if_failed,
 )
 from jaxreg.solvers._implicit import implicit
 from jaxreg.solvers._solution import Solution
@@ -143,7 +143,7 @@ def _solve(
     x = implicit(fixed_point, end.x, (params, end.step))
     failed = ~(end.error <= tol) | ~(end.step > 0)
     status = flag(~valid, Status.INVALID_INPUT) | flag(valid & failed, Status.NOT_CONVERGED)
-    return seal(
+    return nan_if_failed(
         ProximalSolution(x=unravel(x), iterations=end.iterations, error=end.error, status=status)
     )
 

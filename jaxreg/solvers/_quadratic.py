@@ -22,29 +22,34 @@ class Norms(NamedTuple):
 
 
 def minimize_quadratic(
-    gram: Matrix, pull: Vector, origin: Vector, norms: Norms, multipliers: Vector
+    gram: Matrix, descent: Vector, origin: Vector, norms: Norms, multipliers: Vector
 ) -> tuple[Vector, Vector]:
-    """Minimise ``d @ gram @ d / 2 - pull @ d + l1 * sum(abs(unit * x))`` in ``x = origin + d``.
+    """Minimise ``d @ gram @ d / 2 - descent @ d + l1 * |unit * x|_1`` in ``x = origin + d``.
 
     ``origin`` must keep the L1 bound. Returns ``x`` and the two bounds' multipliers, which are
     the L1 and L2 penalties that would do the bounds' work; pass the last ones as a first guess.
     """
     if norms.max_l2 is None:
-        x, extra, _ = _active_set(gram, pull, origin, origin, norms, multipliers[0])
+        x, extra, _ = _active_set(gram, descent, origin, origin, norms, multipliers[0])
         return x, multipliers.at[0].set(extra)
     radius, square, eps = norms.max_l2, norms.unit**2, epsilon(gram)
 
     def refine(state: Any) -> Any:
         x, extra, _, ridge, low, high, steps, _ = state
         x, extra, shrink = _active_set(
-            gram + jnp.diag(ridge * square), pull - ridge * square * origin, origin, x, norms, extra
+            gram + jnp.diag(ridge * square),
+            descent - ridge * square * origin,
+            origin,
+            x,
+            norms,
+            extra,
         )
         norm = jnp.linalg.norm(norms.unit * x)
         low, high = jnp.where(norm > radius, ridge, low), jnp.where(norm > radius, high, ridge)
         # 1 / norm is nearly linear in the multiplier, so Newton's method is applied to that.
         newton = jnp.maximum(ridge + divide(norm**2 * (norm / radius - 1), shrink, jnp.nan), 0)
-        reach = 4 * ridge + jnp.max(divide(jnp.abs(pull), norms.unit)) / radius
-        fallback = jnp.where(jnp.isinf(high), reach, jnp.where(low < 0, 0, (low + high) / 2))
+        upper_bound = 4 * ridge + jnp.max(divide(jnp.abs(descent), norms.unit)) / radius
+        fallback = jnp.where(jnp.isinf(high), upper_bound, jnp.where(low < 0, 0, (low + high) / 2))
         proposal = jnp.where((newton > low) & (newton < high), newton, fallback)
         slack = 8 * eps * radius + eps**0.5 * jnp.linalg.norm(norms.unit * (x - origin))
         done = (jnp.abs(norm - radius) <= slack) | (high == 0) | (high - low <= 4 * eps * low)
@@ -52,13 +57,23 @@ def minimize_quadratic(
 
     one = jnp.ones((), gram.dtype)
     extra, ridge = multipliers
-    state = origin, extra, ridge, ridge, -one, jnp.inf * one, jnp.int32(0), jnp.bool_(False)
-    x, extra, ridge, *_ = loops.while_loop(lambda state: ~state[-1], refine, state)
+    x, extra, ridge, *_ = loops.iterate(
+        lambda state: ~state.done,
+        refine,
+        x=origin,
+        extra=extra,
+        ridge=ridge,
+        proposal=ridge,
+        low=-one,
+        high=jnp.inf * one,
+        steps=jnp.int32(0),
+        done=jnp.bool_(False),
+    )
     return x, jnp.stack([extra, ridge])
 
 
 def _active_set(
-    gram: Matrix, pull: Vector, origin: Vector, x: Vector, norms: Norms, extra: Scalar
+    gram: Matrix, descent: Vector, origin: Vector, x: Vector, norms: Norms, extra: Scalar
 ) -> tuple[Vector, Scalar, Scalar]:
     """Solve without the L2 bound, from the feasible ``x``.
 
@@ -77,7 +92,9 @@ def _active_set(
         )
         normal = unit * sign
         # Solving for changes, in the multiplier too, keeps large terms from cancelling.
-        right = jnp.stack([pull - gram @ (x - origin) - (l1 + extra) * normal, normal, unit**2 * x])
+        right = jnp.stack(
+            [descent - gram @ (x - origin) - (l1 + extra) * normal, normal, unit**2 * x]
+        )
         step, along, inward = solve(jnp.where(active[None], right, 0).T).T
         shrink = right[2] @ inward
         if norms.max_l1 is None:
@@ -91,12 +108,12 @@ def _active_set(
         x, sign, extra, _, steps, _ = state
         active = ~signed | (sign != 0)
         step, extra, shrink = newton(x, sign, active, extra)
-        room = jnp.where(sign * step < 0, divide(-x, step), jnp.inf)
-        length = jnp.minimum(jnp.min(room), 1)
-        leaving = room <= length
+        to_zero = jnp.where(sign * step < 0, divide(-x, step), jnp.inf)
+        length = jnp.minimum(jnp.min(to_zero), 1)
+        leaving = to_zero <= length
         x = jnp.where(leaving, 0, x + length * step)
-        slope = pull - gram @ (x - origin)
-        noise = 8 * p * epsilon(x) * (jnp.abs(pull) + size * (size @ jnp.abs(x - origin)))
+        slope = descent - gram @ (x - origin)
+        noise = 8 * p * epsilon(x) * (jnp.abs(descent) + size * (size @ jnp.abs(x - origin)))
         gain = jnp.where(active, 0, (jnp.abs(slope) - (l1 + extra) * unit - noise) / size)
         entering = (jnp.arange(p) == jnp.argmax(gain)) & (gain > 0) & ~jnp.any(leaving)
         sign = jnp.where(leaving, 0, jnp.where(entering, jnp.sign(slope), sign))
@@ -105,6 +122,14 @@ def _active_set(
         return x, sign, extra, shrink, steps + 1, done
 
     sign = jnp.where(signed, jnp.sign(x), 0)
-    state = x, sign, extra, jnp.zeros_like(extra), jnp.int32(0), jnp.bool_(False)
-    x, _, extra, shrink, _, _ = loops.while_loop(lambda state: ~state[-1], pivot, state)
-    return x, extra, shrink
+    end = loops.iterate(
+        lambda state: ~state.done,
+        pivot,
+        x=x,
+        sign=sign,
+        extra=extra,
+        shrink=jnp.zeros_like(extra),
+        steps=jnp.int32(0),
+        done=jnp.bool_(False),
+    )
+    return end.x, end.extra, end.shrink

@@ -22,8 +22,8 @@ from jaxreg._core import (
     kernel,
     loops,
     method,
+    nan_if_failed,
     scoped,
-    seal,
 )
 from jaxreg.linalg._basis import orthonormalize
 from jaxreg.linalg._small import solve_positive
@@ -87,7 +87,9 @@ def _solve(
     basis = orthonormalize(X, w, False)
     first = (w * (y if start is None else X @ start)) @ basis.u
     found = solve_in_basis(basis.u, y, w, reweight, params, first, max_iter, tol)
-    return seal(found._replace(x=basis.t @ found.x, status=status | basis.status | found.status))
+    return nan_if_failed(
+        found._replace(x=basis.t @ found.x, status=status | basis.status | found.status)
+    )
 
 
 @scoped
@@ -123,7 +125,7 @@ def iterate(
     tol: Any,
 ) -> tuple[Vector, Scalar, Scalar]:
     """Run the bare loop, with no derivative; return the coordinates, steps and convergence."""
-    reach = jnp.linalg.norm(u, axis=1)
+    row_norms = jnp.linalg.norm(u, axis=1)
 
     def step(state: Any) -> Any:
         x, steps, _, _ = state
@@ -131,15 +133,17 @@ def iterate(
         factor = reweight(r, params)
         gradient = (w * factor * r) @ u
         size = jnp.linalg.norm(gradient)
-        noise = epsilon(y) * jnp.linalg.norm(x) * jnp.sqrt(jnp.sum(w * (factor * reach) ** 2))
+        noise = epsilon(y) * jnp.linalg.norm(x) * jnp.sqrt(jnp.sum(w * (factor * row_norms) ** 2))
         converged = size <= tol * jnp.sqrt(jnp.sum(w * (factor * r) ** 2)) + noise
         stop = converged | (steps >= max_iter) | ~jnp.isfinite(size)
         moved = x + weighted_solve(u, w * factor, gradient)
         return jnp.where(stop, x, moved), steps + ~stop, converged, stop
 
-    state = start, jnp.int32(0), jnp.bool_(False), jnp.bool_(False)
-    x, steps, converged, _ = loops.while_loop(lambda state: ~state[3], step, state)
-    return x, steps, converged
+    no = jnp.bool_(False)
+    end = loops.iterate(
+        lambda state: ~state.stop, step, x=start, steps=jnp.int32(0), converged=no, stop=no
+    )
+    return end.x, end.steps, end.converged
 
 
 def weighted_solve(u: Matrix, weights: Vector, right: Vector) -> Vector:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Array, Mask, Matrix, Scalar, Vector, divide, epsilon, loops, root
+from jaxreg._core import Array, Mask, Matrix, Scalar, Vector, divide, epsilon, loops, safe_sqrt
 from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg._basis import orthonormalize
 from jaxreg.linalg._cholesky import own_units, pivoted
@@ -49,11 +49,11 @@ def estimate(panel: Panel, e: Array, known: Known, structure: Structure) -> Erro
     ar = _autoregression(e, panel.w, structure) if known.ar is None else known.ar
     if known.sigma is not None:
         return Errors(known.sigma, ar)
-    shocks, room = innovations(e, ar), divisors(panel, structure.dof)
+    shocks, counts = innovations(e, ar), divisors(panel, structure.dof)
     if structure.dof == "max":
-        divisor = jnp.minimum(room[:, None], room[None])
+        divisor = jnp.minimum(counts[:, None], counts[None])
     else:
-        divisor = root(jnp.outer(room, room))
+        divisor = safe_sqrt(jnp.outer(counts, counts))
     sigma = divide((complete_weights(panel)[:, None] * shocks).T @ shocks, divisor)
     if structure.ordered:
         steps = jnp.diff(jnp.diff(jnp.pad(sigma, ((1, 0), (1, 0))), axis=0), axis=1)

@@ -79,8 +79,8 @@ def _iterate(
         return Outcome(errors, solution, contradicted, last.iterations + 1, settled), new
 
     def going(state: tuple[Outcome, Errors]) -> Scalar:
-        # The first solve is the two-step estimate, which every limit allows.
-        return ~state[0].converged & (state[0].iterations < jnp.fmax(max_iter, 1))
+        last, _ = state
+        return ~last.converged & (last.iterations < jnp.fmax(max_iter, 1))
 
     zeros = jnp.zeros(problem.panel.layout.size, first.sigma.dtype)
     start = Outcome(

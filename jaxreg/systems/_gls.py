@@ -20,14 +20,14 @@ from jaxreg._core import (
     divide,
     epsilon,
     flag,
-    keep,
+    is_eager,
     kernel,
     method,
-    plain_call,
-    root,
+    nan_if_failed,
+    nan_unless,
     row_fields,
+    safe_sqrt,
     same_rows,
-    seal,
 )
 from jaxreg._core.branching import only_if
 from jaxreg._core.memory import require_memory
@@ -113,7 +113,7 @@ def gls(
     if omega.shape != (len(y), len(y)):
         hint = " For unequal variances alone, pass weights to ols." if omega.ndim == 1 else ""
         raise ValueError(f"omega must have shape {(len(y), len(y))}, but has {omega.shape}.{hint}")
-    if plain_call() and not np.isfinite(omega).all():
+    if is_eager() and not np.isfinite(omega).all():
         used = np.asarray(w) > 0
         for i, j in np.argwhere(~np.isfinite(omega) & used[:, None] & used[None])[:1]:
             raise ValueError(
@@ -135,7 +135,7 @@ def _gls(raw_X: Matrix, raw_y: Vector, omega: Matrix, weights: Vector, intercept
     # Solving for the step from least squares makes the error proportional to the residuals.
     basis = orthonormalize(X, w, intercept)
     start, e, exact = least_squares(basis, X, y, w)
-    rows = root(w)[:, None] * jnp.concatenate([basis.u, e[:, None]], axis=1)
+    rows = safe_sqrt(w)[:, None] * jnp.concatenate([basis.u, e[:, None]], axis=1)
     rounding = 64 * epsilon(y) * jnp.sqrt(jnp.sum(w * y * y))
     solution, slack, dependent = _solve(*lax.stop_gradient((parts, rows, basis.aliased, rounding)))
     solution = differentiable(_products, (parts, rows), solution)
@@ -150,12 +150,12 @@ def _gls(raw_X: Matrix, raw_y: Vector, omega: Matrix, weights: Vector, intercept
 
     transform = basis.transform
     factor = without_rounding(transform @ solution.factor, magnitude(transform, 1), solution)
-    cov = keep(df_resid > 0, variance * (factor @ factor.T))
+    cov = nan_unless(df_resid > 0, variance * (factor @ factor.T))
     e = e - basis.u @ solution.theta
     fit = GLSFit(
         coef=start + transform @ solution.theta,
         **row_fields(raw_X, raw_y, weights, e),
-        scale=keep(df_resid > 0, root(variance / size)),
+        scale=nan_unless(df_resid > 0, safe_sqrt(variance / size)),
         status=status | flag(infeasible, Status.INFEASIBLE),
         intercept=intercept,
         **covariance_fields(cov, ~basis.aliased),
@@ -173,7 +173,7 @@ def _gls(raw_X: Matrix, raw_y: Vector, omega: Matrix, weights: Vector, intercept
         | flag(exact & (df_resid > 0), Status.EXACT_FIT)
         | flag(~jnp.isfinite(squares), Status.ILL_CONDITIONED)
     )
-    fit = seal(fit, Status.INVALID_INPUT | Status.TOO_FEW_ROWS | Status.INFEASIBLE)
+    fit = nan_if_failed(fit, Status.INVALID_INPUT | Status.TOO_FEW_ROWS | Status.INFEASIBLE)
     return fit._replace(status=fit.status | remarks, dependent=dependent)
 
 

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxreg._core import Matrix, Scalar, Vector, divide, root, total_squares
+from jaxreg._core import Matrix, Scalar, Vector, divide, safe_sqrt, total_squares
 from jaxreg.systems._panel import Panel
 
 
@@ -11,7 +11,7 @@ def correlations(panel: Panel, e: Matrix) -> tuple[Matrix, Matrix]:
     """Return residual correlations about 0 over each pair's common periods, and their number."""
     seen = (jnp.ones_like(e) if panel.observed is None else panel.observed).astype(e.dtype)
     weighted = panel.w[:, None] * e
-    norms = root((weighted * e).T @ seen)
+    norms = safe_sqrt((weighted * e).T @ seen)
     periods = jnp.where((panel.w > 0)[:, None], seen, 0).T @ seen
     return divide(weighted.T @ e, norms * norms.T, jnp.nan), periods
 

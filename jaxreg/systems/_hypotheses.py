@@ -15,8 +15,8 @@ from jaxreg._core import (
     divide,
     epsilon,
     flag,
-    keep,
     kernel,
+    nan_unless,
 )
 from jaxreg.linalg._basis import orthonormalize
 
@@ -81,7 +81,9 @@ def as_f_test(test: SURTest, periods: Vector, widths: Vector, unbiased: bool) ->
     m = v - (len(widths) - 1)
     shrink = divide(m, v) ** 2 * (1 if unbiased else divide(v, jnp.min(periods).astype(dtype)))
     return SURFTest(
-        statistic=keep(m > 0, divide(shrink * test.statistic, test.df.astype(dtype), jnp.nan)),
+        statistic=nan_unless(
+            m > 0, divide(shrink * test.statistic, test.df.astype(dtype), jnp.nan)
+        ),
         df=test.df,
         df_resid=m,
         status=test.status | flag(m <= 0, Status.TOO_FEW_ROWS),
@@ -94,7 +96,7 @@ def diagonality(correlation: Matrix, periods: Matrix) -> SURTest:
     df = jnp.sum(pairs, dtype=jnp.int32)
     statistic = jnp.sum(periods * jnp.where(pairs, correlation, 0) ** 2)
     return SURTest(
-        statistic=keep(df > 0, statistic), df=df, status=flag(df == 0, Status.DEGENERATE)
+        statistic=nan_unless(df > 0, statistic), df=df, status=flag(df == 0, Status.DEGENERATE)
     )
 
 
@@ -111,12 +113,14 @@ def wald(
     gap, spread = R @ coef - r, R @ factor
     invalid = ~(jnp.all(jnp.isfinite(gap)) & jnp.all(jnp.isfinite(spread)))
     # Rows that the fit's constraints already decide have no variance but rounding.
-    reach = jnp.abs(R) @ size
-    decided = jnp.max(jnp.abs(spread), axis=1) <= eps**0.75 * reach
+    magnitude = jnp.abs(R) @ size
+    decided = jnp.max(jnp.abs(spread), axis=1) <= eps**0.75 * magnitude
     spread = jnp.where(decided[:, None] | invalid, 0, spread)
     basis = orthonormalize(spread.T, jnp.ones_like(coef), False)
     z = gap @ basis.t
-    slack = eps**0.5 * (jnp.abs(R) @ jnp.abs(coef) + jnp.abs(r) + reach * (1 + jnp.sum(jnp.abs(z))))
+    slack = eps**0.5 * (
+        jnp.abs(R) @ jnp.abs(coef) + jnp.abs(r) + magnitude * (1 + jnp.sum(jnp.abs(z)))
+    )
     contradicted = jnp.any(basis.aliased & (jnp.abs(gap - spread @ (basis.u @ z)) > slack))
     unknown = jnp.any((R != 0) & aliased[None])
     status = jnp.select(
@@ -124,4 +128,4 @@ def wald(
         [flag(True, s) for s in (Status.INVALID_INPUT, Status.RANK_DEFICIENT, Status.INFEASIBLE)],
         flag(basis.rank == 0, Status.DEGENERATE),
     )
-    return SURTest(statistic=keep(status == 0, jnp.sum(z * z)), df=basis.rank, status=status)
+    return SURTest(statistic=nan_unless(status == 0, jnp.sum(z * z)), df=basis.rank, status=status)

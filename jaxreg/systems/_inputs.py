@@ -18,7 +18,7 @@ from jaxreg._core import (
     as_count,
     as_rows,
     as_setting,
-    plain_call,
+    is_eager,
     same_rows,
 )
 from jaxreg._core.conversion import column_labels, row_index
@@ -175,7 +175,7 @@ def _as_observed(
     if len(designs[0]) != len(Y):
         raise ValueError(f"Y has {len(Y)} rows but Xs[0] has {len(designs[0])}; they must match.")
     (mask,), w = as_rows(weights, observed=(mask.astype(Y.dtype), 2))
-    if plain_call():
+    if is_eager():
         if not np.isin(mask, (0, 1)).all():
             raise ValueError("observed must hold only True and False; use weights to weigh rows.")
         for i, own in enumerate((np.asarray(w)[:, None] * np.asarray(mask)).T):

@@ -24,7 +24,7 @@ from jaxreg._core import (
     Vector,
     epsilon,
     flag,
-    root,
+    safe_sqrt,
     static,
     with_intercept,
 )
@@ -135,7 +135,7 @@ class Panel(Result):
         """Return weighted rows with the panel's ``gram``, no more of them than columns."""
         if self.short is not None:
             return self.short
-        flat = lax.stop_gradient(root(self.w)[:, None] * self.data.reshape(len(self.w), -1))
+        flat = lax.stop_gradient(safe_sqrt(self.w)[:, None] * self.data.reshape(len(self.w), -1))
         return (triangle(flat) if len(flat) > flat.shape[1] else flat).reshape(
             -1, *self.data.shape[1:]
         )
@@ -204,7 +204,7 @@ def make_panel(
         columns = jnp.where(observed[:, layout.owner], columns, 0)
     if lags:
         # A removed period leaves no gap: its neighbours become adjacent.
-        columns = (root(w)[:, None] * columns)[jnp.argsort(w == 0, stable=True)]
+        columns = (safe_sqrt(w)[:, None] * columns)[jnp.argsort(w == 0, stable=True)]
         w = (jnp.arange(lags, len(w)) < jnp.sum(w > 0)).astype(w.dtype)
     data = jnp.stack([columns[lags - lag : len(columns) - lag] for lag in range(lags + 1)], axis=1)
     if observed is None:

@@ -138,6 +138,6 @@ def _tolerances(restrictions: Restrictions) -> Vector:
 
 
 def _violated(restrictions: Restrictions, theta: Vector) -> Scalar:
-    reach = jnp.linalg.norm(restrictions.rows[:, :-1], axis=1) * jnp.linalg.norm(theta)
-    slack = 2 * _tolerances(restrictions) * reach + restrictions.rounding
+    magnitude = jnp.linalg.norm(restrictions.rows[:, :-1], axis=1) * jnp.linalg.norm(theta)
+    slack = 2 * _tolerances(restrictions) * magnitude + restrictions.rounding
     return jnp.any(jnp.abs(misfit(restrictions.rows, theta)) > slack)

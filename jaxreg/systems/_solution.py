@@ -106,8 +106,8 @@ def _independent(rows: Matrix, tolerance: Vector) -> tuple[Scalar, Matrix]:
     def strength(rows: Matrix) -> Vector:
         return jnp.linalg.norm(rows[:, :-1], axis=1) / tolerance
 
-    def more(state: tuple[Array, ...]) -> Scalar:
-        return (state[0] < most) & (jnp.max(state[1]) > 1)
+    def more(state: Any) -> Scalar:
+        return (state.rank < most) & (jnp.max(state.strengths) > 1)
 
     def take(state: tuple[Array, ...]) -> tuple[Array, ...]:
         j, strengths, rest, basis = state
@@ -117,6 +117,12 @@ def _independent(rows: Matrix, tolerance: Vector) -> tuple[Scalar, Matrix]:
         rest = (rest - jnp.outer(rest[:, :-1] @ row[:-1], row)).at[best].set(0)
         return j + 1, strength(rest), rest, basis.at[j].set(row)
 
-    start: tuple[Array, ...] = (jnp.int32(0), strength(rows), rows, jnp.zeros_like(rows[:most]))
-    rank, _, _, basis = loops.while_loop(more, take, start)
-    return rank, basis
+    end = loops.iterate(
+        more,
+        take,
+        rank=jnp.int32(0),
+        strengths=strength(rows),
+        rest=rows,
+        basis=jnp.zeros_like(rows[:most]),
+    )
+    return end.rank, end.basis

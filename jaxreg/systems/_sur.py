@@ -18,11 +18,11 @@ from jaxreg._core import (
     clean,
     epsilon,
     flag,
-    keep,
+    is_eager,
     kernel,
-    plain_call,
-    root,
-    seal,
+    nan_if_failed,
+    nan_unless,
+    safe_sqrt,
 )
 from jaxreg.systems import _errors, _goodness
 from jaxreg.systems._errors import Dof, Known, Serial, Structure
@@ -108,11 +108,12 @@ def sur(
         if not isinstance(restrictions, tuple) or len(restrictions) != 2:
             raise ValueError("restrictions must be a tuple (R, r); for R @ coef = 0 pass (R, 0).")
         restrictions = as_linear(*restrictions, layout.size, dtype)
-    limits = as_limits(max_iter, tol, dtype, 2 / 3) if iterate else None
+    steps = as_limits(max_iter, None, dtype, strict=True)[0]
+    limits = (steps, as_limits(1, tol, dtype, 2 / 3)[1]) if iterate else None
     fit = _sur(data, known, restrictions, limits, layout, structure, method)
     # The inputs join the result here, since the compiled code would hand back copies.
     fit = fit._replace(X=tuple(data.designs[source] for source in layout.sources))
-    return fit._labelled(labels) if plain_call() else fit
+    return fit._labelled(labels) if is_eager() else fit
 
 
 @kernel("layout", "structure", "route")
@@ -177,14 +178,14 @@ def _sur(
     finite = jnp.all(jnp.isfinite(raw), axis=2).T[:, list(layout.sources)]
     fit = SURFit(
         coef=(fits.coef + blockwise(fits.transform, theta, layout),),
-        fitted=keep(finite, Y - e),
-        residuals=keep(finite & jnp.isfinite(data.Y), e),
-        scale=root(jnp.diagonal(sigma)),
+        fitted=nan_unless(finite, Y - e),
+        residuals=nan_unless(finite & jnp.isfinite(data.Y), e),
+        scale=safe_sqrt(jnp.diagonal(sigma)),
         weights=data.weights,
         status=status,
-        stderr=(keep(estimated, root((factor * factor) @ jnp.ones_like(factor[0]))),),
+        stderr=(nan_unless(estimated, safe_sqrt((factor * factor) @ jnp.ones_like(factor[0]))),),
         aliased=(),
-        cov=keep(estimated[:, None] & estimated[None], cov),
+        cov=nan_unless(estimated[:, None] & estimated[None], cov),
         sigma=sigma,
         ar=None if not len(ar) else jnp.diagonal(ar[0]) if structure.serial == "ar1" else ar,
         correlation=_goodness.correlations(panel, shocks)[0],
@@ -216,7 +217,7 @@ def _sur(
     )
     # Every flag so far is fatal, and the remarks mean nothing on data that are not usable.
     unusable = _core.has(status, Status.INVALID_INPUT | Status.TOO_FEW_ROWS) | ~system.valid
-    fit = seal(fit, ~Status.OK)
+    fit = nan_if_failed(fit, ~Status.OK)
     return fit._replace(
         status=status | fits.status | jnp.where(unusable, 0, remarks),
         diagonality=fit.diagonality._replace(status=fit.diagonality.status | status),
@@ -261,8 +262,10 @@ def _on_theta(R: Matrix, r: Vector, fits: Separate, layout: Layout) -> Restricti
 def _sensitive(system: System, shocks: Matrix) -> Scalar:
     """Tell whether rounding ``sigma`` costs half the digits, as when residuals defy it."""
     w = _errors.complete_weights(system.panel)
-    pull = shocks @ system.whitener.T @ (system.whitener * system.unit[None])
-    return epsilon(w) * jnp.sum(w @ pull**2) > jnp.sum(w @ (shocks / system.unit[None]) ** 2)
+    precision_weighted = shocks @ system.whitener.T @ (system.whitener * system.unit[None])
+    return epsilon(w) * jnp.sum(w @ precision_weighted**2) > jnp.sum(
+        w @ (shocks / system.unit[None]) ** 2
+    )
 
 
 def _too_few(panel: Panel, spare: Array, known: Known, structure: Structure) -> Scalar:

@@ -18,9 +18,9 @@ from jaxreg._core import (
     as_new_rows,
     as_setting,
     column_names,
+    is_eager,
     kernel,
     linear_prediction,
-    plain_call,
     same_rows,
     single,
     static,
@@ -142,7 +142,7 @@ class SURFit(Fit):
             periods = jnp.sum((self.weights > 0)[:, None] & (seen > 0), axis=0)
             widths = jnp.stack([jnp.sum(~aliased) for aliased in self.aliased])
             test = as_f_test(test, periods, widths, self._dof != "none")
-        if plain_call():
+        if is_eager():
             announce("wald", test)
         return test
 

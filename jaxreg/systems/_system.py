@@ -12,7 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Array, Indices, Mask, Matrix, Result, Scalar, Vector, divide, epsilon, root
+from jaxreg._core import (
+    Array,
+    Indices,
+    Mask,
+    Matrix,
+    Result,
+    Scalar,
+    Vector,
+    divide,
+    epsilon,
+    safe_sqrt,
+)
 from jaxreg.linalg._cholesky import own_units, pivoted
 from jaxreg.linalg._lapack import triangle
 from jaxreg.linalg._operands import magnitude
@@ -175,7 +186,7 @@ def row_blocks(system: System) -> Callable[[int], tuple[int, Callable[[Scalar], 
         else:
             t, j = jnp.divmod(index, G)
             mix = jax.tree.map(lambda a: a[t, j], system.mix)
-            periods = root(panel.w[t])[:, None, None] * data[t]
+            periods = safe_sqrt(panel.w[t])[:, None, None] * data[t]
         values = jnp.sum(mix.values[..., layout.owner] * periods, axis=1)
         return Rows(_fold(values, system.unit, layout), mix.spread, mix.exact)
 

@@ -35,7 +35,7 @@ def take_rows(case, out, index):
     }
 
 
-def check_plain_call_compiles_once(case):
+def check_eager_call_compiles_once(case):
     case(*case.inputs(0))
     with compilations("trace_duration", "mlir_module_duration", "compile_duration") as events:
         out = case(*case.inputs(1))
@@ -158,7 +158,7 @@ def check_export(case):
 
 @pytest.mark.parametrize("case", all_cases(), ids=lambda case: case.name)
 def test_contract(case):
-    check_plain_call_compiles_once(case)
+    check_eager_call_compiles_once(case)
     check_results_print(case)
     check_batch_without_rows_equals_a_loop_with_zero_weights(case)
     if case.weights != "none" and not case.ordered:

@@ -1,4 +1,4 @@
-"""Plain calls: no result depends on padding, or on whether NumPy or XLA ran it."""
+"""Eager calls: no result depends on padding, or on whether NumPy or XLA ran it."""
 
 import subprocess
 import sys

@@ -108,7 +108,7 @@ def strict(f, X, y):
 
 
 def nested(method, nesting, n, k):
-    """Compare a nesting with plain calls, whose code is optimised less to save time."""
+    """Compare a nesting with eager calls, whose code is optimised less to save time."""
     X, y = data(int(n), int(k))
     found = np.asarray(globals()[nesting](METHODS[method], X, y))
     jax.config.update("jax_disable_most_optimizations", True)

@@ -23,9 +23,9 @@ from jaxreg._core import (
     flag,
     kernel,
     method,
+    nan_if_failed,
     order_statistic,
-    root,
-    seal,
+    safe_sqrt,
 )
 from jaxreg.diagnostics.multirow._forward import ForwardSearch
 from jaxreg.diagnostics.multirow._forward import search as run_search
@@ -102,7 +102,7 @@ def _envelopes(
     def replicate(key: Array) -> dict[str, Array]:
         noise_key, start_key = jax.random.split(key)
         noise = draw_by_row(jax.random.normal, noise_key, used)
-        y = fitted + divide(search.scale * noise.astype(w.dtype), root(w))
+        y = fitted + divide(search.scale * noise.astype(w.dtype), safe_sqrt(w))
         drawn = run_search(X, y, w, start_key, None, search.intercept, search._starts)
         return {name: getattr(drawn, name) for name in _SERIES}
 
@@ -123,4 +123,6 @@ def _envelopes(
         fields[name] = part.reshape(len(quantiles), *series[name].shape[1:])
         offset += column.shape[1]
     status |= search.status | flag(search.scale == 0, Status.EXACT_FIT)
-    return seal(ForwardEnvelopes(**fields, quantiles=quantiles, sizes=search.sizes, status=status))
+    return nan_if_failed(
+        ForwardEnvelopes(**fields, quantiles=quantiles, sizes=search.sizes, status=status)
+    )

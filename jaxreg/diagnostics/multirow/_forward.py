@@ -24,13 +24,13 @@ from jaxreg._core import (
     divide,
     epsilon,
     flag,
-    keep,
     kernel,
     loops,
     method,
+    nan_if_failed,
+    nan_unless,
     order_statistic,
-    root,
-    seal,
+    safe_sqrt,
     static,
     total_squares,
     union,
@@ -198,7 +198,7 @@ def search(
         fit = fit_subset(shifted, y, w, inside, intercept)
         regular = visited & (fit.basis.rank == full.rank)
         series = _monitor(fit, full, y, w, inside, inside & (entry == m), variance)
-        series = {name: keep(regular, value) for name, value in series.items()} | {
+        series = {name: nan_unless(regular, value) for name, value in series.items()} | {
             "_members": jnp.packbits(inside & visited),
             "status": flag(visited & ~regular, Status.DEGENERATE)
             | flag(regular & fit.exact & (m >= half), Status.EXACT_FIT)
@@ -220,7 +220,7 @@ def search(
         order=jnp.argsort(jnp.where(entry < 0, n + 1, entry), stable=True).astype(jnp.int32),
         entry=entry,
         start=first,
-        scale=root(variance),
+        scale=safe_sqrt(variance),
         X=raw_X,
         y=raw_y,
         weights=weights,
@@ -229,7 +229,7 @@ def search(
         _starts=starts,
         _design=with_intercept(shifted, intercept),
     )
-    return seal(result)
+    return nan_if_failed(result)
 
 
 def _robust_start(key: Any, full: Basis, y: Vector, w: Vector, half: Scalar, starts: int) -> Mask:
@@ -256,25 +256,27 @@ def _monitor(
     fit: SubsetFit, full: Basis, y: Vector, w: Vector, inside: Mask, new: Mask, before: Scalar
 ) -> dict[str, Array]:
     """Return each series' entry for one subset; ``before`` is the last subset's variance."""
-    s, h, e = root(fit.variance), fit.leverage, root(w) * jnp.abs(fit.residuals)
+    s, h, e = safe_sqrt(fit.variance), fit.leverage, safe_sqrt(w) * jnp.abs(fit.residuals)
     coef, transform = full.uncenter(fit.coef), fit.basis.transform
-    stderr = s * root(jnp.sum(full.uncenter(transform) ** 2, axis=1))
-    room = jnp.where(inside & (h < 1 - 32 * epsilon(h)), 1 - h, 0)
+    stderr = s * safe_sqrt(jnp.sum(full.uncenter(transform) ** 2, axis=1))
+    one_minus_h = jnp.where(inside & (h < 1 - 32 * epsilon(h)), 1 - h, 0)
     outside = (w > 0) & ~inside
     nearest = jnp.min(jnp.where(outside, e / jnp.sqrt(1 + h), jnp.inf))
-    pull = jnp.max(jnp.where(new, divide(e * root(h), room), 0))
+    largest_effect = jnp.max(jnp.where(new, divide(e * safe_sqrt(h), one_minus_h), 0))
 
     total = total_squares(y, jnp.where(inside, w, 0), full.intercept)
     return {
         "coef": coef,
         "tvalues": divide(coef, stderr, jnp.nan),
-        "variance": keep(fit.df > 0, fit.variance),
+        "variance": nan_unless(fit.df > 0, fit.variance),
         "r2": 1 - divide(fit.rss, total, jnp.nan),
-        "atkinson": keep(before > 0, pull * root(divide(fit.df, full.rank * before))),
+        "atkinson": nan_unless(
+            before > 0, largest_effect * safe_sqrt(divide(fit.df, full.rank * before))
+        ),
         "min_deletion_residual": divide(
             jnp.where(jnp.any(outside), nearest, 0), s * jnp.any(outside), jnp.nan
         ),
-        "max_studentized_residual": divide(jnp.max(divide(e, root(room))), s, jnp.nan),
+        "max_studentized_residual": divide(jnp.max(divide(e, safe_sqrt(one_minus_h))), s, jnp.nan),
         "_coef": fit.coef,
         "_transform": transform,
     }
@@ -285,7 +287,7 @@ def _scaled_residuals(search: ForwardSearch) -> Array:
     def one(design: Matrix, y: Vector, w: Vector, scale: Scalar, coef: Matrix) -> Matrix:
         (y,), w, _ = clean(w, y)
         residuals = y[None] - jnp.nan_to_num(coef) @ design.T
-        return divide(root(w)[None] * residuals, scale, jnp.nan)
+        return divide(safe_sqrt(w)[None] * residuals, scale, jnp.nan)
 
     arrays = search._design, search.y, search.weights, search.scale, search._coef
     return _by_row(search, one, "(n,p),(n),(n),(),(s,p)", arrays)

@@ -17,11 +17,11 @@ from jaxreg._core import (
     divide,
     flag,
     has,
-    keep,
     kernel,
     method,
-    root,
-    seal,
+    nan_if_failed,
+    nan_unless,
+    safe_sqrt,
 )
 from jaxreg.diagnostics.multirow._subset import fit_subset, to_mask
 from jaxreg.linalg._basis import least_squares
@@ -102,7 +102,7 @@ def _group_influence(fit: OLSFit, rows: Array) -> GroupInfluence:
     group, valid = to_mask(rows, len(fit.y))
     result = delete_group(fit, group)
     invalid = flag(~valid, Status.INVALID_INPUT)
-    return seal(result._replace(status=result.status | invalid), Status.INVALID_INPUT)
+    return nan_if_failed(result._replace(status=result.status | invalid), Status.INVALID_INPUT)
 
 
 def delete_group(fit: OLSFit, group: Mask) -> GroupInfluence:
@@ -130,14 +130,14 @@ def delete_group(fit: OLSFit, group: Mask) -> GroupInfluence:
     ratio = divide(rest.variance, fit.scale**2)
     fvalue = divide(fit.rss - rss, m * rest.variance, jnp.inf)
     return GroupInfluence(
-        cook=keep(scaled, divide(jnp.sum(w * moved * moved), p * fit.scale**2)),
-        mdffits=keep(regular, jnp.sum(kept * moved * moved)),
-        covratio=keep(spare, divide(ratio**p, determinant)),
-        andrews_pregibon=keep(scaled, determinant * divide(rss, fit.rss)),
-        tatlidil=keep(scaled, divide(rss, fit.rss)),
-        dfbeta=keep(regular, -change),
-        deleted_scale=keep(regular & (df_resid > 0), root(rest.variance)),
-        fvalue=keep(spare & (size > 0), fvalue),
+        cook=nan_unless(scaled, divide(jnp.sum(w * moved * moved), p * fit.scale**2)),
+        mdffits=nan_unless(regular, jnp.sum(kept * moved * moved)),
+        covratio=nan_unless(spare, divide(ratio**p, determinant)),
+        andrews_pregibon=nan_unless(scaled, determinant * divide(rss, fit.rss)),
+        tatlidil=nan_unless(scaled, divide(rss, fit.rss)),
+        dfbeta=nan_unless(regular, -change),
+        deleted_scale=nan_unless(regular & (df_resid > 0), safe_sqrt(rest.variance)),
+        fvalue=nan_unless(spare & (size > 0), fvalue),
         size=size,
         df_resid=df_resid,
         status=fit.status

@@ -152,13 +152,19 @@ def _extend(q: Matrix, e: Vector, df: Scalar, rank: Scalar, by: Scalar, stem: Ar
     def delete(state: tuple, row: tuple) -> tuple[tuple, None]:
         inverse, shift, explained, determinant, noise = state
         direction = jnp.sum(inverse * row[0][None], axis=1)
-        room = 1 - jnp.sum(direction * row[0])
-        room = jnp.where(room > noise, room, jnp.nan)
+        one_minus_h = 1 - jnp.sum(direction * row[0])
+        one_minus_h = jnp.where(one_minus_h > noise, one_minus_h, jnp.nan)
         residual = row[1] + jnp.sum(row[0] * shift)
-        inverse = inverse + jnp.outer(direction, direction / room)
-        shift = shift + direction * (residual / room)
+        inverse = inverse + jnp.outer(direction, direction / one_minus_h)
+        shift = shift + direction * (residual / one_minus_h)
         noise = floor * jnp.max(jnp.diagonal(inverse))
-        return (inverse, shift, explained + residual**2 / room, determinant * room, noise), None
+        return (
+            inverse,
+            shift,
+            explained + residual**2 / one_minus_h,
+            determinant * one_minus_h,
+            noise,
+        ), None
 
     rows = tuple(a.at[stem].get(mode="fill", fill_value=0) for a in (q, e))
     one = jnp.ones((), e.dtype)
@@ -171,10 +177,10 @@ def _extend(q: Matrix, e: Vector, df: Scalar, rank: Scalar, by: Scalar, stem: Ar
             return jnp.sum((q @ matrix) * q, axis=1)
         return matrix.ravel() @ (q.T[:, None] * q.T[None]).reshape(p * p, n)
 
-    room = 1 - quadratic(inverse)
-    room = jnp.where(room > noise, room, jnp.nan)
+    one_minus_h = 1 - quadratic(inverse)
+    one_minus_h = jnp.where(one_minus_h > noise, one_minus_h, jnp.nan)
     residual = e + shift @ q.T
-    press = residual / room
+    press = residual / one_minus_h
     explained = explained + residual * press
 
     def cook() -> Vector:
@@ -189,10 +195,10 @@ def _extend(q: Matrix, e: Vector, df: Scalar, rank: Scalar, by: Scalar, stem: Ar
 
     def covratio() -> Vector:
         inflation = (df / jnp.maximum(df - jnp.sum(stem < n) - 1, 1)).astype(e.dtype)
-        return jnp.abs(rank * jnp.log(kept() * inflation) - jnp.log(determinant * room))
+        return jnp.abs(rank * jnp.log(kept() * inflation) - jnp.log(determinant * one_minus_h))
 
     def andrews_pregibon() -> Vector:
-        return -determinant * room * kept()
+        return -determinant * one_minus_h * kept()
 
     return loops.switch(by, [cook, mdffits, covratio, andrews_pregibon, lambda: explained])
 
@@ -261,8 +267,14 @@ def _merge(
         scores = scores.at[stem, last].set(-jnp.inf)
         return groups, kept, scores, best.at[stem].set(jnp.max(scores[stem]))
 
-    start = *leaders, scores, jnp.max(scores, axis=1)
-    groups, kept, *_ = loops.while_loop(lambda s: jnp.max(s[3]) > jnp.min(s[1]), promote, start)
+    groups, kept, *_ = loops.iterate(
+        lambda state: jnp.max(state.best) > jnp.min(state.kept),
+        promote,
+        groups=leaders[0],
+        kept=leaders[1],
+        scores=scores,
+        best=jnp.max(scores, axis=1),
+    )
     return (groups, kept), skipped
 
 

@@ -21,14 +21,14 @@ from jaxreg._core import (
     divide,
     epsilon,
     flag,
-    keep,
     kernel,
     loops,
     method,
+    nan_if_failed,
+    nan_unless,
     per_row,
-    root,
     row_fields,
-    seal,
+    safe_sqrt,
     with_intercept,
 )
 from jaxreg.diagnostics.multirow._subset import SubsetFit, add_best, exchange, fit_subset
@@ -109,21 +109,21 @@ def _hadi_simonoff(
     last, fit = (jax.tree.map(lambda a, i=i: a[i], both) for i in range(2))
     # The rows that fit exactly are at distance 0 from a scale of 0, and the others infinitely far.
     limit = jnp.where(end.outliers, jnp.inf, 0)
-    distances = divide(_adjusted_residuals(last, w, end.inside), root(last.variance))
+    distances = divide(_adjusted_residuals(last, w, end.inside), safe_sqrt(last.variance))
     result = HadiSimonoffFit(
         coef=fit.coef,
         **row_fields(raw_X, raw_y, weights, fit.residuals),
-        scale=root(fit.variance),
+        scale=safe_sqrt(fit.variance),
         status=status | fit.basis.status | flag(fit.exact & (status == 0), Status.EXACT_FIT),
         intercept=intercept,
         outliers=end.outliers,
-        distances=keep(used, jnp.where(last.exact, limit, distances)),
+        distances=nan_unless(used, jnp.where(last.exact, limit, distances)),
         cutoff=cutoffs[jnp.sum(end.inside)],
         subset=end.inside,
         aliased=fit.basis.aliased,
         iterations=end.iterations,
     )
-    return seal(result)
+    return nan_if_failed(result)
 
 
 def _grow(
@@ -162,6 +162,6 @@ def _grow(
 
 def _adjusted_residuals(fit: SubsetFit, w: Vector, inside: Mask) -> Vector:
     """Return abs(e) / sqrt(1 -+ h), and 0 for a row that the subset cannot do without."""
-    room = jnp.where(inside, 1 - fit.leverage, 1 + fit.leverage)
-    room = jnp.where(room > 32 * epsilon(room), room, 0)
-    return divide(root(w) * jnp.abs(fit.residuals), root(room))
+    variance_factor = jnp.where(inside, 1 - fit.leverage, 1 + fit.leverage)
+    variance_factor = jnp.where(variance_factor > 32 * epsilon(variance_factor), variance_factor, 0)
+    return divide(safe_sqrt(w) * jnp.abs(fit.residuals), safe_sqrt(variance_factor))

@@ -15,10 +15,10 @@ from jaxreg._core import (
     as_setting,
     flag,
     has,
+    nan_if_failed,
     per_row,
-    seal,
 )
-from jaxreg.robust.breakdown._frame import Frame
+from jaxreg.robust.breakdown._scaled import ScaledRegression
 
 R = TypeVar("R", bound=Result)
 
@@ -70,17 +70,21 @@ def subset_size(
     return jnp.where(valid, h.astype(jnp.int32), default), flag(~valid, Status.INVALID_INPUT)
 
 
-def frame_status(frame: Frame) -> Scalar:
+def design_status(scaled: ScaledRegression) -> Scalar:
     """Return the flags that follow from the design alone."""
-    return frame.basis.status | flag(frame.n <= frame.basis.rank, Status.TOO_FEW_ROWS)
+    return scaled.basis.status | flag(scaled.n <= scaled.basis.rank, Status.TOO_FEW_ROWS)
 
 
-def beyond_cutoff(frame: Frame, theta: Vector, scale: Scalar) -> Mask:
-    """Mark the outliers, given a scale in the frame's units; rounding error makes none."""
-    return frame.present & (jnp.abs(frame.residuals(theta)) > CUTOFF * scale) & ~frame.on_fit(theta)
+def beyond_cutoff(scaled: ScaledRegression, theta: Vector, scale: Scalar) -> Mask:
+    """Mark the outliers, given a scale in scaled units; rounding error makes none."""
+    return (
+        scaled.present & (jnp.abs(scaled.residuals(theta)) > CUTOFF * scale) & ~scaled.on_fit(theta)
+    )
 
 
-def settled(result: R) -> R:
-    """Seal a result; after a fatal flag, those from the search on such data say nothing."""
+def nan_if_fatal(result: R) -> R:
+    """Blank a failed result; after a fatal flag, those from the search on such data say nothing."""
     fatal, status = Status.INVALID_INPUT | Status.TOO_FEW_ROWS, result.status  # type: ignore[attr-defined]
-    return seal(result._replace(status=jnp.where(has(status, fatal), status & fatal.value, status)))
+    return nan_if_failed(
+        result._replace(status=jnp.where(has(status, fatal), status & fatal.value, status))
+    )

@@ -24,10 +24,10 @@ from jaxreg._core import (
 )
 from jaxreg.losses import Loss
 from jaxreg.robust._loss import as_loss
-from jaxreg.robust.breakdown._frame import regression_frame
 from jaxreg.robust.breakdown._leverage import DISTANCE_ADVICE, as_columns, robust_distances
 from jaxreg.robust.breakdown._m_step import MStepFit, m_step, m_step_fit
 from jaxreg.robust.breakdown._s import as_s_settings, solve_s
+from jaxreg.robust.breakdown._scaled import scale_regression
 
 Form = Literal["schweppe", "mallows"]
 
@@ -105,22 +105,22 @@ def _fit(
     starts: int,
 ) -> GMFit:
     finite, w, status = clean(weights, X, y, settings=(loss, settings))
-    frame = regression_frame(finite[0], finite[1], w, intercept)
-    first = solve_s(frame, key, settings, starts)
+    scaled = scale_regression(finite[0], finite[1], w, intercept)
+    first = solve_s(scaled, key, settings, starts)
     far = robust_distances(finite[0], w, jax.random.fold_in(key, 2), columns, "mcd", starts)
-    v = jnp.where(frame.present, far.cutoff / jnp.maximum(far.distances, far.cutoff), 1)
+    v = jnp.where(scaled.present, far.cutoff / jnp.maximum(far.distances, far.cutoff), 1)
     ones = jnp.ones_like(v)
     outer, inner = (ones * (v > 0), v) if form == "schweppe" else (v, ones)
-    step = m_step(frame, first, loss, outer, inner, *settings[1:])
-    effects = ((v * loss.psi(step.z))[:, None] * frame.u) @ step.bread
+    step = m_step(scaled, first, loss, outer, inner, *settings[1:])
+    effects = ((v * loss.psi(step.z))[:, None] * scaled.u) @ step.bread
     return m_step_fit(
         GMFit,
-        frame,
+        scaled,
         (X, y, weights),
         first,
         step,
         effects.T @ effects,
         status | far.status,
-        leverage_weights=v * frame.present,
+        leverage_weights=v * scaled.present,
         columns=far.columns,
     )

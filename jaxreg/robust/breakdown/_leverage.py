@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 
 from jaxreg._core import Array, Mask, Matrix, Scalar, Status, Vector, as_count, flag, has
-from jaxreg.robust.breakdown._frame import lower_medians
 from jaxreg.robust.breakdown._mcd import minimum_determinant
 from jaxreg.robust.breakdown._mve import minimum_volume
+from jaxreg.robust.breakdown._scaled import lower_medians
 from jaxreg.robust.breakdown._scatter import fit_scatter
 
 DISTANCE_ADVICE = {

@@ -22,7 +22,7 @@ from jaxreg._core.sums import argmax, dot
 from jaxreg.robust.breakdown import _search
 from jaxreg.robust.breakdown._candidates import residuals_of
 from jaxreg.robust.breakdown._cuts import exact_cut, rough_cut, smallest
-from jaxreg.robust.breakdown._frame import Frame
+from jaxreg.robust.breakdown._scaled import ScaledRegression
 from jaxreg.robust.breakdown._subsets import elemental_fits
 from jaxreg.robust.breakdown._trimmed import Raw, TrimmedFit, Trimming, trimmed
 from jaxreg.solvers import implicit
@@ -37,13 +37,13 @@ class _Minimax(NamedTuple):
         solution: ``(p + 1, s)`` coordinates, then that largest residual.
         rows: ``(p + 1, s)`` the rows that attain it; ``n`` where none holds the unknown.
         signs: ``(p + 1, s)`` the signs of their residuals.
-        pulls: ``(p + 1, s)`` their Lagrange multipliers.
+        multipliers: ``(p + 1, s)`` their Lagrange multipliers.
     """
 
     solution: Array
     rows: Array
     signs: Array
-    pulls: Array
+    multipliers: Array
 
 
 @method
@@ -72,24 +72,24 @@ def lms(
     return trimmed(least_median, X, y, key, weights, intercept, h, starts, max_iter, correction)
 
 
-def _finish(frame: Frame, found: _Minimax, h: Scalar) -> Raw:
-    theta = _attached(frame, found)
-    sizes = jnp.abs(frame.residuals(theta))
-    level = order_statistic(sizes, h, frame.present)
-    df = (frame.n - frame.basis.rank).astype(theta.dtype)
-    support = smallest(sizes, frame.present, h)
+def _finish(scaled: ScaledRegression, found: _Minimax, h: Scalar) -> Raw:
+    theta = _attached(scaled, found)
+    sizes = jnp.abs(scaled.residuals(theta))
+    level = order_statistic(sizes, h, scaled.present)
+    df = (scaled.n - scaled.basis.rank).astype(theta.dtype)
+    support = smallest(sizes, scaled.present, h)
     return Raw(theta, support, level**2, MAD_TO_SD * (1 + divide(5, df)) * level)
 
 
-def _attached(frame: Frame, found: _Minimax) -> Vector:
+def _attached(scaled: ScaledRegression, found: _Minimax) -> Vector:
     """Return the coordinates, with the derivative that keeps the extreme residuals equal."""
 
     def condition(solution: Vector, data: tuple[Array, ...]) -> Vector:
         u, y, signs, held = data
         return jnp.where(held, signs * (y - u @ solution[:-1]) - solution[-1], solution)
 
-    u, y = (a.at[found.rows].get(mode="fill", fill_value=0) for a in (frame.u, frame.y))
-    return implicit(condition, found.solution, (u, y, found.signs, found.rows < len(frame.y)))[:-1]
+    u, y = (a.at[found.rows].get(mode="fill", fill_value=0) for a in (scaled.u, scaled.y))
+    return implicit(condition, found.solution, (u, y, found.signs, found.rows < len(scaled.y)))[:-1]
 
 
 def _narrow(
@@ -104,8 +104,8 @@ def _narrow(
 
     def step(fits: _Minimax, h: Array) -> tuple[Vector, _Minimax]:
         theta, level = fits.solution[:-1], fits.solution[-1]
-        # The extreme rows tie. The one that pulls hardest leaves first, whatever the rounding.
-        ranked = level[None] * (1 + epsilon(theta) ** 0.5 * fits.pulls)
+        # The extreme rows tie. That of the largest multiplier leaves first, whatever the rounding.
+        ranked = level[None] * (1 + epsilon(theta) ** 0.5 * fits.multipliers)
         sizes = jnp.abs(residuals_of(table, theta))
         sizes = sizes.at[fits.rows, jnp.arange(len(level))[None]].set(ranked, mode="drop")
         fits = _minimax(table, theta, exact_cut(sizes, present, h)[1] > 0)
@@ -143,7 +143,7 @@ def _minimax(table: Matrix, theta: Matrix, covered: Array) -> _Minimax:
         least = eps**0.5 * jnp.max(jnp.abs(direction), axis=0, keepdims=True)
         # A coordinate that no row holds yet is taken over first, by the largest pivot.
         free = (fits.rows == n) & (slot < size - 1) & (jnp.abs(direction) > least)
-        ratio = jnp.where(direction > least, jnp.maximum(fits.pulls, 0) / direction, jnp.inf)
+        ratio = jnp.where(direction > least, jnp.maximum(fits.multipliers, 0) / direction, jnp.inf)
         leaving = slot == jnp.argmin(jnp.where(free, -jnp.abs(direction), ratio), axis=0)[None]
         moving = excess > 8 * eps * (jnp.abs(row[-1]) + jnp.sum(jnp.abs(terms), axis=0))
         leaving &= moving[None]
@@ -159,8 +159,14 @@ def _minimax(table: Matrix, theta: Matrix, covered: Array) -> _Minimax:
         return fits, inverse, pivots + 1, jnp.any(moving)
 
     identity = jnp.eye(size, dtype=table.dtype)[:, :, None] + jnp.zeros_like(theta[:1, None])
-    start = _unheld(theta, n), identity, jnp.int32(0), jnp.bool_(True)
-    return loops.while_loop(lambda state: state[3] & (state[2] < 50 * size), pivot, start)[0]
+    return loops.iterate(
+        lambda state: state.moving & (state.pivots < 50 * size),
+        pivot,
+        fits=_unheld(theta, n),
+        inverse=identity,
+        pivots=jnp.int32(0),
+        moving=jnp.bool_(True),
+    ).fits
 
 
 least_median = Trimming("lms", _narrow, _finish)

@@ -11,13 +11,13 @@ from jaxreg._core import (
     Vector,
     divide,
     method,
-    root,
+    safe_sqrt,
 )
 from jaxreg._core.distributions import normal_ppf
 from jaxreg.robust.breakdown import _search
 from jaxreg.robust.breakdown._candidates import Products, residuals_of, weighted_fits
 from jaxreg.robust.breakdown._cuts import exact_cut, rough_cut, smallest
-from jaxreg.robust.breakdown._frame import Frame
+from jaxreg.robust.breakdown._scaled import ScaledRegression
 from jaxreg.robust.breakdown._subsets import elemental_fits
 from jaxreg.robust.breakdown._trimmed import Raw, TrimmedFit, Trimming, trimmed
 
@@ -63,13 +63,13 @@ def lts(
     return trimmed(least_trimmed, X, y, key, weights, intercept, h, starts, max_iter, correction)
 
 
-def _finish(frame: Frame, found: Vector, h: Scalar) -> Raw:
-    support = smallest(jnp.abs(frame.residuals(found)), frame.present, h)
-    theta, _ = frame.refit(found, support)
-    objective = jnp.sum(jnp.where(support, frame.residuals(theta), 0) ** 2)
+def _finish(scaled: ScaledRegression, found: Vector, h: Scalar) -> Raw:
+    support = smallest(jnp.abs(scaled.residuals(found)), scaled.present, h)
+    theta, _ = scaled.refit(found, support)
+    objective = jnp.sum(jnp.where(support, scaled.residuals(theta), 0) ** 2)
     covered = h.astype(theta.dtype)
-    variance = _trimmed_variance(divide(covered, frame.n.astype(theta.dtype)))
-    return Raw(theta, support, objective, root(divide(objective, covered * variance)))
+    variance = _trimmed_variance(divide(covered, scaled.n.astype(theta.dtype)))
+    return Raw(theta, support, objective, safe_sqrt(divide(objective, covered * variance)))
 
 
 def _concentrate(

@@ -17,9 +17,9 @@ from jaxreg._core import (
 )
 from jaxreg.linalg._small import invert_positive
 from jaxreg.losses import Loss
-from jaxreg.robust.breakdown._fit import BreakdownFit, beyond_cutoff, settled
-from jaxreg.robust.breakdown._frame import Frame
+from jaxreg.robust.breakdown._fit import BreakdownFit, beyond_cutoff, nan_if_fatal
 from jaxreg.robust.breakdown._s import SSolution
+from jaxreg.robust.breakdown._scaled import ScaledRegression
 from jaxreg.solvers._reweighted import solve_in_basis
 
 F = TypeVar("F", bound="MStepFit")
@@ -46,7 +46,7 @@ class MStepFit(BreakdownFit, InferenceFit):
 
 
 class MStep(NamedTuple):
-    """A solution of ``sum(outer * inner * psi(z) * u) = 0``, in a frame's coordinates.
+    """A solution of ``sum(outer * inner * psi(z) * u) = 0``, in scaled coordinates.
 
     Attributes:
         z: ``(n,)`` residuals over ``scale * inner``.
@@ -64,7 +64,7 @@ class MStep(NamedTuple):
 
 
 def m_step(
-    frame: Frame,
+    scaled: ScaledRegression,
     first: SSolution,
     loss: Loss,
     outer: Vector,
@@ -74,23 +74,23 @@ def m_step(
 ) -> MStep:
     """Reweight from the S-estimate; an exact fit stays where it is."""
     spread = jnp.where(first.exact, 1, first.scale * inner)
-    factor = jnp.where(first.exact, first.on_fit, frame.present * outer)
+    factor = jnp.where(first.exact, first.on_fit, scaled.present * outer)
     params = loss, spread, factor
     # Starting from the residuals makes the solver's stopping rule blind to the pilot fit.
-    r, zero = frame.residuals(first.theta), jnp.zeros_like(first.theta)
-    found = solve_in_basis(frame.u, r, jnp.ones_like(r), _reweight, params, zero, max_iter, tol)
+    r, zero = scaled.residuals(first.theta), jnp.zeros_like(first.theta)
+    found = solve_in_basis(scaled.u, r, jnp.ones_like(r), _reweight, params, zero, max_iter, tol)
     theta = jnp.where(first.exact, first.theta, first.theta + found.x)
-    r = frame.residuals(theta)
+    r = scaled.residuals(theta)
     z = divide(r, spread)
-    bread, pivots = invert_positive((frame.u * (factor * loss.dpsi(z))[:, None]).T @ frame.u)
-    curved = jnp.all((pivots > 0) | frame.basis.aliased)
+    bread, pivots = invert_positive((scaled.u * (factor * loss.dpsi(z))[:, None]).T @ scaled.u)
+    curved = jnp.all((pivots > 0) | scaled.basis.aliased)
     status = jnp.where(first.exact, 0, found.status | flag(~curved, Status.DEGENERATE))
     return MStep(theta, z, _reweight(r, params), bread, curved, found.iterations, status)
 
 
 def m_step_fit(
     kind: type[F],
-    frame: Frame,
+    scaled: ScaledRegression,
     data: tuple[Matrix, Vector, Vector],
     first: SSolution,
     step: MStep,
@@ -99,22 +99,22 @@ def m_step_fit(
     **more: Any,
 ) -> F:
     """Build the result; ``cov`` is that of the coordinates, in units of the squared scale."""
-    transform = frame.basis.transform * (frame.unit * first.scale)
+    transform = scaled.basis.transform * (scaled.unit * first.scale)
     cov = transform @ cov @ transform.T
-    defined = ~frame.basis.aliased & step.curved & ~first.exact
+    defined = ~scaled.basis.aliased & step.curved & ~first.exact
     fit = kind(
-        **frame.fields(step.theta, *data),
-        scale=first.scale * frame.scale_unit,
+        **scaled.fields(step.theta, *data),
+        scale=first.scale * scaled.scale_unit,
         status=status | first.status | step.status,
-        outliers=beyond_cutoff(frame, step.theta, first.scale),
+        outliers=beyond_cutoff(scaled, step.theta, first.scale),
         iterations=step.iterations,
         **covariance_fields(cov, defined),
-        df_resid=frame.n - frame.basis.rank,
-        raw_coef=frame.coef(first.theta),
+        df_resid=scaled.n - scaled.basis.rank,
+        raw_coef=scaled.coef(first.theta),
         robust_weights=step.weights,
         **more,
     )
-    return settled(fit)
+    return nan_if_fatal(fit)
 
 
 def _reweight(r: Vector, params: tuple[Loss, Vector, Vector]) -> Vector:

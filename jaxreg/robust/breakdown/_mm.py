@@ -17,9 +17,9 @@ from jaxreg._core import (
 )
 from jaxreg.linalg._small import invert_positive
 from jaxreg.losses import Bisquare
-from jaxreg.robust.breakdown._frame import Frame, regression_frame
 from jaxreg.robust.breakdown._m_step import MStepFit, m_step, m_step_fit
 from jaxreg.robust.breakdown._s import UNIT_BISQUARE, SSolution, as_s_settings, solve_s
+from jaxreg.robust.breakdown._scaled import ScaledRegression, scale_regression
 
 
 class MMFit(MStepFit):
@@ -68,29 +68,36 @@ def _fit(
     starts: int,
 ) -> MMFit:
     finite, w, status = clean(weights, X, y, settings=(loss, settings))
-    frame = regression_frame(finite[0], finite[1], w, intercept)
-    first = solve_s(frame, key, settings, starts)
+    scaled = scale_regression(finite[0], finite[1], w, intercept)
+    first = solve_s(scaled, key, settings, starts)
     ones = jnp.ones_like(w)
-    step = m_step(frame, first, loss, ones, ones, *settings[1:])
-    cov = _covariance(frame, first, settings[0], loss, step.z, step.bread)
-    return m_step_fit(MMFit, frame, (X, y, weights), first, step, cov, status)
+    step = m_step(scaled, first, loss, ones, ones, *settings[1:])
+    cov = _covariance(scaled, first, settings[0], loss, step.z, step.bread)
+    return m_step_fit(MMFit, scaled, (X, y, weights), first, step, cov, status)
 
 
 def _covariance(
-    frame: Frame, first: SSolution, breakdown: Array, loss: Bisquare, z: Vector, bread: Matrix
+    scaled: ScaledRegression,
+    first: SSolution,
+    breakdown: Array,
+    loss: Bisquare,
+    z: Vector,
+    bread: Matrix,
 ) -> Matrix:
     """Return the covariance of Croux, Dhaene and Hoorelbeke, in units of the squared scale.
 
     Each row moves the fit through its own score, and through its effect on the scale.
     """
-    z0 = frame.residuals(first.theta) / first.reach
+    z0 = scaled.residuals(first.theta) / first.rejection_point
     rho, slope = 6 * UNIT_BISQUARE.rho(z0), 6 * jnp.sum(UNIT_BISQUARE.psi(z0) * z0)
-    drift = divide(bread @ ((loss.dpsi(z) * z) @ frame.u), slope)
-    own = (loss.psi(z)[:, None] * frame.u) @ bread
-    effects = own - (frame.present * (rho - breakdown))[:, None] * drift[None]
+    coef_by_scale = divide(bread @ ((loss.dpsi(z) * z) @ scaled.u), slope)
+    own = (loss.psi(z)[:, None] * scaled.u) @ bread
+    effects = own - (scaled.present * (rho - breakdown))[:, None] * coef_by_scale[None]
     sandwich = effects.T @ effects
     # Their estimate of var(rho) takes its mean to be the breakdown point, which it falls short
     # of by p / n. That can leave a matrix that is not positive definite; the sandwich always is.
-    published = sandwich - 2 * breakdown**2 * frame.basis.rank * jnp.outer(drift, drift)
-    positive = jnp.all((invert_positive(published)[1] > 0) | frame.basis.aliased)
+    published = sandwich - 2 * breakdown**2 * scaled.basis.rank * jnp.outer(
+        coef_by_scale, coef_by_scale
+    )
+    positive = jnp.all((invert_positive(published)[1] > 0) | scaled.basis.aliased)
     return jnp.where(positive, published, sandwich)

@@ -49,8 +49,8 @@ def _run(
     rough, _ = rough_cut(Products(sample, starts).forms(shapes), sampled, share, 15)
     best = _search.best(log_det + k * jnp.log(rough), valid, _MEASURED_EXACTLY, distinct=False)
     shapes = shapes[..., best]
-    reach, _ = exact_cut(Products(u, len(best)).forms(shapes), present, h)
-    winner = best[_search.best(log_det[best] + k * jnp.log(jnp.abs(reach)), valid[best], 1)[0]]
+    radius, _ = exact_cut(Products(u, len(best)).forms(shapes), present, h)
+    winner = best[_search.best(log_det[best] + k * jnp.log(jnp.abs(radius)), valid[best], 1)[0]]
     elemental = jnp.zeros_like(present).at[rows[:, winner]].set(True, mode="drop")
 
     # An ellipsoid of volume 0 has no subset of full rank, but concentration leads to it.

@@ -33,14 +33,14 @@ from jaxreg.losses import Bisquare
 from jaxreg.robust.breakdown import _search
 from jaxreg.robust.breakdown._candidates import Products, residuals_of, weighted_fits
 from jaxreg.robust.breakdown._cuts import rough_cut
-from jaxreg.robust.breakdown._fit import BreakdownFit, beyond_cutoff, frame_status, settled
-from jaxreg.robust.breakdown._frame import Frame, regression_frame
+from jaxreg.robust.breakdown._fit import BreakdownFit, beyond_cutoff, design_status, nan_if_fatal
+from jaxreg.robust.breakdown._scaled import ScaledRegression, scale_regression
 from jaxreg.robust.breakdown._subsets import elemental_fits
 from jaxreg.solvers import implicit
 
 _FINALISTS = 5
 
-# Residuals are divided by the reach, c times the scale, so c enters only the reported scale.
+# Residuals are divided by the rejection point, c times the scale, so c enters only at the end.
 UNIT_BISQUARE = Bisquare(1.0)
 
 
@@ -55,16 +55,16 @@ class SFit(BreakdownFit):
 
 
 class SSolution(NamedTuple):
-    """An S-estimate in a frame's coordinates, for the fits that build on it.
+    """An S-estimate in scaled coordinates, for the fits that build on it.
 
     Attributes:
-        reach: the residual at which the loss levels off; 1 in an exact fit.
+        rejection_point: the residual at which the loss levels off; 1 in an exact fit.
         scale: the M-scale; 0 in an exact fit.
         on_fit: ``(n,)`` rows of residual 0.
     """
 
     theta: Vector
-    reach: Scalar
+    rejection_point: Scalar
     scale: Scalar
     exact: Scalar
     on_fit: Mask
@@ -123,44 +123,46 @@ def _fit(
     X: Matrix, y: Vector, weights: Vector, key: Array, settings: tuple, intercept: bool, starts: int
 ) -> SFit:
     finite, w, status = clean(weights, X, y, settings=settings)
-    frame = regression_frame(finite[0], finite[1], w, intercept)
-    found = solve_s(frame, key, settings, starts)
-    smooth = UNIT_BISQUARE.weight(frame.residuals(found.theta) / found.reach)
+    scaled = scale_regression(finite[0], finite[1], w, intercept)
+    found = solve_s(scaled, key, settings, starts)
+    smooth = UNIT_BISQUARE.weight(scaled.residuals(found.theta) / found.rejection_point)
     fit = SFit(
-        **frame.fields(found.theta, X, y, weights),
-        scale=found.scale * frame.scale_unit,
+        **scaled.fields(found.theta, X, y, weights),
+        scale=found.scale * scaled.scale_unit,
         status=status | found.status,
-        outliers=beyond_cutoff(frame, found.theta, found.scale),
+        outliers=beyond_cutoff(scaled, found.theta, found.scale),
         iterations=found.iterations,
-        robust_weights=jnp.where(found.exact | ~frame.present, found.on_fit, smooth),
+        robust_weights=jnp.where(found.exact | ~scaled.present, found.on_fit, smooth),
     )
-    return settled(fit)
+    return nan_if_fatal(fit)
 
 
-def solve_s(frame: Frame, key: Array, settings: tuple, starts: int) -> SSolution:
+def solve_s(scaled: ScaledRegression, key: Array, settings: tuple, starts: int) -> SSolution:
     """Find the S-estimate, with its derivative."""
     breakdown, max_iter, tol = settings
-    target = breakdown * (frame.n - frame.basis.rank).astype(breakdown.dtype)
-    table = jnp.column_stack([frame.u, frame.y])
-    theta, reach, steps, converged = _search.run_search(
-        _minimize, key, table, frame.present, target, max_iter, tol, starts=starts
+    target = breakdown * (scaled.n - scaled.basis.rank).astype(breakdown.dtype)
+    table = jnp.column_stack([scaled.u, scaled.y])
+    theta, rejection_point, steps, converged = _search.run_search(
+        _minimize, key, table, scaled.present, target, max_iter, tol, starts=starts
     )
-    on_fit = frame.on_fit(theta)
-    exact = jnp.sum(frame.present & ~on_fit, dtype=target.dtype) <= target
-    params = frame.u, frame.y, target, exact, on_fit, frame.basis.aliased
-    theta, reach = implicit(_condition, (theta, jnp.where(exact, 1, reach)), params)
-    weighty = jnp.where(exact, on_fit, jnp.abs(frame.residuals(theta)) < reach)
-    status = frame_status(frame) | frame.refit(theta, weighty)[1] | flag(exact, Status.EXACT_FIT)
+    on_fit = scaled.on_fit(theta)
+    exact = jnp.sum(scaled.present & ~on_fit, dtype=target.dtype) <= target
+    params = scaled.u, scaled.y, target, exact, on_fit, scaled.basis.aliased
+    theta, rejection_point = implicit(
+        _condition, (theta, jnp.where(exact, 1, rejection_point)), params
+    )
+    weighty = jnp.where(exact, on_fit, jnp.abs(scaled.residuals(theta)) < rejection_point)
+    status = design_status(scaled) | scaled.refit(theta, weighty)[1] | flag(exact, Status.EXACT_FIT)
     status |= flag(~converged & ~exact, Status.NOT_CONVERGED)
-    scale = jnp.where(exact, 0, reach / _consistent_constant(breakdown))
-    return SSolution(theta, reach, scale, exact, on_fit, steps, status)
+    scale = jnp.where(exact, 0, rejection_point / _consistent_constant(breakdown))
+    return SSolution(theta, rejection_point, scale, exact, on_fit, steps, status)
 
 
 def _condition(solution: tuple[Vector, Scalar], params: tuple) -> tuple[Vector, Scalar]:
-    (theta, reach), (u, y, target, exact, on_fit, aliased) = solution, params
-    z = (y - u @ theta) / reach
+    (theta, rejection_point), (u, y, target, exact, on_fit, aliased) = solution, params
+    z = (y - u @ theta) / rejection_point
     score = jnp.where(exact, on_fit * z, UNIT_BISQUARE.psi(z)) @ u
-    balance = jnp.where(exact, reach, 6 * jnp.sum(UNIT_BISQUARE.rho(z)) - target)
+    balance = jnp.where(exact, rejection_point, 6 * jnp.sum(UNIT_BISQUARE.rho(z)) - target)
     return jnp.where(aliased, theta, score), balance
 
 
@@ -182,10 +184,10 @@ def _minimize(
     def rough_step(theta: Matrix) -> tuple[Vector, Matrix]:
         r = residuals_of(sample, theta)
         guess, _ = rough_cut(r, sampled, size - share.astype(jnp.int32), bits=11)
-        reach = _reach(r, share, 2.4 * guess, 0.05, 3)
-        weights = sampled[:, None] * UNIT_BISQUARE.weight(r / reach[None])
+        rejection_point = _m_scale(r, share, 2.4 * guess, 0.05, 3)
+        weights = sampled[:, None] * UNIT_BISQUARE.weight(r / rejection_point[None])
         theta = weighted_fits(products.moments(weights), theta)[0]
-        return reach, jnp.concatenate([theta, reach[None]])
+        return rejection_point, jnp.concatenate([theta, rejection_point[None]])
 
     _, theta, valid = elemental_fits(key, table[:, :-1], table[:, -1], present, starts)
     first = jnp.concatenate([theta, theta[:1]])
@@ -196,20 +198,25 @@ def _minimize(
 
 
 def _descend(
-    table: Matrix, theta: Matrix, reach: Vector, target: Scalar, max_iter: Scalar, tol: Scalar
+    table: Matrix,
+    theta: Matrix,
+    rejection_point: Vector,
+    target: Scalar,
+    max_iter: Scalar,
+    tol: Scalar,
 ) -> tuple[Vector, Scalar, Scalar, Scalar]:
     """Take Newton steps where they lower the scale, and reweighting steps otherwise.
 
     Reweighting alone always descends, but can need hundreds of steps.
     """
-    u, count, eps = table[:, :-1], len(reach), epsilon(table)
+    u, count, eps = table[:, :-1], len(rejection_point), epsilon(table)
     products, unused = Products(u, 2 * count), jnp.all(u == 0, axis=0)
 
     def advance(state: tuple) -> tuple:
-        trial, safe, last, bold, steps, done = state
+        trial, safe, last, tried_newton, steps, done = state
         r = residuals_of(table, trial)
-        reach = _reach(r, target, last, eps**0.5, 200)
-        z = r / reach[None]
+        rejection_point = _m_scale(r, target, last, eps**0.5, 200)
+        z = r / rejection_point[None]
         weights = UNIT_BISQUARE.weight(z)
         score = u.T @ (weights * r)
         curvatures = products.moments(jnp.concatenate([weights, UNIT_BISQUARE.dpsi(z)], axis=1))
@@ -217,26 +224,38 @@ def _descend(
         cautious, newton = both[:, :count], both[:, count:]
         convex = jnp.all((pivots[:, count:] > 0) | unused[:, None], axis=0)
         noise = 8 * eps * (1 + jnp.sum(jnp.abs(trial), axis=0))
-        accepted = ~done & ~(bold & (reach > last + noise))
+        accepted = ~done & ~(tried_newton & (rejection_point > last + noise))
         moved = jnp.sqrt(jnp.abs(jnp.sum(score * cautious, axis=0)) / jnp.maximum(target, 1))
         safe = jnp.where(accepted[None], trial + cautious, safe)
-        bold = accepted & convex
-        done |= accepted & ~(moved > tol * reach + noise)
-        trial = jnp.where(bold[None], trial + newton, safe)
-        return trial, safe, jnp.where(accepted, reach, last), bold, steps + 1, done
+        tried_newton = accepted & convex
+        done |= accepted & ~(moved > tol * rejection_point + noise)
+        trial = jnp.where(tried_newton[None], trial + newton, safe)
+        return (
+            trial,
+            safe,
+            jnp.where(accepted, rejection_point, last),
+            tried_newton,
+            steps + 1,
+            done,
+        )
 
     no = jnp.zeros(count, bool)
-    _, theta, reach, _, steps, done = loops.while_loop(
-        lambda state: ~jnp.all(state[5]) & (state[4] < max_iter),
+    _, theta, rejection_point, _, steps, done = loops.iterate(
+        lambda state: ~jnp.all(state.done) & (state.steps < max_iter),
         advance,
-        (theta, theta, reach, no, jnp.int32(0), no),
+        trial=theta,
+        safe=theta,
+        last=rejection_point,
+        tried_newton=no,
+        steps=jnp.int32(0),
+        done=no,
     )
-    winner = jnp.argmin(jnp.where(jnp.isnan(reach), jnp.inf, reach))
-    return theta[:, winner], reach[winner], steps, done[winner]
+    winner = jnp.argmin(jnp.where(jnp.isnan(rejection_point), jnp.inf, rejection_point))
+    return theta[:, winner], rejection_point[winner], steps, done[winner]
 
 
-def _reach(r: Matrix, target: Scalar, guess: Vector, tol: float, max_iter: int) -> Vector:
-    """Solve ``sum(rho(r / reach)) = target`` by Newton's method on the log, within a bracket."""
+def _m_scale(r: Matrix, target: Scalar, guess: Vector, tol: float, max_iter: int) -> Vector:
+    """Solve ``sum(rho(r / point)) = target`` for the rejection point, by Newton on its log."""
     floor = jnp.full_like(guess, 2 * math.log(epsilon(r)))
 
     def advance(state: tuple) -> tuple:
@@ -250,8 +269,16 @@ def _reach(r: Matrix, target: Scalar, guess: Vector, tol: float, max_iter: int) 
         new = jnp.where(inside, newton, (low + high) / 2)
         return new, low, high, steps + 1, jnp.any(jnp.abs(new - at) > tol)
 
-    start = jnp.fmax(jnp.log(guess), floor), floor, floor + jnp.inf, jnp.int32(0), jnp.bool_(True)
-    return jnp.exp(loops.while_loop(lambda s: s[4] & (s[3] < max_iter), advance, start)[0])
+    end = loops.iterate(
+        lambda state: state.moving & (state.steps < max_iter),
+        advance,
+        at=jnp.fmax(jnp.log(guess), floor),
+        low=floor,
+        high=floor + jnp.inf,
+        steps=jnp.int32(0),
+        moving=jnp.bool_(True),
+    )
+    return jnp.exp(end.at)
 
 
 def _consistent_constant(breakdown: Scalar) -> Scalar:

@@ -25,18 +25,18 @@ from jaxreg._core import (
     divide,
     epsilon,
     flag,
-    keep,
     kernel,
     loops,
+    nan_unless,
     order_statistic,
     per_row,
-    root,
+    safe_sqrt,
 )
 from jaxreg.linalg._basis import orthonormalize
 from jaxreg.robust.breakdown import _corrections, _search
 from jaxreg.robust.breakdown._cuts import smallest
-from jaxreg.robust.breakdown._fit import as_subset_size, settled, subset_size
-from jaxreg.robust.breakdown._frame import damping
+from jaxreg.robust.breakdown._fit import as_subset_size, nan_if_fatal, subset_size
+from jaxreg.robust.breakdown._scaled import damping
 
 
 class Search(NamedTuple):
@@ -225,7 +225,7 @@ def fit_scatter(
     fit = CovarianceFit(
         location=final.mean,
         covariance=inflation * final.covariance,
-        distances=keep(known, jnp.where(final.on_flat, root(squares), jnp.inf)),
+        distances=nan_unless(known, jnp.where(final.on_flat, safe_sqrt(squares), jnp.inf)),
         cutoff=jnp.sqrt(limit),
         outliers=present & jnp.where(singular, ~final.on_flat, squares > limit),
         raw_location=raw.mean,
@@ -234,13 +234,13 @@ def fit_scatter(
         h=h,
         support=support,
         kept=final.rows,
-        hyperplane=keep(singular, final.normal),
+        hyperplane=nan_unless(singular, final.normal),
         iterations=steps,
         weights=weights,
         status=status,
         _columns=columns,
     )
-    return settled(fit)
+    return nan_if_fatal(fit)
 
 
 def _tied_rows(at_median: Array, h: Scalar, otherwise: Mask) -> Mask:

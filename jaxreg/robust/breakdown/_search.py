@@ -140,9 +140,14 @@ def converge(
         )
 
     no = jnp.bool_(False)
-    candidates, _, champion, _, steps, done = loops.while_loop(
-        lambda state: ~state[5] & (state[4] < max_iter),
+    candidates, _, champion, _, steps, done = loops.iterate(
+        lambda state: ~state.done & (state.steps < max_iter),
         advance,
-        (candidates, unknown, unknown[0], no, jnp.int32(0), no),
+        candidates=candidates,
+        record=unknown,
+        champion=unknown[0],
+        nudging=no,
+        steps=jnp.int32(0),
+        done=no,
     )
     return jax.tree.map(lambda a: a[..., 0], candidates), steps, done | (champion < jnp.inf)

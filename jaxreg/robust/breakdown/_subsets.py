@@ -72,16 +72,14 @@ def elemental_fits(key: Array, u: Matrix, y: Vector, present: Mask, starts: int)
             found = (position < count) & (dot(new, new) > tolerance * dot(row[:p], row[:p]))
             return tries + 1, position, found, row, new
 
-        _, position, found, row, new = loops.while_loop(
-            lambda trial: (trial[0] == 0) | (jnp.any(valid & ~trial[2]) & (trial[0] < cycle)),
+        _, position, found, row, new = loops.iterate(
+            lambda at: (at.tries == 0) | (jnp.any(valid & ~at.found) & (at.tries < cycle)),
             probe,
-            (
-                jnp.int32(0),
-                first,
-                jnp.zeros(starts, bool),
-                jnp.zeros((p + 1, starts), u.dtype),
-                coef,
-            ),
+            tries=jnp.int32(0),
+            position=first,
+            found=jnp.zeros(starts, bool),
+            row=jnp.zeros((p + 1, starts), u.dtype),
+            new=coef,
         )
         # Moving along the part of the row that is new leaves the earlier rows fitted.
         new = materialize(jnp.where(found[None], new, 0))

@@ -23,7 +23,7 @@ from jaxreg._core import (
     flag,
     kernel,
     per_row,
-    root,
+    safe_sqrt,
     static,
 )
 from jaxreg.robust.breakdown import _corrections
@@ -32,11 +32,11 @@ from jaxreg.robust.breakdown._fit import (
     BreakdownFit,
     as_subset_size,
     beyond_cutoff,
-    frame_status,
-    settled,
+    design_status,
+    nan_if_fatal,
     subset_size,
 )
-from jaxreg.robust.breakdown._frame import Frame, regression_frame
+from jaxreg.robust.breakdown._scaled import ScaledRegression, scale_regression
 from jaxreg.robust.breakdown._search import run_search
 
 _DENSITY = math.exp(-(CUTOFF**2) / 2) / math.sqrt(2 * math.pi)
@@ -74,7 +74,7 @@ class TrimmedFit(BreakdownFit):
 
 
 class Raw(NamedTuple):
-    """A fit before reweighting, in its frame's units."""
+    """A fit before reweighting, in scaled units."""
 
     theta: Vector
     support: Mask
@@ -86,12 +86,12 @@ class Trimming(NamedTuple):
     """An estimator's name, its search, and the step from what that finds to a raw fit.
 
     ``search(key, table, present, h, max_iter, starts)`` also returns its steps and convergence.
-    ``finish(frame, found, h)`` supplies the derivative.
+    ``finish(scaled, found, h)`` supplies the derivative.
     """
 
     name: Literal["lts", "lms"]
     search: Callable[..., tuple[Any, Scalar, Scalar]]
-    finish: Callable[[Frame, Any, Scalar], Raw]
+    finish: Callable[[ScaledRegression, Any, Scalar], Raw]
 
 
 def trimmed(
@@ -130,38 +130,40 @@ def fit_trimmed(
 ) -> TrimmedFit:
     """Find the raw fit, drop the rows that lie far from it, and refit."""
     finite, w, status = clean(weights, X, y, settings=max_iter)
-    frame = regression_frame(finite[0], finite[1], w, intercept)
-    h, suits = subset_size(h, frame.n, frame.basis.rank, frame.basis.rank + 1)
-    table = jnp.column_stack([frame.u, frame.y])
+    scaled = scale_regression(finite[0], finite[1], w, intercept)
+    h, suits = subset_size(h, scaled.n, scaled.basis.rank, scaled.basis.rank + 1)
+    table = jnp.column_stack([scaled.u, scaled.y])
     found, iterations, converged = run_search(
-        trimming.search, key, table, frame.present, h, max_iter, starts=starts
+        trimming.search, key, table, scaled.present, h, max_iter, starts=starts
     )
-    raw, support, objective, raw_scale = trimming.finish(frame, found, h)
-    exact = jnp.sum(frame.on_fit(raw), dtype=jnp.int32) >= h
+    raw, support, objective, raw_scale = trimming.finish(scaled, found, h)
+    exact = jnp.sum(scaled.on_fit(raw), dtype=jnp.int32) >= h
     unbias_raw = widen = unbias = jnp.ones_like(raw_scale)
     if correction:
-        n, p, size = (jnp.maximum(a, 1).astype(y.dtype) for a in (frame.n, frame.basis.rank, h))
+        n, p, size = (jnp.maximum(a, 1).astype(y.dtype) for a in (scaled.n, scaled.basis.rank, h))
         unbias_raw, widen, unbias = _corrections.factors(trimming.name, n, p, size)
         unbias_raw *= _corrections.consistency(trimming.name, n, size)
     raw_scale = jnp.where(exact, 0, unbias_raw * raw_scale)
-    kept = frame.present & ~beyond_cutoff(frame, raw, widen * raw_scale)
-    theta, conditioning = frame.refit(raw, kept)
-    df = jnp.sum(kept, dtype=jnp.int32) - frame.basis.rank
-    rss = jnp.sum(jnp.where(kept, frame.residuals(theta), 0) ** 2)
-    scale = jnp.where(exact, 0, unbias * root(divide(rss, df.astype(rss.dtype) * _KEPT_VARIANCE)))
-    status |= suits | flag(~converged, Status.NOT_CONVERGED) | frame_status(frame)
+    kept = scaled.present & ~beyond_cutoff(scaled, raw, widen * raw_scale)
+    theta, conditioning = scaled.refit(raw, kept)
+    df = jnp.sum(kept, dtype=jnp.int32) - scaled.basis.rank
+    rss = jnp.sum(jnp.where(kept, scaled.residuals(theta), 0) ** 2)
+    scale = jnp.where(
+        exact, 0, unbias * safe_sqrt(divide(rss, df.astype(rss.dtype) * _KEPT_VARIANCE))
+    )
+    status |= suits | flag(~converged, Status.NOT_CONVERGED) | design_status(scaled)
     fit = TrimmedFit(
-        **frame.fields(theta, X, y, weights),
-        scale=scale * frame.scale_unit,
+        **scaled.fields(theta, X, y, weights),
+        scale=scale * scaled.scale_unit,
         status=status | conditioning | flag(exact, Status.EXACT_FIT),
-        outliers=jnp.where(exact, frame.present & ~kept, beyond_cutoff(frame, theta, scale)),
+        outliers=jnp.where(exact, scaled.present & ~kept, beyond_cutoff(scaled, theta, scale)),
         iterations=iterations,
-        raw_coef=frame.coef(raw),
-        raw_scale=raw_scale * frame.scale_unit,
-        objective=jnp.where(exact, 0, objective) * frame.scale_unit**2,
+        raw_coef=scaled.coef(raw),
+        raw_scale=raw_scale * scaled.scale_unit,
+        objective=jnp.where(exact, 0, objective) * scaled.scale_unit**2,
         h=h,
         support=support,
         kept=kept,
         method=trimming.name,
     )
-    return settled(fit)
+    return nan_if_fatal(fit)

@@ -66,14 +66,16 @@ def _alternate(problem: Problem, start: Vector, solve: Callable[..., Any]) -> tu
 
     scale, no = target(start), jnp.bool_(False)
     shape = jax.eval_shape(solve, problem, start, scale)[0]
-    state = (
-        Found(start, scale, jnp.zeros(2, start.dtype), jnp.int32(0), no),
-        jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shape),
-        ScaleSearch(scale, jnp.zeros_like(scale), jnp.ones_like(scale)),
-        jnp.int32(0),
-        no,
+    end = loops.iterate(
+        lambda state: ~state.stop,
+        search_round,
+        found=Found(start, scale, jnp.zeros(2, start.dtype), jnp.int32(0), no),
+        result=jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shape),
+        search=ScaleSearch(scale, jnp.zeros_like(scale), jnp.ones_like(scale)),
+        rounds=jnp.int32(0),
+        stop=no,
     )
-    return loops.while_loop(lambda state: ~state[-1], search_round, state)[:2]
+    return end.found, end.result
 
 
 def _smooth(x: Vector, known: tuple[Problem, Scalar]) -> Scalar:
@@ -119,7 +121,7 @@ def _stacked(problem: Problem, scale: Scalar) -> tuple[Matrix, Vector, Matrix]:
     A, b = problem.u * size[:, None], problem.y * size
     if problem.settings.l1 is not None:
         A = jnp.concatenate([A, problem.settings.l1 / scale * problem.penalized])
-        b = jnp.concatenate([b, jnp.zeros_like(problem.reach)])
+        b = jnp.concatenate([b, jnp.zeros_like(problem.column_sizes)])
     return A, b, problem.ridge() / scale
 
 

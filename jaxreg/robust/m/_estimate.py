@@ -23,13 +23,13 @@ from jaxreg._core import (
     divide,
     epsilon,
     flag,
-    keep,
     kernel,
     median,
     method,
+    nan_if_failed,
+    nan_unless,
     per_row,
     row_fields,
-    seal,
 )
 from jaxreg.linalg._basis import Basis
 from jaxreg.linalg._small import invert_positive
@@ -214,7 +214,7 @@ def estimate(
     unpenalized = sum(problem.settings.strengths(found.multipliers)) == 0
     shape, health = _design_covariance(problem, found, basis, robust_weights)
     variance = jnp.where(exact, 0, _variance(problem, r, z, robust_weights, n, rank))
-    cov = keep(unpenalized & (n > rank), variance * shape)
+    cov = nan_unless(unpenalized & (n > rank), variance * shape)
 
     scale, loss = jnp.where(exact, 0, found.scale), settings.loss
     if settings.rule == "verboon":
@@ -224,7 +224,7 @@ def estimate(
     fit = MFit(
         coef=basis.uncenter(basis.t @ x),
         **row_fields(raw_X, raw_y, weights, r, problem.u @ x),
-        scale=keep(~short | (settings.rule == "fixed"), scale),
+        scale=nan_unless(~short | (settings.rule == "fixed"), scale),
         status=status,
         intercept=settings.intercept,
         **covariance_fields(cov, free),
@@ -247,7 +247,7 @@ def estimate(
         | flag(exact & ~short, Status.EXACT_FIT)
     )
     # With as many coefficients as rows the interpolant is still defined; with no rows it is not.
-    return seal(fit)._replace(status=jnp.where(status == 0, outcome, status))
+    return nan_if_failed(fit)._replace(status=jnp.where(status == 0, outcome, status))
 
 
 def _solve(problem: Problem, start: Vector) -> Found:
@@ -271,7 +271,7 @@ def _variance(
     correction = 1 + divide(p * spread, rows * mean**2)
     square = divide(jnp.sum((problem.stretch * r * robust_weights) ** 2), rows - p)
     defined = (mean > 0) & (loss.p >= 2 if isinstance(loss, Lp) else True)
-    return keep(defined, square * divide(correction, mean) ** 2)
+    return nan_unless(defined, square * divide(correction, mean) ** 2)
 
 
 def _design_covariance(

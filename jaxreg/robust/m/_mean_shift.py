@@ -24,12 +24,12 @@ from jaxreg._core import (
     divide,
     flag,
     has,
-    keep,
     kernel,
     median,
     method,
-    root,
-    seal,
+    nan_if_failed,
+    nan_unless,
+    safe_sqrt,
     t_pvalues,
     t_ratios,
 )
@@ -180,7 +180,7 @@ def _shift(
     else:
         robust = None if isinstance(settings.loss, Squared) else settings
         fit = by_deletion(X, y, weights, rows, hits > 0, settings.intercept, robust)
-    return seal(fit._replace(status=fit.status | invalid), Status.INVALID_INPUT)
+    return nan_if_failed(fit._replace(status=fit.status | invalid), Status.INVALID_INPUT)
 
 
 def by_deletion(
@@ -213,14 +213,14 @@ def by_deletion(
         fitted=fit.fitted + shifts,
         residuals=fit.residuals - shifts,
         shift=shifts[rows],
-        shift_stderr=keep(shifted[rows], root(spread)),
+        shift_stderr=nan_unless(shifted[rows], safe_sqrt(spread)),
         robust_weights=robust_weights,
         l1=jnp.zeros_like(fit.scale),
         l2=jnp.zeros_like(fit.scale),
         iterations=iterations,
         status=fit.status | status,
     )
-    return seal(result, Status.INVALID_INPUT)
+    return nan_if_failed(result, Status.INVALID_INPUT)
 
 
 def _regularized(
@@ -243,7 +243,7 @@ def _regularized(
         cov=fit.cov[:p, :p],
         stderr=fit.stderr[:p],
         aliased=fit.aliased[:p],
-        scale=keep(df > 0, root(divide(_rss(fit), df))) if squared else fit.scale,
+        scale=nan_unless(df > 0, safe_sqrt(divide(_rss(fit), df))) if squared else fit.scale,
         shift=fit.coef[p:],
         shift_stderr=fit.stderr[p:],
         l1=l1,
@@ -267,13 +267,13 @@ def _shift_all(X: Matrix, y: Vector, weights: Vector, settings: Settings) -> Mea
         rows=jnp.arange(len(y), dtype=jnp.int32),
         fitted=fit.fitted + shift,
         residuals=fit.residuals - shift,
-        scale=jnp.where(exact, 0, MAD_TO_SD * median(jnp.abs(root(weights) * r), used)),
+        scale=jnp.where(exact, 0, MAD_TO_SD * median(jnp.abs(safe_sqrt(weights) * r), used)),
         shift=shift,
         shift_stderr=jnp.full_like(shift, jnp.nan),
         l1=jnp.where(exact, 0, settings.loss.k * fit._cutoff),  # type: ignore[attr-defined]
         l2=jnp.zeros_like(fit.scale),
     )
-    return seal(result, Status.INVALID_INPUT)
+    return nan_if_failed(result, Status.INVALID_INPUT)
 
 
 def _result(fit: InferenceFit, **fields: Any) -> MeanShiftFit:

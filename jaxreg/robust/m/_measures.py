@@ -13,14 +13,14 @@ from jaxreg._core import (
     as_rows,
     clean,
     divide,
-    epsilon,
     flag,
-    keep,
     kernel,
     method,
-    root,
+    nan_if_failed,
+    nan_unless,
+    safe_sqrt,
     same_rows,
-    seal,
+    total_squares,
 )
 
 
@@ -87,34 +87,32 @@ def _measures(fit: Fit, test: tuple[Vector, Vector, Vector] | None) -> FitMeasur
     y, n = fitted + r, jnp.sum(w > 0).astype(r.dtype)
     df, rss = n - _parameters(fit).astype(r.dtype), jnp.sum(w * r * r)
 
-    def deviations(values: Vector, centred: bool = True) -> tuple[Vector, Scalar]:
-        """Return the deviations from the mean and their sum of squares, 0 if it is rounding."""
-        shifted = values - divide(w @ values, jnp.sum(w)) if centred else values
-        total = w @ shifted**2
-        return shifted, jnp.where(total > (8 * epsilon(r)) ** 2 * (w @ values**2), total, 0)
+    def deviations(values: Vector) -> Vector:
+        return values - divide(w @ values, jnp.sum(w))
 
     intercept = bool(getattr(fit, "intercept", True))
-    (dy, syy), (d_fitted, sff), tss = deviations(y), deviations(fitted), deviations(y, intercept)[1]
+    syy, sff = (total_squares(values, w, True) for values in (y, fitted))
+    dy, d_fitted, tss = deviations(y), deviations(fitted), total_squares(y, w, intercept)
     status, test_sse = fit.status | flag(tss == 0, Status.DEGENERATE), jnp.full_like(rss, jnp.nan)
     if test is not None:
         (predicted, observed), test_w, invalid = clean(test[2], *test[:2])
         status, test_sse = (
             status | invalid,
-            keep(invalid == 0, test_w @ (observed - predicted) ** 2),
+            nan_unless(invalid == 0, test_w @ (observed - predicted) ** 2),
         )
     result = FitMeasures(
-        mae=divide(root(w) @ jnp.abs(r), n),
-        rmse=keep(df > 0, root(divide(rss, df))),
-        correlation=divide(w @ (dy * d_fitted), root(syy) * root(sff), jnp.nan),
+        mae=divide(safe_sqrt(w) @ jnp.abs(r), n),
+        rmse=nan_unless(df > 0, safe_sqrt(divide(rss, df))),
+        correlation=divide(w @ (dy * d_fitted), safe_sqrt(syy) * safe_sqrt(sff), jnp.nan),
         r2=1 - divide(rss, tss, jnp.nan),
-        adj_r2=keep(df > 0, 1 - divide(rss * (n - intercept), tss * df, jnp.nan)),
+        adj_r2=nan_unless(df > 0, 1 - divide(rss * (n - intercept), tss * df, jnp.nan)),
         test_sse=test_sse,
         df_resid=df,
         status=status,
     )
     # A fit that failed has NaN residuals, which cleaning has hidden.
     failed = flag(jnp.any(jnp.isnan(fit.residuals) & (w > 0)), Status.INVALID_INPUT)
-    return seal(result._replace(status=status | failed), Status.INVALID_INPUT)._replace(
+    return nan_if_failed(result._replace(status=status | failed), Status.INVALID_INPUT)._replace(
         status=status
     )
 

@@ -113,23 +113,23 @@ def _step(problem: Problem, columns: Matrix, state: _State) -> _State:
     curvature = bend + jnp.maximum(state.damping, eps**0.5) * jnp.abs(weight - bend)
     curvature = jnp.maximum(curvature, eps**0.5 * weight) if settings.separable else curvature
     gram = inner_products(columns, columns * curvature[None])
-    pull, drift, lever = (
+    descent, descent_by_scale, scale_by_coef = (
         columns @ v for v in (weight * r, (weight - bend) * r / scale, sensitivity)
     )
     if settings.l2 is not None:
-        gram, pull = gram + problem.ridge(), pull - problem.ridge() @ x
+        gram, descent = gram + problem.ridge(), descent - problem.ridge() @ x
 
     if settings.separable:
         norms = Norms(
             jnp.diagonal(problem.penalized), settings.l1, settings.max_l1, settings.max_l2
         )
-        moved, multipliers = minimize_quadratic(gram, pull, x, norms, state.multipliers)
+        moved, multipliers = minimize_quadratic(gram, descent, x, norms, state.multipliers)
         step, response, definite = moved - x, jnp.zeros_like(x), jnp.bool_(True)
     else:
         inverse, pivots = invert_positive(gram)
-        step = jnp.sum(inverse * pull[None], axis=1)
+        step = jnp.sum(inverse * descent[None], axis=1)
         # How the minimum moves with the scale; classical steps do not look ahead.
-        response = jnp.where(state.classical, 0, jnp.sum(inverse * drift[None], axis=1))
+        response = jnp.where(state.classical, 0, jnp.sum(inverse * descent_by_scale[None], axis=1))
         moved, multipliers = x + step, state.multipliers
         definite = jnp.all((pivots > 0) | ~problem.free(x)) | (state.damping >= 1)
 
@@ -148,7 +148,7 @@ def _step(problem: Problem, columns: Matrix, state: _State) -> _State:
     spread = divide(jnp.sum(weight * jnp.abs(r)), total)
     # The median follows one row only as far as the next, which is about scale / n away.
     gap = 2 * scale / jnp.sum(problem.counted).astype(x.dtype)
-    miss = target - scale - jnp.clip(jnp.sum(lever * step), -gap, gap)
+    miss = target - scale - jnp.clip(jnp.sum(scale_by_coef * step), -gap, gap)
     converged = (
         (length <= settings.tol * spread + problem.noise(x) * total)
         & (
@@ -160,7 +160,7 @@ def _step(problem: Problem, columns: Matrix, state: _State) -> _State:
     )
 
     if settings.rule != "fixed":
-        slope = -jnp.sum(lever * response)
+        slope = -jnp.sum(scale_by_coef * response)
         ahead = search.advance(miss, slope, floor, state.iterations)
         search = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), ahead, search)
         # Rounding in the target moves the scale by 1 / (1 - slope) times as much.

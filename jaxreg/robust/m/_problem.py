@@ -16,7 +16,7 @@ from jaxreg._core import (
     divide,
     epsilon,
     median,
-    root,
+    safe_sqrt,
     static,
     with_intercept,
 )
@@ -79,7 +79,7 @@ class Problem(Result):
         stretch: ``(n,)`` factor that gives all residuals one variance.
         counted: ``(n,)`` marks the rows that estimate the scale.
         penalized: ``(p, p)`` takes ``x`` to the coefficients that penalties and bounds act on.
-        reach, least: ``reach @ abs(x) + least`` is the size of the terms of a fitted value.
+        column_sizes, least: ``column_sizes @ abs(x) + least`` bounds the terms of a fitted value.
     """
 
     u: Matrix
@@ -88,13 +88,13 @@ class Problem(Result):
     stretch: Vector
     counted: Mask
     penalized: Matrix
-    reach: Vector
+    column_sizes: Vector
     least: Scalar
     settings: Settings
 
     def noise(self, x: Vector) -> Scalar:
         """Return the rounding error of a residual."""
-        return epsilon(x) * (self.reach @ jnp.abs(x) + self.least)
+        return epsilon(x) * (self.column_sizes @ jnp.abs(x) + self.least)
 
     def floor(self, x: Vector) -> Scalar:
         """Return the least scale that differs from 0."""
@@ -159,10 +159,10 @@ def pose(
         u=basis.u,
         y=y,
         w=w,
-        stretch=root(w) if settings.weighting == "precision" else jnp.ones_like(w),
+        stretch=safe_sqrt(w) if settings.weighting == "precision" else jnp.ones_like(w),
         counted=counted,
         penalized=jnp.where(shrunk[:, None] & (not plain), basis.transform, 0),
-        reach=lax.stop_gradient(size @ jnp.abs(basis.t)),
+        column_sizes=lax.stop_gradient(size @ jnp.abs(basis.t)),
         least=lax.stop_gradient(smallest_size(jnp.where(w > 0, y, 0))),
         settings=settings,
     )
@@ -247,7 +247,9 @@ def condition(unknowns: tuple[Array, ...], problem: Problem) -> tuple[Array, ...
         jnp.zeros_like(scale)
         if settings.max_l1 is None
         else jnp.sign(coef) @ coef - settings.max_l1,
-        jnp.zeros_like(scale) if settings.max_l2 is None else root(coef @ coef) - settings.max_l2,
+        jnp.zeros_like(scale)
+        if settings.max_l2 is None
+        else safe_sqrt(coef @ coef) - settings.max_l2,
     ]
     return (
         jnp.where(problem.free(x), slope, x),

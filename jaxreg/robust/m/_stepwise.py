@@ -19,12 +19,12 @@ from jaxreg._core import (
     distributions,
     divide,
     flag,
-    keep,
     kernel,
     loops,
     method,
-    root,
-    seal,
+    nan_if_failed,
+    nan_unless,
+    safe_sqrt,
 )
 from jaxreg.linalg._basis import least_squares, orthonormalize
 from jaxreg.linear._ols import leverages
@@ -115,21 +115,21 @@ def _stepwise(
     def move(w: Vector, step: Scalar) -> tuple[Vector, Any]:
         basis = orthonormalize(X, w, intercept)
         _, r, exact = least_squares(basis, X, y, w)
-        h, alone = leverages(basis, w)
-        movable = (w > 0) & ~alone
+        h, unit_leverage = leverages(basis, w)
+        movable = (w > 0) & ~unit_leverage
         drop = jnp.where(movable, divide(w * r * r, 1 - h), -1)
         row, rss = jnp.argmax(drop).astype(jnp.int32), jnp.sum(w * r * r)
         df = (n - step - basis.rank - 1).astype(y.dtype)
         taken = (df > 0) & ~exact & (step < limit)
         # The t value is this over the root of the next step's residual sum of squares.
-        signal = jnp.where(r[row] < 0, -1, 1) * root(drop[row] * df)
+        signal = jnp.where(r[row] < 0, -1, 1) * safe_sqrt(drop[row] * df)
         record = jnp.where(taken, row, -1), signal, df, jnp.sum(movable).astype(y.dtype)
         return w.at[row].multiply(~taken), (record, jnp.where(exact, 0, rss))
 
     record, rss = loops.scan(move, w, jnp.arange(steps + 1, dtype=jnp.int32))[1]
     candidates, signal, df, tests = (values[:-1] for values in record)
     taken, infinite = candidates >= 0, rss[1:] == 0
-    t = jnp.where(infinite, jnp.copysign(jnp.inf, signal), divide(signal, root(rss[1:])))
+    t = jnp.where(infinite, jnp.copysign(jnp.inf, signal), divide(signal, safe_sqrt(rss[1:])))
     tail = distributions.t_sf(jnp.abs(jnp.where(infinite, 1, t)), jnp.maximum(df, 1))
     pvalues = jnp.where(infinite, 0, jnp.minimum(2 * tests * tail, 1))
     count = jnp.max(jnp.where(taken & (pvalues <= level), index + 1, 0))
@@ -138,8 +138,8 @@ def _stepwise(
     fit = by_deletion(raw_X, raw_y, weights, candidates, outliers, intercept)
     fit = fit._replace(
         rows=jnp.where(selected, candidates, -1),
-        shift=keep(selected, fit.shift),
-        shift_stderr=keep(selected, fit.shift_stderr),
+        shift=nan_unless(selected, fit.shift),
+        shift_stderr=nan_unless(selected, fit.shift_stderr),
         iterations=jnp.sum(taken, dtype=jnp.int32),
         status=fit.status | status | flag(quarter & (count == limit), Status.NOT_CONVERGED),
     )
@@ -148,7 +148,7 @@ def _stepwise(
         count=count,
         outliers=outliers,
         candidates=candidates,
-        step_tvalues=keep(taken, t),
-        step_pvalues=keep(taken, pvalues),
+        step_tvalues=nan_unless(taken, t),
+        step_pvalues=nan_unless(taken, pvalues),
     )
-    return seal(result, Status.INVALID_INPUT)
+    return nan_if_failed(result, Status.INVALID_INPUT)

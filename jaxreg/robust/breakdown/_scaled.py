@@ -22,14 +22,14 @@ from jaxreg._core import (
     flag,
     loops,
     order_statistic,
-    root,
     row_fields,
+    safe_sqrt,
 )
 from jaxreg.linalg._basis import Basis, orthonormalize
 from jaxreg.linalg._small import solve_positive
 
 
-class Frame(NamedTuple):
+class ScaledRegression(NamedTuple):
     """A regression restated as ``y = u @ theta + error``, in rows scaled by their weights.
 
     The change of coordinates has no derivative, while ``u`` and ``y`` have the data's.
@@ -42,7 +42,7 @@ class Frame(NamedTuple):
         pilot: ``(p,)`` the pilot fit's coefficients on the centred design.
         unit: the spread of the response.
         weight: the square root of the mean weight, which ``u`` and ``y`` leave out.
-        grain, grains: ``(n,)`` and ``(n, p)`` rounding errors of ``y`` and ``u``.
+        y_rounding, u_rounding: ``(n,)`` and ``(n, p)`` rounding errors of ``y`` and ``u``.
     """
 
     u: Matrix
@@ -52,8 +52,8 @@ class Frame(NamedTuple):
     pilot: Vector
     unit: Scalar
     weight: Scalar
-    grain: Vector
-    grains: Matrix
+    y_rounding: Vector
+    u_rounding: Matrix
 
     @property
     def n(self) -> Scalar:
@@ -77,7 +77,7 @@ class Frame(NamedTuple):
         """Mark the rows whose residual is mere rounding error."""
         theta = lax.stop_gradient(theta)
         size = jnp.abs(lax.stop_gradient(self.residuals(theta)))
-        own = 4 * (self.grain + self.grains @ jnp.abs(theta))
+        own = 4 * (self.y_rounding + self.u_rounding @ jnp.abs(theta))
         # Each row also feels the errors of the rows that fix the fit, which have size 1 or less.
         return self.present & (size <= own + jnp.sum(own * self._bulk()))
 
@@ -114,7 +114,7 @@ class Frame(NamedTuple):
         return divide(self.present / size, self.n.astype(y.dtype))
 
 
-def regression_frame(X: Matrix, y: Vector, w: Vector, intercept: bool) -> Frame:
+def scale_regression(X: Matrix, y: Vector, w: Vector, intercept: bool) -> ScaledRegression:
     """Restate a regression on finite data."""
     fixed_X, fixed_y, fixed_w = lax.stop_gradient((X, y, w))
     present = fixed_w > 0
@@ -122,14 +122,14 @@ def regression_frame(X: Matrix, y: Vector, w: Vector, intercept: bool) -> Frame:
     share, _, spread = damping(jnp.column_stack([fixed_X, fixed_y]), fixed_w, intercept)
     basis = orthonormalize(fixed_X, share, intercept)
     pilot = basis.t @ ((share * fixed_y) @ basis.u)
-    design, scaling = basis.centered(X), root(w / mean_weight)
+    design, scaling = basis.centered(X), safe_sqrt(w / mean_weight)
     # An offset that centring took off has still cost the stored data their last digits.
-    stored = jnp.abs(basis.centered(fixed_X))
-    stored = stored.at[:, int(intercept) :].add(jnp.abs(basis.center)[None])
-    grain = epsilon(y) * lax.stop_gradient(scaling)
+    magnitude = jnp.abs(basis.centered(fixed_X))
+    magnitude = magnitude.at[:, int(intercept) :].add(jnp.abs(basis.center)[None])
+    y_rounding = epsilon(y) * lax.stop_gradient(scaling)
     unit = jnp.maximum(spread[-1], epsilon(y) * jnp.sum(share * jnp.abs(fixed_y)))
     unit = jnp.where(unit > 0, unit, 1)
-    return Frame(
+    return ScaledRegression(
         u=scaling[:, None] * (design @ basis.t),
         y=scaling * (y - design @ pilot) / unit,
         present=present,
@@ -137,8 +137,8 @@ def regression_frame(X: Matrix, y: Vector, w: Vector, intercept: bool) -> Frame:
         pilot=pilot,
         unit=unit,
         weight=jnp.sqrt(mean_weight),
-        grain=grain * (jnp.abs(fixed_y) + stored @ jnp.abs(pilot)) / unit,
-        grains=grain[:, None] * (stored @ jnp.abs(basis.t)),
+        y_rounding=y_rounding * (jnp.abs(fixed_y) + magnitude @ jnp.abs(pilot)) / unit,
+        u_rounding=y_rounding[:, None] * (magnitude @ jnp.abs(basis.t)),
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxreg._core import Array, Scalar, Vector, divide, loops
-from jaxreg.solvers import implicit
+from jaxreg.solvers._implicit import implicit
 
 Objective = Callable[[Scalar, Any], Scalar]
 
