@@ -21,6 +21,7 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 20, 100)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["JAXREG_CACHE"] = "off"
+os.environ.setdefault("MPLBACKEND", "agg")
 
 QUICK = pathlib.Path(__file__).with_name("tests") / "quick.txt"
 

@@ -6,14 +6,13 @@ docs/levels.md. The smaller samples are padded with rows of weight 0, so each st
 
 import argparse
 import pathlib
-import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxreg
-from benchmarks.publish import markdown
+from benchmarks.publish import fill, markdown
 from jaxreg import checks
 
 SIZES, ROWS = (30, 100), 100
@@ -215,6 +214,51 @@ def systems(X, y, w, key):
     }
 
 
+@study(1000)
+def trimmed(X, y, w, key):
+    fits = {name: getattr(jaxreg, name)(X, y, key, weights=w) for name in ("lts", "lms")}
+    fits["hadi_simonoff"] = jaxreg.hadi_simonoff(X, y, weights=w)
+    return {f"`{name}` slope interval | 95": covers(f.conf_int()[1]) for name, f in fits.items()}
+
+
+@study(2000)
+def clustered(X, y, w, key):
+    """Ten clusters, which hold half the variance of the errors and of the first regressor."""
+    groups = np.arange(ROWS) % 10
+    shared = jax.random.normal(key, (2, 10))[:, groups]
+    X, y = X.at[:, 0].add(shared[0]), y + shared[0] + shared[1]
+    kinds = "CR1", "CR2", "CR3"
+    fits = {kind: jaxreg.ols(X, y, weights=w, cov_type=kind, clusters=groups) for kind in kinds}
+    wild = jaxreg.wild_cluster_bootstrap(fits["CR1"], 1, key, null=1.0, replicates=1024)
+    return {
+        **{
+            f"`ols` slope interval, {k}, 10 clusters | 95": covers(f.conf_int()[1])
+            for k, f in fits.items()
+        },
+        "`wild_cluster_bootstrap`, 10 clusters | 5": rejects(wild),
+    }
+
+
+@study(1000)
+def resampled(X, y, w, key):
+    def slope(X, y, weights):
+        return jaxreg.ols(X, y, weights=weights).coef[1]
+
+    fit, options = jaxreg.ols(X, y, weights=w), {"key": key, "replicates": 399}
+    intervals = {
+        "rows": jaxreg.bootstrap_interval(slope, X, y, weights=w, **options),
+        "residuals": jaxreg.bootstrap_interval(lambda fit: fit.coef[1], fit, **options),
+    }
+    return {
+        f"`bootstrap_interval` of a slope, BCa by {name} | 95": (one.low < 1) & (one.high > 1)
+        for name, one in intervals.items()
+    } | {
+        "`ols` slope interval, HAC | 95": covers(
+            jaxreg.ols(X, y, weights=w, cov_type="HAC").conf_int()[1]
+        )
+    }
+
+
 def measure(fn, replicates):
     def replicate(key, n):
         data, own = jax.random.split(key)
@@ -233,19 +277,18 @@ def measure(fn, replicates):
 
 
 def main():
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="the studies to run again; by default all")
+    names = parser.parse_args().names
     jax.config.update("jax_enable_x64", True)
-    rows = []
+    lines = PAGE.read_text(encoding="utf-8").splitlines() if names else []
+    rows = {row[0]: row for row in (line[2:-2].split(" | ") for line in lines if line[:3] == "| `")}
     for fn, replicates in STUDIES:
-        for row in measure(fn, replicates):
-            rows.append(row)
+        for row in measure(fn, replicates) if fn.__name__ in names or not names else ():
+            rows[row[0]] = row
             print(*row, sep=" | ", flush=True)
-    table = markdown(["percent", "nominal", *(f"n = {n}" for n in SIZES)], rows)
-    page = PAGE.read_text(encoding="utf-8")
-    page = re.sub(
-        "(<!-- levels -->\n).*?(<!-- end -->)", lambda m: f"{m[1]}{table}\n{m[2]}", page, flags=re.S
-    )
-    PAGE.write_text(page, encoding="utf-8")
+    header = ["percent", "nominal", *(f"n = {n}" for n in SIZES)]
+    fill(PAGE.name, {"levels": markdown(header, rows.values())})
 
 
 if __name__ == "__main__":

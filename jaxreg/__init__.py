@@ -3,237 +3,59 @@
 Each method takes one data set and works under ``jit``, ``vmap`` and ``grad``; ``batch``,
 ``simulate`` and ``loo`` run it on many.
 """
+# ruff: noqa: F401, F403
 
+import functools
 import importlib
+import pathlib
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from jaxreg import checks, datasets, linalg, losses, solvers
-    from jaxreg._core import Fit, FitWarning, PrecisionWarning, Status
-    from jaxreg.diagnostics import (
-        Calibration,
-        ForwardEnvelopes,
-        ForwardSearch,
-        GroupInfluence,
-        HadiSimonoffFit,
-        Influence,
-        InfluentialGroups,
-        MInfluence,
-        OLSInfluence,
-        OutlierMap,
-        PartialLinearInfluence,
-        RidgeInfluence,
-        SmoothInfluence,
-        calibrate,
-        forward_envelopes,
-        forward_search,
-        group_influence,
-        hadi_simonoff,
-        influence,
-        influential_groups,
-        outlier_map,
-    )
-    from jaxreg.linear import OLSFit, ols
-    from jaxreg.montecarlo import (
-        CheckpointError,
-        MonteCarloSummary,
-        batch,
-        bootstrap,
-        kfold,
-        load_checkpoint,
-        loo,
-        simulate,
-        simulate_grid,
-        summarize,
-    )
-    from jaxreg.penalized import (
-        LassoFit,
-        LassoHomotopy,
-        LassoPath,
-        RidgeFit,
-        RidgePath,
-        lasso,
-        lasso_add_row,
-        lasso_homotopy,
-        lasso_path,
-        ridge,
-        ridge_path,
-    )
-    from jaxreg.robust import (
-        CovarianceFit,
-        FitMeasures,
-        GMFit,
-        MeanShiftFit,
-        MFit,
-        MMFit,
-        SFit,
-        StepwiseMeanShiftFit,
-        TrimmedFit,
-        fit_measures,
-        gm_estimate,
-        huber,
-        lms,
-        lts,
-        m_estimate,
-        mcd,
-        mean_shift,
-        mm_estimate,
-        mve,
-        s_estimate,
-        stepwise_mean_shift,
-    )
-    from jaxreg.smoothing import (
-        AdditiveFit,
-        DensityFit,
-        LocalPolynomial,
-        MixedFit,
-        PartialLinearFit,
-        PenalizedSpline,
-        Smoother,
-        SmoothFit,
-        SmoothingSpline,
-        additive,
-        kernel_density,
-        mixed_model,
-        partial_linear,
-        smooth,
-    )
-    from jaxreg.systems import GLSFit, SURFit, SURFTest, SURTest, gls, sur
+from jaxreg._core import Fit, FitWarning, FTest, PrecisionWarning, Status
+from jaxreg._core.result import present_with
 
-__all__ = [
-    "AdditiveFit",
-    "Calibration",
-    "CheckpointError",
-    "CovarianceFit",
-    "DensityFit",
-    "Fit",
-    "FitMeasures",
-    "FitWarning",
-    "ForwardEnvelopes",
-    "ForwardSearch",
-    "GLSFit",
-    "GMFit",
-    "GroupInfluence",
-    "HadiSimonoffFit",
-    "Influence",
-    "InfluentialGroups",
-    "LassoFit",
-    "LassoHomotopy",
-    "LassoPath",
-    "LocalPolynomial",
-    "MFit",
-    "MInfluence",
-    "MMFit",
-    "MeanShiftFit",
-    "MixedFit",
-    "MonteCarloSummary",
-    "OLSFit",
-    "OLSInfluence",
-    "OutlierMap",
-    "PartialLinearFit",
-    "PartialLinearInfluence",
-    "PenalizedSpline",
-    "PrecisionWarning",
-    "RidgeFit",
-    "RidgeInfluence",
-    "RidgePath",
-    "SFit",
-    "SURFTest",
-    "SURFit",
-    "SURTest",
-    "SmoothFit",
-    "SmoothInfluence",
-    "Smoother",
-    "SmoothingSpline",
-    "Status",
-    "StepwiseMeanShiftFit",
-    "TrimmedFit",
-    "additive",
-    "batch",
-    "bootstrap",
-    "calibrate",
-    "checks",
-    "datasets",
-    "fit_measures",
-    "forward_envelopes",
-    "forward_search",
-    "gls",
-    "gm_estimate",
-    "group_influence",
-    "hadi_simonoff",
-    "huber",
-    "influence",
-    "influential_groups",
-    "kernel_density",
-    "kfold",
-    "lasso",
-    "lasso_add_row",
-    "lasso_homotopy",
-    "lasso_path",
-    "linalg",
-    "lms",
-    "load_checkpoint",
-    "loo",
-    "losses",
-    "lts",
-    "m_estimate",
-    "mcd",
-    "mean_shift",
-    "mixed_model",
-    "mm_estimate",
-    "mve",
-    "ols",
-    "outlier_map",
-    "partial_linear",
-    "ridge",
-    "ridge_path",
-    "s_estimate",
-    "simulate",
-    "simulate_grid",
-    "smooth",
-    "solvers",
-    "stepwise_mean_shift",
-    "summarize",
-    "sur",
-]
+if TYPE_CHECKING:
+    from jaxreg import checks, datasets, extend, linalg, losses, solvers
+    from jaxreg.diagnostics import *
+    from jaxreg.linear import *
+    from jaxreg.montecarlo import *
+    from jaxreg.penalized import *
+    from jaxreg.robust import *
+    from jaxreg.smoothing import *
+    from jaxreg.systems import *
 
 __version__ = "0.2.0"
-_PACKAGES = (
-    "_core checks datasets diagnostics formula linalg linear losses montecarlo penalized plot "
-    "report robust smoothing solvers systems"
-)
-_HOMES = {
-    "_core": "Fit FitWarning PrecisionWarning Status",
-    "diagnostics": "Calibration ForwardEnvelopes ForwardSearch GroupInfluence HadiSimonoffFit "
-    "Influence InfluentialGroups MInfluence OLSInfluence OutlierMap "
-    "PartialLinearInfluence RidgeInfluence SmoothInfluence calibrate "
-    "forward_envelopes forward_search group_influence hadi_simonoff influence "
-    "influential_groups outlier_map",
-    "linear": "OLSFit ols",
-    "montecarlo": "CheckpointError MonteCarloSummary batch bootstrap kfold load_checkpoint loo "
-    "simulate simulate_grid summarize",
-    "penalized": "LassoFit LassoHomotopy LassoPath RidgeFit RidgePath lasso lasso_add_row "
-    "lasso_homotopy lasso_path ridge ridge_path",
-    "robust": "CovarianceFit FitMeasures GMFit MeanShiftFit MFit MMFit SFit "
-    "StepwiseMeanShiftFit TrimmedFit fit_measures gm_estimate huber lms lts "
-    "m_estimate mcd mean_shift mm_estimate mve s_estimate stepwise_mean_shift",
-    "smoothing": "AdditiveFit DensityFit LocalPolynomial MixedFit PartialLinearFit PenalizedSpline "
-    "Smoother SmoothFit SmoothingSpline additive kernel_density mixed_model "
-    "partial_linear smooth",
-    "systems": "GLSFit SURFit SURFTest SURTest gls sur",
-}
+_MODULES = "checks", "datasets", "extend", "linalg", "losses", "solvers"
+_OPTIONAL = "formula", "plot", "report"
+_FAMILIES = "montecarlo", "linear", "penalized", "robust", "smoothing", "systems", "diagnostics"
+"""The packages whose public names are jaxreg's own."""
+
+
+def _load(name: str) -> Any:
+    return importlib.import_module(f"jaxreg.{name}")
+
+
+present_with(functools.partial(_load, "report"))
 
 
 def __getattr__(name: str) -> Any:
     # Each package loads on first use.
-    if name in _PACKAGES.split():
-        return importlib.import_module(f"jaxreg.{name}")
-    for package, names in _HOMES.items():
-        if name in names.split():
-            globals()[name] = getattr(importlib.import_module(f"jaxreg.{package}"), name)
+    if name in _MODULES + _OPTIONAL + _FAMILIES:
+        return _load(name)
+    if name == "__all__":
+        names = [one for family in _FAMILIES for one in _load(family).__all__]
+        return sorted(
+            [*names, *_MODULES, "FTest", "Fit", "FitWarning", "PrecisionWarning", "Status"]
+        )
+    for family in () if name.startswith("_") else _FAMILIES:
+        # A look at the source spares loading the families that do not have the name.
+        source = pathlib.Path(__file__).with_name(family) / "__init__.py"
+        if source.exists() and f'"{name}"' not in source.read_text():
+            continue
+        if name in _load(family).__all__:
+            globals()[name] = getattr(_load(family), name)
             return globals()[name]
     raise AttributeError(f"module 'jaxreg' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted({*globals(), *__getattr__("__all__")})

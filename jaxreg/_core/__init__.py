@@ -4,14 +4,18 @@ from jaxreg._core.compilation import kernel
 from jaxreg._core.conversion import same_rows
 from jaxreg._core.design import as_new_rows, column_names, linear_prediction, with_intercept
 from jaxreg._core.fields import covariance_fields, row_fields, total_squares
-from jaxreg._core.fit import Fit, InferenceFit, LinearFit
+from jaxreg._core.fit import AdditiveErrors, Fit, InferenceFit, LinearFit, OneStep, flat
+from jaxreg._core.groups import Clusters, as_clusters, by_name
+from jaxreg._core.hypotheses import FTest
 from jaxreg._core.inference import t_interval, t_pvalues, t_ratios
 from jaxreg._core.inputs import as_arrays, as_regression, as_rows, clean
-from jaxreg._core.masking import divide, draw_by_row, nan_unless, safe_sqrt
-from jaxreg._core.method import method
+from jaxreg._core.masking import by_row, divide, draw_by_row, nan_unless, safe_sqrt
+from jaxreg._core.method import estimator, method
+from jaxreg._core.noise import Errors
 from jaxreg._core.order import MAD_TO_SD, mad, median, order_statistic
 from jaxreg._core.precision import PrecisionWarning, epsilon
-from jaxreg._core.result import Labels, Result, nan_if_failed, per_row, single, static
+from jaxreg._core.recipe import Recipe
+from jaxreg._core.result import Labels, Result, nan_if_failed, per_coef, per_row, single, static
 from jaxreg._core.scope import scoped
 from jaxreg._core.settings import as_choice, as_count, as_key, as_limits, as_setting, as_subset
 from jaxreg._core.status import FitWarning, Status, flag, has, union
@@ -20,8 +24,12 @@ from jaxreg._core.types import Array, Data, Indices, Mask, Matrix, Scalar, Vecto
 
 __all__ = [
     "MAD_TO_SD",
+    "AdditiveErrors",
     "Array",
+    "Clusters",
     "Data",
+    "Errors",
+    "FTest",
     "Fit",
     "FitWarning",
     "Indices",
@@ -30,13 +38,16 @@ __all__ = [
     "LinearFit",
     "Mask",
     "Matrix",
+    "OneStep",
     "PrecisionWarning",
+    "Recipe",
     "Result",
     "Scalar",
     "Status",
     "Vector",
     "as_arrays",
     "as_choice",
+    "as_clusters",
     "as_count",
     "as_key",
     "as_limits",
@@ -45,28 +56,33 @@ __all__ = [
     "as_rows",
     "as_setting",
     "as_subset",
+    "by_name",
+    "by_row",
     "clean",
     "column_names",
     "covariance_fields",
     "divide",
     "draw_by_row",
     "epsilon",
+    "estimator",
     "flag",
+    "flat",
     "has",
-    "nan_unless",
+    "is_eager",
     "kernel",
     "linear_prediction",
     "mad",
     "median",
     "method",
+    "nan_if_failed",
+    "nan_unless",
     "order_statistic",
+    "per_coef",
     "per_row",
-    "is_eager",
-    "safe_sqrt",
     "row_fields",
+    "safe_sqrt",
     "same_rows",
     "scoped",
-    "nan_if_failed",
     "single",
     "static",
     "t_interval",

@@ -14,7 +14,11 @@ from jaxreg._core.types import Array, Data, Matrix
 
 
 def with_intercept(X: Matrix, intercept: bool) -> Matrix:
-    """Put a column of ones before ``X`` if ``intercept`` is set."""
+    """Put a column of ones before ``X`` if ``intercept`` is set.
+
+    >>> jaxreg.extend.with_intercept(jnp.zeros((5, 2)), True).shape
+    (5, 3)
+    """
     return jnp.concatenate([jnp.ones((len(X), 1), X.dtype), X], axis=1) if intercept else X
 
 

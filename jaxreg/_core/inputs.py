@@ -66,7 +66,13 @@ def as_rows(
 def as_regression(
     X: Data, y: Data, weights: Data | None, intercept: bool
 ) -> tuple[Matrix, Vector, Vector]:
-    """Convert and check the design, response and weights of a fit with coefficients."""
+    """Convert and check the design, response and weights of a fit with coefficients.
+
+    Returns ``X`` (n, k), ``y`` (n,) and the weights (n,), ones by default, in one float dtype.
+
+    >>> [a.shape for a in jaxreg.extend.as_regression([1, 2, 3], [2, 4, 7], None, True)]
+    [(3, 1), (3,), (3,)]
+    """
     (X, y), w = as_rows(weights, X=(X, 2), y=(y, 1))
     if X.shape[1] == 0 and not intercept:
         raise ValueError("X has no columns and intercept is False, which leaves nothing to fit.")
@@ -79,7 +85,11 @@ def clean(
     """Replace what is not finite by 0, so that no solver stalls, and report it as a status.
 
     Rows of zero weight keep their finite values: the derivative with respect to a zero weight
-    depends on them. ``settings`` is a pytree of values from ``as_setting``.
+    depends on them. ``settings`` is a pytree of tuning values, which must not be NaN.
+
+    >>> (y,), w, status = jaxreg.extend.clean(jnp.array([1.0, 0.0]), jnp.array([2.0, jnp.nan]))
+    >>> print(y, status)
+    [2. 0.] 0
     """
     usable = jnp.isfinite(weights) & (weights >= 0)
     w = jnp.where(usable, weights, 0)

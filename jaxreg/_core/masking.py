@@ -8,10 +8,15 @@ from jax.typing import ArrayLike
 from jaxreg._core.types import Array
 
 
+def by_row(values: ArrayLike, like: Array) -> Array:
+    """Give ``values`` trailing axes, so that they broadcast along the leading ones of ``like``."""
+    array = jnp.asarray(values)
+    return array.reshape(array.shape + (1,) * (like.ndim - array.ndim))
+
+
 def nan_unless(defined: ArrayLike, values: Array) -> Array:
     """Return ``values`` with NaN where the mask, aligned on the leading axes, is false."""
-    mask = jnp.asarray(defined)
-    return jnp.where(mask.reshape(mask.shape + (1,) * (values.ndim - mask.ndim)), values, jnp.nan)
+    return jnp.where(by_row(defined, values), values, jnp.nan)
 
 
 def finite_rows(array: Array) -> Array:
@@ -22,13 +27,13 @@ def finite_rows(array: Array) -> Array:
     return jnp.all(jnp.isfinite(array), axis=tuple(range(1, array.ndim)))
 
 
-def draw_by_row(sampler: Callable[..., Array], key: Array, used: Array) -> Array:
-    """Return one float32 draw for each row, by its place among the rows in use.
+def draw_by_row(sampler: Callable[..., Array], key: Array, used: Array, *columns: int) -> Array:
+    """Return one float32 draw, or ``columns``, for each row, by its place among those in use.
 
     A row then gets the same number in either precision, and whether others are deleted or have
     weight 0.
     """
-    return sampler(key, used.shape, jnp.float32)[jnp.cumsum(used) - 1]
+    return sampler(key, (len(used), *columns), jnp.float32)[jnp.cumsum(used) - 1]
 
 
 def divide(numerator: ArrayLike, denominator: ArrayLike, fill: float = 0.0) -> Array:

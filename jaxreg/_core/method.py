@@ -1,19 +1,26 @@
 """What a public method does around its compiled kernel: labels, warnings and errors."""
 
 import functools
+import inspect
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Literal, ParamSpec, TypeVar, get_args, overload
 
+import jax
 import numpy as np
 
 from jaxreg._core.conversion import column_labels, row_index
+from jaxreg._core.keys import is_key
 from jaxreg._core.result import Labels, Result, single
 from jaxreg._core.scope import scoped
+from jaxreg._core.settings import as_choice
 from jaxreg._core.status import FitWarning, Status, warn
 from jaxreg._core.tracing import is_eager, record_status
 
 P = ParamSpec("P")
 T = TypeVar("T")
+Takes = Literal[
+    "regression", "mixed", "curve", "partial", "additive", "system", "multivariate", "density"
+]
 
 
 def method(fn: Callable[P, T]) -> Callable[P, T]:
@@ -23,6 +30,8 @@ def method(fn: Callable[P, T]) -> Callable[P, T]:
     the argument did not already carry becomes a warning, or an error for invalid input.
     In a traced call the status is recorded for the engine to count.
     """
+
+    fn = key_after_data(fn)
 
     @scoped
     @functools.wraps(fn)
@@ -39,6 +48,53 @@ def method(fn: Callable[P, T]) -> Callable[P, T]:
         elif isinstance(result, Result) and hasattr(result, "status"):
             record_status(result.status)
         return result
+
+    return wrapped
+
+
+@overload
+def estimator(fn: Callable[P, T]) -> Callable[P, T]: ...
+@overload
+def estimator(*, takes: Takes) -> Callable[[Callable[P, T]], Callable[P, T]]: ...
+def estimator(fn: Any = None, *, takes: Takes = "regression") -> Any:
+    """Mark a function that fits data, so that it works as jaxreg's own do.
+
+    An eager call then gets the labels of a frame, and warns of status flags. The engine counts
+    those flags, and ``jaxreg.formula`` knows how to pass the terms.
+
+    Args:
+        fn: the function; leave it out to give ``takes``.
+        takes: its first arguments: ``"regression"`` for ``X, y``; ``"mixed"`` for ``X, y, Z``;
+            ``"curve"`` for ``x, y, smoother``; ``"partial"`` for ``Z, x, y, smoother``;
+            ``"additive"`` for ``X, y, smoother``; ``"system"`` for ``Xs, Y``;
+            ``"multivariate"`` for ``X``; or ``"density"`` for ``x``.
+
+    >>> @jaxreg.extend.estimator
+    ... def winsorized(X, y, **options):
+    ...     return jaxreg.ols(X, jnp.minimum(jnp.asarray(y), 30.0), **options)
+    >>> winsorized(*jaxreg.datasets.stackloss()).coef.shape
+    (4,)
+    """
+    if fn is None:
+        return functools.partial(estimator, takes=takes)
+    marked: Any = method(fn)
+    marked.takes = as_choice("takes", takes, get_args(Takes))
+    return marked
+
+
+def key_after_data(fn: Callable[P, T]) -> Callable[P, T]:
+    """Let a keyword-only ``key`` be the last positional argument, as in ``calibrate(fit, key)``."""
+    key = inspect.signature(fn).parameters.get("key")
+    if key is None or key.kind is not key.KEYWORD_ONLY:
+        return fn
+
+    @functools.wraps(fn)
+    def wrapped(*args: Any, **kwargs: Any) -> T:
+        last = args[-1] if args else None
+        raw = isinstance(last, jax.Array) and last.dtype == np.uint32 and last.shape == (2,)
+        if "key" not in kwargs and (raw or (isinstance(last, jax.Array) and is_key(last))):
+            return fn(*args[:-1], key=last, **kwargs)  # type: ignore[call-arg]
+        return fn(*args, **kwargs)
 
     return wrapped
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import contextvars
-import dataclasses
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
@@ -53,7 +52,10 @@ def sharing_sizes() -> bool:
 def padded_call(call: Callable[[dict[str, Any]], Any], arguments: dict[str, Any], rows: str) -> Any:
     """Return ``call(arguments)``, run with more rows in the arguments that ``rows`` names."""
     data = {name: arguments[name] for name in rows.split() if name in arguments}
-    if any(np.ndim(getattr(one, "status", 0)) for one in data.values()):
+    if any(
+        np.ndim(getattr(one, "status", 0)) or not getattr(one, "_paddable", True)
+        for one in data.values()
+    ):
         return call(arguments)
     arrays: list[Any] = []
     _map_rows(lambda x, *_: arrays.append(x), data)
@@ -107,8 +109,7 @@ def _map_rows(change: Change, fields: dict[str, Any], absent: float = 0) -> dict
             return None
         if not isinstance(value, Result):
             return change(value, name, absent if value.dtype.kind == "f" else 0)
-        marked = [f.name for f in dataclasses.fields(value) if f.metadata.get("per_row")]  # type: ignore[arg-type]
-        inner = {name: getattr(value, name) for name in marked}
+        inner = {name: getattr(value, name) for name in value._marked("per_row")}
         return value._replace(**_map_rows(change, inner, value._absent))
 
     return {name: visit(name, value) for name, value in fields.items()}

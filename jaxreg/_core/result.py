@@ -2,9 +2,8 @@
 
 import copy
 import dataclasses
-import importlib
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
@@ -33,6 +32,9 @@ class Labels:
         response: the name of ``y``.
         dropped: how many rows were left out for missing values.
         encode: turns a new frame into what ``predict`` takes.
+        terms: the names of the columns of each term of the formula.
+        column: returns any column of the fitted frame by its name.
+        coefficients: the names of a fit's coefficients, in a result that is derived from it.
     """
 
     columns: Sequence[str] | None = None
@@ -40,23 +42,59 @@ class Labels:
     response: str | None = None
     dropped: int = 0
     encode: Callable[[Any], Any] | None = None
+    terms: Mapping[str, Sequence[str]] | None = None
+    column: Callable[[str], Any] | None = None
+    coefficients: Sequence[str] | None = None
 
 
 def static(**options: Any) -> Any:
-    """Declare a hashable field that is part of a result's structure, not an array."""
+    """Declare a hashable field that is part of a result's structure, not an array.
+
+    >>> class Named(jaxreg.extend.Result):
+    ...     kind: str = jaxreg.extend.static(default="plain")
+    >>> jax.tree.leaves(Named())
+    []
+    """
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-def per_row() -> Any:
-    """Declare a field whose first axis is the rows, or a result that has such fields."""
-    return dataclasses.field(metadata={"per_row": True})
+def per_row(*, shown: bool = True, by_response: bool = False, **options: Any) -> Any:
+    """Declare a field whose first axis is the rows; ``to_frame`` has it if it is ``shown``.
+
+    A second axis goes by coefficient or regressor, or else ``by_response``.
+
+    >>> class Scores(jaxreg.extend.Result):
+    ...     score: jax.Array = jaxreg.extend.per_row()
+    >>> Scores(score=np.arange(3.0)).to_frame().shape
+    (3, 1)
+    """
+    metadata = {"per_row": True, "shown": shown, "by_response": by_response}
+    return dataclasses.field(metadata=metadata, **options)
 
 
-@dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(static, per_row))
+def per_coef(**options: Any) -> Any:
+    """Declare a field with an entry for each coefficient, for ``summary`` and ``coef_frame``.
+
+    >>> class OddsFit(jaxreg.extend.InferenceFit):
+    ...     odds_ratio: jax.Array = jaxreg.extend.per_coef()
+    """
+    return dataclasses.field(metadata={"per_coef": True}, **options)
+
+
+@dataclass_transform(
+    frozen_default=True, kw_only_default=True, field_specifiers=(static, per_row, per_coef)
+)
 class Result:
     """Base of every result; each subclass becomes a frozen dataclass and a pytree.
 
-    Its properties and public methods run ``scoped``.
+    Fields whose names start with ``_`` are private: no table shows them. Properties and public
+    methods run with products at highest precision.
+
+    >>> class Range(jaxreg.extend.Result):
+    ...     low: float
+    ...     high: float
+    >>> jax.tree.map(lambda a: 2 * a, Range(low=1.0, high=2.0))
+    Range(low=2.0, high=4.0)
     """
 
     labels: ClassVar[Labels] = Labels()
@@ -64,6 +102,8 @@ class Result:
     """Fields that ``repr`` prints; by default the first four."""
     _inputs: ClassVar[tuple[str, ...]] = ("X", "Z", "x", "y", "weights")
     """Fields that hold the caller's own data, which ``nan_if_failed`` leaves alone."""
+    _paddable: ClassVar[bool] = True
+    """Whether every array that goes by row is marked ``per_row``, the private ones too."""
     _absent: ClassVar[float] = 0
     """What stands for an absent row in the ``per_row`` fields that hold floats."""
 
@@ -78,17 +118,22 @@ class Result:
 
     def summary(self) -> Any:
         """Return a table of the result, which prints as text and shows as HTML in a notebook."""
-        return _report().summary_of(self)
+        return presenter().summary_of(self)
 
     def to_frame(self, backend: str = "pandas") -> Any:
         """Return the per-row fields as a ``"pandas"`` or ``"polars"`` data frame."""
-        return _report().to_frame(self, backend=backend)
+        return presenter().to_frame(self, backend=backend)
 
     def _repr_html_(self) -> str | None:
-        return _report().to_html(self)
+        return presenter().to_html(self)
 
     def _fields(self) -> list[str]:
         return [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
+
+    def _marked(self, kind: str) -> dict[str, Any]:
+        """Return the metadata, by name, of the ``"per_row"`` or ``"per_coef"`` fields."""
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        return {field.name: field.metadata for field in fields if field.metadata.get(kind)}
 
     def _replace(self, **changes: Any) -> Self:
         changed = dataclasses.replace(self, **changes)  # type: ignore[type-var]
@@ -123,9 +168,17 @@ class Result:
         return f"{type(self).__name__}({', '.join(parts)})"
 
 
-def _report() -> Any:
-    # Tables lie in a higher layer, so they are reached only when asked for.
-    return importlib.import_module("jaxreg.report")
+_presenters: list[Callable[[], Any]] = []
+
+
+def present_with(load: Callable[[], Any]) -> None:
+    """Say how to load what turns results into tables and frames, which lies in a higher layer."""
+    _presenters[:] = [load]
+
+
+def presenter() -> Any:
+    """Return what turns results into tables and frames."""
+    return _presenters[0]()
 
 
 def _brief(name: str, value: Any) -> str:
@@ -157,6 +210,10 @@ def nan_if_failed(result: R, fatal: Status = Status.INVALID_INPUT | Status.TOO_F
 
     The inputs that a fit carries and its private fields stay, so that work on a design
     shared by a batch does not come to depend on each replicate's response.
+
+    >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
+    >>> jaxreg.extend.nan_if_failed(fit).scale == fit.scale
+    Array(True, dtype=bool)
     """
     failed = has(result.status, fatal)  # type: ignore[attr-defined]
 

@@ -1,12 +1,18 @@
 """Measures of near dependence among the regressors."""
 
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxreg._core import (
+    Indices,
     LinearFit,
+    Mask,
     Matrix,
     Result,
     Scalar,
@@ -23,6 +29,7 @@ from jaxreg._core import (
     static,
     with_intercept,
 )
+from jaxreg._core.hypotheses import Places, as_terms, padded_places
 from jaxreg.checks._auxiliary import standardize
 from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg._basis import orthonormalize
@@ -34,10 +41,24 @@ class VarianceInflation(Result):
     Attributes:
         factors: ``(k,)`` one for each regressor; NaN for an aliased one.
         status: ``Status`` flags.
+        generalized: ``(T,)`` one for each term, such as all dummies of a category.
+        df: ``(T,)`` the columns of each term that are not aliased.
+
+    >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
+    >>> print(jaxreg.checks.vif(fit, terms={"plant": [0, 1], "acid": [2]}).generalized.round(2))
+    [1.33 1.33]
     """
 
     factors: Vector
     status: Scalar
+    generalized: Vector
+    df: Indices
+
+    @property
+    @kernel()
+    def adjusted(self) -> Vector:
+        """``(T,)`` ``generalized ** (1 / (2 df))``, which compares with the root of a factor."""
+        return self.generalized ** divide(0.5, self.df.astype(self.factors.dtype), jnp.nan)
 
 
 class ConditionIndices(Result):
@@ -60,16 +81,20 @@ class ConditionIndices(Result):
 
 
 @method
-def vif(fit: LinearFit) -> VarianceInflation:
+def vif(fit: LinearFit, *, terms: Mapping[str, Sequence[int]] | None = None) -> VarianceInflation:
     """Compute variance inflation factors, ``1 / (1 - R**2)`` of each regressor on the others.
 
-    The regressions use the fit's weights, and have an intercept if the fit has one.
+    The regressions use the fit's weights, and have an intercept if the fit has one. A term of
+    several columns gets the generalised factor of Fox and Monette (1992), which does not depend on
+    how a category is coded. ``terms`` is as in ``anova``.
 
     >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
     >>> print(jaxreg.checks.vif(fit).factors.round(2))
     [2.91 2.57 1.33]
     """
-    return _vif(*_design("vif", fit))
+    design = _design("vif", fit)
+    names, places = as_terms(fit, terms) if fit.X.shape[1] else ([], ())
+    return _vif(*design, places)._labelled(dataclasses.replace(fit.labels, rows=names))
 
 
 @method
@@ -93,14 +118,36 @@ def _design(name: str, fit: Any) -> tuple[Matrix, Vector, Scalar, bool]:
     return fit.X, fit.weights, fit.status, fit.intercept
 
 
-@kernel("intercept", rows="X weights")
-def _vif(X: Matrix, weights: Vector, known: Scalar, intercept: bool) -> VarianceInflation:
+@kernel("intercept", "places", rows="X weights")
+def _vif(
+    X: Matrix, weights: Vector, known: Scalar, intercept: bool, places: Places
+) -> VarianceInflation:
     (X,), w, status = clean(weights, X)
     X = standardize(X, w, intercept)
     basis = orthonormalize(X, w, intercept)
     scaled = basis.t[int(intercept) :] * safe_sqrt(w @ (X * X))[:, None]
     factors = nan_unless(~basis.aliased[int(intercept) :], jnp.sum(scaled * scaled, axis=1))
-    result = VarianceInflation(factors=factors, status=known | status | basis.status)
+    kept = ~basis.aliased[int(intercept) :]
+    index, real = (
+        padded_places(places) if places else (np.zeros((0, 1), int), np.zeros((0, 1), bool))
+    )
+    real, generalized = real & kept[index], factors[index[:, 0]]
+    if index.shape[1] > 1:
+        unit = divide(safe_sqrt(w)[:, None] * X, safe_sqrt(w @ (X * X))[None])
+
+        def log_det(matrix: Matrix, index: Indices, real: Mask) -> Scalar:
+            block, identity = matrix[index][:, index], jnp.eye(len(index), dtype=w.dtype)
+            return lapack.slogdet(jnp.where(real[:, None] & real[None], block, identity))[1]
+
+        by_term = jax.vmap(log_det, (None, 0, 0))
+        logs = by_term(unit.T @ unit, index, real) + by_term(scaled @ scaled.T, index, real)
+        generalized = nan_unless(jnp.any(real, axis=1), jnp.exp(logs))
+    result = VarianceInflation(
+        factors=factors,
+        status=known | status | basis.status,
+        generalized=generalized,
+        df=jnp.sum(real, axis=1, dtype=jnp.int32),
+    )
     return nan_if_failed(result, Status.INVALID_INPUT)
 
 

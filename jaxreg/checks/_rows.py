@@ -7,24 +7,67 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Data, Fit, Indices, Mask, Matrix, Vector, as_rows, loops, same_rows
+from jaxreg._core import (
+    Data,
+    Fit,
+    Indices,
+    LinearFit,
+    Mask,
+    Matrix,
+    Vector,
+    as_rows,
+    is_eager,
+    loops,
+    same_rows,
+)
+from jaxreg._core.groups import by_name, ranks
 
 
 def as_ordering(fit: Any, weights: Vector, order_by: Data | None) -> Vector | None:
     """Convert what rows are sorted by: numbers, dates, ``"fitted"`` or a regressor's name."""
     if order_by is None:
         return None
-    if not isinstance(order_by, str):
-        same_rows(fit=fit, order_by=order_by)
-        return _as_codes("order_by", order_by, weights, text=False)
-    columns = list(fit.labels.columns or ()) if hasattr(fit, "X") else []
-    if order_by in columns:
-        return fit.X[:, columns.index(order_by)]
-    if order_by == "fitted" and isinstance(fit, Fit):
-        return fit.fitted
-    names = ", ".join(map(repr, ["fitted", *columns] if isinstance(fit, Fit) else []))
-    options = f" or one of {names}" if names else ""
-    raise ValueError(f"order_by must be a value for each row{options}; got {order_by!r}.")
+    if isinstance(order_by, str):
+        columns = list(fit.labels.columns or ()) if hasattr(fit, "X") else []
+        if order_by in columns:
+            return fit.X[:, columns.index(order_by)]
+        if order_by == "fitted" and isinstance(fit, Fit):
+            return fit.fitted
+        if getattr(fit, "labels", Fit.labels).column is None:
+            names = ", ".join(map(repr, ["fitted", *columns] if isinstance(fit, Fit) else []))
+            options = f" or one of {names}" if names else ""
+            raise ValueError(f"order_by must be a value for each row{options}; got {order_by!r}.")
+    order_by = by_name("order_by", order_by, fit)
+    same_rows(fit=fit, order_by=order_by)
+    return _as_codes("order_by", order_by, weights, text=False)
+
+
+def as_variables(name: str, fit: Any, Z: Data | None) -> Matrix:
+    """Convert ``(n, q)`` variables, or the names of columns; by default the fit's regressors."""
+    if Z is None:
+        if isinstance(fit, LinearFit):
+            return fit.X
+        raise TypeError(
+            f"{name} finds no design matrix in a {type(fit).__name__}; "
+            f"call {name}(fit, Z) with the variables that may drive the variance."
+        )
+    names = [Z] if isinstance(Z, str) else Z
+    if isinstance(names, list | tuple) and names and all(isinstance(one, str) for one in names):
+        columns = [_named_columns(one, fit) for one in names]
+        Z = (np if is_eager() else jnp).column_stack(columns)
+    same_rows(fit=fit, Z=Z)
+    return as_rows(getattr(fit, "weights", None), Z=(Z, 2))[0][0]
+
+
+def _named_columns(name: str, fit: Any) -> Any:
+    """Return the fitted values, a regressor, or a column of the frame; a category gives dummies."""
+    values = fit.fitted if name == "fitted" and isinstance(fit, Fit) else by_name("Z", name, fit)
+    if getattr(values.dtype, "kind", "O") in "biuf":
+        return values if isinstance(values, jax.Array) else np.asarray(values)
+    codes, levels = ranks(name, values, text=True)
+    if levels.dtype.kind in "mM":
+        return (np.asarray(values) - levels[0]) / np.timedelta64(1, "D")
+    return np.where(np.isnan(codes)[:, None], np.nan, codes[:, None] == np.arange(1, len(levels)))
 
 
 def as_groups(groups: Data, weights: Vector) -> Vector:
@@ -34,7 +77,7 @@ def as_groups(groups: Data, weights: Vector) -> Vector:
 
 def _as_codes(name: str, values: Data, weights: Vector, text: bool) -> Vector:
     if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)):
-        values = _ranks(name, values, text).astype(weights.dtype)
+        values = ranks(name, values, text)[0].astype(weights.dtype)
     if np.shape(values)[:1] != weights.shape:
         raise ValueError(
             f"{name} must have a value for each of the {len(weights)} rows, "
@@ -44,35 +87,6 @@ def _as_codes(name: str, values: Data, weights: Vector, text: bool) -> Vector:
         # Large integers, such as timestamps, would run together as floats.
         values = jnp.searchsorted(jnp.sort(values.ravel()), values).astype(weights.dtype)
     return as_rows(weights, binary=False, **{name: (values, 1)})[0][0]
-
-
-def _ranks(name: str, values: Data, text: bool) -> np.ndarray:
-    """Replace host values by their ranks, which any precision holds; missing ones by NaN."""
-    if getattr(getattr(values, "dtype", None), "ordered", False):
-        codes = np.asarray((values.cat if hasattr(values, "cat") else values).codes)
-        return np.where(codes < 0, np.nan, codes)
-    array = np.asarray(values)
-    if np.ma.is_masked(values):
-        array = values = np.array(values.tolist(), object)
-    if array.dtype.kind in "OUS":
-        array = np.asarray(values, dtype=object)
-        known = np.array([not _is_missing(cell) for cell in array.flat]).reshape(array.shape)
-        if any(isinstance(cell, str | bytes) for cell in array[known]):
-            if not text:
-                raise ValueError(
-                    f"{name} holds text ({array[known][0]!r}), whose order is ambiguous; "
-                    "convert it to numbers or dates."
-                )
-            array = array.astype(str)
-    else:
-        known = array == array
-    ranks = np.full(array.shape, np.nan)
-    ranks[known] = np.unique(array[known], return_inverse=True)[1]
-    return ranks
-
-
-def _is_missing(cell: Any) -> bool:
-    return cell is None or type(cell).__name__ == "NAType" or bool(cell != cell)
 
 
 def sequence(used: Mask, key: Vector | None) -> Indices:

@@ -1,7 +1,5 @@
 """Tests of constant error variance."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +14,8 @@ from jaxreg._core import (
     Status,
     Vector,
     as_choice,
-    as_rows,
     as_setting,
+    by_name,
     clean,
     divide,
     epsilon,
@@ -39,7 +37,14 @@ from jaxreg.checks._check import (
     scaled_residuals,
     tail,
 )
-from jaxreg.checks._rows import as_groups, as_ordering, group_numbers, group_sums, sequence
+from jaxreg.checks._rows import (
+    as_groups,
+    as_ordering,
+    as_variables,
+    group_numbers,
+    group_sums,
+    sequence,
+)
 from jaxreg.linalg._basis import least_squares, orthonormalize
 from jaxreg.linear._ols import OLSFit, as_least_squares
 
@@ -52,7 +57,8 @@ def breusch_pagan(fit: Fit, Z: Data | None = None, studentize: bool = True) -> C
 
     Args:
         fit: a fit of one equation.
-        Z: ``(n, q)`` or ``(n,)`` variables, without a constant; by default the regressors.
+        Z: ``(n, q)`` or ``(n,)`` variables without a constant, or columns' names; by default
+            the regressors.
         studentize: use Koenker's ``n R**2`` of ``e**2`` on ``Z``, which needs no normal
             errors. Otherwise half the regression sum of squares of ``e**2 / (RSS / n)``.
 
@@ -61,31 +67,29 @@ def breusch_pagan(fit: Fit, Z: Data | None = None, studentize: bool = True) -> C
     0.18
     """
     source = as_residuals("breusch_pagan", fit)
-    if Z is None:
-        Z = _regressors("breusch_pagan", fit)
-    else:
-        same_rows(fit=fit, Z=Z)
-        (Z,), _ = as_rows(source.weights, Z=(Z, 2))
-    return _score_test(source, Z, bool(studentize), quadratic=False)
+    return _score_test(
+        source, as_variables("breusch_pagan", fit, Z), bool(studentize), quadratic=False
+    )
 
 
 @method
-def white(fit: LinearFit) -> Check:
+def white(fit: LinearFit, Z: Data | None = None) -> Check:
     """Test for unequal error variance of any form, by White's test.
 
     The statistic is ``n R**2`` of ``e**2`` on the regressors, their squares and their
     products. ``df`` is the rank of that design less 1, so squared dummies do not count.
+    ``Z``, as in ``breusch_pagan``, takes the place of the regressors. See White (1980).
 
     >>> X, y = jaxreg.datasets.stackloss()
     >>> print(jaxreg.checks.white(jaxreg.ols(X, y)).df)
     9.0
     """
-    source, X = as_residuals("white", fit), _regressors("white", fit)
+    source, X = as_residuals("white", fit), as_variables("white", fit, Z)
     columns = X.shape[1] * (X.shape[1] + 3) // 2
     if columns > _MAX_WHITE_COLUMNS:
         raise ValueError(
             f"white would regress on {columns} columns, above the limit of {_MAX_WHITE_COLUMNS}; "
-            "use breusch_pagan with the fitted values and their squares as Z."
+            "pass fewer variables, such as the fitted values, as Z."
         )
     return _score_test(source, X, studentize=True, quadratic=True)
 
@@ -122,7 +126,7 @@ def goldfeld_quandt(
 
 @method
 def bartlett(fit: Fit | Data, groups: Data) -> Check:
-    """Test for equal residual variance in ``groups``, ``(n,)`` labels of any kind.
+    """Test for equal residual variance in ``groups``, ``(n,)`` labels or a column's name.
 
     With ``v`` each group's degrees of freedom, the statistic is ``sum(v * log(pooled variance
     / group variance))`` over Bartlett's correction. It relies on normal errors.
@@ -132,17 +136,9 @@ def bartlett(fit: Fit | Data, groups: Data) -> Check:
     1.0
     """
     source = as_residuals("bartlett", fit)
+    groups = by_name("groups", groups, fit)
     same_rows(fit=fit, groups=groups)
     return _bartlett(source, as_groups(groups, source.weights))
-
-
-def _regressors(name: str, fit: Any) -> Matrix:
-    if isinstance(fit, LinearFit):
-        return fit.X
-    raise TypeError(
-        f"{name} finds no design matrix in a {type(fit).__name__}; "
-        "call breusch_pagan(fit, Z) with the variables that may drive the variance."
-    )
 
 
 @kernel("studentize", "quadratic", rows="source Z")

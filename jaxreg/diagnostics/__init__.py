@@ -1,8 +1,9 @@
 """What a fit says about its rows."""
 
 from jaxreg.diagnostics._calibrate import Calibration, calibrate
+from jaxreg.diagnostics._clusters import ClusterInfluence
+from jaxreg.diagnostics._deletion import DeletionInfluence, MInfluence, ResidualInfluence
 from jaxreg.diagnostics._influence import Influence, influence
-from jaxreg.diagnostics._m_fits import MInfluence
 from jaxreg.diagnostics._ols import OLSInfluence
 from jaxreg.diagnostics._outlier_map import OutlierMap, outlier_map
 from jaxreg.diagnostics._partial_linear import PartialLinearInfluence
@@ -20,9 +21,12 @@ from jaxreg.diagnostics.multirow import (
     hadi_simonoff,
     influential_groups,
 )
+from jaxreg.diagnostics.overturn import OverturnRate, Sensitivity, sensitivity
 
 __all__ = [
     "Calibration",
+    "ClusterInfluence",
+    "DeletionInfluence",
     "ForwardEnvelopes",
     "ForwardSearch",
     "GroupInfluence",
@@ -32,8 +36,11 @@ __all__ = [
     "MInfluence",
     "OLSInfluence",
     "OutlierMap",
+    "OverturnRate",
     "PartialLinearInfluence",
+    "ResidualInfluence",
     "RidgeInfluence",
+    "Sensitivity",
     "SmoothInfluence",
     "calibrate",
     "forward_envelopes",
@@ -43,4 +50,5 @@ __all__ = [
     "influence",
     "influential_groups",
     "outlier_map",
+    "sensitivity",
 ]

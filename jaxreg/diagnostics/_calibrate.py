@@ -8,8 +8,10 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxreg._core import (
+    AdditiveErrors,
     Array,
     Data,
+    Errors,
     Fit,
     Mask,
     Result,
@@ -19,18 +21,17 @@ from jaxreg._core import (
     as_count,
     as_key,
     as_setting,
-    draw_by_row,
     flag,
     has,
     is_eager,
     kernel,
     method,
     nan_if_failed,
+    per_row,
     static,
 )
 from jaxreg.diagnostics import _errors
-from jaxreg.diagnostics._errors import Errors
-from jaxreg.diagnostics._influence import Influence, Tail, measure, resampler
+from jaxreg.diagnostics._influence import Influence, Tail, measure
 from jaxreg.linear import OLSFit
 from jaxreg.montecarlo._job import MOST_REPLICATES, as_options
 from jaxreg.montecarlo._plan import Options
@@ -58,10 +59,11 @@ class Calibration(Result):
     """
 
     _shown = ("flags", "level", "replicates", "failed")
+    _paddable = False
 
     cutoffs: dict[str, Array]
-    pvalues: dict[str, Vector]
-    flags: dict[str, Mask]
+    pvalues: dict[str, Vector] = per_row()
+    flags: dict[str, Mask] = per_row()
     failed: Scalar
     level: Scalar
     status: Scalar
@@ -100,7 +102,7 @@ def calibrate(
     contradict them.
 
     Args:
-        fit: any fit that ``influence`` takes.
+        fit: any regression fit.
         key: a random key.
         replicates: how many clean data sets to draw.
         level: the chance that clean data show any flag.
@@ -131,11 +133,11 @@ def calibrate(
     else:
         found = _simulate(key, fit, replicates, bool(exact), errors, unit, options)
     result = _compare(observed, found["extremes"], found["status"], level)
-    if is_eager() and not int(result.status) & Status.EXACT_FIT:
+    if is_eager() and isinstance(fit, AdditiveErrors) and not int(result.status) & Status.EXACT_FIT:
         names = [name for name in _RESIDUAL_MEASURES if name in result.flags][:1] or result.flags
         flagged = np.any([result.flags[name] for name in names], axis=0)
         _errors.warn_if_contradicted(fit, observed.leverage, flagged, draws)  # type: ignore[attr-defined]
-    return result
+    return result._labelled(observed.labels)
 
 
 def _simulate(
@@ -148,8 +150,9 @@ def _simulate(
     options: Options,
 ) -> dict[str, Array]:
     def replicate(key: Array, fit: Fit, unit: Any) -> dict[str, Array]:
-        noise = _normal(key, fit) if errors is None else _errors.draw(errors, key, fit) / unit
-        return _extremes(noise, fit, exact)
+        if errors is None:
+            return _under_normal_errors(key, fit, exact)
+        return _extremes(fit._fit_to_clean_data(key, lambda *a: errors(*a) / unit), exact)
 
     return run_study(replicate, key, replicates, {"fit": fit, "unit": unit}, False, options, None)
 
@@ -171,14 +174,13 @@ def _scores(values: Array, tail: Tail) -> Array:
     return jnp.max(jnp.where(jnp.isnan(scores), -jnp.inf, scores), axis=2)
 
 
-@kernel()
-def _normal(key: Array, fit: Fit) -> Vector:
-    return draw_by_row(jax.random.normal, key, fit.weights > 0).astype(fit.fitted.dtype)
-
-
 @kernel("exact")
-def _extremes(noise: Vector, fit: Fit, exact: bool) -> dict[str, Array]:
-    result = measure(resampler(fit)(fit, noise), exact)
+def _under_normal_errors(key: Array, fit: Fit, exact: bool) -> dict[str, Array]:
+    return _extremes(fit._fit_to_clean_data(key, None), exact)
+
+
+def _extremes(fit: Fit, exact: bool) -> dict[str, Array]:
+    result = measure(fit, exact)
     scores = [_scores(getattr(result, name), tail) for name, tail in result._tails.items()]
     extremes = jnp.concatenate([jnp.max(score, axis=1) for score in scores])
     return {"extremes": extremes, "status": result.status}

@@ -1,31 +1,29 @@
 """The errors that ``calibrate`` assumes, and a check of them against a fit's residuals."""
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import MAD_TO_SD, Array, Fit, FitWarning, Scalar, Vector, kernel, median
+from jaxreg._core import (
+    MAD_TO_SD,
+    AdditiveErrors,
+    Array,
+    Fit,
+    FitWarning,
+    Scalar,
+    Vector,
+    kernel,
+    median,
+)
+from jaxreg._core.noise import draw_errors
 from jaxreg._core.status import warn
 from jaxreg.montecarlo import simulate
-from jaxreg.robust import MFit
-
-Errors: TypeAlias = Callable[[Array, int], Array]
 
 _DRAWS, _MOST_ROWS = 399, 2000
 _LEVEL = 0.0125
 """The chance of each of the two warnings when the errors are as assumed."""
-
-
-def draw(errors: Errors, key: Array, fit: Fit) -> Vector:
-    """Return the noise of one clean data set."""
-    n = len(fit.weights)
-    noise = jnp.asarray(errors(key, n))
-    if noise.shape != (n,):
-        raise ValueError(f"errors(key, {n}) must return shape ({n},), but returned {noise.shape}.")
-    return noise.astype(fit.fitted.dtype)
 
 
 def pilot(errors: Any, key: Array, fit: Fit) -> Array:
@@ -33,14 +31,14 @@ def pilot(errors: Any, key: Array, fit: Fit) -> Array:
     if not callable(errors):
         raise ValueError(f"errors must be a function errors(key, n); got {errors!r}.")
     count = int(np.clip(2**22 // len(fit.weights), 1, _DRAWS))
-    return simulate(lambda key: draw(errors, key, fit), key, count, progress=False)
+    return simulate(lambda key: draw_errors(key, errors, fit.weights), key, count, progress=False)
 
 
 @kernel()
 def unit(draws: Array, fit: Fit) -> Scalar:
     """Return the size of the noise as the fit's own ``scale`` would measure it."""
     draws, used = lax.stop_gradient(draws), jnp.broadcast_to(fit.weights > 0, draws.shape)
-    if isinstance(fit, MFit):
+    if isinstance(fit, AdditiveErrors) and fit._robust_scale:
         return MAD_TO_SD * median(jnp.abs(draws).ravel(), used.ravel())
     return jnp.sqrt(jnp.mean(draws**2, where=used))
 

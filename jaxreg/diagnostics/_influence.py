@@ -2,22 +2,22 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar, Literal, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxreg._core import (
     Array,
+    Clusters,
+    Data,
     Fit,
     Mask,
     Result,
     Scalar,
     Status,
-    Vector,
     as_choice,
+    as_clusters,
     as_count,
     flag,
     kernel,
@@ -56,8 +56,7 @@ class Influence(Result):
         A place that no row with a defined measure fills holds -1.
         """
         n = len(single(self, "largest").degenerate)
-        names = [name for name in self._fields() if jnp.shape(getattr(self, name))[:1] == (n,)]
-        values = getattr(self, as_choice("measure", measure, [a for a in names if a[0] != "_"]))
+        values = getattr(self, as_choice("measure", measure, list(self._marked("per_row"))))
         rows = _largest(values, 1 if count is None else as_count("count", count, at_most=n))
         return rows[0] if count is None else rows
 
@@ -74,47 +73,52 @@ class Influence(Result):
 
 
 @method
-def influence(fit: Fit, *, exact: bool = False) -> Any:
-    """Measure how much each row drives a fit.
+def influence(fit: Fit, *, exact: bool = False, clusters: Data | None = None) -> Any:
+    """Measure how much each row drives a fit, by what its deletion changes.
 
-    Under ``jit`` or ``batch`` only the fields that you take are computed.
+    Tuning values stay as they are. Under ``jit`` or ``batch`` only the fields that you take are
+    computed. See Belsley, Kuh and Welsch (1980) and Cook and Weisberg (1982).
 
     Args:
-        fit: a least-squares, ridge, M, smoother or partially linear fit.
-        exact: for a partially linear fit, delete each row from the smoother too, instead of
-            using the published approximations. Other fits always give true deletion.
+        fit: any regression fit.
+        exact: give true deletion, by refits where there is no closed form. By default, fits whose
+            refits are costly take one Newton step, and a partially linear fit gives the published
+            approximations.
+        clusters: ``(n,)`` labels, or a column's name, to delete whole clusters; this is exact.
+
+    Returns:
+        An ``Influence`` with at least ``leverage``, ``dfbeta``, ``dffit`` and ``cook``, or a
+        ``ClusterInfluence``.
 
     >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
     >>> int(jaxreg.influence(fit).largest("cook"))
     20
     """
+    if clusters is not None and isinstance(fit, Fit):
+        return measure_clusters(fit, as_clusters(clusters, fit.weights, fit))
     return measure(fit, bool(exact))
 
 
 @functools.singledispatch
-def measure(fit: Any, exact: bool) -> Influence:
-    """Compute the measures of one kind of fit; extend with ``@measure.register``."""
-    known = sorted(kind.__name__ for kind in measure.registry if kind is not object)
-    raise TypeError(f"influence takes one of {', '.join(known)}; got a {type(fit).__name__}.")
+def measure(fit: Any, exact: Any) -> Influence:
+    """Compute the measures of one kind of fit."""
+    raise TypeError(f"influence takes a regression fit; got a {type(fit).__name__}.")
 
 
 @functools.singledispatch
-def resampler(fit: Any) -> Callable[[Any, Vector], Fit]:
-    """Return the function that refits ``fit`` to its own model, given standard normal noise."""
-    return refit_with_noise
+def measure_clusters(fit: Any, clusters: Clusters) -> Influence:
+    """Compute the measures of whole clusters."""
+    raise TypeError(f"influence takes a regression fit; got a {type(fit).__name__}.")
 
 
-def refit_with_noise(fit: Fit, noise: Vector) -> Fit:
-    """Refit to the fitted values plus Gaussian errors of the fitted scale."""
-    used = fit.weights > 0
-    errors = fit.scale * noise / jnp.sqrt(jnp.where(used, fit.weights, 1))
-    return fit._refit(jnp.where(used, fit.fitted + errors, 0))
+# A fit of your own may bring a closed form.
+influence.register = measure.register  # type: ignore[attr-defined]
 
 
 @kernel("count")
 def _largest(values: Array, count: int) -> Array:
     sizes = jnp.where(jnp.isnan(values), -1, jnp.abs(values)).reshape(len(values), -1)
-    found, rows = lax.top_k(jnp.max(sizes, axis=1), count)
+    found, rows = lax.top_k(jnp.max(sizes, axis=1, initial=-1), count)
     return jnp.where(found >= 0, rows, -1)
 
 
@@ -134,7 +138,7 @@ def any_column(mask: Array) -> Mask:
 
 def flag_undefined(result: R, used: Mask) -> R:
     """Set ``DEGENERATE`` if a measure is NaN in a row in use, and no other flag says why."""
-    by_row = [leaf for leaf in jax.tree.leaves(result) if jnp.shape(leaf)[:1] == used.shape]
-    undefined = functools.reduce(jnp.logical_or, [any_column(jnp.isnan(leaf)) for leaf in by_row])
+    fields = [getattr(result, name) for name in result._marked("per_row")]
+    undefined = functools.reduce(jnp.logical_or, [any_column(jnp.isnan(leaf)) for leaf in fields])
     silent = (result.status == 0) & jnp.any(undefined & used)
     return result._replace(status=result.status | flag(silent, Status.DEGENERATE))

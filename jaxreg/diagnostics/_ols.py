@@ -1,14 +1,12 @@
 """Single-row influence in a linear model, in closed form."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import jax.numpy as jnp
 
 from jaxreg._core import (
     Array,
     Data,
-    Fit,
     Mask,
     Matrix,
     Scalar,
@@ -29,10 +27,11 @@ from jaxreg._core import (
     static,
 )
 from jaxreg._core.distributions import chi2_isf, f_isf
-from jaxreg.diagnostics._influence import Influence, Tail, beyond, measure, resampler
+from jaxreg.diagnostics._influence import Influence, Tail, beyond, measure
 from jaxreg.diagnostics._limits import jump, linear_limits, mad_limits
 from jaxreg.linalg._basis import combine
-from jaxreg.linear._ols import OLSFit, leverages
+from jaxreg.linear._covariance import leverages
+from jaxreg.linear._ols import OLSFit
 
 
 class OLSInfluence(Influence):
@@ -157,22 +156,6 @@ class OLSInfluence(Influence):
 @measure.register
 def _(fit: OLSFit, exact: bool) -> OLSInfluence:
     return _influence(fit)
-
-
-@resampler.register
-def _(fit: OLSFit) -> Callable[[Any, Vector], Fit]:
-    return _refit_given_estimates
-
-
-def _refit_given_estimates(fit: OLSFit, noise: Vector) -> OLSFit:
-    """Draw a response conditional on coef and scale.
-
-    Scale-free measures keep their distribution. For normal errors those two are sufficient, which
-    makes the test exact for the other measures too.
-    """
-    used = fit.weights > 0
-    drawn = fit._refit(jnp.where(used, noise / jnp.sqrt(jnp.where(used, fit.weights, 1)), 0))
-    return fit._replace(residuals=drawn.residuals * (fit.scale / drawn.scale))
 
 
 @kernel(rows="fit")

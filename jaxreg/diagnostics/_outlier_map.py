@@ -22,13 +22,13 @@ from jaxreg._core import (
     as_regression,
     clean,
     divide,
+    estimator,
     has,
     kernel,
     nan_unless,
     per_row,
     safe_sqrt,
 )
-from jaxreg._core import method as public
 from jaxreg.robust.breakdown._fit import CUTOFF, nan_if_fatal
 from jaxreg.robust.breakdown._leverage import DISTANCE_ADVICE, as_columns, robust_distances
 from jaxreg.robust.breakdown._lms import least_median
@@ -66,7 +66,7 @@ class OutlierMap(Result):
     residual_cutoff: Scalar
     distance_cutoff: Scalar
     columns: Mask
-    fit: TrimmedFit = per_row()
+    fit: TrimmedFit = per_row(shown=False)
     status: Scalar
 
     @property
@@ -93,7 +93,7 @@ class OutlierMap(Result):
         return DISTANCE_ADVICE.get(flag) or self.fit._labelled(self.labels)._explain(flag)
 
 
-@public
+@estimator
 def outlier_map(
     X: Data,
     y: Data,

@@ -20,6 +20,8 @@ from jaxreg._core import (
     kernel,
     nan_if_failed,
     nan_unless,
+    per_row,
+    safe_sqrt,
     static,
 )
 from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measure
@@ -43,6 +45,7 @@ class PartialLinearInfluence(Influence):
     Attributes:
         leverage, leverage_linear, leverage_smooth: h, h~ and the diagonal of S.
         dfbeta: ``(n, p)`` b - b(j); published, inv(Z~'Z~) z~ e / (1 - h~).
+        dffit: the weighted drop in the row's own fitted value; published, h e / (1 - h).
         cook_coef: dfbeta' Z~'Z~ dfbeta / (p s^2).
         cook_smooth: the squared change of the curve at row j over s^2 tr H*; published, the
             change is h* (y - curve) / (1 - h*). Either depends on the origin of Z.
@@ -69,20 +72,21 @@ class PartialLinearInfluence(Influence):
         "pena": "both",
     }
 
-    leverage: Vector
-    leverage_linear: Vector
-    leverage_smooth: Vector
-    dfbeta: Matrix
-    cook_coef: Vector
-    cook_smooth: Vector
-    cook: Vector
-    covratio: Vector
-    hadi: Vector
-    pena: Vector
+    leverage: Vector = per_row()
+    leverage_linear: Vector = per_row()
+    leverage_smooth: Vector = per_row()
+    dfbeta: Matrix = per_row()
+    cook_coef: Vector = per_row()
+    cook_smooth: Vector = per_row()
+    cook: Vector = per_row()
+    covratio: Vector = per_row()
+    hadi: Vector = per_row()
+    pena: Vector = per_row()
     rows: Scalar
     rank: Scalar
     edf: Scalar
     exact: bool = static()
+    dffit: Vector = per_row()
 
     def cutoffs(self) -> dict[str, tuple[Scalar, Scalar]]:
         """Return ``(low, high)`` limits by measure; an open side is infinite.
@@ -99,13 +103,14 @@ class _Deletion(NamedTuple):
 
     Attributes:
         step: ``(n, p)`` the drop in the coordinates of the orthonormal basis of Z~.
-        curve: the drop in the curve at the row.
+        dffit, curve: the drops in the row's fitted value, and in the curve there.
         fitted: the weighted sum of squared changes in all fitted values.
         received: the sum of squared changes in the row's fitted value under all deletions.
         linear, own, smooth: where the coefficients, the row's fit and its curve stay defined.
     """
 
     step: Matrix
+    dffit: Vector
     curve: Vector
     fitted: Vector
     received: Vector
@@ -149,6 +154,7 @@ def _influence(fit: PartialLinearFit, exact: bool) -> PartialLinearInfluence:
         leverage_linear=h_linear,
         leverage_smooth=h_smooth,
         dfbeta=nan_unless(used & change.linear, change.step @ model.t.T),
+        dffit=nan_unless(used & own, safe_sqrt(w) * change.dffit),
         cook_coef=nan_unless(
             scaled & change.linear, divide(jnp.sum(change.step**2, axis=1), p * variance, jnp.nan)
         ),
@@ -198,6 +204,7 @@ def _published(fit: PartialLinearFit, e: Vector, h_linear: Vector, h_curve: Vect
     r2 = divide(w * e * e, fit.scale**2 * one_minus_h)
     return _Deletion(
         step=step,
+        dffit=fit.leverage * e / one_minus_h_all,
         curve=h_curve * jnp.where(w > 0, fit.y - fit.curve, 0) / one_minus_h_curve,
         fitted=fit.leverage * w * (e / one_minus_h_all) ** 2,
         received=square + shift[:, 0] ** 2 + jnp.sum(from_coef * u, axis=1),
@@ -251,6 +258,7 @@ def _exact(fit: PartialLinearFit, e: Vector, raw_Z: Matrix) -> _Deletion:
     ratio = divide(_form(mix, gram, mix), fit.rss) * divide(fit.df_resid, fit.df_resid - 1)
     return _Deletion(
         step=step,
+        dffit=own + along,
         curve=own + along - jnp.sum(raw_Z * step, axis=1),
         fitted=fitted,
         received=spread + own * own + jnp.sum(from_coef * u, axis=1),

@@ -2,9 +2,11 @@
 
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 
 from jaxreg._core import (
+    Matrix,
     Scalar,
     Status,
     Vector,
@@ -14,10 +16,12 @@ from jaxreg._core import (
     kernel,
     nan_if_failed,
     nan_unless,
+    per_row,
     safe_sqrt,
 )
 from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measure
 from jaxreg.diagnostics._limits import smoother_limits
+from jaxreg.smoothing._pspline import PSplineOperator
 from jaxreg.smoothing._smooth import SmoothFit
 
 
@@ -32,6 +36,7 @@ class SmoothInfluence(Influence):
         leverage: h.
         rstandard: e / (s sqrt(1 - h)).
         press_residual: the weighted error of predicting the row from the others, e / (1 - h).
+        dfbeta: ``(n, p)`` the drop in a penalised spline's coefficients; others have none.
         dffit: sqrt(w[j]) d[j, j].
         cook: the sum over i of w[i] d[i, j]^2, over s^2 tr S.
         cook_short: the term i = j of that sum.
@@ -50,15 +55,16 @@ class SmoothInfluence(Influence):
         "pena": "both",
     }
 
-    leverage: Vector
-    rstandard: Vector
-    press_residual: Vector
-    dffit: Vector
-    cook: Vector
-    cook_short: Vector
-    pena: Vector
+    leverage: Vector = per_row()
+    rstandard: Vector = per_row()
+    press_residual: Vector = per_row()
+    dffit: Vector = per_row()
+    cook: Vector = per_row()
+    cook_short: Vector = per_row()
+    pena: Vector = per_row()
     rows: Scalar
     edf: Scalar
+    dfbeta: Matrix = per_row()
 
     def cutoffs(self) -> dict[str, tuple[Scalar, Scalar]]:
         """Return ``(low, high)`` limits by measure; an open side is infinite.
@@ -93,6 +99,9 @@ def _influence(fit: SmoothFit) -> SmoothInfluence:
     defined = used & deletable
     scaled = defined & ~has(fit.status, Status.EXACT_FIT)
     unit = fit.scale**2 * fit.edf
+    gains = y[:, :0]
+    if isinstance(operator, PSplineOperator):
+        gains = jax.jacrev(operator.coefficients)(y[:, 0]).T
     result = SmoothInfluence(
         leverage=fit.leverage,
         # e / sqrt(1 - h), written so that it stays right as h nears 1.
@@ -102,6 +111,7 @@ def _influence(fit: SmoothFit) -> SmoothInfluence:
         cook=nan_unless(scaled, divide(others + w * own * own, unit)),
         cook_short=nan_unless(scaled, divide(w * own * own, unit)),
         pena=nan_unless(scaled, divide(moved + own * own, unit * operator.variance())),
+        dfbeta=nan_unless(defined, gains * (e + own)[:, None]),
         degenerate=used & ~deletable,
         rows=jnp.sum(used, dtype=jnp.int32),
         edf=fit.edf,

@@ -10,7 +10,16 @@ for _package in ("formulaic", "narwhals"):
     _require(_package, "formula")
 
 from jaxreg.formula._fit import fit  # noqa: E402
+from jaxreg.formula._refits import bootstrap, bootstrap_interval, kfold, loo  # noqa: E402
 from jaxreg.formula._sample import MissingRowsWarning  # noqa: E402
 from jaxreg.formula._text import SuspectLevelsWarning  # noqa: E402
 
-__all__ = ["MissingRowsWarning", "SuspectLevelsWarning", "fit"]
+__all__ = [
+    "MissingRowsWarning",
+    "SuspectLevelsWarning",
+    "bootstrap",
+    "bootstrap_interval",
+    "fit",
+    "kfold",
+    "loo",
+]

@@ -43,6 +43,7 @@ class Design:
         intercept: whether the terms include 1, which has no column in the matrix.
         columns: the frame's columns that they read, by symbol.
         names: the names of the matrix's columns.
+        terms: those names by term.
         smoothers: for each column that is a smooth term, the smoother it names, or None.
         unportable: the names of columns that a new frame would not give on the fitted scale.
     """
@@ -178,6 +179,7 @@ class Design:
     def _name_columns(self) -> None:
         self._kept: list[int] = []
         self.names: list[str] = []
+        self.terms: dict[str, list[str]] = {}
         self.smoothers: dict[int, Any] = {}
         for term, indices in self._spec.term_indices.items():
             if str(term) == "1":
@@ -193,6 +195,8 @@ class Design:
                 )
             self._kept += indices
             self.names += [spelled(_WHOLE_LEVEL.sub(r"\1]", name)) for name in names]
+            if names:
+                self.terms[spelled(str(term))] = self.names[-len(names) :]
 
     def _materialize(self, spec: ModelSpec, table: pd.DataFrame) -> tuple[Any, Any, bool]:
         """Return the matrix, the evaluated factors, and whether any arithmetic was invalid."""

@@ -1,19 +1,30 @@
 """Call any estimator with a formula and a frame."""
 
+import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxreg._core import Fit, Labels, Result
+from jaxreg._core import Fit, Labels, Result, same_rows
+from jaxreg._core.method import Takes
 from jaxreg.formula._design import Design
 from jaxreg.formula._encoder import Encoder, Layout
 from jaxreg.formula._parse import parse, spelled
 from jaxreg.formula._sample import Sample
 from jaxreg.formula._source import Source
 from jaxreg.smoothing import SmoothingSpline
+
+
+class Call(NamedTuple):
+    """An estimator's data, its other arguments, and the names for its result."""
+
+    data: list[Any]
+    args: tuple
+    options: dict[str, Any]
+    labels: Labels
 
 
 def fit(
@@ -34,12 +45,13 @@ def fit(
     The formula is evaluated as Python code. The frame's cells and names never are.
 
     Args:
-        estimator: any function of jaxreg that takes data, such as ``jaxreg.ols``.
+        estimator: any function that takes data, such as ``jaxreg.ols``; see
+            ``jaxreg.extend.estimator`` for your own.
         formula: such as ``"log(rent) ~ area + C(heating)"``. ``s(x)`` marks a smooth term and
             ``(1 | g)`` a random one; ``mcd`` takes ``"~ a + b"``, and ``sur`` a dict of
             formulas by equation name.
         frame: a pandas or polars frame, a dict of columns, or a bundled data set.
-        args, options: the estimator's other arguments. ``columns`` may hold names, and for
+        args, options: the estimator's other arguments. ``columns`` and ``clusters`` take names; for
             ``sur``, ``observed="available"`` lets each equation keep all its own complete rows.
         weights: a column name, or ``(n,)`` precision weights.
         context: further functions and constants that the formula may name.
@@ -50,12 +62,33 @@ def fit(
     >>> print(fit.predict({"area": [80, 120]}).round(2))
     [6.36 6.78]
     """
+    call = prepare(
+        estimator, formula, frame, args, {**options, "weights": weights, "context": context}
+    )
+    return named(estimator(*call.data, *call.args, **call.options), call.labels)
+
+
+def prepare(
+    estimator: Callable[..., Any], formula: Any, frame: Any, args: tuple, options: dict[str, Any]
+) -> Call:
+    """Build an estimator's arguments; ``options`` may hold ``weights`` and ``context``."""
     if not callable(estimator):
         raise TypeError(f"estimator must be a function such as jaxreg.ols; got {estimator!r}.")
     if "intercept" in options:
         raise ValueError('The formula sets the intercept; write "y ~ 0 + x" to leave it out.')
-    call = _call_system if _parameters(estimator)[0] == "Xs" else _call_single
-    result, labels = call(estimator, formula, Source(frame), args, weights, context or {}, options)
+    weights, context = options.pop("weights", None), options.pop("context", None) or {}
+    takes, source = _takes(estimator), Source(frame)
+    skip = [name for name in (weights, options.get("clusters")) if isinstance(name, str)]
+    if isinstance(options.get("clusters"), str):
+        options["clusters"] = source.labelled(options["clusters"])
+    same_rows(**{"the frame": source.frame}, clusters=options.get("clusters"))
+    if takes == "system":
+        return _system(formula, source, args, weights, skip, context, options)
+    return _single(estimator, takes, formula, source, args, weights, skip, context, options)
+
+
+def named(result: Any, labels: Labels) -> Any:
+    """Give a result, and any fit inside it, the names of its formula."""
     if not isinstance(result, Result):
         return result
     inner = getattr(result, "fit", None)
@@ -64,19 +97,20 @@ def fit(
     return result._labelled(labels)
 
 
-def _call_single(
+def _single(
     estimator: Callable[..., Any],
+    takes: Takes,
     formula: Any,
     source: Source,
     args: tuple[Any, ...],
     weights: Any,
+    skip: list[str],
     context: Mapping[str, Any],
     options: dict[str, Any],
-) -> tuple[Any, Labels]:
-    name, parameters = getattr(estimator, "__name__", "estimator"), _parameters(estimator)
-    mixed = parameters[2:3] == ["Z"]
-    equation = parse(formula, source, skip=_named(weights), mixed=mixed)
-    has_response = parameters[0] not in ("X", "x") or "y" in parameters
+) -> Call:
+    name, mixed = getattr(estimator, "__name__", "estimator"), takes == "mixed"
+    equation = parse(formula, source, skip=skip, mixed=mixed)
+    has_response = takes not in ("multivariate", "density")
     if has_response != (equation.response is not None):
         form = '"y ~ a + b"' if has_response else '"~ a + b", without a response'
         raise ValueError(f"{name} takes a formula such as {form}; got {formula!r}.")
@@ -89,7 +123,7 @@ def _call_single(
     sample = Sample([designs], source, weights, jointly=True)
     design, matrices = designs[0], sample.matrices[0]
 
-    layout = _layout(name, parameters, design)
+    layout = _layout(name, takes, design)
     encoder = Encoder((design,), layout, sample.dtype, tuple(equation.random))
     columns = [
         n for j, n in enumerate(design.names) if layout != "partial" or j not in design.smoothers
@@ -108,33 +142,38 @@ def _call_single(
 
     if sample.weights is not None:
         options["weights"] = sample.weights
-    if "intercept" in parameters or (layout == "matrix" and has_response and not design.intercept):
+    # A function of the user's need not know of intercepts, unless it is to leave one out.
+    optional = "intercept" in inspect.signature(estimator).parameters
+    if layout == "matrix" and has_response and (optional or not design.intercept):
         options["intercept"] = design.intercept
     elif has_response and not design.intercept:
         raise ValueError(f"{name} always has an intercept, which belongs to its curve.")
-    if "smoother" in parameters:
+    if takes in ("curve", "partial", "additive"):
         args = _with_smoother(design, layout, args, options)
     if options.get("columns") is not None:
         options["columns"] = [_position(column, columns) for column in options["columns"]]
-    labels = Labels(tuple(columns), source.index, response, sample.dropped, encoder)
-    return estimator(*data, *args, **options), labels
+    terms = {term: own for term, own in design.terms.items() if set(own) <= set(columns)}
+    labels = Labels(
+        tuple(columns), source.index, response, sample.dropped, encoder, terms, source.labelled
+    )
+    return Call(data, args, options, labels)
 
 
-def _call_system(
-    estimator: Callable[..., Any],
+def _system(
     formulas: Any,
     source: Source,
     args: tuple[Any, ...],
     weights: Any,
+    skip: list[str],
     context: Mapping[str, Any],
     options: dict[str, Any],
-) -> tuple[Any, Labels]:
+) -> Call:
     if not isinstance(formulas, Mapping | list | tuple) or not formulas:
         raise TypeError('A system takes a dict of formulas, such as {"demand": "q ~ p", ...}.')
     texts = list(formulas.values() if isinstance(formulas, Mapping) else formulas)
     equations = []
     for text in texts:
-        parsed = parse(text, source, skip=_named(weights))
+        parsed = parse(text, source, skip=skip)
         if parsed.response is None:
             raise ValueError(f'Each equation needs a response, as in "y ~ x"; got {text!r}.')
         equations.append(
@@ -146,7 +185,7 @@ def _call_system(
     sample = Sample(equations, source, weights, jointly=not available)
     designs = tuple(design for design, _ in equations)
     for design in designs:
-        _layout("A system", ["X"], design)
+        _layout("A system", "system", design)
     names = [_response_name(response) for _, response in equations]
     names = list(map(str, formulas)) if isinstance(formulas, Mapping) else names
 
@@ -164,33 +203,46 @@ def _call_system(
     columns: Any = tuple(tuple(design.names) for design in designs)
     response: Any = tuple(names)
     encoder = Encoder(designs, "system", sample.dtype)
-    labels = Labels(columns, source.index, response, sample.dropped, encoder)
-    return estimator(Xs, Y, *args, **options), labels
+    labels = Labels(
+        columns, source.index, response, sample.dropped, encoder, column=source.labelled
+    )
+    return Call([Xs, Y], args, options, labels)
 
 
-def _parameters(estimator: Callable[..., Any]) -> list[str]:
-    parameters = list(inspect.signature(estimator).parameters)
-    if parameters[:1] in ([], ["fit"]):
+def _takes(estimator: Any) -> Takes:
+    """Return the data that an estimator declares; a plain function goes by its parameters."""
+    declared = estimator
+    while isinstance(declared, functools.partial):
+        declared = declared.func
+    if hasattr(declared, "takes"):
+        return declared.takes
+    names = list(inspect.signature(estimator).parameters)
+    if names[:1] in ([], ["fit"]):
         raise TypeError("estimator must take data, as jaxreg.ols does; call this one on the fit.")
-    return parameters
+    guesses: dict[Takes, bool] = {
+        "system": names[0] == "Xs",
+        "partial": names[:2] == ["Z", "x"],
+        "mixed": names[2:3] == ["Z"],
+        "curve": names[0] == "x" and "smoother" in names,
+        "additive": "smoother" in names,
+        "density": names[0] == "x" and "bandwidth" in names and "y" not in names,
+        "multivariate": names[0] in ("X", "x") and "y" not in names,
+    }
+    return next((takes for takes, fits in guesses.items() if fits), "regression")
 
 
-def _named(weights: Any) -> list[str]:
-    return [weights] if isinstance(weights, str) else []
-
-
-def _layout(name: str, parameters: list[str], design: Design) -> Layout:
-    """Tell from an estimator's parameters how it takes its terms, and check that these fit."""
+def _layout(name: str, takes: Takes, design: Design) -> Layout:
+    """Tell how an estimator takes its terms, and check that these fit."""
     count, smooth = len(design.names), len(design.smoothers)
-    if parameters[:2] == ["Z", "x"]:
+    if takes == "partial":
         if smooth != 1 or count < 2:
             raise ValueError(f'{name} takes linear terms and one smooth term: "y ~ z + s(x)".')
         return "partial"
-    if parameters[0] == "x" and ("smoother" in parameters or "bandwidth" in parameters):
+    if takes in ("curve", "density"):
         if count != 1 or design.categorical:
             raise ValueError(f"{name} takes one numeric term; got {design.names}.")
         return "curve"
-    if "smoother" in parameters:
+    if takes == "additive":
         if smooth not in (0, count) or design.categorical:
             raise ValueError(
                 f'{name} smooths every term, as in "y ~ s(a) + s(b)"; for linear or categorical '

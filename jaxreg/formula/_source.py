@@ -97,6 +97,17 @@ class Source:
             return cells.astype(float)
         return pd.Series([_text(cell) for cell in cells], dtype=object)
 
+    def labelled(self, name: str) -> Any:
+        """Return a column for use as labels or as a variable; whole numbers stay as they are."""
+        raw = self._raw(name)
+        whole = str(raw.dtype).lower().startswith(("int", "uint"))
+        values = np.array(raw.to_list(), object) if whole else None
+        if values is not None and all(isinstance(value, int) for value in values):
+            return pd.Series(
+                values.astype(np.int64 if max(values) < 2**63 else np.uint64), self.index, name=name
+            )
+        return pd.Series(self.column(name).array, self.index, name=name)
+
     def _raw(self, name: str) -> Any:
         found = self.find(name)
         if found is None:

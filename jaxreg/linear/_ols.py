@@ -1,45 +1,53 @@
 """Ordinary and weighted least squares."""
 
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 
 from jaxreg._core import (
+    AdditiveErrors,
     Array,
+    Clusters,
     Data,
+    Errors,
+    FTest,
     InferenceFit,
     Mask,
     Matrix,
+    OneStep,
     Scalar,
     Status,
     Vector,
-    as_choice,
     as_regression,
-    as_setting,
     clean,
     covariance_fields,
     distributions,
     divide,
-    epsilon,
+    estimator,
     flag,
+    is_eager,
     kernel,
-    method,
     nan_if_failed,
     nan_unless,
     per_row,
     row_fields,
     safe_sqrt,
+    same_rows,
     scoped,
     static,
     total_squares,
 )
-from jaxreg.linalg._basis import Basis, combine, least_squares, orthonormalize
+from jaxreg._core.hypotheses import wald_test
+from jaxreg._core.likelihood import Likelihood, normal_loglik
+from jaxreg._core.noise import standard_noise
+from jaxreg.linalg._basis import Basis, least_squares, orthonormalize
 from jaxreg.linalg._tall import is_tall
+from jaxreg.linear._clusters import complement_power, hotelling_df, satterthwaite, shares
+from jaxreg.linear._covariance import CovType, as_dependence, covariance
+from jaxreg.solvers._deletion import one_step
 
-CovType = Literal["classical", "HC0", "HC1", "HC2", "HC3"]
 
-
-class OLSFit(InferenceFit):
+class OLSFit(InferenceFit, AdditiveErrors, Likelihood):
     """The result of ``ols``.
 
     Attributes:
@@ -51,6 +59,8 @@ class OLSFit(InferenceFit):
         cov_type: the kind of ``cov``.
     """
 
+    _paddable = True
+
     rss: Scalar
     rank: Scalar
     aliased: Mask
@@ -60,6 +70,21 @@ class OLSFit(InferenceFit):
     cov_type: CovType = static()
     _basis: Basis = per_row()
     _basis_cov: Matrix
+    _clusters: Clusters | None = per_row(default=None)
+    _lags: Scalar | None = None
+    _df: Vector | None = None
+
+    @property
+    @kernel(rows="self")
+    def df_coef(self) -> Vector:
+        """``(p,)`` the degrees of freedom of the t tests, which clusters make fewer."""
+        own = self.df_resid[..., None].astype(self.coef.dtype) + jnp.zeros_like(self.coef)
+        return own if self._df is None else self._df
+
+    @property
+    def loglik(self) -> Scalar:
+        """The normal log likelihood at its maximum; NaN for an exact fit."""
+        return _loglik(self)
 
     @property
     @kernel(rows="self")
@@ -67,41 +92,77 @@ class OLSFit(InferenceFit):
         """The p-value of ``fvalue``."""
         return distributions.f_sf(self.fvalue, self.rank - self.intercept, self.df_resid)
 
-    def predict_interval(
-        self,
-        X: Data,
-        level: Data = 0.95,
-        *,
-        kind: Literal["prediction", "confidence"] = "prediction",
-        weights: Data = 1.0,
-    ) -> Matrix:
-        """Return ``(m, 2)`` limits for a new response, or for its mean, at rows ``X`` (m, k).
+    def fit_to(self, y: Array, weights: Vector) -> Self:
+        errors = self.cov_type, self._clusters, self._lags
+        fit: Any
+        if weights is self.weights and not is_eager():
+            # A batch of responses then shares one factorisation.
+            fit = _fit(self._basis, self.X, y, weights, *errors)
+        else:
+            fit = _ols(self.X, y, weights, self.intercept, *errors)
+        return fit
 
-        The half-width is ``t * sqrt(x' cov x + scale**2 / weights)``, without the last term
-        for ``kind="confidence"``. ``weights`` is a number or ``(m,)``.
-        """
-        as_choice("kind", kind, ("prediction", "confidence"))
-        new, w = self._new_rows(X), None
-        if kind == "prediction":
-            w = as_setting("weights", weights, new.dtype, above=0, ndim=min(jnp.ndim(weights), 1))
-            if w.ndim and len(w) != len(new):
-                raise ValueError(
-                    f"weights has {len(w)} rows but X has {len(new)}; they must match."
-                )
-        stderr = self._prediction_stderr(new, w)
-        return self._interval(self.predict(X), stderr, self._coef_df(), level)
+    def one_step(self) -> OneStep:
+        w = self.weights
+        step = one_step(self.X, w * self.residuals, w, intercept=self.intercept)
+        return step._replace(exact=True)
 
     @kernel(rows="self")
-    def _prediction_stderr(self, X: Matrix, weights: Array | None) -> Vector:
+    def _prediction_stderr(self, X: Matrix, weights: Array | None) -> tuple[Vector, Scalar]:
         u = self._basis.centered(X) @ self._basis.t
         variance = jnp.sum((u @ self._basis_cov) * u, axis=1)
-        return safe_sqrt(variance if weights is None else variance + self.scale**2 / weights)
+        variance += 0 if weights is None else self._new_variance(weights)
+        if self.cov_type != "CR2":
+            return safe_sqrt(variance), self.df_resid if self._df is None else self._df[0]
+        return safe_sqrt(variance), satterthwaite(*self._cluster_parts(), u)
 
-    def _refit(self, y: Vector) -> Self:
-        return _fit(self._basis, self.X, y, self.weights, self.cov_type)  # type: ignore[return-value]
+    @kernel(rows="self")
+    def _wald(self, R: Matrix, r: Vector) -> FTest:
+        return self._test(self.coef, R, r, R @ self._basis.transform, self.aliased)
+
+    def _test(self, coef: Vector, R: Matrix, r: Vector, contrasts: Matrix, aliased: Mask) -> FTest:
+        """Test ``R coef = r``, where the rows of R are these ``contrasts`` in the basis."""
+        df = self.df_resid.astype(R.dtype) if self._df is None else self._df[0]
+        variance = nan_unless(self.df_resid > 0, contrasts @ self._basis_cov @ contrasts.T)
+        test = wald_test(coef, R, r, variance, df, aliased)
+        if self.cov_type != "CR2":
+            return test
+        # Hotelling's approximation, as in Pustejovsky and Tipton (2018).
+        wishart = hotelling_df(*self._cluster_parts(), contrasts)
+        df = wishart - test.df.astype(R.dtype) + 1
+        return test._replace(
+            statistic=nan_unless(df > 0, test.statistic * df / wishart),
+            df_resid=df,
+            status=test.status | flag((test.status == 0) & ~(df > 0), Status.TOO_FEW_ROWS),
+        )
+
+    def _cluster_parts(self) -> tuple[Array, Array]:
+        assert self._clusters is not None
+        own = shares(self._basis.u, clean(self.weights)[1], self._clusters)
+        return own, complement_power(own, -0.5)
+
+    def _coef_df(self) -> Array:
+        return self.df_resid if self._df is None else self._df
+
+    def _parameters(self) -> Scalar:
+        return self.rank + 1
+
+    def _explain(self, flag: Status) -> str | None:
+        if flag is Status.DEGENERATE:
+            return "a clustered covariance needs at least two clusters"
+        return super()._explain(flag)
+
+    def _fit_to_clean_data(self, key: Array, errors: Errors | None) -> Self:
+        """Draw a response conditional on coef and scale.
+
+        Scale-free measures keep their distribution. For normal errors those two are sufficient,
+        which makes a test exact for the other measures too.
+        """
+        drawn = self.fit_to(standard_noise(key, errors, self.weights), self.weights)
+        return self._replace(residuals=drawn.residuals * (self.scale / drawn.scale))
 
 
-@method
+@estimator
 def ols(
     X: Data,
     y: Data,
@@ -109,6 +170,8 @@ def ols(
     weights: Data | None = None,
     intercept: bool = True,
     cov_type: CovType = "classical",
+    clusters: Data | None = None,
+    lags: Data | None = None,
 ) -> OLSFit:
     """Fit least squares: minimise ``sum(w * (y - b0 - X @ b) ** 2)``.
 
@@ -120,32 +183,48 @@ def ols(
         cov_type: ``"classical"`` for ``s**2 * inv(X'WX)``, or a sandwich that weighs each
             squared residual by 1 (``"HC0"``), ``n / (n - p)`` (``"HC1"``), ``1 / (1 - h)``
             (``"HC2"``) or ``1 / (1 - h)**2`` (``"HC3"``). A row of leverage 1 adds nothing.
+            ``"CR1"``, ``"CR2"`` and ``"CR3"`` allow for correlation within ``clusters``, and
+            ``"HAC"`` (Newey and West, 1987) for correlation between neighbouring rows.
+        clusters: ``(n,)`` labels of any kind. Tests then have G - 1 degrees of freedom, or
+            under CR2 those of Satterthwaite (Bell and McCaffrey, 2002).
+        lags: the last lag that HAC counts; by default ``floor(4 * (n / 100) ** (2 / 9))``.
 
     >>> X, y = jaxreg.datasets.stackloss()
     >>> print(jaxreg.ols(X, y).coef.round(4))
     [-39.9197   0.7156   1.2953  -0.1521]
     """
-    as_choice("cov_type", cov_type, ("classical", "HC0", "HC1", "HC2", "HC3"))
+    same_rows(X=X, y=y, clusters=clusters)
     X, y, w = as_regression(X, y, weights, intercept)
-    return _ols(X, y, w, bool(intercept), cov_type)
+    return _ols(
+        X, y, w, bool(intercept), cov_type, *as_dependence(cov_type, clusters, lags, w, None)
+    )
 
 
-@kernel()
-def leverages(basis: Basis, w: Vector) -> tuple[Vector, Mask]:
-    """Return the hat matrix's diagonal, and a mask of the rows where it is 1 to rounding."""
-    h = w * combine(jnp.ones_like(basis.t[0]), basis.u.T**2)
-    unit_leverage = h > 1 - 32 * epsilon(h)
-    return jnp.where(unit_leverage, 1, h), unit_leverage
-
-
-@kernel("intercept", "cov_type", rows="X y weights")
-def _ols(X: Matrix, y: Vector, weights: Vector, intercept: bool, cov_type: CovType) -> OLSFit:
+@kernel("intercept", "cov_type", rows="X y weights clusters")
+def _ols(
+    X: Matrix,
+    y: Vector,
+    weights: Vector,
+    intercept: bool,
+    cov_type: CovType,
+    clusters: Clusters | None = None,
+    lags: Scalar | None = None,
+) -> OLSFit:
     (finite,), w, _ = clean(weights, X)
-    return _fit(orthonormalize(X if is_tall(X) else finite, w, intercept), X, y, weights, cov_type)
+    basis = orthonormalize(X if is_tall(X) else finite, w, intercept)
+    return _fit(basis, X, y, weights, cov_type, clusters, lags)
 
 
 @scoped
-def _fit(basis: Basis, raw_X: Matrix, raw_y: Vector, weights: Vector, cov_type: CovType) -> OLSFit:
+def _fit(
+    basis: Basis,
+    raw_X: Matrix,
+    raw_y: Vector,
+    weights: Vector,
+    cov_type: CovType,
+    clusters: Clusters | None,
+    lags: Scalar | None,
+) -> OLSFit:
     (X, y), w, status = clean(weights, raw_X, raw_y)
     coef, e, exact = least_squares(basis, raw_X if is_tall(X) else X, y, w)
     n = jnp.sum(w > 0, dtype=jnp.int32)
@@ -154,7 +233,8 @@ def _fit(basis: Basis, raw_X: Matrix, raw_y: Vector, weights: Vector, cov_type: 
     rss = (w * e) @ e
     variance = divide(rss, df, jnp.nan)
 
-    basis_cov = _basis_covariance(basis, e, w, variance, divide(count, df), cov_type)
+    basis_cov, df_coef, flags = covariance(basis, e, w, variance, cov_type, clusters, lags)
+    status |= flags
     cov = nan_unless(df > 0, basis.transform @ basis_cov @ basis.transform.T)
     total = total_squares(y, w, basis.intercept)
     unexplained = divide(rss, total, jnp.nan)
@@ -177,9 +257,17 @@ def _fit(basis: Basis, raw_X: Matrix, raw_y: Vector, weights: Vector, cov_type: 
         cov_type=cov_type,
         _basis=basis,
         _basis_cov=basis_cov,
+        _clusters=clusters,
+        _lags=lags,
+        _df=df_coef,
     )
     # With as many coefficients as rows the interpolant is still defined; with no rows it is not.
     return nan_if_failed(fit._replace(status=status))._replace(status=fit.status)
+
+
+@kernel(rows="fit")
+def _loglik(fit: OLSFit) -> Scalar:
+    return normal_loglik(fit.rss, fit.weights, fit.status)
 
 
 def _fit_status(df: Scalar, exact: Scalar, rss: Scalar) -> Scalar:
@@ -188,22 +276,6 @@ def _fit_status(df: Scalar, exact: Scalar, rss: Scalar) -> Scalar:
         flag(df <= 0, Status.TOO_FEW_ROWS)
         | flag(exact & (df > 0) & ~overflow, Status.EXACT_FIT)
         | flag(overflow, Status.ILL_CONDITIONED)
-    )
-
-
-def _basis_covariance(
-    basis: Basis, e: Vector, w: Vector, variance: Scalar, inflation: Scalar, cov_type: CovType
-) -> Array:
-    """Return the covariance of the fit's coordinates in the orthonormal basis."""
-    if cov_type == "classical":
-        return variance * jnp.eye(len(basis.t), dtype=e.dtype)
-    score = (w * e)[:, None] * basis.u
-    if cov_type in ("HC0", "HC1"):
-        return score.T @ score * (inflation if cov_type == "HC1" else 1)
-    one_minus_h = 1 - leverages(basis, w)[0]
-    return (
-        divide(score, (one_minus_h if cov_type == "HC2" else one_minus_h * one_minus_h)[:, None]).T
-        @ score
     )
 
 

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import json
 import os
+import pathlib
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,7 +15,7 @@ import numpy as np
 from jaxreg._core import Array
 from jaxreg._core.status import warn
 from jaxreg.montecarlo._blocks import Blocks
-from jaxreg.montecarlo._fingerprint import comes_out_again, describe, difference
+from jaxreg.montecarlo._fingerprint import comes_out_again, describe, difference, shared_outputs
 from jaxreg.montecarlo._job import Job
 from jaxreg.montecarlo._leader import Leader
 from jaxreg.montecarlo._store import Block, CheckpointError, Store, decode
@@ -22,6 +23,8 @@ from jaxreg.montecarlo._summary import finish, merge
 
 _PROBE = 32
 """Replicates that are kept, and run again on every resume, to recognise a study."""
+_CONTINUED = "continued"
+"""The subfolder in which a study goes on once jaxreg's own results have gained fields."""
 _STILL_READ = "Use another folder; jaxreg.load_checkpoint still reads this one."
 
 
@@ -33,6 +36,8 @@ def load_checkpoint(folder: str | os.PathLike[str]) -> Any:
     last run asked for more replicates than are finished.
     """
     store = Store(folder)
+    if (later := Store(store.folder / _CONTINUED)).finished() >= max(store.finished(), 1):
+        return load_checkpoint(later.folder)
     manifest = store.manifest()
     if manifest is None or not store.ranges():
         raise CheckpointError(f"{folder} holds no finished replicates.")
@@ -94,6 +99,12 @@ def resume(
         if stored is None:
             probe = replay(min(_PROBE, job.count))
             leader.ask(lambda: store.create(study, probe))
+        elif (shared := shared_outputs(stored, study)) is not None:
+            kept = decode(leader.ask(lambda: store.read(None)), stored["outputs"], False, None)
+            _recognise_in_part(folder, stored, shared, kept, replay)
+            later = store.folder / _CONTINUED
+            yield from resume(later, job, runner, key, names, reduced, compute)
+            return
         elif reason := difference(stored, study):
             raise CheckpointError(f"{folder} was written with {reason}. {_STILL_READ}")
         else:
@@ -159,6 +170,30 @@ def _saving(
     finally:
         # After an interruption the other hosts may no longer be listening.
         flush()
+
+
+def _recognise_in_part(
+    folder: Any, stored: dict, shared: dict[int, int], kept: Any, replay: Callable[[int], Block]
+) -> None:
+    """Accept a study of whole results with other fields now, if the old ones come out again."""
+    names = [stored["outputs"][i]["name"] for i in shared]
+    if kept:
+        probe = replay(min(kept[0].stop, _PROBE))
+        old, new = (
+            [kept[0].arrays[i][:_PROBE] for i in shared],
+            [probe.arrays[j] for j in shared.values()],
+        )
+    if not kept or not comes_out_again(names, old, new):
+        raise CheckpointError(
+            f"{folder} was written with a different function or data, or by a version of jaxreg "
+            f"whose numbers were corrected since: its outputs differ. {_STILL_READ}"
+        )
+    if not Store(pathlib.Path(folder) / _CONTINUED).finished():
+        warn(
+            f"{folder} holds results that have gained fields in this version of jaxreg. Their "
+            f"replicates are computed again, into its subfolder {_CONTINUED}; the old files stay.",
+            UserWarning,
+        )
 
 
 def _recognise(

@@ -52,16 +52,34 @@ def difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
     if stored["reduced"] != current["reduced"]:
         return f"reduce={stored['reduced']}"
     if stored["outputs"] != current["outputs"]:
-        reason = "a different function: its outputs have other names, shapes or precision"
-        if stored["software"] != current["software"]:
-            reason += ". If it returns whole fits, their fields have changed with jaxreg's version"
-        return reason
+        return "a different function: its outputs have other names, shapes or precision"
     if same_setting(stored, current):
         if stored["function"] != current["function"]:
             return "a different function: its operations, constants or data shapes have changed"
         if stored["data"] != current["data"]:
             return "different data: the values that the function closes over have changed"
     return None
+
+
+def shared_outputs(stored: dict[str, Any], current: dict[str, Any]) -> dict[int, int] | None:
+    """Map the stored public outputs to today's, if another version of jaxreg explains the rest."""
+    alike = all(stored[part] == current[part] for part in ("key", "reduced"))
+    if (
+        not alike
+        or stored["software"] == current["software"]
+        or stored["outputs"] == current["outputs"]
+    ):
+        return None
+    public = {i: one for i, one in enumerate(stored["outputs"]) if not _is_private(one["name"])}
+    # Only a whole result can have changed, and each has a status.
+    whole = any(one["name"].split(".")[-1] == "status" for one in public.values())
+    if not whole or any(one not in current["outputs"] for one in public.values()):
+        return None
+    return {i: current["outputs"].index(one) for i, one in public.items()}
+
+
+def _is_private(name: str) -> bool:
+    return any(part.startswith("_") for part in name.split("."))
 
 
 def _embedded(jaxpr: core.Jaxpr) -> Iterator[Any]:

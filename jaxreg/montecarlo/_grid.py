@@ -1,46 +1,61 @@
 """A grid of scenarios, summarised in one tidy table."""
 
-import itertools
 import os
-import pathlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxreg._core import Array, as_count, as_key, is_eager
-from jaxreg.montecarlo._job import MOST_REPLICATES, Job, as_options, own_mesh
-from jaxreg.montecarlo._scenarios import levels, subfolder
-from jaxreg.montecarlo._schedule import schedule
-from jaxreg.montecarlo._simulate import drive, study_job
+from jaxreg._core import Array, Data, as_setting
+from jaxreg.montecarlo import _performance
+from jaxreg.montecarlo._job import as_options, own_mesh
+from jaxreg.montecarlo._performance import as_columns
+from jaxreg.montecarlo._precision import largest_ratio, of_means
+from jaxreg.montecarlo._scenarios import Grid
+from jaxreg.montecarlo._simulate import drive
+from jaxreg.montecarlo._study import studies
+from jaxreg.montecarlo._summary import MonteCarloSummary, leaf_names
 
-_COLUMNS = ("quantity", "mean", "stderr", "variance", "count", "failed")
+_SUMMARY = "quantity", "mean", "stderr", "variance", "count", "failed"
+_PERFORMANCE = "method", "quantity", "measure", "value", "mcse", "count", "failed"
 
 
 def simulate_grid(
     fn: Callable[..., Any],
     key: Array,
     replicates: int,
-    grid: Mapping[str, Sequence[Any]],
+    grid: Grid,
     *,
+    reduce: bool = True,
+    mcse: Any = None,
+    static: Collection[str] = (),
     chunk_size: int | None = None,
     max_memory: int | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> dict[str, np.ndarray]:
-    """Simulate ``fn(key, **scenario)`` for every combination of the values in ``grid``.
+    """Simulate ``fn(key, **scenario)`` for every scenario in ``grid``.
 
     All scenarios use the same keys, which sharpens comparisons between them. Floats are traced
-    and share a compilation; integers, strings and functions are static, so they may set shapes.
-    The options are those of ``simulate``; each scenario has a subfolder of ``checkpoint``.
+    and share a compilation, unless ``fn`` needs their values, as for a shape; integers, strings
+    and functions are static. The other options are those of ``simulate``; each scenario has a
+    subfolder of ``checkpoint``, and reaches ``mcse`` by itself.
+
+    Args:
+        grid: a dict of settings, whose values are all combined; each is a list, or a dict that
+            names its levels. Or a list of scenarios, each a dict of single values.
+        reduce: whether to summarise the replicates, or to return them.
+        static: names of floats that are never to be traced.
 
     Returns:
-        Columns for a data frame, with a row for each scenario and each number that ``fn``
-        returns: the scenario's values, then ``quantity``, ``mean``, ``stderr``, ``variance``,
-        ``count`` and ``failed``, as in ``MonteCarloSummary``.
+        Columns for a data frame. The scenario's values come first. A summary has a row for each
+        number that ``fn`` returns: ``quantity``, ``mean``, ``stderr``, ``variance``, ``count`` and
+        ``failed``, as in ``MonteCarloSummary``. Otherwise there is a row for each ``replicate``,
+        and a column for each such number.
 
     >>> def reject(key, n, shift):
     ...     return {"power": (jax.random.normal(key, (n,)) + shift).sum() > 1.645 * n**0.5}
@@ -50,40 +65,131 @@ def simulate_grid(
     (array([0., 2.]), array([0., 1.]))
     """
     options = as_options(chunk_size, max_memory, mesh, progress)
-    if not is_eager():
-        raise ValueError("simulate_grid builds a table, so it cannot be traced; use simulate.")
-    for name, values in grid.items():
-        if name in _COLUMNS:
-            raise ValueError(f"grid uses the name {name!r}, a column of the table; rename it.")
-        if isinstance(values, str) or not hasattr(values, "__len__") or not len(values):
-            raise ValueError(f"grid[{name!r}] must be a list of at least one value.")
-    axes = [np.asarray(v).tolist() if hasattr(v, "__array__") else v for v in grid.values()]
-    key, count = as_key(key), as_count("replicates", replicates, at_most=MOST_REPLICATES)
-    named = [dict(zip(grid, one, strict=True)) for one in itertools.product(*map(levels, axes))]
-    scenarios = [{name: level.value for name, level in one.items()} for one in named]
-
-    def trace(scenario: dict[str, Any]) -> Job:
-        try:
-            return study_job(fn, key, count, scenario, options)
-        except jax.errors.JAXTypeError as error:
-            error.add_note("simulate_grid traces floats; use an integer for what sets a shape.")
-            raise
-
-    rows, taken = [], set[str]()
+    taken, rows, parts = _SUMMARY if reduce else ("replicate",), [], []
     with own_mesh():
-        # A checkpoint records the scenario's own trace, which must not depend on the others.
-        chains = schedule(trace, scenarios, options, share=checkpoint is None)
-        for one, (*earlier, last) in zip(named, chains, strict=True):
-            folder = None if checkpoint is None else subfolder(pathlib.Path(checkpoint), one, taken)
-            for job in earlier:
-                job.fill()
-            shown = {name: level.shown for name, level in one.items()}
-            rows += [shown | record for record in drive(last, key, True, folder)._records()]
-    return {name: _column([row[name] for row in rows]) for name in (*grid, *_COLUMNS)}
+        for study in studies(fn, key, replicates, grid, taken, static, options, checkpoint):
+            result = drive(study.job, study.key, reduce, study.folder, of_means(mcse))
+            if reduce:
+                rows += [study.shown | record for record in result._records()]
+            else:
+                rows.append(study.shown)
+                parts.append(_by_replicate(result, study.shown))
+    if reduce:
+        return as_columns(rows) or {name: np.array([]) for name in _SUMMARY}
+    sizes = [len(part["replicate"]) for part in parts]
+    table = {name: np.repeat(column, sizes) for name, column in as_columns(rows).items()}
+    for name in dict.fromkeys(name for part in parts for name in part):
+        blocks = zip(parts, sizes, strict=True)
+        table[name] = np.concatenate([part.get(name, np.full(n, np.nan)) for part, n in blocks])
+    return table
 
 
-def _column(values: list[Any]) -> np.ndarray:
-    eagerly = all(isinstance(v, str) for v in values) or all(
-        isinstance(v, int | float) for v in values
-    )
-    return np.array(values) if eagerly else np.fromiter(values, object, len(values))
+def _by_replicate(result: Any, settings: Collection[str]) -> dict[str, np.ndarray]:
+    leaves = list(map(np.asarray, jax.tree.leaves(result)))
+    columns = {"replicate": np.arange(len(leaves[0]))}
+    for name, array in zip(leaf_names(result), leaves, strict=True):
+        if name in settings or name == "replicate":
+            raise ValueError(f"fn returns {name!r}, which is already a column; rename one of them.")
+        for index in np.ndindex(array.shape[1:]):
+            columns[name + (str(list(index)) if index else "")] = array[:, *index]
+    return columns
+
+
+def performance_grid(
+    fn: Callable[..., Any],
+    key: Array,
+    replicates: int,
+    grid: Grid,
+    truth: Data | Callable[..., Data],
+    *,
+    column: int | None = None,
+    level: float = 0.95,
+    null: Data = 0.0,
+    baseline: str | None = None,
+    eliminate_bias: bool = False,
+    mcse: Mapping[str, float] | None = None,
+    static: Collection[str] = (),
+    chunk_size: int | None = None,
+    max_memory: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> dict[str, np.ndarray]:
+    """Stream ``performance`` through a grid of scenarios, in constant memory.
+
+    Args:
+        fn: ``fn(key, **scenario)`` draws one data set, and returns a dict by method of fits, of
+            estimates, or of dicts with ``estimate`` and any of ``stderr``, ``df`` and ``status``.
+        truth: the true value, or ``truth(**scenario)``.
+        column: the one entry of each estimate to judge, such as 1 for a slope.
+        level, null, baseline: as for ``performance``.
+        eliminate_bias: also give ``bias_eliminated_coverage``, which takes a second pass.
+        mcse: Monte Carlo errors to reach, by measure; ``replicates`` is then the most to run.
+        key, replicates, grid, static, chunk_size, max_memory, mesh, progress, checkpoint: as for
+            ``simulate_grid``.
+
+    Returns:
+        Columns for a data frame: the scenario's values, then ``method``, ``quantity``, ``measure``,
+        ``value``, ``mcse``, ``count`` and ``failed``.
+
+    >>> def fits(key, n):
+    ...     y = jax.random.normal(key, (n,))
+    ...     return {"mean": y.mean(), "median": jnp.median(y)}
+    >>> table = jaxreg.performance_grid(fits, jax.random.key(0), 4000, {"n": [25]}, truth=0.0)
+    >>> print(table["value"][table["measure"] == "rmse"].round(2))
+    [0.2  0.25]
+    """
+    options, methods = as_options(chunk_size, max_memory, mesh, progress), list[Any]()
+    as_setting("level", level, float, above=0, below=1)
+
+    def replicate(key: Array, _biases: Any = None, **scenario: Any) -> dict[str, Any]:
+        results = fn(key, **scenario)
+        several = isinstance(results, Mapping) and "estimate" not in results
+        results = results if several else {"": results}
+        methods[:] = dict.fromkeys([*methods, *results])
+        if len(methods) != len(results):
+            raise ValueError(f"fn must return the same methods in every scenario: {methods}.")
+        found = [_entry(_performance.as_estimates(results[m]), column) for m in methods]
+        target = truth(**scenario) if callable(truth) else truth
+        target = jnp.asarray(target)[column] if column is not None and np.ndim(target) else target
+        targets = _performance.as_targets(found, target, level, null, 0)
+        place = _performance.baseline_place(methods, baseline)
+        rows = _performance.contributions(found, *targets, _biases, place, 0)
+        # Each method's failures are among its own numbers, so none counts for the others.
+        return {"rows": rows, "status": jnp.int32(0)}
+
+    def conclude(summary: MonteCarloSummary) -> _performance.Performance:
+        parts = "mean", "variance", "count", "failed"
+        rows = summary._replace(**{name: getattr(summary, name)["rows"] for name in parts})
+        return _performance.conclude(rows, list(methods))
+
+    def shortfall(summary: MonteCarloSummary) -> float:
+        result = conclude(summary)
+        named = {
+            f"{measure}.{method}": (value, result.mcse[measure][method])
+            for measure, values in result.value.items()
+            for method, value in values.items()
+        }
+        return largest_ratio(named, mcse, int(summary.replicates))
+
+    rows = []
+    with own_mesh():
+        for study in studies(
+            replicate, key, replicates, grid, _PERFORMANCE, static, options, checkpoint
+        ):
+            summary = drive(study.job, study.key, True, study.folder, shortfall if mcse else None)
+            if eliminate_bias:
+                biases = [np.asarray(one["bias"]) for one in summary.mean["rows"]]
+                count = int(summary.replicates)
+                folder = study.folder and study.folder / f"centred-{count}"
+                summary = drive(study.again(count, _biases=biases), study.key, True, folder)
+            rows += [study.shown | record for record in conclude(summary)._records()]
+    return as_columns(rows)
+
+
+def _entry(found: _performance.Estimates, column: int | None) -> _performance.Estimates:
+    if column is None:
+        return found
+    if not found.estimate.ndim or not -len(found.estimate) <= column < len(found.estimate):
+        raise ValueError(f"column is {column}, but an estimate has shape {found.estimate.shape}.")
+    return jax.tree.map(lambda part: part[column] if part.ndim else part, found)

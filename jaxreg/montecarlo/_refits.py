@@ -12,9 +12,11 @@ from jax.sharding import Mesh
 
 from jaxreg._core import (
     Array,
+    Clusters,
     Data,
     Status,
     Vector,
+    as_clusters,
     as_count,
     as_key,
     as_rows,
@@ -24,6 +26,7 @@ from jaxreg._core import (
     nan_unless,
     same_rows,
 )
+from jaxreg._core.method import key_after_data
 from jaxreg._core.tracing import record_status
 from jaxreg.montecarlo._arguments import as_arguments, is_table
 from jaxreg.montecarlo._flags import INCLUDED, count_flags, warn_of_flags
@@ -34,6 +37,7 @@ def loo(
     fn: Callable[..., Any],
     *data: Any,
     weights: Data | None = None,
+    clusters: Data | None = None,
     chunk_size: int | None = None,
     max_memory: int | None = None,
     mesh: Mesh | None = None,
@@ -43,23 +47,28 @@ def loo(
 
     Arrays in ``data`` have n rows; numbers and other settings pass through unchanged.
     ``weights`` are the weights before deletion, and the other options are those of ``batch``.
+    With ``(n,)`` labels in ``clusters``, refit g leaves out the cluster whose label sorts g-th.
     A whole fit holds ``(n,)`` fields, so at large n let ``fn`` return only what you need.
 
     >>> jaxreg.loo(jaxreg.ols, *jaxreg.datasets.stackloss()).coef.shape
     (21, 4)
     """
     options = as_options(chunk_size, max_memory, mesh, progress)
-    data, w = _one_data_set(data, weights)
-    groups = np.arange(len(w), dtype=np.int32)
-    return _refit(_without_group, _weighing(fn, "loo"), len(w), (data, w, groups), options)
+    data, w, groups = one_data_set(data, weights, clusters)
+    if groups is None:
+        groups = Clusters(codes=np.arange(len(w), dtype=np.int32), count=len(w))  # type: ignore[arg-type]
+    arguments = data, w, groups.codes
+    return _refit(_without_group, _weighing(fn, "loo"), groups.count, arguments, options)
 
 
+@key_after_data
 def kfold(
     fn: Callable[..., Any],
     *data: Any,
     key: Array,
     folds: int = 10,
     weights: Data | None = None,
+    clusters: Data | None = None,
     chunk_size: int | None = None,
     max_memory: int | None = None,
     mesh: Mesh | None = None,
@@ -68,8 +77,8 @@ def kfold(
     """Stack ``fn(*data, weights=w)`` over ``folds`` refits, each with weight 0 on one fold.
 
     The rows of positive weight are dealt at random into folds whose sizes differ by at most
-    one. A fit's residuals in rows of weight 0 are its prediction errors. The options are as
-    for ``loo``.
+    one. A fit's residuals in rows of weight 0 are its prediction errors. ``clusters`` are dealt
+    whole. The options are as for ``loo``.
 
     >>> def error(X, y, weights):
     ...     return jnp.sum((weights == 0) * jaxreg.ols(X, y, weights=weights).residuals ** 2)
@@ -77,19 +86,23 @@ def kfold(
     (7,)
     """
     options = as_options(chunk_size, max_memory, mesh, progress)
-    data, w = _one_data_set(data, weights)
-    rows = int(np.count_nonzero(w)) if is_eager() else len(w)
-    folds = as_count("folds", folds, at_least=2, at_most=rows)
-    groups = _deal(as_key(key), w, folds)
-    return _refit(_without_group, _weighing(fn, "kfold"), folds, (data, w, groups), options)
+    data, w, groups = one_data_set(data, weights, clusters)
+    sizes = w if groups is None else groups.sizes(w)
+    units = int(np.count_nonzero(sizes)) if is_eager() else len(sizes)
+    folds = as_count("folds", folds, at_least=2, at_most=units)
+    dealt = _deal(as_key(key), sizes, folds)
+    arguments = data, w, dealt if groups is None else dealt[groups.codes]
+    return _refit(_without_group, _weighing(fn, "kfold"), folds, arguments, options)
 
 
+@key_after_data
 def bootstrap(
     fn: Callable[..., Any],
     *data: Any,
     key: Array,
     replicates: int = 1000,
     weights: Data | None = None,
+    clusters: Data | None = None,
     chunk_size: int | None = None,
     max_memory: int | None = None,
     mesh: Mesh | None = None,
@@ -102,6 +115,10 @@ def bootstrap(
     column, such as a rare level, and ``fn`` returns no status, its numbers are NaN. The options
     are as for ``loo``.
 
+    ``clusters`` are drawn whole. If they differ in size, ``fn`` gets more than n rows and must take
+    ``weights``, which are 0 in the spare ones. If it has a required argument ``clusters``, that
+    gets a new label for each copy.
+
     >>> def coef(X, y):
     ...     return jaxreg.ols(X, y).coef
     >>> X, y = jaxreg.datasets.stackloss()
@@ -109,15 +126,18 @@ def bootstrap(
     (200, 4)
     """
     options = as_options(chunk_size, max_memory, mesh, progress)
-    data, w = _one_data_set(data, weights)
+    data, w, groups = one_data_set(data, weights, clusters)
     replicates = as_count("replicates", replicates, at_most=MOST_REPLICATES)
-    if not _takes_weights(fn):
-        if weights is not None:
-            raise ValueError(
-                "weights were given, but fn takes none; add an argument weights to it."
-            )
+    if not takes_weights(fn):
+        if weights is not None or (groups is not None and _capacity(groups) > len(w)):
+            reason = "weights were given" if weights is not None else "uneven clusters need weights"
+            raise ValueError(f"{reason}, but fn takes none; add an argument weights to it.")
         fn = functools.partial(_without_weights, fn)
-    return _refit(_resampled, fn, replicates, (data, w, as_key(key)), options)
+    if groups is None:
+        return _refit(_resampled, fn, replicates, (data, w, as_key(key)), options)
+    slots = np.arange(_capacity(groups), dtype=np.int32)
+    arguments = data, w, as_key(key), groups, slots
+    return _refit(_resampled_clusters, fn, replicates, arguments, options)
 
 
 @own_mesh()
@@ -126,7 +146,7 @@ def _refit(replicate: Callable[..., Any], *arguments: Any) -> Any:
     job = make_job(replicate, *arguments)
     results, statuses = job.stack()
     outcome = "Their status shows which." if job.program.reports else INCLUDED
-    if replicate is _resampled and not job.program.reports:
+    if replicate is not _without_group and not job.program.reports:
         lost = _lost_a_column(np.asarray(statuses) if is_eager() else statuses)
         if not is_eager() or lost.any():
             results = _blank(results, lost)
@@ -155,7 +175,8 @@ def _blank(results: Any, lost: Array) -> Any:
     )
 
 
-def _takes_weights(fn: Any) -> bool:
+def takes_weights(fn: Any) -> bool:
+    """Tell whether a function accepts ``weights``."""
     try:
         parameters = inspect.signature(fn).parameters.values()
     except (TypeError, ValueError):
@@ -164,23 +185,28 @@ def _takes_weights(fn: Any) -> bool:
 
 
 def _weighing(fn: Callable[..., Any], name: str) -> Callable[..., Any]:
-    if not _takes_weights(fn):
+    if not takes_weights(fn):
         raise TypeError(
             f"{name} removes rows by a weight of 0, so fn must take an argument weights."
         )
     return fn
 
 
-def _without_weights(fn: Callable[..., Any], *data: Any, weights: Vector) -> Any:
-    return fn(*data)
+def _without_weights(fn: Callable[..., Any], *data: Any, weights: Vector, **more: Any) -> Any:
+    return fn(*data, **more)
 
 
-def _has_rows(leaf: Any) -> bool:
+def has_rows(leaf: Any) -> bool:
+    """Tell data from settings."""
     return isinstance(leaf, jax.Array | np.ndarray) and leaf.ndim > 0
 
 
-def _one_data_set(data: Any, weights: Data | None) -> tuple[Any, Vector]:
-    same_rows(**{f"argument {i}": one for i, one in enumerate(data)}, weights=weights)
+def one_data_set(
+    data: Any, weights: Data | None, clusters: Data | None
+) -> tuple[Any, Vector, Clusters | None]:
+    """Check the arguments of a refit; a row that is in no cluster gets an invalid weight."""
+    named = {f"argument {i}": one for i, one in enumerate(data)}
+    same_rows(**named, weights=weights, clusters=clusters)
     # A tuple is a pytree of settings, unless it has a number for each row.
     lengths = {len(one) for one in data if is_table(one) or len(getattr(one, "shape", ()))}
     by_row = [
@@ -189,7 +215,7 @@ def _one_data_set(data: Any, weights: Data | None) -> tuple[Any, Vector]:
     ]
     data = tuple(list(one) if rows else one for one, rows in zip(data, by_row, strict=True))
     data = as_arguments(data, {})[0]
-    arrays = [leaf for leaf in jax.tree.leaves(data) if _has_rows(leaf)]
+    arrays = [leaf for leaf in jax.tree.leaves(data) if has_rows(leaf)]
     sizes = {len(array) for array in arrays}
     if len(sizes) != 1:
         raise ValueError(
@@ -198,7 +224,11 @@ def _one_data_set(data: Any, weights: Data | None) -> tuple[Any, Vector]:
         )
     floats = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
     dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *floats) if floats else float)
-    return data, as_rows(weights, data=(np.zeros(sizes.pop(), dtype), 1))[1]
+    w = as_rows(weights, data=(np.zeros(sizes.pop(), dtype), 1))[1]
+    if clusters is None:
+        return data, w, None
+    groups = as_clusters(clusters, w)
+    return data, w if is_eager() else nan_unless((groups.codes >= 0) | (w == 0), w), groups
 
 
 @jax.jit
@@ -219,5 +249,44 @@ def _resampled(fn: Callable[..., Any], index: Array, arguments: Any) -> Any:
     size = jnp.sum(used, dtype=jnp.int32)
     ranks = jax.random.randint(jax.random.fold_in(key, index), w.shape, 0, size, jnp.int32)
     rows = jnp.argsort(~used, stable=True)[ranks]
-    sample = jax.tree.map(lambda leaf: leaf[rows] if _has_rows(leaf) else leaf, data)
+    sample = jax.tree.map(lambda leaf: leaf[rows] if has_rows(leaf) else leaf, data)
     return fn(*sample, weights=jnp.where(jnp.arange(len(w)) < size, w[rows], 0))
+
+
+def _capacity(groups: Clusters) -> int:
+    """Return a number of rows that a resample of clusters all but surely fits in."""
+    if isinstance(groups.codes, jax.core.Tracer):
+        return 2 * len(groups.codes)
+    sizes = np.bincount(np.asarray(groups.codes) + 1)[1:]
+    # Bernstein's inequality puts the chance of more below 1e-10.
+    excess = 7 * np.sqrt(len(sizes)) * np.std(sizes) + 16 * np.ptp(sizes)
+    return int(min(len(sizes) * sizes.max(), sizes.sum() + excess))
+
+
+def _resampled_clusters(fn: Callable[..., Any], index: Array, arguments: Any) -> Any:
+    data, w, key, groups, slots = arguments
+    sizes = groups.sizes(w)
+    count = jnp.sum(sizes > 0, dtype=jnp.int32)
+    ranks = jax.random.randint(jax.random.fold_in(key, index), sizes.shape, 0, count, jnp.int32)
+    drawn = jnp.argsort(sizes == 0, stable=True)[ranks]
+    lengths = jnp.where(jnp.arange(len(sizes)) < count, sizes[drawn], 0)
+    ends = jnp.cumsum(lengths)
+    copy = jnp.minimum(jnp.searchsorted(ends, slots, side="right"), len(sizes) - 1)
+    by_cluster = jnp.argsort(jnp.where(w > 0, groups.codes, len(sizes)), stable=True)
+    rows = by_cluster[jnp.cumsum(sizes)[drawn][copy] - (ends[copy] - slots)]
+    sample = jax.tree.map(lambda leaf: leaf[rows] if has_rows(leaf) else leaf, data)
+    # A resample that does not fit is refused, not cut short.
+    sound = (ends[-1] <= len(slots)) & jnp.all(w >= 0)
+    weights = nan_unless(sound, jnp.where(slots < ends[-1], w[rows], 0))
+    labels = {"clusters": copy.astype(jnp.int32)}
+    return fn(*sample, weights=weights, **(labels if needs_clusters(fn) else {}))
+
+
+def needs_clusters(fn: Any) -> bool:
+    """Tell whether a function requires ``clusters``."""
+    fn = fn.args[0] if getattr(fn, "func", None) is _without_weights else fn
+    try:
+        parameter = inspect.signature(fn).parameters.get("clusters")
+    except (TypeError, ValueError):
+        return False
+    return parameter is not None and parameter.default is parameter.empty

@@ -4,14 +4,17 @@ import enum
 import functools
 import hashlib
 import inspect
+import itertools
 import linecache
 import pathlib
 import re
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+
+Grid: TypeAlias = Mapping[str, Sequence[Any] | Mapping[str, Any]] | Sequence[Mapping[str, Any]]
 
 _DEPTH = 4
 
@@ -22,6 +25,38 @@ class Level(NamedTuple):
     value: Any
     shown: Any
     identity: str
+
+
+def as_scenarios(grid: Grid, columns: Collection[str]) -> list[dict[str, Level]]:
+    """List the scenarios of a product, or of a list; no setting may be named in ``columns``."""
+    if isinstance(grid, Mapping):
+        axes = [_axis(name, values) for name, values in grid.items()]
+        found = [dict(zip(grid, one, strict=True)) for one in itertools.product(*axes)]
+    elif isinstance(grid, Sequence) and grid and all(isinstance(one, Mapping) for one in grid):
+        found = [{} for _ in grid]
+        for name in dict.fromkeys(name for one in grid for name in one):
+            values = {i: one[name] for i, one in enumerate(grid) if name in one}
+            plain = {i: v.item() if isinstance(v, np.generic) else v for i, v in values.items()}
+            keys = {
+                i: repr(v) if isinstance(v, str | int | float) else id(v) for i, v in plain.items()
+            }
+            distinct = {keys[i]: value for i, value in plain.items()}
+            named = dict(zip(distinct, levels(list(distinct.values())), strict=True))
+            for i, key in keys.items():
+                found[i][name] = named[key]
+    else:
+        raise ValueError("grid must be a dict of lists of values, or a list of dicts of values.")
+    for name in {name for one in found for name in one}.intersection(columns):
+        raise ValueError(f"grid uses the name {name!r}, a column of the table; rename it.")
+    return found
+
+
+def _axis(name: str, values: Any) -> list[Level]:
+    if isinstance(values, str) or not hasattr(values, "__len__") or not len(values):
+        raise ValueError(f"grid[{name!r}] must be a list of at least one value.")
+    if isinstance(values, Mapping):
+        return [Level(value, shown, repr(shown)) for shown, value in values.items()]
+    return levels(np.asarray(values).tolist() if hasattr(values, "__array__") else values)
 
 
 def levels(values: Sequence[Any]) -> list[Level]:

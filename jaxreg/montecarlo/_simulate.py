@@ -1,5 +1,7 @@
 """Seeded simulation studies."""
 
+import contextlib
+import dataclasses
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -10,10 +12,12 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxreg._core import Array, as_count, as_key, is_eager
+from jaxreg._core.status import warn
 from jaxreg.montecarlo._checkpoint import resume
 from jaxreg.montecarlo._flags import INCLUDED, count_flags, warn_of_flags
 from jaxreg.montecarlo._job import MOST_REPLICATES, Job, as_options, make_job, own_mesh, run
 from jaxreg.montecarlo._plan import Options
+from jaxreg.montecarlo._precision import FIRST_LOOK, Shortfall, next_look, of_means
 from jaxreg.montecarlo._progress import progress_bar
 from jaxreg.montecarlo._store import Block
 from jaxreg.montecarlo._summary import finish, leaf_names, merge, moments, summarize
@@ -25,6 +29,7 @@ def simulate(
     replicates: int,
     *,
     reduce: bool = False,
+    mcse: Any = None,
     chunk_size: int | None = None,
     max_memory: int | None = None,
     mesh: Mesh | None = None,
@@ -41,6 +46,8 @@ def simulate(
         replicates: how many to run.
         reduce: return their ``MonteCarloSummary`` instead; an eager call then needs constant
             memory.
+        mcse: stop once every mean has at most this Monte Carlo error, or those that a dict names
+            have; ``replicates`` is then the most to run, and a warning says if it was too few.
         checkpoint: a folder for finished work. A rerun resumes from it, or extends it.
         chunk_size, max_memory, mesh, progress: as for ``batch``.
 
@@ -52,7 +59,7 @@ def simulate(
     True
     """
     options = as_options(chunk_size, max_memory, mesh, progress)
-    return run_study(fn, key, replicates, {}, reduce, options, checkpoint)
+    return run_study(fn, key, replicates, {}, reduce, options, checkpoint, of_means(mcse))
 
 
 def run_study(
@@ -63,16 +70,21 @@ def run_study(
     reduce: bool,
     options: Options,
     checkpoint: str | os.PathLike[str] | None,
+    shortfall: Shortfall | None = None,
 ) -> Any:
     """Simulate ``fn(key, **scenario)``."""
     key, count = as_key(key), as_count("replicates", replicates, at_most=MOST_REPLICATES)
     if checkpoint is not None and not is_eager():
         raise ValueError("checkpoint belongs to the outermost eager call; this one is traced.")
-    if not is_eager() or (checkpoint is None and not reduce):
+    if shortfall is not None and not is_eager():
+        raise ValueError("mcse sets the number of replicates, so it cannot be traced.")
+    if not is_eager() or (checkpoint is None and shortfall is None and not reduce):
         stacked = run(_draw, fn, count, (key, scenario), options)
         return summarize(stacked) if reduce else stacked
     with own_mesh():
-        return drive(study_job(fn, key, count, scenario, options), key, reduce, checkpoint)
+        return drive(
+            study_job(fn, key, count, scenario, options), key, reduce, checkpoint, shortfall
+        )
 
 
 def study_job(
@@ -87,8 +99,13 @@ def _draw(fn: Callable[..., Any], index: Array, arguments: Any) -> Any:
     return fn(jax.random.fold_in(key, index), **scenario)
 
 
-def drive(job: Job, key: Array, reduce: bool, checkpoint: Any) -> Any:
-    """Run block by block, each one computed or read back, and stack or reduce them in order."""
+def drive(
+    job: Job, key: Array, reduce: bool, checkpoint: Any, shortfall: Shortfall | None = None
+) -> Any:
+    """Run block by block, each one computed or read back, and stack or reduce them in order.
+
+    Given a ``shortfall``, stop at the first look at which it is at most 1.
+    """
     if not reduce:
         job.require_room()
     blocks, tree = job.blocks, job.program.tree
@@ -106,21 +123,28 @@ def drive(job: Job, key: Array, reduce: bool, checkpoint: Any) -> Any:
     def compute(start: int, stop: int) -> Iterator[Block]:
         return blocks.stream(start, stop, digest)
 
-    source = compute(0, job.count)
-    if checkpoint is not None:
-        source = resume(checkpoint, job, blocks, key, names, reduce, compute)
-    result: list[np.ndarray] = [] if reduce else blocks.outputs(job.count)[:-1]
-    try:
-        with progress_bar(job.count, job.progress) as advance:
-            for start, stop, arrays in source:
-                if reduce:
-                    result = merge(result, arrays) if result else arrays
-                else:
-                    for output, array in zip(result, arrays, strict=True):
+    stacked = [] if reduce else blocks.outputs(job.count)[:-1]
+    total: list[np.ndarray] = []
+    done, count = 0, job.count if shortfall is None else min(job.count, FIRST_LOOK)
+    with progress_bar(job.count, job.progress) as advance:
+        while done < count:
+            source = compute(done, count)
+            if checkpoint is not None:
+                part = dataclasses.replace(job, count=count)
+                source, total = resume(checkpoint, part, blocks, key, names, reduce, compute), []
+            with contextlib.closing(source):  # type: ignore[type-var]
+                for start, stop, arrays in source:
+                    for output, array in zip(stacked, arrays, strict=False):
                         output[start:stop] = array
-                advance(stop - start)
-    finally:
-        source.close()  # type: ignore[attr-defined]
+                    if reduce or shortfall is not None:
+                        more = arrays if reduce else moments(arrays, names)
+                        total = merge(total, more) if total else more
+                    advance(max(stop - max(start, done), 0))
+            done, ratio = count, 0 if shortfall is None else shortfall(finish(total, count, tree))
+            count = next_look(done, ratio, job.count) if ratio > 1 else done
+    if ratio > 1:
+        message = f"After all {done:,} replicates a Monte Carlo error is {ratio:.3g} times mcse"
+        warn(f"{message}; raise replicates.", UserWarning)
     if not job.program.reports:
         warn_of_flags(flags, INCLUDED)
-    return finish(result, job.count, tree) if reduce else job.to_result(result)
+    return finish(total, done, tree) if reduce else job.to_result([x[:done] for x in stacked])

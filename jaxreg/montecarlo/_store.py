@@ -101,6 +101,10 @@ class Store:
         found = (_CHUNK.fullmatch(path.name) for path in self.folder.glob("chunk-*.npz"))
         return sorted((int(match[1]), int(match[2])) for match in found if match)
 
+    def finished(self) -> int:
+        """Return the end of the last range that has a file."""
+        return max((stop for _, stop in self.ranges()), default=0)
+
     def read(self, span: tuple[int, int] | None) -> bytes:
         """Return the file of a range, or the probe; nothing if it is missing or unreadable."""
         try:

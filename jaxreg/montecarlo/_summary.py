@@ -22,7 +22,8 @@ class MonteCarloSummary(Result):
     Attributes:
         mean: the mean over replicates that did not fail; for a mask, its rate.
         variance: their sample variance.
-        stderr: the Monte Carlo standard error of the mean, ``sqrt(variance / count)``.
+        stderr: the Monte Carlo standard error of the mean, ``sqrt(variance / count)``. A
+            bootstrap's standard error is ``sqrt(variance)``; see ``bootstrap_interval``.
         count: how many replicates entered the mean.
         failed: how many did not.
         replicates: the total.
@@ -57,7 +58,8 @@ class MonteCarloSummary(Result):
         for record in self._records():
             if len(lines) > 12:
                 return "\n".join([*lines, "  ..."])
-            lines.append("  {quantity}: {mean:.4g} +- {stderr:.2g}".format(**record))
+            text = "  {quantity}: mean {mean:.4g} (Monte Carlo error {stderr:.2g}), sd {sd:.4g}"
+            lines.append(text.format(**record, sd=record["variance"] ** 0.5))
         return "\n".join(lines)
 
 
@@ -72,7 +74,7 @@ def summarize(results: Any, *, status: Data | None = None) -> MonteCarloSummary:
 
     >>> jaxreg.summarize({"slope": np.array([1.0, 3.0, 9.0]), "status": np.array([0, 0, 16])})
     MonteCarloSummary(replicates=3, failed=1, NOT_CONVERGED=1)
-      slope: 2 +- 1
+      slope: mean 2 (Monte Carlo error 1), sd 1.414
     """
     xp: Any = np if is_eager() else jnp
     leaves, tree = jax.tree.flatten(results)

@@ -17,10 +17,10 @@ from jaxreg._core import (
     as_setting,
     divide,
     epsilon,
+    estimator,
     flag,
     kernel,
     loops,
-    method,
     nan_if_failed,
     nan_unless,
 )
@@ -52,7 +52,7 @@ class LassoHomotopy(Path):
         return None
 
 
-@method
+@estimator
 def lasso_homotopy(
     X: Data,
     y: Data,

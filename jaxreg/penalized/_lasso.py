@@ -3,12 +3,15 @@
 from typing import Any, Literal, Self
 
 import jax.numpy as jnp
+from jax import lax
 
 from jaxreg._core import (
+    AdditiveErrors,
     Array,
     Data,
     LinearFit,
     Matrix,
+    OneStep,
     Scalar,
     Status,
     Vector,
@@ -18,10 +21,10 @@ from jaxreg._core import (
     as_limits,
     as_setting,
     divide,
+    estimator,
     flag,
     is_eager,
     kernel,
-    method,
     nan_if_failed,
     nan_unless,
     row_fields,
@@ -41,10 +44,12 @@ from jaxreg.penalized._shared import (
     as_penalties,
     center,
     one_of,
+    penalty_units,
 )
+from jaxreg.solvers._deletion import one_step
 
 
-class LassoFit(LinearFit):
+class LassoFit(LinearFit, AdditiveErrors):
     """The result of ``lasso``.
 
     ``scale`` is ``sqrt(rss / df)``, with df the rows less the coefficients that are not 0; it is
@@ -63,6 +68,8 @@ class LassoFit(LinearFit):
     """
 
     _shown = ("coef", "penalty", "nonzero")
+    _paddable = True
+    _refit_rows = 2000
 
     penalty: Scalar
     l1_ratio: Scalar
@@ -77,10 +84,17 @@ class LassoFit(LinearFit):
     _limits: Limits
     _moments: Matrix
 
-    def _refit(self, y: Vector) -> Self:
+    def fit_to(self, y: Array, weights: Vector) -> Self:
         form = Form(self.intercept, self.standardize)
         settings = self.penalty, self.l1_ratio, self._limits, "penalty", form
-        return _lasso(self.X, y, self.weights, *settings)  # type: ignore[return-value]
+        return _lasso(self.X, y, weights, *settings)  # type: ignore[return-value]
+
+    def one_step(self) -> OneStep:
+        """Delete each row with the zeros and the signs of the slopes held as they are."""
+        return _one_step(self)._replace(exact=False)
+
+    def _dimension(self) -> Scalar:
+        return self.nonzero + self.intercept
 
     def _explain(self, flag: Status) -> str | None:
         return {
@@ -90,7 +104,7 @@ class LassoFit(LinearFit):
         }.get(flag)
 
 
-@method
+@estimator
 def lasso(
     X: Data,
     y: Data,
@@ -153,6 +167,30 @@ def lasso(
     ratio = as_ratio(l1_ratio, y, searched=grid is None)
     return _validated(
         X, y, w, grid, ratio, limits, key, count, folds, Form(bool(intercept), bool(standardize))
+    )
+
+
+@kernel()
+def _one_step(fit: LassoFit) -> OneStep:
+    (n, k), w, first = fit.X.shape, fit.weights, int(fit.intercept)
+    free, columns = fit.coef[first:] != 0, jnp.arange(k)
+    if k > n:
+        # Without a square penalty no more slopes than rows are free, and those suffice.
+        columns = lax.top_k(free.astype(w.dtype), n)[1]
+    places = jnp.concatenate([jnp.arange(first), first + columns])
+    units = penalty_units(fit.X, w, fit.intercept, fit.standardize)
+    step = one_step(
+        jnp.where(free[None], fit.X, 0)[:, columns],
+        w * fit.residuals,
+        w,
+        intercept=fit.intercept,
+        penalty=jnp.sum(w) * fit.penalty * (1 - fit.l1_ratio) * units[places],
+        share=divide(w, jnp.sum(w)),
+    )
+    dfbeta = jnp.zeros((n, first + k), w.dtype).at[:, places].set(step.dfbeta)
+    return step._replace(
+        dfbeta=nan_unless(fit.nonzero <= n, dfbeta),
+        unit_stderr=jnp.zeros_like(fit.coef).at[places].set(step.unit_stderr),
     )
 
 

@@ -12,9 +12,9 @@ from jaxreg._core import (
     as_limits,
     as_setting,
     divide,
+    estimator,
     kernel,
     loops,
-    method,
     nan_if_failed,
     safe_sqrt,
     union,
@@ -38,7 +38,7 @@ class LassoPath(Path):
     iterations: Indices
 
 
-@method
+@estimator
 def lasso_path(
     X: Data,
     y: Data,

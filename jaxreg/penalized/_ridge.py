@@ -1,14 +1,17 @@
 """Ridge regression."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import jax.numpy as jnp
 
 from jaxreg._core import (
+    AdditiveErrors,
+    Array,
     Data,
     LinearFit,
     Mask,
     Matrix,
+    OneStep,
     Scalar,
     Status,
     Vector,
@@ -16,9 +19,9 @@ from jaxreg._core import (
     as_setting,
     clean,
     divide,
+    estimator,
     flag,
     kernel,
-    method,
     nan_if_failed,
     per_row,
     row_fields,
@@ -29,10 +32,11 @@ from jaxreg.linalg._tall import is_tall
 from jaxreg.penalized._ridge_choice import CRITERIA, choose
 from jaxreg.penalized._ridge_solve import estimate, row_measures
 from jaxreg.penalized._ridge_tall import estimate_in_blocks
-from jaxreg.penalized._shared import Form, as_data, center, one_of
+from jaxreg.penalized._shared import Form, as_data, center, one_of, penalty_units
+from jaxreg.solvers._deletion import one_step
 
 
-class RidgeFit(LinearFit):
+class RidgeFit(LinearFit, AdditiveErrors):
     """The result of ``ridge``; ``scale`` is ``sqrt(rss / (n - edf))``.
 
     Attributes:
@@ -47,6 +51,7 @@ class RidgeFit(LinearFit):
     """
 
     _shown = ("coef", "penalty", "edf")
+    _paddable = True
 
     penalty: Scalar
     rss: Scalar
@@ -58,10 +63,21 @@ class RidgeFit(LinearFit):
     standardize: bool = static()
     _rule: str = static()
 
-    def _refit(self, y: Vector) -> Self:
+    def fit_to(self, y: Array, weights: Vector) -> Self:
         form = Form(self.intercept, self.standardize)
-        fit = _ridge(self.X, y, self.weights, self.penalty, "penalty", form)
+        fit = _ridge(self.X, y, weights, self.penalty, "penalty", form)
         return fit  # type: ignore[return-value]
+
+    def one_step(self) -> OneStep:
+        w, units = (
+            self.weights,
+            penalty_units(self.X, self.weights, self.intercept, self.standardize),
+        )
+        terms: Any = {"intercept": self.intercept, "penalty": self.penalty * units}
+        return one_step(self.X, w * self.residuals, w, **terms)._replace(exact=not self.standardize)
+
+    def _dimension(self) -> Scalar:
+        return self.edf
 
     def _explain(self, flag: Status) -> str | None:
         if flag is Status.INFEASIBLE:
@@ -75,11 +91,11 @@ class RidgeFit(LinearFit):
         return super()._explain(flag)
 
 
-@method
+@estimator
 def ridge(
     X: Data,
     y: Data,
-    penalty: Data | Literal["gcv", "loo", "lcurve", "discrepancy"] | None = None,
+    penalty: Data | Literal["gcv", "loo", "cv", "lcurve", "discrepancy"] | None = None,
     *,
     weights: Data | None = None,
     intercept: bool = True,
@@ -97,7 +113,7 @@ def ridge(
         X: ``(n, k)`` or ``(n,)`` regressors, without a constant column; k may exceed n.
         y: ``(n,)`` response.
         penalty: a number, or a rule: least ``"gcv"``, least exact leave-one-out error
-            (``"loo"``), the largest curvature of log norm against log residual norm
+            (``"loo"`` or ``"cv"``), the largest curvature of log norm against log residual norm
             (``"lcurve"``), or ``rss = n * noise**2`` (``"discrepancy"``).
         weights: ``(n,)`` precision weights; 0 removes a row.
         intercept: whether to put an intercept at ``coef[0]``.
@@ -116,7 +132,7 @@ def ridge(
     )
     name = rule
     if isinstance(penalty, str):
-        rule = as_choice("penalty", penalty, (*CRITERIA, "discrepancy"))
+        rule = as_choice("penalty", {"cv": "loo"}.get(penalty, penalty), (*CRITERIA, "discrepancy"))
         name, value = "noise", 0.0 if noise is None else noise
     if (rule == "discrepancy") != (noise is not None):
         raise ValueError('penalty="discrepancy" and noise, the errors\' known sd, go together.')

@@ -13,9 +13,9 @@ from jaxreg._core import (
     Matrix,
     Status,
     Vector,
+    estimator,
     flag,
     kernel,
-    method,
     nan_if_failed,
     safe_sqrt,
     scoped,
@@ -46,7 +46,7 @@ class RidgePath(Path):
         return None
 
 
-@method
+@estimator
 def ridge_path(
     X: Data,
     y: Data,

@@ -90,6 +90,12 @@ def center(
     return Centered(X, y, w, x_mean, y_mean, scale), status
 
 
+def penalty_units(X: Matrix, weights: Vector, intercept: bool, standardize: bool) -> Vector:
+    """Return ``(p,)`` what turns a square penalty into one on the coefficients as reported."""
+    scale = center(X, weights, weights, Form(intercept, standardize))[0].x_scale
+    return jnp.pad(scale**2, (int(intercept), 0))
+
+
 def as_data(X: Data, y: Data, weights: Data | None) -> tuple[Matrix, Vector, Vector]:
     """Check the data of a penalised fit."""
     (X, y), w = as_rows(weights, X=(X, 2), y=(y, 1))

@@ -17,6 +17,8 @@ from jaxreg.plot._multivariate import outlier_map, scatter_matrix, tolerance_ell
 from jaxreg.plot._overview import overview
 from jaxreg.plot._paths import coefficient_path, l_curve
 from jaxreg.plot._residuals import added_variable, component_residual, residuals
+from jaxreg.plot._sensitivity import sensitivity
+from jaxreg.plot._studies import nested_loop, performance, zip_plot
 
 __all__ = [
     "added_variable",
@@ -30,12 +32,16 @@ __all__ = [
     "index",
     "l_curve",
     "leverage",
+    "nested_loop",
     "normal",
     "outlier_map",
     "overview",
+    "performance",
     "residuals",
     "scatter_matrix",
+    "sensitivity",
     "smoother",
     "stalactite",
     "tolerance_ellipses",
+    "zip_plot",
 ]

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from jaxreg._core import Array, Data, Fit, as_count, as_key, as_setting
 from jaxreg.checks import normal_scores
-from jaxreg.diagnostics import _influence
+from jaxreg.diagnostics import influence
 from jaxreg.linear import OLSFit
 from jaxreg.montecarlo import simulate
 from jaxreg.plot._influence import measure_values, title
@@ -137,7 +137,7 @@ def _quantiles(
     key = None if key is None else as_key(key)
     values, name = data.scaled, data.scaled_name
     if measure is not None:
-        values = measure_values(_influence.influence(fit), measure, None)[0][data.used]
+        values = measure_values(influence(fit), measure, None)[0][data.used]
         name = title(measure)
     if half and np.any(values < 0):
         values, name = np.abs(values), f"|{name}|"
@@ -176,10 +176,7 @@ def _draws(
     if measure is not None:
 
         def replicate(key: Array) -> Array:
-            noise = jax.random.normal(key, fit.weights.shape, fit.weights.dtype)
-            values = getattr(
-                _influence.measure(_influence.resampler(fit)(fit, noise), False), measure
-            )
+            values = getattr(influence(fit._fit_to_clean_data(key, None)), measure)
             return values if values.ndim == 1 else jnp.nanmax(jnp.abs(values), axis=1)
 
         key = jax.random.key(0) if key is None else key

@@ -8,10 +8,20 @@ from matplotlib.axes import Axes
 from jaxreg._core import Data, Fit, Result
 from jaxreg.diagnostics import Calibration, Influence, influence
 from jaxreg.plot._labels import shorten
-from jaxreg.plot._style import BAND, GUIDE, LIMIT, canvas, legend, limits, scatter, whole_ticks
+from jaxreg.plot._style import (
+    BAND,
+    GUIDE,
+    LIMIT,
+    canvas,
+    label_rows,
+    legend,
+    limits,
+    scatter,
+    whole_ticks,
+)
 from jaxreg.plot._view import Column, as_mask, expect, position, view
 from jaxreg.plot._view import cutoff as residual_cutoff
-from jaxreg.report._names import coef_names, row_count, row_labels
+from jaxreg.report._names import coef_names, response_names, row_count, row_labels
 
 _TITLES = {
     "andrews_pregibon": "Andrews–Pregibon ratio",
@@ -58,7 +68,8 @@ def measure_values(result: Result, measure: str, column: Column | None) -> tuple
         return array, title(measure)
     if column is None:
         return np.fmax.reduce(np.abs(array), axis=1), f"Largest |{title(measure)}|"
-    names = coef_names(result, array.shape[1])
+    by_response = result._marked("per_row").get(measure, {}).get("by_response")
+    names = (response_names if by_response else coef_names)(result, array.shape[1])
     j = position(names, column)
     return array[:, j], f"{title(measure)}, {shorten(names[j])}"
 
@@ -73,6 +84,8 @@ def index(
     ax: Axes | None = None,
 ) -> Axes:
     """Plot a measure against the row number, with its cut-off, and label the rows beyond it.
+
+    If there are none, the three largest are labelled.
 
     Args:
         result: the result of ``influence``, a fit that it takes, or any result with a per-row
@@ -107,8 +120,16 @@ def index(
     shown = pin_infinite(values, high)
     if len(x) <= 500:
         ax.vlines(x, base, shown, color=BAND, linewidth=1.2, zorder=2)
-    scatter(ax, x, shown, marked, row_labels(result, len(x)), np.abs(values - base))
-    limits(ax, [low if signed or low > 0 else -np.inf, high], label=source)
+    sizes, labels = np.abs(values - base), row_labels(result, len(x))
+    scatter(ax, x, shown, marked, labels, sizes)
+    if flagged is None and not marked.any():
+        label_rows(ax, x, shown, np.isin(x, np.argsort(-sizes)[:3]), labels, sizes)
+    lines = [low if signed or low > 0 else -np.inf, high]
+    # A line far beyond the data would flatten them, so the legend alone tells of it.
+    near = [v for v in lines if abs(v - base) <= 2 * np.fmax.reduce(np.abs(shown - base))]
+    limits(ax, near, label=source)
+    if not near and (far := [f"{v:.3g}" for v in lines if np.isfinite(v)]):
+        ax.plot([], [], **LIMIT, label=f"{source} {' and '.join(far)}, off the scale")
     if ax.get_legend_handles_labels()[0]:
         legend(ax)
     whole_ticks(ax.xaxis)

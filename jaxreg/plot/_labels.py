@@ -73,6 +73,8 @@ class _Placer(Artist):
         else:
             dots = ax.transData.transform(self._obstacles) / unit
             offsets = _nearby(anchors, halves, frame, dots, _strokes(ax) / unit)
+        # A crowded panel may have no free place, and a label must not leave it even then.
+        offsets = np.clip(anchors + offsets, frame[0] + halves, frame[1] - halves) - anchors
         for note, offset, half in zip(self._notes, offsets, halves, strict=True):
             note.xyann = tuple(offset)
             if note.arrow_patch is not None:
@@ -108,7 +110,7 @@ def _nearby(
         crossed = hits(paths, placed, halves[:i]).sum(axis=0) + hits(centers, leaders, half)
         cost = (
             1000 * hits(centers, placed, half + halves[:i])
-            + 300 * outside
+            + 3000 * outside
             + 25 * np.minimum(hits(centers, dots, half + 1.5), 8)
             + 40 * (crossed > 0)
             + 10 * (hits(centers, lines, half) > 0)

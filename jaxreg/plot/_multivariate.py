@@ -130,7 +130,7 @@ def scatter_matrix(
         data: a fit, for its regressors and response, or an ``(n, k)`` matrix or numeric frame.
         columns: names or numbers of the variables to show, at most 12; by default all.
         flagged, equation: as in ``residuals``. Labels go below the diagonal, or, if there are
-            more than three, in the lower left panel.
+            more than three, on the five most extreme in the lower left panel.
         ax: a k by k grid of Axes.
     """
     rank = None
@@ -155,6 +155,10 @@ def scatter_matrix(
             f"scatter_matrix shows 2 to {_MAX_VARIABLES} variables, not {k}; pass columns."
         )
 
+    # A panel has room for a few short labels.
+    short = {
+        int(i): shorten(labels[int(i)], 12).replace("\\$", "$") for i in np.flatnonzero(marked)
+    }
     side = min(0.8 + 1.6 * k, 13)
     grid = panels(ax, (k, k), (side, side))
     for (i, j), panel in np.ndenumerate(grid):
@@ -163,7 +167,9 @@ def scatter_matrix(
             _diagonal(panel, x[np.isfinite(x)])
         else:
             named = i > j if marked.sum() <= 3 else (i, j) == (k - 1, 0)
-            scatter(panel, x, y, marked, labels if named else None, rank)
+            scatter(panel, x, y, marked)
+            if named:
+                label_rows(panel, x, y, marked, short, np.abs(y) if rank is None else rank, 5)
         panel.spines[:].set_visible(True)
         panel.set(xlim=_span(x), ylim=_span(y))
         panel.tick_params(labelsize="small", labelbottom=i == k - 1, labelleft=j == 0)

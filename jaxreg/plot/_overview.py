@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxreg._core import Array, Data, Fit
-from jaxreg.diagnostics._influence import measure
 from jaxreg.plot._curves import smoother
 from jaxreg.plot._distribution import histogram, normal
 from jaxreg.plot._influence import index, leverage
@@ -14,6 +13,7 @@ from jaxreg.plot._residuals import draw_trend, residuals
 from jaxreg.plot._style import GUIDE, panels, scatter
 from jaxreg.plot._view import Column, View, view
 from jaxreg.smoothing._curve import CurveFit
+from jaxreg.systems._sur_fit import SURFit
 
 
 def overview(
@@ -27,8 +27,8 @@ def overview(
     """Draw six diagnostic panels of any fit, and return their 2 by 3 grid of Axes.
 
     The top row has residuals against the fit, the normal plot, and spread against the fit. The
-    bottom row has residuals in order, or a smoother's curve; then leverage and Cook's distance
-    if ``influence`` takes the fit, and else a histogram and the response against the fit.
+    bottom row has residuals in order, or a smoother's curve; then leverage and Cook's distance,
+    or for a system's equation a histogram and the response against the fit.
 
     ``key`` is as in ``normal``, ``flagged`` and ``equation`` as in ``residuals``, and ``ax``
     holds six Axes.
@@ -46,12 +46,12 @@ def overview(
         smoother(fit, flagged=flagged, ax=grid[1, 0])
     else:
         residuals(fit, "order", ax=grid[1, 0], **shared)
-    if measure.dispatch(type(fit)) is not measure.dispatch(object):
-        leverage(fit, flagged=flagged, ax=grid[1, 1])
-        index(fit, "cook", flagged=flagged, ax=grid[1, 2])
-    else:
+    if isinstance(fit, SURFit) or not fit._can_refit():
         histogram(fit, equation=equation, ax=grid[1, 1])
         _response(grid[1, 2], data)
+    else:
+        leverage(fit, flagged=flagged, ax=grid[1, 1])
+        index(fit, "cook", flagged=flagged, ax=grid[1, 2])
     return grid
 
 

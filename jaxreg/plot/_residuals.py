@@ -9,10 +9,11 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 
 from jaxreg._core import Data, Fit, FitWarning, LinearFit, same_rows
 from jaxreg._core.conversion import as_numeric
+from jaxreg._core.groups import ranks
 from jaxreg.checks._rows import as_ordering
 from jaxreg.linear import OLSFit, ols
 from jaxreg.plot._labels import shorten
-from jaxreg.plot._style import GREY, GUIDE, canvas, legend, scatter, whole_ticks
+from jaxreg.plot._style import BAND, GREY, GUIDE, canvas, legend, scatter, whole_ticks
 from jaxreg.plot._view import Column, View, expect, slope, view
 from jaxreg.smoothing import LocalPolynomial, smooth
 
@@ -35,8 +36,8 @@ def residuals(
 
     Args:
         fit: any regression fit.
-        against: ``"fitted"``, ``"order"``, ``"lag"``, a regressor's name or number, or ``(n,)``
-            numbers or dates.
+        against: ``"fitted"``, ``"order"``, ``"lag"``, a regressor's name or number, any column
+            of a formula's frame, or ``(n,)`` numbers, dates or categories.
         order_by: the ordering for ``"order"`` and ``"lag"``, as in ``jaxreg.checks``.
         lag: how many rows back ``"lag"`` looks.
         scaled: divide weighted residuals by the scale, and for least squares by
@@ -53,7 +54,11 @@ def residuals(
     serial = isinstance(against, str) and against in ("order", "lag")
     if serial:
         return _serial(fit, data, y, name, against, order_by, lag, ax)
+    if isinstance(against, str) and against not in ("fitted", *dict(data.variables)):
+        against = against if fit.labels.column is None else fit.labels.column(against)
     same_rows(fit=fit, against=against)
+    if _is_category(against, len(data.used)):
+        return _by_category(canvas(ax), data, y, name, against)
     x, label, dated = _abscissa(data, against)
     ax = canvas(ax)
     ax.axhline(0, **GUIDE)
@@ -140,6 +145,35 @@ def draw_trend(ax: Axes, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> N
         curve = np.asarray(smooth(unit, values, LocalPolynomial(0.2), weights=w).fitted)
     inside = (unit >= 0) & (unit <= 1)
     ax.plot(x[rows][inside], curve[inside], color="black", linewidth=1.2, label="Trend")
+
+
+def _is_category(against: Any, n: int) -> bool:
+    if np.shape(against) != (n,):
+        return False
+    values, kind = np.asarray(against), str(getattr(against, "dtype", "")).lower()
+    text = values.dtype.kind in "OUS" and any(isinstance(value, str) for value in values.tolist())
+    return text or kind.startswith(("categor", "enum"))
+
+
+def _by_category(ax: Axes, data: View, y: np.ndarray, name: str, against: Any) -> Axes:
+    """Draw the rows of each level over its quartiles."""
+    codes, levels = ranks("against", against, text=True)
+    codes = np.where(np.isfinite(y), codes[data.used], np.nan)
+    present, x = np.unique(codes[~np.isnan(codes)]), np.full(len(y), np.nan)
+    for place, code in enumerate(present):
+        rows = codes == code
+        # Multiples of the golden ratio spread the points evenly, and alike in every run.
+        x[rows] = place + 0.4 * ((np.arange(rows.sum()) * 0.618034 + 0.5) % 1 - 0.5)
+        low, middle, high = np.quantile(y[rows], [0.25, 0.5, 0.75])
+        ax.bar(place, high - low, 0.6, low, color=BAND, zorder=0)
+        ax.hlines(middle, place - 0.3, place + 0.3, color="black", linewidth=1.2)
+    ax.use_sticky_edges = False
+    ax.axhline(0, **GUIDE)
+    scatter(ax, x, y, data.flagged, data.names)
+    names = [shorten(levels[int(code)], 18) for code in present]
+    ax.set_xticks(range(len(names)), names, rotation=90 * (sum(map(len, names)) > 45))
+    ax.set(xlabel=shorten(getattr(against, "name", None) or "Category"), ylabel=name)
+    return ax
 
 
 def _abscissa(data: View, against: Any) -> tuple[np.ndarray, str, bool]:

@@ -56,13 +56,19 @@ def dots(ax: Axes, x: np.ndarray, y: np.ndarray, crowd: int, **style: Any) -> No
 
 
 def label_rows(
-    ax: Axes, x: np.ndarray, y: np.ndarray, marked: np.ndarray, names: Any, rank: np.ndarray
+    ax: Axes,
+    x: np.ndarray,
+    y: np.ndarray,
+    marked: np.ndarray,
+    names: Any,
+    rank: np.ndarray,
+    most: int = MAX_LABELS,
 ) -> None:
     """Label the marked points; of very many, those of the highest ``rank``."""
     points = np.column_stack([x, y]).astype(float)
     visible = np.isfinite(points).all(axis=1)
     rows = np.flatnonzero(marked & visible)
-    rows = rows[np.argsort(-rank[rows], kind="stable")[:MAX_LABELS]]
+    rows = rows[np.argsort(-rank[rows], kind="stable")[:most]]
     annotate(ax, points[rows], [names[int(i)] for i in rows], points[visible])
 
 

@@ -7,12 +7,24 @@ from jaxreg.report import (  # noqa: F401
     _linear,
     _penalized,
     _robust,
+    _sensitivity,
     _smoothing,
+    _studies,
     _systems,
 )
-from jaxreg.report._frame import to_frame
+from jaxreg.report._compare import compare, table
+from jaxreg.report._frame import coef_frame, predict_frame, to_frame
 from jaxreg.report._html import to_html
 from jaxreg.report._summary import summary_of
 from jaxreg.report._table import Summary
 
-__all__ = ["Summary", "summary_of", "to_frame", "to_html"]
+__all__ = [
+    "Summary",
+    "coef_frame",
+    "compare",
+    "predict_frame",
+    "summary_of",
+    "table",
+    "to_frame",
+    "to_html",
+]

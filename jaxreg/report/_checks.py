@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxreg import checks
-from jaxreg.report._names import coef_names, regressor_names
+from jaxreg.report._names import coef_names, regressor_names, row_labels
 from jaxreg.report._summary import heading, notes, tabulate
 from jaxreg.report._table import Facts, Summary, Table, decimals, number, pvalue
 
@@ -56,7 +56,11 @@ def _details(check: checks.Check) -> dict[str, Any]:
 @tabulate.register
 def _(result: checks.VarianceInflation) -> Summary:
     table = Table(regressor_names(result, len(result.factors)), {"VIF": result.factors})
-    return Summary._of("Variance inflation factors", table, *notes(result))
+    terms = None
+    if len(result.df) < len(result.factors):
+        columns = {"GVIF": result.generalized, "df": result.df, "GVIF^(1/2df)": result.adjusted}
+        terms = Table(row_labels(result, len(result.df)), columns, "By term")
+    return Summary._of("Variance inflation factors", table, terms, *notes(result))
 
 
 @tabulate.register

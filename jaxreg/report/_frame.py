@@ -1,10 +1,14 @@
-"""Per-row results as a data frame."""
+"""Results as data frames."""
 
 from typing import Any, Literal
 
-from jaxreg._core import Result, as_choice
+import jax
+import numpy as np
+
+from jaxreg._core import Data, Result, as_choice, flat, is_eager
+from jaxreg._core.conversion import row_index
 from jaxreg.report._extras import require
-from jaxreg.report._names import check_single, row_count, row_fields, row_labels
+from jaxreg.report._names import check_single, response_names, row_count, row_fields, row_labels
 
 
 def to_frame(result: Result, backend: Literal["pandas", "polars"] = "pandas") -> Any:
@@ -22,10 +26,80 @@ def to_frame(result: Result, backend: Literal["pandas", "polars"] = "pandas") ->
     n, columns = row_count(result), row_fields(result)
     if n is None or not columns:
         raise TypeError(f"{type(result).__name__} has no per-row fields; see its summary().")
-    labels = row_labels(result, n)
+    return _frame(columns, {"row": row_labels(result, n)}, backend, name_index=False)
+
+
+def coef_frame(
+    fit: Any, backend: Literal["pandas", "polars"] = "pandas", level: Data = 0.95
+) -> Any:
+    """Return a frame with a row for each coefficient; see ``Fit.coef_frame``.
+
+    >>> list(jaxreg.report.coef_frame(jaxreg.ols(*jaxreg.datasets.stackloss())))
+    ['coef', 'stderr', 'tvalue', 'pvalue', 'low', 'high']
+    """
+    as_choice("backend", backend, ("pandas", "polars"))
+    if not is_eager() or np.ndim(fit.status) > 1:
+        raise ValueError("coef_frame takes a fit or one stack of fits, outside jit and vmap.")
+    coef, names = np.asarray(flat(fit.coef)), fit.coef_names()
+    columns = dict.fromkeys(("coef", "stderr", "tvalue", "pvalue", "low", "high"), np.nan * coef)
+    if hasattr(fit, "conf_int"):
+        limits = np.concatenate(jax.tree.leaves(fit.conf_int(level)), axis=-2)
+        columns |= {"tvalue": flat(fit.tvalues), "pvalue": flat(fit.pvalues)}
+        columns |= {"low": limits[..., 0], "high": limits[..., 1]}
+    columns |= {
+        name: flat(getattr(fit, name)) for name in fit._marked("per_coef") if name[0] != "_"
+    }
+    if hasattr(fit, "stderr"):
+        columns["stderr"] = flat(fit.stderr)
+    columns["coef"], index = coef, {"term": names}
+    if coef.ndim == 2:
+        index = {
+            "replicate": np.repeat(np.arange(len(coef)), len(names)),
+            "term": names * len(coef),
+        }
+    return _frame({name: np.ravel(a) for name, a in columns.items()}, index, backend)
+
+
+def predict_frame(
+    fit: Any, frame: Any, *more: Any, level: Data | None = None, **options: Any
+) -> Any:
+    """Return predictions labelled like ``frame``; see ``Fit.predict_frame``.
+
+    >>> fit = jaxreg.formula.fit(jaxreg.ols, "rent ~ area", jaxreg.datasets.rent())
+    >>> list(jaxreg.report.predict_frame(fit, {"area": [80, 120]}, level=0.9))
+    ['prediction', 'low', 'high']
+    """
+    check_single("predict_frame", fit)
+    shared = {name: options[name] for name in options.keys() - {"kind", "weights"}}
+    columns = {"prediction": np.asarray(fit.predict(frame, *more, **shared))}
+    if level is not None:
+        if not hasattr(fit, "predict_interval"):
+            raise TypeError(
+                f"A {type(fit).__name__} has no covariance for limits; leave level out."
+            )
+        limits = np.asarray(fit.predict_interval(frame, *more, level=level, **options))
+        columns |= {"low": limits[..., 0], "high": limits[..., 1]}
+    count, *width = columns["prediction"].shape
+    if width:
+        names = enumerate(response_names(fit, width[0]))
+        columns = {f"{part}[{name}]": a[:, j] for j, name in names for part, a in columns.items()}
+    if type(frame).__module__.startswith("polars"):
+        return _frame(columns, {}, "polars")
+    rows = row_index(frame)
+    return _frame(columns, {"row": range(count) if rows is None else rows}, "pandas", False)
+
+
+def _frame(
+    columns: dict[str, Any], index: dict[str, Any], backend: str, name_index: bool = True
+) -> Any:
+    """Build a frame; in polars the index becomes the first columns."""
     if backend == "polars":
-        if getattr(labels, "nlevels", 1) > 1:
-            labels = [str(label) for label in labels]
+        first = {
+            name: [str(label) if isinstance(label, tuple) else label for label in labels]
+            for name, labels in index.items()
+        }
         plain = {name: a.tolist() if a.dtype == object else a for name, a in columns.items()}
-        return require("polars", None).DataFrame({"row": list(labels), **plain}, strict=False)
-    return require("pandas", "formula").DataFrame(columns, index=labels, copy=True)
+        return require("polars", None).DataFrame(first | plain, strict=False)
+    pandas, labels = require("pandas", "formula"), list(index.values())
+    frame = pandas.DataFrame(columns, index=labels if len(labels) > 1 else labels[0], copy=True)
+    return frame.rename_axis(list(index)) if name_index else frame

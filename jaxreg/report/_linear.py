@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxreg.linear import OLSFit
+from jaxreg._core import FTest
+from jaxreg.linear import Anova, OLSFit, WildBootstrap
 from jaxreg.report._summary import coefficients, heading, notes, row_facts, tabulate
 from jaxreg.report._table import Facts, Summary, Table, pvalue
 
@@ -12,19 +13,20 @@ def _(fit: OLSFit) -> Summary:
     w = np.asarray(fit.weights, float)
     w, e = w[w > 0], np.asarray(fit.residuals, float)[w > 0]
     n, rank = len(w), int(fit.rank)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        # As in R, the variance counts as a parameter.
-        likelihood = (np.sum(np.log(w)) - n * (np.log(2 * np.pi * np.float64(fit.rss) / n) + 1)) / 2
     facts = row_facts(fit) | {
         "Residual df": fit.df_resid,
         "Residual scale": fit.scale,
         "Covariance": fit.cov_type,
-        "Log-likelihood": likelihood,
-        "AIC": 2 * (rank + 1) - 2 * likelihood,
-        "BIC": np.log(max(n, 1)) * (rank + 1) - 2 * likelihood,
+        "Log-likelihood": fit.loglik,
+        "AIC": fit.aic,
+        "BIC": fit.bic,
         "R-squared": fit.r2,
         "Adjusted R-squared": fit.adj_r2,
     }
+    if fit._clusters is not None:
+        facts["Clusters"] = len(
+            np.unique(np.asarray(fit._clusters.codes)[np.asarray(fit.weights) > 0])
+        )
     if rank > fit.intercept:
         kind = "F" if fit.cov_type == "classical" else "Classical F"
         facts[f"{kind}({rank - fit.intercept}, {int(fit.df_resid)})"] = fit.fvalue
@@ -40,3 +42,40 @@ def _(fit: OLSFit) -> Summary:
         None if fit.intercept else "Without an intercept, R-squared and F are taken about 0.",
         *notes(fit),
     )
+
+
+@tabulate.register
+def _(test: FTest) -> Summary:
+    facts = {"F": test.statistic, "df": test.df, "Residual df": test.df_resid}
+    return Summary._of("F test", Facts(facts | {"p-value": pvalue(test.pvalue)}), *notes(test))
+
+
+@tabulate.register
+def _(result: Anova) -> Summary:
+    squares = np.append(result.sum_squares, result.model_sum_squares)
+    df, whole = np.append(result.df, result.model_df), result.regression
+    columns = {
+        "df": df,
+        "sum of squares": squares,
+        "mean square": [*(squares / np.where(df > 0, df, np.nan))[:-1], ""],
+        "F": [*np.append(result.statistic, whole.statistic), "", ""],
+        "p-value": [*map(pvalue, np.append(result.pvalue, whole.pvalue)), "", ""],
+    }
+    table = Table([*result.terms, "regression", "residual", "total"], columns, footer=3)
+    title = heading(f"Analysis of variance, type {'I' * result.type}", result)
+    return Summary._of(title, table, *notes(result))
+
+
+@tabulate.register
+def _(test: WildBootstrap) -> Summary:
+    facts = {
+        "Estimate": test.estimate,
+        "CR1 standard error": test.stderr,
+        "t": test.statistic,
+        "p-value": pvalue(test.pvalue),
+        "Low": test.low,
+        "High": test.high,
+        "Replicates": test.replicates,
+        "All sign patterns": test.enumerated,
+    }
+    return Summary._of(heading("Wild cluster bootstrap", test), Facts(facts), *notes(test))

@@ -1,24 +1,14 @@
 """The names of a result's rows and coefficients, and which of its fields go by row."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxreg._core import Result, column_names
-from jaxreg.diagnostics import ForwardSearch
+from jaxreg._core import Fit, Result, column_names
 from jaxreg.diagnostics._outlier_map import OutlierMap
-from jaxreg.systems import SURFit
-
-# Fields whose length can equal the number of rows only by chance, and inputs.
-_NOT_BY_ROW = frozenset(
-    "X Z coef raw_coef stderr cov aliased location covariance raw_location raw_covariance "
-    "hyperplane sigma ar correlation dependent df_resid scale r2 cutoffs penalties cv_error "
-    "columns rows shift shift_stderr candidates step_tvalues step_pvalues random_effects "
-    "random_stderr variances ratios parameter term_edf df_coef".split()
-)
-_ROW_WITNESSES = ("weights", "leverage", "distances", "outliers", "residuals", "pvalues")
 
 
 def is_single(result: Result) -> bool:
@@ -45,11 +35,9 @@ def public_fields(result: Result) -> dict[str, Any]:
 
 def row_count(result: Result) -> int | None:
     """Return the number of data rows that a result describes, if it has per-row fields."""
-    fields = public_fields(result)
-    for name in _ROW_WITNESSES:
-        for leaf in jax.tree.leaves(fields.get(name)):
-            if np.ndim(leaf):
-                return len(leaf)
+    for name in result._marked("per_row"):
+        if isinstance(value := getattr(result, name), jax.Array | np.ndarray | dict):
+            return len(jax.tree.leaves(value)[0])
     return None
 
 
@@ -66,6 +54,9 @@ def regressor_names(result: Result, k: int) -> list[str]:
 
 def coef_names(result: Result, p: int) -> list[str]:
     """Name ``p`` coefficients, the intercept among them."""
+    known = result.coef_names() if isinstance(result, Fit) else result.labels.coefficients
+    if known is not None and len(known) == p:
+        return list(known)
     columns = result.labels.columns
     if columns is None and not hasattr(result, "intercept"):
         # Nothing tells whether the first is an intercept, so they go by their place.
@@ -74,12 +65,24 @@ def coef_names(result: Result, p: int) -> list[str]:
     return column_names(columns, p - bool(intercept), bool(intercept))
 
 
+def response_names(result: Result, count: int) -> list[str]:
+    """Name the equations of a system."""
+    return list(result.labels.response or (f"y{i}" for i in range(count)))
+
+
+def _is_undeclared(result: Result, field: str) -> bool:
+    """Tell whether a field of a user's own class is unmarked, so that only its length can tell."""
+    own = (kind for kind in type(result).__mro__ if not kind.__module__.startswith("jaxreg."))
+    return field not in result._marked("per_coef") and any(
+        field in inspect.get_annotations(kind) for kind in own
+    )
+
+
 def row_fields(result: Result) -> dict[str, np.ndarray]:
     """Return every per-row field as named vectors; a matrix gives one for each column."""
-    n, columns = row_count(result), {}
-    search, system = isinstance(result, ForwardSearch), isinstance(result, SURFit)
+    n, columns, marked = row_count(result), {}, result._marked("per_row")
     for field, value in public_fields(result).items():
-        if field in _NOT_BY_ROW or (search and field not in ("entry", "start", "y", "weights")):
+        if not marked.get(field, {"shown": _is_undeclared(result, field)})["shown"]:
             continue
         parts = {field: value}
         if isinstance(value, dict):
@@ -91,8 +94,8 @@ def row_fields(result: Result) -> dict[str, np.ndarray]:
             if array.ndim == 1:
                 columns[name] = array
             elif array.ndim == 2:
-                width = array.shape[1]
-                labels = result._equation_names() if system else coef_names(result, width)  # type: ignore[attr-defined]
+                by_response = marked.get(field, {}).get("by_response")
+                labels = (response_names if by_response else coef_names)(result, array.shape[1])
                 for j, label in enumerate(labels):
                     # Repeated names must not overwrite each other.
                     unique = label if labels.count(label) == 1 else f"{label}.{j}"

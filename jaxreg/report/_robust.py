@@ -74,7 +74,7 @@ def _(fit: TrimmedFit) -> Summary:
         "Objective": fit.objective,
         "Raw scale": fit.raw_scale,
     }
-    raw = Table(fit._coef_names(), {"raw coef": fit.raw_coef}, "Before reweighting")
+    raw = Table(fit.coef_names(), {"raw coef": fit.raw_coef}, "Before reweighting")
     method = {"lts": "least trimmed squares", "lms": "least median of squares"}[fit.method]
     return fit_summary(fit, f"Reweighted {method}", facts, raw)
 

@@ -115,13 +115,17 @@ def coefficients(fit: Any) -> Table | None:
     """Tabulate a fit's coefficients with the inference that it has."""
     if not isinstance(fit.coef, jax.Array | np.ndarray) or fit.coef.ndim != 1 or not fit.coef.size:
         return None
-    return coefficient_table(
+    table = coefficient_table(
         coef_names(fit, len(fit.coef)),
         np.asarray(fit.coef),
         getattr(fit, "stderr", None),
         getattr(fit, "pvalues", None),
         fit.conf_int() if hasattr(fit, "conf_int") else None,
     )
+    more = {name: getattr(fit, name) for name in fit._marked("per_coef") if name[0] != "_"}
+    if getattr(fit, "cov_type", None) == "CR2":
+        more["df"] = fit.df_coef
+    return Table(table.index, {**table.columns, **more})
 
 
 def square(

@@ -8,6 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from jaxreg.report import _markup
+
 
 def number(value: Any, digits: int = 5) -> str:
     """Format one cell: text as it is, whole types in full, floats to ``digits`` digits."""
@@ -77,6 +79,7 @@ class Table:
     title: str = ""
     corner: str = ""
     prose: Collection[str] = ()
+    footer: int = 0
 
     def _left(self) -> list[int]:
         return [0, *(j for j, name in enumerate(self.columns, 1) if name in self.prose)]
@@ -93,6 +96,15 @@ class Table:
         head, *body = _align(self._cells(), self._left())
         rule = "-" * max(map(_width, [head, *body]))
         return "\n".join([*([number(self.title)] if self.title else []), head, rule, *body])
+
+    def markdown(self) -> str:
+        title = f"{_markup.markdown(number(self.title))}\n\n" if self.title else ""
+        return title + _markup.markdown_table(self._cells(), self._left())
+
+    def latex(self) -> str:
+        title = f"{_markup.latex(number(self.title))}\n\n" if self.title else ""
+        rules = 1, len(self.index) + 1 - self.footer
+        return title + _markup.latex_table(self._cells(), self._left(), rules)
 
     def html(self) -> str:
         (head, *body), left = self._cells(), self._left()
@@ -120,6 +132,12 @@ class Facts:
     def text(self) -> str:
         return "\n".join(_align(self._cells(), left=[0, 3]))
 
+    def markdown(self) -> str:
+        return _markup.markdown_table([[""] * 5, *self._cells()], [0, 3])
+
+    def latex(self) -> str:
+        return _markup.latex_table(self._cells(), [0, 3], [])
+
     def html(self) -> str:
         tags = ["th", "td", "td", "th", "td"]
         rows = "".join(_html_row(row, tags, [0, 3]) for row in self._cells())
@@ -130,22 +148,51 @@ Block = Table | Facts | str
 
 
 class Summary(str):
-    """Text that shows as it prints, and as HTML tables in a notebook."""
+    """Text that shows as it prints, and as HTML tables in a notebook.
 
-    _html: str
+    >>> print(jaxreg.checks.vif(jaxreg.ols(*jaxreg.datasets.stackloss())).summary().to_markdown())
+    **Variance inflation factors**
+    <BLANKLINE>
+    |  | VIF |
+    | :-- | --: |
+    | x0 | 2.9065 |
+    | x1 | 2.5726 |
+    | x2 | 1.3336 |
+    """
+
+    _title: str
+    _blocks: list[Block]
 
     @classmethod
     def _of(cls, title: str, *blocks: Block | None) -> Self:
         """Join a title and blocks; a string is a paragraph, and empty blocks are skipped."""
         kept = [block for block in blocks if block]
         texts = [number(b) if isinstance(b, str) else b.text() for b in kept]
-        marked = [f"<p>{_escape(b)}</p>" if isinstance(b, str) else b.html() for b in kept]
         summary = cls("\n\n".join(filter(None, [number(title), *texts])))
-        summary._html = f"<div><p><strong>{_escape(title)}</strong></p>{''.join(marked)}</div>"
+        summary._title, summary._blocks = title, kept
         return summary
+
+    def to_markdown(self) -> str:
+        """Return the tables as pipe tables, with every name escaped."""
+        parts = [
+            _markup.markdown(number(b)) if isinstance(b, str) else b.markdown()
+            for b in self._blocks
+        ]
+        title = [f"**{_markup.markdown(number(self._title))}**"] if self._title else []
+        return "\n\n".join(title + parts)
+
+    def to_latex(self) -> str:
+        """Return the tables for the package booktabs, with every name escaped."""
+        parts = [
+            _markup.latex(number(b)) if isinstance(b, str) else b.latex() for b in self._blocks
+        ]
+        title = [rf"\textbf{{{_markup.latex(number(self._title))}}}"] if self._title else []
+        return "\n\n".join(title + parts)
 
     def __repr__(self) -> str:
         return str.__str__(self)
 
     def _repr_html_(self) -> str:
-        return self._html
+        parts = [f"<p>{_escape(b)}</p>" if isinstance(b, str) else b.html() for b in self._blocks]
+        title = f"<p><strong>{_escape(self._title)}</strong></p>" if self._title else ""
+        return f"<div>{title}{''.join(parts)}</div>"

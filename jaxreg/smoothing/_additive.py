@@ -1,7 +1,7 @@
 """Additive models."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,11 @@ import numpy as np
 from jax import lax
 
 from jaxreg._core import (
+    AdditiveErrors,
     Array,
     Data,
-    Fit,
     Matrix,
+    OneStep,
     Scalar,
     Status,
     Vector,
@@ -25,16 +26,27 @@ from jaxreg._core import (
     clean,
     divide,
     epsilon,
+    estimator,
     flag,
     kernel,
-    method,
     nan_unless,
+    per_row,
     single,
     static,
     union,
 )
+from jaxreg._core.fit import IntervalKind, as_new_weights
 from jaxreg.linalg._basis import orthonormalize
-from jaxreg.smoothing._backfitting import Groups, backfit, centered, each, partials, select, tune
+from jaxreg.smoothing._backfitting import (
+    Groups,
+    backfit,
+    centered,
+    each,
+    partials,
+    select,
+    share,
+    tune,
+)
 from jaxreg.smoothing._curve import (
     THIN_WINDOW,
     Evaluation,
@@ -47,7 +59,7 @@ from jaxreg.smoothing._operator import Operator, finite_x, placed
 from jaxreg.smoothing._smoothers import Smoother, as_smoother
 
 
-class AdditiveFit(Fit):
+class AdditiveFit(AdditiveErrors):
     """The result of ``additive``; ``coef`` holds only the intercept, the weighted mean of y.
 
     Attributes:
@@ -64,9 +76,9 @@ class AdditiveFit(Fit):
 
     _shown = ("parameter", "term_edf", "scale")
 
-    X: Matrix
-    y: Vector
-    terms: Matrix
+    X: Matrix = per_row(shown=False)
+    y: Vector = per_row()
+    terms: Matrix = per_row()
     smoother: tuple[Smoother, ...]
     parameter: Vector
     term_edf: Vector
@@ -103,12 +115,36 @@ class AdditiveFit(Fit):
         They are for the whole regression function, or for the curve of column ``term``. The
         sampling variance is exact at fixed parameters and costs one backfit per point.
         """
+        return self._band(X, level, term, kind, 1.0)
+
+    def predict_interval(
+        self, X: Data, level: Data = 0.95, *, kind: IntervalKind = "prediction", weights: Data = 1.0
+    ) -> Matrix:
+        """Return ``band``, by default for new responses of these ``weights``."""
+        return self._band(X, level, None, kind, weights)
+
+    def coef_names(self) -> list[str]:
+        return ["intercept"]
+
+    def fit_to(self, y: Array, weights: Vector) -> Self:
+        fixed = tuple(one._at(self.parameter[j]) for j, one in enumerate(self.smoother))
+        return _additive(self.X, y, weights, fixed, self._limits)  # type: ignore[return-value]
+
+    def one_step(self) -> OneStep:
+        """Delete each row as from a projection whose leverages add up over the terms."""
+        return _one_step(self)._replace(exact=False)
+
+    def _dimension(self) -> Scalar:
+        return self.edf
+
+    def _band(self, X: Data | None, level: Data, term: int | None, kind: str, w: Data) -> Matrix:
         as_choice("kind", kind, ("confidence", "prediction") if term is None else ("confidence",))
         rows = single(self, "band").X if X is None else self._new_rows(X)
         k = rows.shape[1]
         take = np.ones(k + 1) if term is None else np.eye(k + 1)[as_count("term", term, 0, k - 1)]
         level = as_setting("level", level, rows.dtype, above=0, below=1)
-        return _band(self, rows, jnp.asarray(take, rows.dtype), level, kind).announced("band")
+        marks, w = jnp.asarray(take, rows.dtype), as_new_weights(kind, w, rows)
+        return _band(self, rows, marks, level, w).announced("band")
 
     def _new_rows(self, X: Data) -> Matrix:
         return as_new_rows(X, self.labels, single(self, "predict").X.shape[1], self.X.dtype)
@@ -130,7 +166,7 @@ class AdditiveFit(Fit):
         }.get(flag)
 
 
-@method
+@estimator(takes="additive")
 def additive(
     X: Data,
     y: Data,
@@ -254,8 +290,25 @@ def _predict(fit: AdditiveFit, X: Matrix, derivative: int) -> Evaluation:
     return Evaluation(values=nan_unless(known, values), status=status)
 
 
-@kernel("kind")
-def _band(fit: AdditiveFit, X: Matrix, take: Vector, level: Scalar, kind: str) -> Evaluation:
+@kernel()
+def _one_step(fit: AdditiveFit) -> OneStep:
+    (y, e), w, _ = clean(fit.weights, fit.y, fit.residuals)
+    total = jnp.sum(w)
+    # A term can only take its share of what the others leave.
+    shares = divide(each(share, fit._groups), (1 - divide(w, total))[None])
+    odds = jnp.sum(divide(shares, 1 - shares, jnp.inf), axis=0)
+    h = 1 - (1 - divide(w, total)) / (1 + odds)
+    defined = h < 1 - 256 * epsilon(w)
+    press = nan_unless(defined, divide(e, jnp.where(defined, 1 - h, 0)))
+    unit = jnp.sqrt(divide(1, total))[None]
+    dfbeta = divide(w * (y - fit.coef[0]), total - w)[:, None]
+    return OneStep(dfbeta, h * press, h, w * h * press**2, unit)
+
+
+@kernel()
+def _band(
+    fit: AdditiveFit, X: Matrix, take: Vector, level: Scalar, new_w: Array | None
+) -> Evaluation:
     """``take`` marks the terms, and last the intercept, whose sum is wanted."""
     w = fit._groups[0].w[0]
 
@@ -274,7 +327,7 @@ def _band(fit: AdditiveFit, X: Matrix, take: Vector, level: Scalar, kind: str) -
         return jnp.sum(divide(gains * gains, w))
 
     variances = lax.map(jax.vmap(variance), _rows_in_batches(len(X), len(y))).ravel()[: len(X)]
-    variances = variances + 1 if kind == "prediction" else variances
+    variances = variances if new_w is None else variances + 1 / new_w
     return Evaluation(
         values=nan_unless(known, interval(center, variances, fit, level)), status=status
     )

@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 
 from jaxreg._core import (
+    AdditiveErrors,
     Array,
     Data,
     Fit,
@@ -28,9 +29,11 @@ from jaxreg._core import (
     kernel,
     nan_if_failed,
     nan_unless,
+    per_row,
     safe_sqrt,
     single,
 )
+from jaxreg._core.fit import as_new_weights
 from jaxreg._core.method import announce
 from jaxreg.smoothing._criteria import complete, nearly_interpolates, pose, score
 from jaxreg.smoothing._hat import Hat
@@ -62,7 +65,7 @@ class Evaluation(Result):
         return self.values
 
 
-class CurveFit(Fit):
+class CurveFit(AdditiveErrors):
     """A fit with one smooth term; H is its hat matrix, ``fitted = H y``.
 
     Attributes:
@@ -75,17 +78,27 @@ class CurveFit(Fit):
         df_resid: ``n - edf``; ``scale`` is ``sqrt(rss / df_resid)``.
     """
 
-    x: Vector
-    y: Vector
+    x: Vector = per_row()
+    y: Vector = per_row()
     smoother: Smoother
     parameter: Scalar
-    leverage: Vector
+    leverage: Vector = per_row()
     edf: Scalar
     rss: Scalar
     df_resid: Scalar
     _hat: Hat
     _partial: Vector
     """The finite response less the centred linear terms; the curve is its smooth."""
+
+    @property
+    def penalty(self) -> Scalar | None:
+        """A spline's ``parameter``; None for a local polynomial."""
+        return None if isinstance(self.smoother, LocalPolynomial) else self.parameter
+
+    @property
+    def bandwidth(self) -> Scalar | None:
+        """A local polynomial's ``parameter``; None for a spline."""
+        return self.parameter if isinstance(self.smoother, LocalPolynomial) else None
 
     @property
     def bounds(self) -> Vector:
@@ -111,9 +124,7 @@ class CurveFit(Fit):
                 By default the fit's own criterion, or else ``"gcv"``.
             parameter: a bandwidth or penalty, or ``(m,)`` of them; by default the fit's.
         """
-        chosen = as_choice(
-            "name", name or self.smoother.criterion or "gcv", self.smoother._criteria
-        )
+        chosen = self.smoother._as_criterion("name", name or self.smoother.criterion or "gcv")
         values = single(self, "criterion").parameter
         if parameter is not None:
             ndim = min(np.ndim(parameter), 1)
@@ -141,7 +152,12 @@ class CurveFit(Fit):
         x = self._new_x(x, Z)
         return self._estimable(_predict(self, x, Z, derivative).announced("predict"), x, Z)
 
-    def _band(self, x: Data | None, Z: Matrix | None, level: Data, kind: BandKind) -> Matrix:
+    def _dimension(self) -> Scalar:
+        return self.edf
+
+    def _band(
+        self, x: Data | None, Z: Matrix | None, level: Data, kind: BandKind, weights: Data = 1.0
+    ) -> Matrix:
         as_choice("kind", kind, ("confidence", "prediction", "bayesian"))
         penalized = isinstance(self._hat.operator, PenalizedOperator)
         if kind == "bayesian" and not (penalized and self._posterior_applies()):
@@ -151,7 +167,8 @@ class CurveFit(Fit):
             )
         level = as_setting("level", level, self.y.dtype, above=0, below=1)
         x = self._new_x(x, Z)
-        return self._estimable(_band(self, x, Z, level, kind).announced("band").T, x, Z).T
+        w = as_new_weights("prediction", weights, x)
+        return self._estimable(_band(self, x, Z, level, w, kind).announced("band").T, x, Z).T
 
     def _estimable(self, values: Array, x: Vector, Z: Matrix | None) -> Array:
         """Blank the ``(..., m)`` values that the fitted rows cannot determine."""
@@ -290,12 +307,14 @@ def _predict(fit: CurveFit, x: Vector, Z: Matrix | None, derivative: int) -> Eva
 
 
 @kernel("kind")
-def _band(fit: CurveFit, x: Vector, Z: Matrix | None, level: Scalar, kind: str) -> Evaluation:
+def _band(
+    fit: CurveFit, x: Vector, Z: Matrix | None, level: Scalar, w: Any, kind: str
+) -> Evaluation:
     center = _predict(fit, x, Z, 0)
     variance = fit._hat.variance(
         placed(fit._hat.operator, x), _linear_rows(fit, x, Z), kind == "bayesian"
     )
-    variance = variance + 1 if kind == "prediction" else variance
+    variance = variance + 1 / w if kind == "prediction" else variance
     return center._replace(values=interval(center.values, variance, fit, level))
 
 

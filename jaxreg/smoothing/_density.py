@@ -17,11 +17,12 @@ from jaxreg._core import (
     as_setting,
     clean,
     divide,
+    estimator,
     flag,
     kernel,
-    method,
     nan_if_failed,
     nan_unless,
+    per_row,
     safe_sqrt,
     single,
     static,
@@ -47,10 +48,10 @@ class DensityFit(Result):
 
     _shown = ("bandwidth", "kernel", "density")
 
-    density: Vector
+    density: Vector = per_row()
     bandwidth: Scalar
-    x: Vector
-    weights: Vector
+    x: Vector = per_row()
+    weights: Vector = per_row()
     status: Scalar
     kernel: KernelName = static()
 
@@ -71,7 +72,7 @@ class DensityFit(Result):
         return None
 
 
-@method
+@estimator(takes="density")
 def kernel_density(
     x: Data,
     bandwidth: Data = "silverman",

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,14 +12,18 @@ from jax import lax
 from jaxreg._core import (
     Array,
     Data,
+    Errors,
     InferenceFit,
     Mask,
     Matrix,
+    OneStep,
+    Recipe,
     Scalar,
     Status,
     Vector,
     as_arrays,
     as_choice,
+    as_key,
     as_limits,
     as_rows,
     as_setting,
@@ -26,17 +31,22 @@ from jaxreg._core import (
     covariance_fields,
     divide,
     epsilon,
+    estimator,
     flag,
     kernel,
-    method,
     nan_if_failed,
     nan_unless,
+    per_row,
     row_fields,
     safe_sqrt,
     same_rows,
+    single,
     static,
 )
+from jaxreg._core.fit import IntervalKind, as_new_weights
+from jaxreg._core.likelihood import Likelihood
 from jaxreg._core.memory import require_memory
+from jaxreg._core.noise import draw_errors, standard_noise
 from jaxreg.linalg._basis import least_squares, orthonormalize
 from jaxreg.smoothing._variance_components import (
     Products,
@@ -45,11 +55,12 @@ from jaxreg.smoothing._variance_components import (
     henderson,
     satterthwaite,
 )
+from jaxreg.solvers._deletion import one_step, penalized_basis
 
 Method = Literal["reml", "ml"]
 
 
-class MixedFit(InferenceFit):
+class MixedFit(InferenceFit, Likelihood):
     """The result of ``mixed_model``; ``fitted`` and ``residuals`` include the random effects.
 
     Attributes:
@@ -69,7 +80,7 @@ class MixedFit(InferenceFit):
 
     _shown = ("coef", "variances", "scale")
 
-    Z: Matrix
+    Z: Matrix = per_row(shown=False)
     sizes: tuple[int, ...] = static()
     random_effects: Vector
     random_stderr: Vector
@@ -87,14 +98,73 @@ class MixedFit(InferenceFit):
         fixed = super().predict(X)
         if Z is None:
             return fixed
+        return fixed + jnp.matmul(self.random_effects, self._new_Z(X, Z).T, precision="highest")
+
+    def predict_interval(
+        self,
+        X: Data,
+        level: Data = 0.95,
+        *,
+        Z: Data | Sequence[Data] | None = None,
+        kind: IntervalKind = "prediction",
+        weights: Data = 1.0,
+    ) -> Matrix:
+        """Return ``(m, 2)`` limits for a new response, or for its mean, around ``predict(X, Z)``.
+
+        Without ``Z`` the mean is the population's, and a new response is from new groups: it has
+        the variance that the random effects give to the average fitted row.
+        """
+        if Z is None:
+            return super().predict_interval(X, level, kind=kind, weights=weights)
+        new = single(self, "predict_interval")._new_rows(X)
+        stderr = _stderr_in_groups(self, new, self._new_Z(X, Z), as_new_weights(kind, weights, new))
+        return self._interval(self.predict(X, Z), stderr, self.df_resid, level)
+
+    def fit_to(self, y: Array, weights: Vector) -> Self:
+        assert self._recipe is not None
+        return self._recipe(self.X, y, jnp.split(self.Z, np.cumsum(self.sizes)[:-1], 1), weights)
+
+    def draw(self, key: Array, errors: Errors | None = None) -> Array:
+        """Draw new normal random effects and new errors, around the fixed part."""
+        w, key = single(self, "draw").weights, as_key(key)
+        effects = draw_errors(jax.random.fold_in(key, 1), None, jnp.ones_like(self.random_effects))
+        noise = self._loadings(self.Z) @ effects + standard_noise(key, errors, w)
+        return jnp.where(w > 0, self.fitted - self.Z @ self.random_effects + self.scale * noise, 0)
+
+    def one_step(self) -> OneStep:
+        """Delete each row at fixed ratios of the variances, which is exact if they were given."""
+        w, p = self.weights, len(self.coef)
+        design, penalty = self._as_ridge()
+        step = one_step(design, w * self.residuals, w, intercept=self.intercept, penalty=penalty)
+        given = self._recipe is not None and self._recipe.arrays[0] is not None
+        return OneStep(step.dfbeta[:, :p], step.dffit, step.leverage, exact=given)
+
+    def _loadings(self, Z: Matrix) -> Matrix:
+        """Return the columns of effects that are independent, with the error's variance."""
+        return Z * safe_sqrt(jnp.repeat(self.ratios, np.array(self.sizes)))[None]
+
+    def _as_ridge(self) -> tuple[Matrix, Vector]:
+        penalty = jnp.concatenate([jnp.zeros_like(self.coef), jnp.ones_like(self.random_effects)])
+        return jnp.concatenate([self.X, self._loadings(self.Z)], axis=1), penalty
+
+    def _new_variance(self, weights: Array) -> Array:
+        (loadings,), w, _ = clean(self.weights, self._loadings(self.Z))
+        return self.scale**2 * (jnp.mean(jnp.sum(loadings**2, axis=1), where=w > 0) + 1 / weights)
+
+    def _new_Z(self, X: Data, Z: Data | Sequence[Data]) -> Matrix:
         same_rows(X=X, **{name: block for name, (block, _) in _blocks(Z).items()})
-        blocks = as_arrays(**_blocks(Z))
-        if any(len(block) != fixed.shape[-1] for block in blocks) or sum(
-            block.shape[1] for block in blocks
-        ) != sum(self.sizes):
-            raise ValueError(f"Z must have as many rows as X and {sum(self.sizes)} columns in all.")
-        new = jnp.concatenate(blocks, axis=1).astype(fixed.dtype)
-        return fixed + jnp.matmul(self.random_effects, new.T, precision="highest")
+        blocks, m, q = as_arrays(**_blocks(Z)), len(self._new_rows(X)), sum(self.sizes)
+        if any(len(block) != m for block in blocks) or sum(b.shape[1] for b in blocks) != q:
+            raise ValueError(f"Z must have as many rows as X and {q} columns in all.")
+        return jnp.concatenate(blocks, axis=1).astype(self.coef.dtype)
+
+    def _parameters(self) -> Scalar:
+        given = self._recipe is not None and self._recipe.arrays[0] is not None
+        return jnp.sum(~self.aliased, axis=-1) + 1 + (0 if given else len(self.sizes))
+
+    def _observations(self) -> Scalar:
+        spent = jnp.sum(~self.aliased, axis=-1) if self.method == "reml" else 0
+        return super()._observations() - spent
 
     def _coef_df(self) -> Array:
         return self.df_coef
@@ -108,7 +178,7 @@ class MixedFit(InferenceFit):
         return super()._explain(flag)
 
 
-@method
+@estimator(takes="mixed")
 def mixed_model(
     X: Data,
     y: Data,
@@ -164,6 +234,15 @@ def mixed_model(
             )
     limits = as_limits(max_iter, tol, y.dtype, 0.5, strict=True)
     return _mixed(X, y, blocks, w, ratios, limits, bool(intercept), method)
+
+
+@kernel()
+def _stderr_in_groups(fit: MixedFit, X: Matrix, Z: Matrix, weights: Array | None) -> Vector:
+    design, penalty = fit._as_ridge()
+    (design,), w, _ = clean(fit.weights, design)
+    basis = penalized_basis(design, w, fit.intercept, penalty)[0]
+    u = basis.centered(jnp.concatenate([X, fit._loadings(Z)], axis=1)) @ basis.t
+    return fit.scale * safe_sqrt(jnp.sum(u * u, axis=1) + (0 if weights is None else 1 / weights))
 
 
 def _blocks(Z: Data) -> dict[str, tuple[Data, int]]:
@@ -253,5 +332,6 @@ def _mixed(
         aliased=basis.aliased,
         iterations=iterations,
         method=method,
+        _recipe=Recipe.of(_mixed, (given, limits), (intercept, method)),
     )
     return nan_if_failed(fit)

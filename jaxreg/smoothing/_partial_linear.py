@@ -21,12 +21,13 @@ from jaxreg._core import (
     as_rows,
     clean,
     covariance_fields,
+    estimator,
     flag,
     is_eager,
     kernel,
     loops,
-    method,
     nan_unless,
+    per_row,
     same_rows,
     scoped,
     static,
@@ -55,7 +56,7 @@ class PartialLinearFit(CurveFit, InferenceFit):
 
     _shown = ("coef", "parameter", "edf", "scale")
 
-    curve: Vector
+    curve: Vector = per_row()
     aliased: Mask
     iterations: Scalar
     method: Method = static()
@@ -91,6 +92,19 @@ class PartialLinearFit(CurveFit, InferenceFit):
             Z, x = self._new_terms(Z, x)
         return self._band(x, Z, level, kind)
 
+    def predict_interval(  # type: ignore[override]
+        self,
+        Z: Data,
+        x: Data | None = None,
+        level: Data = 0.95,
+        *,
+        kind: BandKind = "prediction",
+        weights: Data = 1.0,
+    ) -> Matrix:
+        """Return ``band`` at the arguments of ``predict``, for new responses of ``weights``."""
+        Z, x = self._new_terms(Z, x)
+        return self._band(x, Z, level, kind, weights)
+
     def _new_terms(self, Z: Data, x: Data | None) -> tuple[Matrix, Data]:
         same_rows(Z=Z, x=x)
         if x is None and self.labels.encode is not None:
@@ -121,7 +135,7 @@ class PartialLinearFit(CurveFit, InferenceFit):
 
     def _explain(self, flag: Status) -> str | None:
         if flag is Status.RANK_DEFICIENT:
-            names = self._coef_names()
+            names = self.coef_names()
             listed = ", ".join(f"{names[j]} (coef[{j}])" for j in np.flatnonzero(self.aliased))
             return f"aliased with the curve or earlier columns and given coefficient 0: {listed}"
         if flag is Status.NOT_CONVERGED:
@@ -130,13 +144,17 @@ class PartialLinearFit(CurveFit, InferenceFit):
             )
         return super()._explain(flag)
 
-    def _refit(self, y: Vector) -> Self:
-        data = self.X, self.x, y, self.weights
-        settings = self.smoother, self.parameter, self.method, self._limits
-        return _fit(self._hat, data, *settings, jnp.int32(0))  # type: ignore[return-value]
+    def fit_to(self, y: Array, weights: Vector) -> Self:
+        data, settings = (self.X, self.x, y, weights), (self.method, self._limits)
+        fit: Any
+        if weights is self.weights and not is_eager():
+            fit = _fit(self._hat, data, self.smoother, self.parameter, *settings, jnp.int32(0))
+        else:
+            fit = _partial_linear(*data, self.smoother._at(self.parameter), *settings)
+        return fit
 
 
-@method
+@estimator(takes="partial")
 def partial_linear(
     Z: Data,
     x: Data,

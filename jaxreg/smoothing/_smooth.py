@@ -1,6 +1,6 @@
 """Smoothing one response on one variable."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 
@@ -12,8 +12,9 @@ from jaxreg._core import (
     Vector,
     as_rows,
     clean,
+    estimator,
+    is_eager,
     kernel,
-    method,
     scoped,
 )
 from jaxreg.smoothing._criteria import resolve
@@ -55,12 +56,23 @@ class SmoothFit(CurveFit):
             x = self.labels.encode(x)
         return self._band(x, None, level, kind)
 
-    def _refit(self, y: Vector) -> Self:
-        given = self.x, y, self.weights, self.smoother
-        return _fit(self._hat, *given, self.parameter, jnp.int32(0))  # type: ignore[return-value]
+    def predict_interval(
+        self, x: Data, level: Data = 0.95, *, kind: BandKind = "prediction", weights: Data = 1.0
+    ) -> Matrix:
+        """Return ``band``, by default for new responses of these ``weights``."""
+        x = x if self.labels.encode is None else self.labels.encode(x)
+        return self._band(x, None, level, kind, weights)
+
+    def fit_to(self, y: Array, weights: Vector) -> Self:
+        fit: Any
+        if weights is self.weights and not is_eager():
+            fit = _fit(self._hat, self.x, y, weights, self.smoother, self.parameter, jnp.int32(0))
+        else:
+            fit = _smooth(self.x, y, weights, self.smoother._at(self.parameter))
+        return fit
 
 
-@method
+@estimator(takes="curve")
 def smooth(x: Data, y: Data, smoother: Smoother, *, weights: Data | None = None) -> SmoothFit:
     """Estimate the curve m in ``y = m(x) + error``.
 

@@ -37,12 +37,16 @@ class Smoother:
 
     def __post_init__(self) -> None:
         if self.criterion is not None:
-            as_choice(self._parameter, self.criterion, self._criteria)
+            self._as_criterion(self._parameter, self._value)
+
+    def _as_criterion(self, argument: str, name: str) -> str:
+        """Check a criterion; leave-one-out error has two names."""
+        return "cv" if as_choice(argument, name, (*self._criteria, "loo")) == "loo" else name
 
     @property
     def criterion(self) -> str | None:
         """The criterion that chooses the parameter, or None if that is a number."""
-        return self._value if isinstance(self._value, str) else None
+        return {"loo": "cv"}.get(self._value, self._value) if isinstance(self._value, str) else None
 
     @property
     def _value(self) -> Any:
@@ -74,6 +78,10 @@ class Smoother:
         value = as_setting(self._parameter, self._value, dtype, above=0)
         return self._with(**{self._parameter: value})
 
+    def _at(self, parameter: Scalar) -> Self:
+        """Return the specification with a number in place of any criterion."""
+        return self._with(**{self._parameter: parameter})
+
     def _number(self) -> Scalar:
         """Return the given parameter; an invalid one, flagged elsewhere, must not stall loops."""
         return jnp.where(jnp.isnan(self._value), 1, self._value)
@@ -87,8 +95,9 @@ class LocalPolynomial(Smoother):
     """A polynomial fitted around each point, with weights ``K((x - x0) / bandwidth)``.
 
     Args:
-        bandwidth: a number in x's units, or ``"cv"``, ``"gcv"``, ``"cp"``, ``"aic"`` or
-            ``"aicc"``. It is the Gaussian's standard deviation and the others' half-width.
+        bandwidth: a number in x's units, or ``"cv"`` (or ``"loo"``), ``"gcv"``, ``"cp"``,
+            ``"aic"`` or ``"aicc"``. It is the Gaussian's standard deviation and the others'
+            half-width.
         degree: 0 (Nadaraya-Watson) to 3.
         kernel: ``"gaussian"``, ``"uniform"``, ``"triangular"``, ``"epanechnikov"``,
             ``"biweight"`` or ``"triweight"``. The Gaussian costs O(n^2), and the others O(n log n).

@@ -1,6 +1,7 @@
 """Iterative solvers that work under jit and vmap and share one implicit-derivative rule."""
 
 from jaxreg.solvers._cone import ConeSolution, cone_program
+from jaxreg.solvers._deletion import one_step
 from jaxreg.solvers._gradient import minimize
 from jaxreg.solvers._implicit import implicit
 from jaxreg.solvers._proximal import ProximalSolution, proximal_gradient
@@ -14,6 +15,7 @@ __all__ = [
     "cone_program",
     "implicit",
     "minimize",
+    "one_step",
     "proximal_gradient",
     "reweighted_least_squares",
 ]

@@ -7,7 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Array, Mask, Matrix, Scalar, Vector, divide, epsilon, loops, safe_sqrt
+from jaxreg._core import (
+    Array,
+    Mask,
+    Matrix,
+    Scalar,
+    Vector,
+    divide,
+    epsilon,
+    loops,
+    nan_unless,
+    safe_sqrt,
+)
 from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg._basis import orthonormalize
 from jaxreg.linalg._cholesky import own_units, pivoted
@@ -30,7 +41,7 @@ class Structure:
     dof: Dof
 
 
-class Errors(NamedTuple):
+class ErrorProcess(NamedTuple):
     """``u[t] = sum(ar[l] @ u[t - 1 - l]) + innovation[t]``, with innovations of ``sigma``."""
 
     sigma: Matrix
@@ -38,17 +49,17 @@ class Errors(NamedTuple):
 
 
 class Known(NamedTuple):
-    """The parts of ``Errors`` that the user gave, and None for those to estimate."""
+    """The parts of ``ErrorProcess`` that the user gave, and None for those to estimate."""
 
     sigma: Matrix | None
     ar: Array | None
 
 
-def estimate(panel: Panel, e: Array, known: Known, structure: Structure) -> Errors:
+def estimate(panel: Panel, e: Array, known: Known, structure: Structure) -> ErrorProcess:
     """Estimate what is not known from (m, q + 1, G) residuals."""
     ar = _autoregression(e, panel.w, structure) if known.ar is None else known.ar
     if known.sigma is not None:
-        return Errors(known.sigma, ar)
+        return ErrorProcess(known.sigma, ar)
     shocks, counts = innovations(e, ar), divisors(panel, structure.dof)
     if structure.dof == "max":
         divisor = jnp.minimum(counts[:, None], counts[None])
@@ -57,8 +68,8 @@ def estimate(panel: Panel, e: Array, known: Known, structure: Structure) -> Erro
     sigma = divide((complete_weights(panel)[:, None] * shocks).T @ shocks, divisor)
     if structure.ordered:
         steps = jnp.diff(jnp.diff(jnp.pad(sigma, ((1, 0), (1, 0))), axis=0), axis=1)
-        return Errors(cumulative(jnp.maximum(jnp.diagonal(steps), 0)), ar)
-    return Errors((sigma + sigma.T) / 2, ar)
+        return ErrorProcess(cumulative(jnp.maximum(jnp.diagonal(steps), 0)), ar)
+    return ErrorProcess((sigma + sigma.T) / 2, ar)
 
 
 def cumulative(increments: Vector) -> Matrix:
@@ -119,7 +130,7 @@ def divisors(panel: Panel, dof: Dof) -> Vector:
     return (periods - ranks(panel) * (dof != "none")).astype(panel.w.dtype)
 
 
-def stationary_covariance(errors: Errors, unit: Vector) -> tuple[Matrix, Scalar]:
+def stationary_covariance(errors: ErrorProcess, unit: Vector) -> tuple[Matrix, Scalar]:
     """Return the covariance of q periods in a row, latest first, and whether it exists."""
     q, G, _ = errors.ar.shape
     scaled = errors.ar * (unit[None] / unit[:, None])[None]
@@ -136,6 +147,44 @@ def stationary_covariance(errors: Errors, unit: Vector) -> tuple[Matrix, Scalar]
     total, _ = loops.fori_loop(0, _DOUBLINGS, double, (first, jnp.where(stationary, companion, 0)))
     units = jnp.tile(unit, q)
     return total * jnp.outer(units, units), stationary
+
+
+def marginal_covariance(process: ErrorProcess) -> Matrix:
+    """Return the ``(G, G)`` covariance of one period's errors; NaN if they are not stationary."""
+    if not len(process.ar):
+        return process.sigma
+    covariance, stationary = stationary_covariance(process, own_units(process.sigma))
+    return nan_unless(stationary, covariance[: len(process.sigma), : len(process.sigma)])
+
+
+def simulate_errors(process: ErrorProcess, noise: Matrix, used: Mask) -> Matrix:
+    """Turn ``(M, (q + 1) G)`` independent noise into errors that start out stationary."""
+
+    def correlate(covariance: Matrix, noise: Matrix) -> Matrix:
+        parts = pivoted(covariance, own_units(covariance))
+        return noise @ jnp.where(parts.kept[None], parts.factor(), 0).T
+
+    G = len(process.sigma)
+    shocks = correlate(process.sigma, noise[:, :G])
+    if not len(process.ar):
+        return shocks
+    covariance = stationary_covariance(process, own_units(process.sigma))[0]
+    start = correlate(covariance, noise[jnp.argmax(used), G:][None]).reshape(-1, G)
+
+    def advance(past: Matrix, row: tuple[Vector, Scalar]) -> tuple[Matrix, Vector]:
+        now = jnp.einsum("lij,lj->i", process.ar, past) + row[0]
+        return jnp.where(row[1], jnp.concatenate([now[None], past[:-1]]), past), now
+
+    return loops.scan(advance, start, (shocks, used))[1]
+
+
+def filtered(ar: Array, values: Array, used: Mask) -> Array:
+    """Apply the autoregression's filter to ``(M, G, ...)`` values, over the periods in use."""
+    order = jnp.argsort(~used, stable=True)
+    packed = result = values[order]
+    for lag, matrix in enumerate(ar, 1):
+        result = result.at[lag:].add(-jnp.einsum("ij,tj...->ti...", matrix, packed[:-lag]))
+    return result[jnp.argsort(order)]
 
 
 def _autoregression(e: Array, w: Vector, structure: Structure) -> Array:

@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxreg._core import Scalar, Vector, loops
 from jaxreg.solvers import implicit
-from jaxreg.systems._errors import Errors, Known, Structure, estimate, lagged_residuals
+from jaxreg.systems._errors import ErrorProcess, Known, Structure, estimate, lagged_residuals
 from jaxreg.systems._panel import Panel
 from jaxreg.systems._routes import Route, solve
 from jaxreg.systems._solution import Solution, differentiable, unconstrained
@@ -30,7 +30,7 @@ class Problem(NamedTuple):
 class Outcome(NamedTuple):
     """The last solve, with the errors that it used."""
 
-    errors: Errors
+    errors: ErrorProcess
     solution: Solution
     contradicted: Scalar
     iterations: Scalar
@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
 
 def feasible_gls(
     problem: Problem,
-    errors: Errors,
+    errors: ErrorProcess,
     structure: Structure,
     route: Route,
     limits: Limits | None,
@@ -61,14 +61,14 @@ def feasible_gls(
 
 def _iterate(
     problem: Problem,
-    first: Errors,
+    first: ErrorProcess,
     limits: Limits,
     structure: Structure,
     route: Route,
 ) -> Outcome:
     max_iter, tol = limits
 
-    def step(state: tuple[Outcome, Errors]) -> tuple[Outcome, Errors]:
+    def step(state: tuple[Outcome, ErrorProcess]) -> tuple[Outcome, ErrorProcess]:
         last, errors = state
         system = make_system(problem.panel, errors, problem.restrictions)
         solution, contradicted = solve(system, route)
@@ -78,7 +78,7 @@ def _iterate(
         settled = failed | ~(_distance(errors, new, system.unit) > tol)
         return Outcome(errors, solution, contradicted, last.iterations + 1, settled), new
 
-    def going(state: tuple[Outcome, Errors]) -> Scalar:
+    def going(state: tuple[Outcome, ErrorProcess]) -> Scalar:
         last, _ = state
         return ~last.converged & (last.iterations < jnp.fmax(max_iter, 1))
 
@@ -93,13 +93,13 @@ def _iterate(
     return loops.while_loop(going, step, (start, first))[0]
 
 
-def _distance(old: Errors, new: Errors, unit: Vector) -> Scalar:
+def _distance(old: ErrorProcess, new: ErrorProcess, unit: Vector) -> Scalar:
     sigma = jnp.abs(new.sigma - old.sigma) / unit[:, None] / unit[None]
     ar = jnp.abs(new.ar - old.ar) * (unit[None] / unit[:, None])[None]
     return jnp.maximum(jnp.max(sigma), jnp.max(ar, initial=0))
 
 
-def _unsettled(structure: Structure, errors: Errors, params: Any) -> Errors:
+def _unsettled(structure: Structure, errors: ErrorProcess, params: Any) -> ErrorProcess:
     """Return the change that one more iteration would make; the solve itself is known."""
     problem, solution = params
     system = make_system(problem.panel, errors, problem.restrictions)
@@ -109,6 +109,6 @@ def _unsettled(structure: Structure, errors: Errors, params: Any) -> Errors:
 
 def _reestimate(
     problem: Problem, system: System, solution: Solution, structure: Structure
-) -> Errors:
+) -> ErrorProcess:
     e, _ = lagged_residuals(problem.panel, solution.theta * system.theta_unit)
     return estimate(problem.panel, e, problem.known, structure)

@@ -1,15 +1,20 @@
 """Generalised least squares by Paige's method."""
 
+from typing import Self
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import block_diag
 
 from jaxreg._core import (
+    Array,
     Data,
+    Errors,
     InferenceFit,
     Mask,
     Matrix,
+    OneStep,
     Scalar,
     Status,
     Vector,
@@ -19,21 +24,26 @@ from jaxreg._core import (
     covariance_fields,
     divide,
     epsilon,
+    estimator,
     flag,
     is_eager,
     kernel,
-    method,
     nan_if_failed,
     nan_unless,
+    per_row,
     row_fields,
     safe_sqrt,
     same_rows,
+    single,
 )
 from jaxreg._core.branching import only_if
+from jaxreg._core.likelihood import Likelihood, normal_loglik
 from jaxreg._core.memory import require_memory
+from jaxreg._core.noise import draw_errors, unweighted
 from jaxreg.linalg._basis import least_squares, orthonormalize
 from jaxreg.linalg._cholesky import Pivoted, own_units, pivoted, rank_tolerance
 from jaxreg.linalg._operands import magnitude
+from jaxreg.systems._deletion import without_rows
 from jaxreg.systems._paige import paige
 from jaxreg.systems._solution import (
     Solution,
@@ -48,8 +58,10 @@ _COPIES = 6
 """About as many arrays of the size of omega are alive at once."""
 
 
-class GLSFit(InferenceFit):
+class GLSFit(InferenceFit, Likelihood):
     """The result of ``gls``; ``scale**2 * omega`` estimates the covariance of the errors.
+
+    ``predict_interval`` takes a new error to be independent of these, and of their mean variance.
 
     Attributes:
         rss: the generalised residual sum of squares, ``e' inv(omega) e``.
@@ -57,13 +69,38 @@ class GLSFit(InferenceFit):
         aliased: ``(p,)`` marks columns that depend on earlier ones.
         dependent: ``(n,)`` marks rows whose errors ``omega`` ties exactly to each other, or to 0.
         constraint_rank: how many independent exact constraints those put on the coefficients.
+        loglik: the normal log likelihood at its maximum; NaN if ``omega`` is singular.
     """
 
     rss: Scalar
     rank: Scalar
     aliased: Mask
-    dependent: Mask
+    dependent: Mask = per_row(shown=False)
     constraint_rank: Scalar
+    loglik: Scalar
+    _omega: Matrix
+
+    def draw(self, key: Array, errors: Errors | None = None) -> Array:
+        """Draw the fitted values plus errors of covariance ``scale**2 * omega``."""
+        w = single(self, "draw").weights
+        omega = jnp.where((w > 0)[:, None] & (w > 0)[None], self._omega, jnp.diag(1 + 0 * w))
+        parts = pivoted(omega, own_units(omega), try_unpivoted=True)
+        noise = parts.factor() @ (parts.kept * draw_errors(key, errors, w)[parts.order])
+        return jnp.where(w > 0, self.fitted + self.scale * unweighted(noise, w), 0)
+
+    def fit_to(self, y: Array, weights: Vector) -> Self:
+        return _gls(self.X, y, self._omega, weights, self.intercept)  # type: ignore[return-value]
+
+    def one_step(self) -> OneStep:
+        """Delete each row, with its row and column of ``omega``; this is exact."""
+        step = without_rows(self.X, self.residuals, self.weights, self._omega, self.intercept)
+        return step._replace(exact=True)
+
+    def _parameters(self) -> Scalar:
+        return self.rank + 1
+
+    def _new_variance(self, weights: Array) -> Array:
+        return self.scale**2 * jnp.mean(jnp.diagonal(self._omega), where=self.weights > 0) / weights
 
     def _explain(self, flag: Status) -> str | None:
         rows = np.flatnonzero(self.dependent)
@@ -77,7 +114,7 @@ class GLSFit(InferenceFit):
         return super()._explain(flag)
 
 
-@method
+@estimator
 def gls(
     X: Data, y: Data, omega: Data, *, weights: Data | None = None, intercept: bool = True
 ) -> GLSFit:
@@ -125,7 +162,7 @@ def gls(
 @kernel("intercept")
 def _gls(raw_X: Matrix, raw_y: Vector, omega: Matrix, weights: Vector, intercept: bool) -> GLSFit:
     (X, y), w, status = clean(weights, raw_X, raw_y)
-    used = w > 0
+    used, given = w > 0, omega
     both = used[:, None] & used[None]
     size = magnitude(jnp.where(both, omega, 0))
     omega = jnp.where(both, omega / size, jnp.eye(len(y), dtype=y.dtype))
@@ -152,6 +189,7 @@ def _gls(raw_X: Matrix, raw_y: Vector, omega: Matrix, weights: Vector, intercept
     factor = without_rounding(transform @ solution.factor, magnitude(transform, 1), solution)
     cov = nan_unless(df_resid > 0, variance * (factor @ factor.T))
     e = e - basis.u @ solution.theta
+    loglik = normal_loglik(squares, w, flag(exact | (df_resid <= 0), Status.EXACT_FIT))
     fit = GLSFit(
         coef=start + transform @ solution.theta,
         **row_fields(raw_X, raw_y, weights, e),
@@ -165,6 +203,10 @@ def _gls(raw_X: Matrix, raw_y: Vector, omega: Matrix, weights: Vector, intercept
         aliased=basis.aliased,
         dependent=dependent,
         constraint_rank=solution.constraint_rank,
+        loglik=nan_unless(
+            jnp.all(parts.kept), loglik - jnp.sum(jnp.log(parts.spread * parts.unit))
+        ),
+        _omega=given,
     )
     remarks = (
         basis.status

@@ -127,20 +127,6 @@ def as_sigma(sigma: Data | None, Y: Matrix, ordered: bool) -> Array | None:
     return as_setting("sigma", sigma, Y.dtype, ndim=len(wanted), at_least=0 if ordered else None)
 
 
-def as_linear(R: Data, r: Data, size: int, dtype: Any) -> tuple[Matrix, Vector]:
-    """Check linear relations ``R @ coef = r`` on all ``size`` coefficients."""
-    shape, target = (as_arrays(**{name: (a, None)})[0].shape for name, a in (("R", R), ("r", r)))
-    if len(shape) not in (1, 2) or shape[-1] != size or 0 in shape:
-        raise ValueError(
-            f"R must have shape (rows, {size}), with a column for each coefficient of each "
-            f"equation in turn, intercepts included; got {shape}."
-        )
-    R = jnp.atleast_2d(as_setting("R", R, dtype, ndim=len(shape)))
-    if target not in ((), (len(R),)):
-        raise ValueError(f"r must be one number or have shape ({len(R)},); got {target}.")
-    return R, jnp.broadcast_to(as_setting("r", r, dtype, ndim=len(target)), (len(R),))
-
-
 def _labels(matrices: Sequence[Any], Y: Data) -> Labels:
     columns: Any = tuple(map(column_labels, matrices))
     response: Any = column_labels(Y)

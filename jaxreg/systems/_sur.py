@@ -10,6 +10,7 @@ from jaxreg._core import (
     Array,
     Data,
     Matrix,
+    Recipe,
     Scalar,
     Status,
     Vector,
@@ -17,6 +18,7 @@ from jaxreg._core import (
     as_limits,
     clean,
     epsilon,
+    estimator,
     flag,
     is_eager,
     kernel,
@@ -24,11 +26,12 @@ from jaxreg._core import (
     nan_unless,
     safe_sqrt,
 )
+from jaxreg._core.hypotheses import as_hypothesis
 from jaxreg.systems import _errors, _goodness
 from jaxreg.systems._errors import Dof, Known, Serial, Structure
 from jaxreg.systems._feasible import Limits, Problem, feasible_gls
 from jaxreg.systems._hypotheses import diagonality
-from jaxreg.systems._inputs import Equations, as_equations, as_linear, as_sigma, as_structure
+from jaxreg.systems._inputs import Equations, as_equations, as_sigma, as_structure
 from jaxreg.systems._panel import (
     Layout,
     Panel,
@@ -45,7 +48,7 @@ from jaxreg.systems._sur_fit import SURFit
 from jaxreg.systems._system import Restrictions, System
 
 
-@_core.method
+@estimator(takes="system")
 def sur(
     Xs: Data,
     Y: Data,
@@ -107,7 +110,9 @@ def sur(
     if restrictions is not None:
         if not isinstance(restrictions, tuple) or len(restrictions) != 2:
             raise ValueError("restrictions must be a tuple (R, r); for R @ coef = 0 pass (R, 0).")
-        restrictions = as_linear(*restrictions, layout.size, dtype)
+        restrictions = as_hypothesis(
+            *restrictions, list(map(str, range(layout.size))), labels, dtype
+        )
     steps = as_limits(max_iter, None, dtype, strict=True)[0]
     limits = (steps, as_limits(1, tol, dtype, 2 / 3)[1]) if iterate else None
     fit = _sur(data, known, restrictions, limits, layout, structure, method)
@@ -126,6 +131,7 @@ def _sur(
     structure: Structure,
     route: Route,
 ) -> SURFit:
+    recipe = Recipe.of(_sur, (known, linear, limits), (layout, structure, route))
     raw = stack_designs(data.designs, layout)
     (stack, Y, w), observed, status = _clean(raw, data, (known, linear, limits))
     known = _as_matrices(known, structure)
@@ -205,6 +211,7 @@ def _sur(
         errors=structure.serial,
         _known_sigma=known.sigma is not None,
         _dof=structure.dof,
+        _recipe=recipe,
         _factor=factor,
         _size=size,
         _causes={

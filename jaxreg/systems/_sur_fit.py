@@ -1,6 +1,8 @@
 """The result of seemingly unrelated regressions."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,31 +10,51 @@ import numpy as np
 from jaxreg._core import (
     Array,
     Data,
+    Errors,
     Fit,
     Labels,
     Mask,
     Matrix,
+    OneStep,
+    Recipe,
     Scalar,
     Status,
     Vector,
     as_new_rows,
     as_setting,
+    by_row,
+    clean,
     column_names,
+    flat,
     is_eager,
     kernel,
     linear_prediction,
+    per_row,
+    safe_sqrt,
     same_rows,
     single,
     static,
     t_interval,
     t_pvalues,
     t_ratios,
+    with_intercept,
 )
 from jaxreg._core.estimable import nan_unless_estimable
+from jaxreg._core.fit import IntervalKind, as_new_weights
+from jaxreg._core.hypotheses import as_hypothesis
 from jaxreg._core.method import announce
-from jaxreg.systems._errors import Dof, Serial
+from jaxreg._core.noise import draw_errors, unweighted
+from jaxreg.systems._deletion import without_periods
+from jaxreg.systems._errors import (
+    Dof,
+    ErrorProcess,
+    Serial,
+    filtered,
+    marginal_covariance,
+    simulate_errors,
+)
 from jaxreg.systems._hypotheses import SURTest, as_f_test, wald
-from jaxreg.systems._inputs import as_linear, as_matrices
+from jaxreg.systems._inputs import Equations, as_matrices
 
 
 class SURFit(Fit):
@@ -62,6 +84,7 @@ class SURFit(Fit):
     """
 
     _shown = ("coef", "sigma")
+    _refit_rows = 200
 
     coef: tuple[Vector, ...]  # type: ignore[assignment]
     stderr: tuple[Vector, ...]
@@ -78,8 +101,8 @@ class SURFit(Fit):
     constraint_rank: Scalar
     iterations: Scalar
     X: tuple[Matrix, ...]
-    y: Matrix
-    observed: Array | None
+    y: Matrix = per_row(by_response=True)
+    observed: Array | None = per_row(by_response=True)
     intercept: tuple[bool, ...] = static()
     errors: Serial = static()
     _known_sigma: bool = static()
@@ -87,18 +110,19 @@ class SURFit(Fit):
     _factor: Matrix
     _size: Vector
     _causes: dict[str, Array]
+    _recipe: Recipe
 
     @property
     @kernel()
     def tvalues(self) -> tuple[Vector, ...]:
         """Ratios ``coef / stderr`` by equation; NaN for a coefficient that is fixed exactly."""
-        return self._split(t_ratios(_join(self.coef), _join(self.stderr)))
+        return self._split(t_ratios(flat(self.coef), flat(self.stderr)))
 
     @property
     @kernel()
     def pvalues(self) -> tuple[Vector, ...]:
         """Two-sided p-values of ``tvalues`` by equation."""
-        return self._split(t_pvalues(_join(self.coef), _join(self.stderr), self._df()))
+        return self._split(t_pvalues(flat(self.coef), flat(self.stderr), self._coef_df()))
 
     def conf_int(self, level: Data = 0.95) -> tuple[Matrix, ...]:
         """Return the ``(p_i, 2)`` limits ``coef -+ t * stderr`` by equation."""
@@ -106,27 +130,92 @@ class SURFit(Fit):
 
     def predict(self, Xs: Data) -> Array:
         """Return the ``(m, G)`` means for new regressors, given as to ``sur``, of m rows each."""
+        means = []
+        for i, X in enumerate(self._new_rows(Xs)):
+            w = self.weights if self.observed is None else self.weights * self.observed[..., i]
+            mean = linear_prediction(self.coef[i], X, self.intercept[i])
+            means.append(
+                nan_unless_estimable(mean, self.X[i], w, self.aliased[i], X, self.intercept[i])
+            )
+        return jnp.stack(means, axis=-1)
+
+    def predict_interval(
+        self,
+        Xs: Data,
+        level: Data = 0.95,
+        *,
+        kind: IntervalKind = "prediction",
+        weights: Data = 1.0,
+    ) -> Array:
+        """Return ``(m, G, 2)`` limits for new responses, or for their means, at ``Xs``.
+
+        Under serial correlation a new error is taken to lie far from the fitted periods.
+        """
+        new = single(self, "predict_interval")._new_rows(Xs)
+        level = as_setting("level", level, self.cov.dtype, above=0, below=1)
+        return _interval(self, self.predict(Xs), new, level, as_new_weights(kind, weights, new[0]))
+
+    def coef_names(self) -> list[str]:
+        """Name all K coefficients, as ``equation: name``."""
+        equations = enumerate(self._equation_names())
+        return [f"{one}: {name}" for i, one in equations for name in self._coef_names(i)]
+
+    def fit_to(self, y: Array, weights: Vector) -> Self:
+        designs = tuple(self.X[i] for i in self._recipe.options[0].firsts)
+        return self._recipe(Equations(designs, y, weights, self.observed))._replace(X=self.X)
+
+    def draw(self, key: Array, errors: Errors | None = None) -> Array:
+        """Draw ``(M, G)`` fitted values plus errors of the fitted ``sigma`` and ``ar``."""
+        w, process = single(self, "draw").weights, self._process()
+        noise = draw_errors(key, errors, w, len(self.coef) * (1 + len(process.ar)))
+        drawn = self.fitted + unweighted(simulate_errors(process, noise, w > 0), w)
+        return jnp.where(self._seen(), drawn, 0)
+
+    def one_step(self) -> OneStep:
+        """Delete each period at a fixed ``sigma``; under serial correlation, its innovation."""
+        return _one_step(self)._replace(exact=False)
+
+    def _process(self) -> ErrorProcess:
+        ar = self.sigma[None][:0] if self.ar is None else self.ar
+        return ErrorProcess(self.sigma, jnp.diag(ar)[None] if self.errors == "ar1" else ar)
+
+    def _seen(self) -> Array:
+        used = jnp.broadcast_to(self.weights[:, None] > 0, self.y.shape)
+        return used if self.observed is None else used & self.observed
+
+    def _moves(self, Xs: Sequence[Matrix]) -> Array:
+        """Return the ``(m, G, K)`` designs times the factor of ``cov``."""
+        blocks = zip(Xs, self.intercept, self._split(self._factor, 0), strict=True)
+        return jnp.stack([with_intercept(X, one) @ block for X, one, block in blocks], axis=1)
+
+    def _dimension(self) -> Scalar:
+        return super()._dimension() - self.constraint_rank
+
+    def _derived_labels(self) -> Labels:
+        names: Any = tuple(self._equation_names())
+        return dataclasses.replace(super()._derived_labels(), response=names)
+
+    def _new_rows(self, Xs: Data) -> list[Matrix]:
         if self.labels.encode is not None:
             Xs = self.labels.encode(Xs)
         matrices = as_matrices(Xs, len(self.coef))
         if len(matrices) != len(self.coef):
             raise ValueError(f"Xs has {len(matrices)} matrices but the fit has {len(self.coef)}.")
         same_rows(**{f"Xs[{i}]": X for i, X in enumerate(matrices)})
-        means = []
-        for i, (X, coef) in enumerate(zip(matrices, self.coef, strict=True)):
+        new = []
+        for i, X in enumerate(matrices):
             own = Labels(columns=self.labels.columns[i] if self.labels.columns else None)
-            X = as_new_rows(X, own, self.X[i].shape[-1], coef.dtype, f"Xs[{i}]")
-            if len(X) != len(matrices[0]):
+            new.append(as_new_rows(X, own, self.X[i].shape[-1], self.cov.dtype, f"Xs[{i}]"))
+            if len(new[i]) != len(new[0]):
                 raise ValueError(
-                    f"Xs[{i}] has {len(X)} rows but Xs[0] has {len(matrices[0])}; they must match."
+                    f"Xs[{i}] has {len(new[i])} rows but Xs[0] has {len(new[0])}; they must match."
                 )
-            w = self.weights if self.observed is None else self.weights * self.observed[..., i]
-            mean, constant = linear_prediction(coef, X, self.intercept[i]), self.intercept[i]
-            means.append(nan_unless_estimable(mean, self.X[i], w, self.aliased[i], X, constant))
-        return jnp.stack(means, axis=-1)
+        return new
 
     def wald(self, R: Data, r: Data = 0.0, *, small_sample: bool = False) -> SURTest:
         """Test ``R @ concatenate(coef) = r`` by ``d' inv(R cov R') d``, for R (rows, K) or (K,).
+
+        ``R`` may also list ``coef_names()``.
 
         Rows that repeat others, or that the fit's constraints already imply, add no degree of
         freedom. A hypothesis that contradicts itself or those constraints is ``INFEASIBLE``.
@@ -135,8 +224,8 @@ class SURFit(Fit):
         ``small_sample=True`` gives an ``SURFTest`` that allows for that estimate.
         """
         single(self, "wald")
-        R, r = as_linear(R, r, len(self.cov), self.cov.dtype)
-        test = wald(_join(self.coef), self._factor, self._size, _join(self.aliased), R, r)
+        R, r = as_hypothesis(R, r, self.coef_names(), self.labels, self.cov.dtype)
+        test = wald(flat(self.coef), self._factor, self._size, flat(self.aliased), R, r)
         if small_sample and not self._known_sigma:
             seen = jnp.ones_like(self.y) if self.observed is None else self.observed
             periods = jnp.sum((self.weights > 0)[:, None] & (seen > 0), axis=0)
@@ -148,10 +237,10 @@ class SURFit(Fit):
 
     @kernel()
     def _limits(self, level: Scalar) -> tuple[Matrix, ...]:
-        limits = t_interval(_join(self.coef), _join(self.stderr), self._df(), level)
+        limits = t_interval(flat(self.coef), flat(self.stderr), self._coef_df(), level)
         return self._split(limits, axis=-2)
 
-    def _df(self) -> Vector:
+    def _coef_df(self) -> Vector:
         widths = [coef.shape[-1] for coef in self.coef]
         df = self.df_resid[..., np.repeat(np.arange(len(widths)), widths)].astype(self.cov.dtype)
         return jnp.full_like(df, jnp.inf) if self._known_sigma else df
@@ -203,5 +292,26 @@ class SURFit(Fit):
         }.get(flag)
 
 
-def _join(parts: tuple[Array, ...]) -> Array:
-    return jnp.concatenate(parts, axis=-1)
+@kernel()
+def _interval(
+    fit: SURFit, means: Matrix, Xs: list[Matrix], level: Scalar, w: Array | None
+) -> Array:
+    variance = jnp.sum(fit._moves(Xs) ** 2, axis=2)
+    if w is not None:
+        variance += jnp.diagonal(marginal_covariance(fit._process()))[None] / w.reshape(-1, 1)
+    df = jnp.inf if fit._known_sigma else fit.df_resid[None].astype(level.dtype)
+    return t_interval(means, safe_sqrt(variance), df + jnp.zeros_like(means), level)
+
+
+@kernel()
+def _one_step(fit: SURFit) -> OneStep:
+    seen, ar = fit._seen(), fit._process().ar
+    (e, *Xs), w, _ = clean(fit.weights, fit.residuals, *fit.X)
+    moves = fit._moves(Xs)
+    if len(ar):
+        moves, e = (filtered(ar, by_row(safe_sqrt(w), a) * a, w > 0) for a in (moves, e))
+        w = (w > 0).astype(w.dtype)
+    step = without_periods(moves, fit._factor, fit.sigma, e, w, seen)
+    shifts = zip(Xs, fit.intercept, fit._split(step.dfbeta), strict=True)
+    own = jnp.stack([jnp.sum(with_intercept(X, c) * shift, axis=1) for X, c, shift in shifts], 1)
+    return step._replace(dffit=own)

@@ -27,7 +27,7 @@ from jaxreg._core import (
 from jaxreg.linalg._cholesky import own_units, pivoted
 from jaxreg.linalg._lapack import triangle
 from jaxreg.linalg._operands import magnitude
-from jaxreg.systems._errors import Errors, stationary_covariance
+from jaxreg.systems._errors import ErrorProcess, stationary_covariance
 from jaxreg.systems._panel import Layout, Panel
 
 
@@ -91,7 +91,7 @@ class System(Result):
         return jnp.any(self.dependent) | (self.head is not None and jnp.any(self.head.exact))
 
 
-def make_system(panel: Panel, errors: Errors, restrictions: Restrictions | None) -> System:
+def make_system(panel: Panel, errors: ErrorProcess, restrictions: Restrictions | None) -> System:
     """Factorise the covariance of the errors."""
     layout, G = panel.layout, len(errors.sigma)
     typical = divide(panel.size, jnp.sqrt(jnp.sum(panel.w > 0).astype(panel.w.dtype)))

@@ -145,7 +145,7 @@ def test_a_million_rows_need_no_square_array():
 
 
 def test_wrong_arguments():
-    with pytest.raises(TypeError, match="OLSFit"):
+    with pytest.raises(TypeError, match="regression fit"):
         jaxreg.influence(X)
     with pytest.raises(ValueError, match="one fit"):
         jaxreg.influence(jax.tree.map(lambda a: np.stack([a, a]), jaxreg.ols(X, Y)))

@@ -128,7 +128,7 @@ def test_only_the_fields_taken_are_computed():
         body = job_of(fn, 37, Y, axes=[0]).program.body
         return {eqn.primitive.name for eqn in walk(body)}
 
-    assert "lgamma" in operations("cook_weisberg") - operations("cook")
+    assert "log" in operations("cook_weisberg") - operations("cook")
 
 
 def test_loo_equals_deleting_each_row():

@@ -23,13 +23,14 @@ from jaxreg._core import (
     clean,
     divide,
     epsilon,
+    estimator,
     flag,
     kernel,
     loops,
-    method,
     nan_if_failed,
     nan_unless,
     order_statistic,
+    per_row,
     safe_sqrt,
     static,
     total_squares,
@@ -68,11 +69,12 @@ class ForwardSearch(Result):
     """
 
     _shown = ("order", "min_deletion_residual")
+    _paddable = False
 
     sizes: Indices
     order: Indices
-    entry: Indices
-    start: Mask
+    entry: Indices = per_row()
+    start: Mask = per_row()
     coef: Matrix
     tvalues: Matrix
     variance: Vector
@@ -81,9 +83,9 @@ class ForwardSearch(Result):
     min_deletion_residual: Vector
     max_studentized_residual: Vector
     scale: Scalar
-    X: Matrix
-    y: Vector
-    weights: Vector
+    X: Matrix = per_row(shown=False)
+    y: Vector = per_row()
+    weights: Vector = per_row()
     status: Scalar
     intercept: bool = static()
     _starts: int = static()
@@ -123,7 +125,7 @@ class ForwardSearch(Result):
         }.get(flag)
 
 
-@method
+@estimator
 def forward_search(
     X: Data,
     y: Data,

@@ -210,7 +210,7 @@ def _exhaustive(
     n = len(w)
     total = math.comb(n - 1, size - 1)
     chunk = max(1, min(total, _CHUNK_CELLS // n))
-    binomials = _binomials(n, size - 1, total)
+    binomials = binomial_table(n, size - 1, total)
 
     def visit(i: Array, state: tuple[Leaders, Scalar]) -> tuple[Leaders, Scalar]:
         numbers = i * chunk + jnp.arange(chunk, dtype=jnp.int32)
@@ -278,7 +278,7 @@ def _merge(
     return (groups, kept), skipped
 
 
-def _binomials(n: int, size: int, cap: int) -> Array:
+def binomial_table(n: int, size: int, cap: int) -> Array:
     """Tabulate C(i, j) for i below n, with j from ``size`` down to 1, clipped to fit 32 bits."""
     table = np.ones((size + 1, n), np.int64)
     for j in range(1, size + 1):

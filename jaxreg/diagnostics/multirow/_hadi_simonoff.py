@@ -1,29 +1,33 @@
 """The sequential outlier test of Hadi and Simonoff."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxreg._core import (
+    AdditiveErrors,
     Data,
-    LinearFit,
+    InferenceFit,
     Mask,
     Matrix,
+    OneStep,
+    Recipe,
     Scalar,
     Status,
     Vector,
     as_regression,
     as_setting,
     clean,
+    covariance_fields,
     distributions,
     divide,
     epsilon,
+    estimator,
     flag,
     kernel,
     loops,
-    method,
     nan_if_failed,
     nan_unless,
     per_row,
@@ -32,10 +36,13 @@ from jaxreg._core import (
     with_intercept,
 )
 from jaxreg.diagnostics.multirow._subset import SubsetFit, add_best, exchange, fit_subset
+from jaxreg.solvers._deletion import one_step
 
 
-class HadiSimonoffFit(LinearFit):
+class HadiSimonoffFit(InferenceFit, AdditiveErrors):
     """The result of ``hadi_simonoff``: least squares on the rows that are not outliers.
+
+    ``cov`` is that of this fit, as if the outliers had been known.
 
     Attributes:
         outliers: ``(n,)`` mask of the rows whose distance reaches the cut-off.
@@ -48,6 +55,7 @@ class HadiSimonoffFit(LinearFit):
     """
 
     _shown = ("coef", "scale", "outliers")
+    _paddable = _robust_scale = True
 
     outliers: Mask = per_row()
     distances: Vector = per_row()
@@ -56,8 +64,14 @@ class HadiSimonoffFit(LinearFit):
     aliased: Mask
     iterations: Scalar
 
+    def one_step(self) -> OneStep:
+        """Delete each row with the outliers held as they are."""
+        w = self.weights * ~self.outliers
+        terms: Any = {"intercept": self.intercept, "weights": self.weights}
+        return one_step(self.X, w * self.residuals, w, **terms)
 
-@method
+
+@estimator
 def hadi_simonoff(
     X: Data, y: Data, *, weights: Data | None = None, intercept: bool = True, level: Data = 0.05
 ) -> HadiSimonoffFit:
@@ -110,6 +124,7 @@ def _hadi_simonoff(
     # The rows that fit exactly are at distance 0 from a scale of 0, and the others infinitely far.
     limit = jnp.where(end.outliers, jnp.inf, 0)
     distances = divide(_adjusted_residuals(last, w, end.inside), safe_sqrt(last.variance))
+    transform = fit.basis.transform
     result = HadiSimonoffFit(
         coef=fit.coef,
         **row_fields(raw_X, raw_y, weights, fit.residuals),
@@ -122,6 +137,9 @@ def _hadi_simonoff(
         subset=end.inside,
         aliased=fit.basis.aliased,
         iterations=end.iterations,
+        **covariance_fields(fit.variance * (transform @ transform.T), ~fit.basis.aliased),
+        df_resid=fit.df.astype(jnp.int32),
+        _recipe=Recipe.of(_hadi_simonoff, (level,), (intercept,)),
     )
     return nan_if_failed(result)
 

@@ -5,9 +5,12 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 
 from jaxreg._core import (
+    AdditiveErrors,
     Data,
     LinearFit,
     Mask,
+    Matrix,
+    OneStep,
     Result,
     Scalar,
     Status,
@@ -19,6 +22,7 @@ from jaxreg._core import (
     per_row,
 )
 from jaxreg.robust.breakdown._scaled import ScaledRegression
+from jaxreg.solvers._deletion import one_step
 
 R = TypeVar("R", bound=Result)
 
@@ -26,7 +30,7 @@ CUTOFF = 2.5
 """Residuals beyond this many scales mark outliers."""
 
 
-class BreakdownFit(LinearFit):
+class BreakdownFit(LinearFit, AdditiveErrors):
     """A regression that follows the majority of the rows.
 
     Attributes:
@@ -36,9 +40,19 @@ class BreakdownFit(LinearFit):
         iterations: steps of the last stage.
     """
 
+    _paddable = _robust_scale = True
+
     outliers: Mask = per_row()
     aliased: Mask
     iterations: Scalar
+    _slopes: Matrix = per_row()
+    """``(n, 2)`` each row's ``psi(z) / z`` and ``dpsi(z)``, with any weight for its leverage."""
+
+    def one_step(self) -> OneStep:
+        """Delete each row at a fixed scale, and with any trimming as it is."""
+        w, (weight, curvature) = self.weights, self._slopes.T
+        score = w * weight * self.residuals
+        return one_step(self.X, score, w * curvature, intercept=self.intercept, weights=w)
 
     def _explain(self, flag: Status) -> str | None:
         if flag is Status.EXACT_FIT:

@@ -11,6 +11,7 @@ from jaxreg._core import (
     Data,
     Mask,
     Matrix,
+    Recipe,
     Status,
     Vector,
     as_choice,
@@ -18,8 +19,8 @@ from jaxreg._core import (
     as_key,
     as_regression,
     clean,
+    estimator,
     kernel,
-    method,
     per_row,
 )
 from jaxreg.losses import Loss
@@ -49,7 +50,7 @@ class GMFit(MStepFit):
         return DISTANCE_ADVICE.get(flag) or super()._explain(flag)
 
 
-@method
+@estimator
 def gm_estimate(
     X: Data,
     y: Data,
@@ -123,4 +124,5 @@ def _fit(
         status | far.status,
         leverage_weights=v * scaled.present,
         columns=far.columns,
+        _recipe=Recipe.of(_fit, (columns, loss, settings), (intercept, form, starts), key),
     )

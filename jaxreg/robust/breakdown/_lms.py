@@ -14,8 +14,8 @@ from jaxreg._core import (
     Vector,
     divide,
     epsilon,
+    estimator,
     loops,
-    method,
     order_statistic,
 )
 from jaxreg._core.sums import argmax, dot
@@ -46,7 +46,7 @@ class _Minimax(NamedTuple):
     multipliers: Array
 
 
-@method
+@estimator
 def lms(
     X: Data,
     y: Data,

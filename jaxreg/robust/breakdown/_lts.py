@@ -10,7 +10,7 @@ from jaxreg._core import (
     Scalar,
     Vector,
     divide,
-    method,
+    estimator,
     safe_sqrt,
 )
 from jaxreg._core.distributions import normal_ppf
@@ -24,7 +24,7 @@ from jaxreg.robust.breakdown._trimmed import Raw, TrimmedFit, Trimming, trimmed
 _FINALISTS = 10
 
 
-@method
+@estimator
 def lts(
     X: Data,
     y: Data,

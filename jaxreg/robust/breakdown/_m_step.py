@@ -57,6 +57,7 @@ class MStep(NamedTuple):
     theta: Vector
     z: Vector
     weights: Vector
+    curvature: Vector
     bread: Matrix
     curved: Scalar
     iterations: Scalar
@@ -82,10 +83,11 @@ def m_step(
     theta = jnp.where(first.exact, first.theta, first.theta + found.x)
     r = scaled.residuals(theta)
     z = divide(r, spread)
-    bread, pivots = invert_positive((scaled.u * (factor * loss.dpsi(z))[:, None]).T @ scaled.u)
+    curvature = factor * loss.dpsi(z)
+    bread, pivots = invert_positive((scaled.u * curvature[:, None]).T @ scaled.u)
     curved = jnp.all((pivots > 0) | scaled.basis.aliased)
     status = jnp.where(first.exact, 0, found.status | flag(~curved, Status.DEGENERATE))
-    return MStep(theta, z, _reweight(r, params), bread, curved, found.iterations, status)
+    return MStep(theta, z, _reweight(r, params), curvature, bread, curved, found.iterations, status)
 
 
 def m_step_fit(
@@ -112,6 +114,7 @@ def m_step_fit(
         df_resid=scaled.n - scaled.basis.rank,
         raw_coef=scaled.coef(first.theta),
         robust_weights=step.weights,
+        _slopes=jnp.stack([step.weights, step.curvature], axis=1),
         **more,
     )
     return nan_if_fatal(fit)

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxreg._core import Array, Data, Mask, Matrix, Scalar, Vector, epsilon, method
+from jaxreg._core import Array, Data, Mask, Matrix, Scalar, Vector, epsilon, estimator
 from jaxreg._core.sums import dot, total
 from jaxreg.linalg._small import inverse_factor, invert_positive
 from jaxreg.robust.breakdown import _search
@@ -16,7 +16,7 @@ _WIDE = 12
 """Above this size a factorisation for each candidate beats vector operations across them."""
 
 
-@method
+@estimator(takes="multivariate")
 def mcd(
     X: Data,
     *,

@@ -6,14 +6,15 @@ from jaxreg._core import (
     Array,
     Data,
     Matrix,
+    Recipe,
     Vector,
     as_count,
     as_key,
     as_regression,
     clean,
     divide,
+    estimator,
     kernel,
-    method,
 )
 from jaxreg.linalg._small import invert_positive
 from jaxreg.losses import Bisquare
@@ -26,7 +27,7 @@ class MMFit(MStepFit):
     """The result of ``mm_estimate``; ``cov`` allows for the estimated scale."""
 
 
-@method
+@estimator
 def mm_estimate(
     X: Data,
     y: Data,
@@ -73,7 +74,8 @@ def _fit(
     ones = jnp.ones_like(w)
     step = m_step(scaled, first, loss, ones, ones, *settings[1:])
     cov = _covariance(scaled, first, settings[0], loss, step.z, step.bread)
-    return m_step_fit(MMFit, scaled, (X, y, weights), first, step, cov, status)
+    recipe = Recipe.of(_fit, (loss, settings), (intercept, starts), key)
+    return m_step_fit(MMFit, scaled, (X, y, weights), first, step, cov, status, _recipe=recipe)
 
 
 def _covariance(

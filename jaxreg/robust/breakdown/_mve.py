@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxreg._core import Array, Data, Mask, Matrix, Scalar, method
+from jaxreg._core import Array, Data, Mask, Matrix, Scalar, estimator
 from jaxreg.linalg._small import invert_positive
 from jaxreg.robust.breakdown import _search
 from jaxreg.robust.breakdown._candidates import Products
@@ -13,7 +13,7 @@ from jaxreg.robust.breakdown._scatter import CovarianceFit, Search, scatter
 _MEASURED_EXACTLY = 16
 
 
-@method
+@estimator(takes="multivariate")
 def mve(
     X: Data,
     *,

@@ -11,6 +11,7 @@ from jaxreg._core import (
     Data,
     Mask,
     Matrix,
+    Recipe,
     Scalar,
     Status,
     Vector,
@@ -22,10 +23,10 @@ from jaxreg._core import (
     clean,
     divide,
     epsilon,
+    estimator,
     flag,
     kernel,
     loops,
-    method,
     per_row,
 )
 from jaxreg.linalg._small import solve_positive
@@ -72,7 +73,7 @@ class SSolution(NamedTuple):
     status: Scalar
 
 
-@method
+@estimator
 def s_estimate(
     X: Data,
     y: Data,
@@ -125,14 +126,18 @@ def _fit(
     finite, w, status = clean(weights, X, y, settings=settings)
     scaled = scale_regression(finite[0], finite[1], w, intercept)
     found = solve_s(scaled, key, settings, starts)
-    smooth = UNIT_BISQUARE.weight(scaled.residuals(found.theta) / found.rejection_point)
+    z = scaled.residuals(found.theta) / found.rejection_point
+    slopes = jnp.stack([UNIT_BISQUARE.weight(z), UNIT_BISQUARE.dpsi(z)], axis=1)
+    slopes = jnp.where((found.exact | ~scaled.present)[:, None], found.on_fit[:, None], slopes)
     fit = SFit(
         **scaled.fields(found.theta, X, y, weights),
         scale=found.scale * scaled.scale_unit,
         status=status | found.status,
         outliers=beyond_cutoff(scaled, found.theta, found.scale),
         iterations=found.iterations,
-        robust_weights=jnp.where(found.exact | ~scaled.present, found.on_fit, smooth),
+        robust_weights=slopes[:, 0],
+        _slopes=slopes,
+        _recipe=Recipe.of(_fit, (settings,), (intercept, starts), key),
     )
     return nan_if_fatal(fit)
 

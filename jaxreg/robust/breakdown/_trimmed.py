@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jaxreg._core import (
     Array,
     Data,
+    InferenceFit,
     Mask,
     Matrix,
+    Recipe,
     Scalar,
     Status,
     Vector,
@@ -19,6 +21,7 @@ from jaxreg._core import (
     as_regression,
     as_setting,
     clean,
+    covariance_fields,
     divide,
     flag,
     kernel,
@@ -26,6 +29,7 @@ from jaxreg._core import (
     safe_sqrt,
     static,
 )
+from jaxreg.linalg._small import invert_positive
 from jaxreg.robust.breakdown import _corrections
 from jaxreg.robust.breakdown._fit import (
     CUTOFF,
@@ -42,10 +46,15 @@ from jaxreg.robust.breakdown._search import run_search
 _DENSITY = math.exp(-(CUTOFF**2) / 2) / math.sqrt(2 * math.pi)
 _KEPT_VARIANCE = 1 - 2 * CUTOFF * _DENSITY / math.erf(CUTOFF / math.sqrt(2))
 """The variance of a standard normal variable that lies within the cut-off."""
+_SURVIVING = 1 - _KEPT_VARIANCE
+"""The share of the raw fit's error that stays in the reweighted one."""
 
 
-class TrimmedFit(BreakdownFit):
+class TrimmedFit(BreakdownFit, InferenceFit):
     """The result of ``lts`` and ``lms``: least squares on the rows that a raw fit accepts.
+
+    ``cov`` is that of least squares on those rows, widened for the trimming and for the raw fit's
+    error, of which a share survives the refit (He and Portnoy, 1992).
 
     Attributes:
         raw_coef: ``(p,)`` coefficients that minimise the objective.
@@ -131,6 +140,7 @@ def fit_trimmed(
     """Find the raw fit, drop the rows that lie far from it, and refit."""
     finite, w, status = clean(weights, X, y, settings=max_iter)
     scaled = scale_regression(finite[0], finite[1], w, intercept)
+    recipe = Recipe.of(fit_trimmed, (h, max_iter), (trimming, intercept, starts, correction), key)
     h, suits = subset_size(h, scaled.n, scaled.basis.rank, scaled.basis.rank + 1)
     table = jnp.column_stack([scaled.u, scaled.y])
     found, iterations, converged = run_search(
@@ -151,6 +161,11 @@ def fit_trimmed(
     scale = jnp.where(
         exact, 0, unbias * safe_sqrt(divide(rss, df.astype(rss.dtype) * _KEPT_VARIANCE))
     )
+    u = jnp.where(kept[:, None], scaled.u, 0)
+    inherited = _SURVIVING / (1 - _SURVIVING) * (raw - theta)
+    cov = scale**2 / _KEPT_VARIANCE * invert_positive(u.T @ u)[0] + jnp.outer(inherited, inherited)
+    transform = scaled.basis.transform * scaled.unit
+
     status |= suits | flag(~converged, Status.NOT_CONVERGED) | design_status(scaled)
     fit = TrimmedFit(
         **scaled.fields(theta, X, y, weights),
@@ -165,5 +180,9 @@ def fit_trimmed(
         support=support,
         kept=kept,
         method=trimming.name,
+        **covariance_fields(transform @ cov @ transform.T, ~scaled.basis.aliased & ~exact),
+        df_resid=df,
+        _slopes=jnp.stack([kept, kept], axis=1).astype(y.dtype),
+        _recipe=recipe,
     )
     return nan_if_fatal(fit)

@@ -8,10 +8,13 @@ from jax import lax
 
 from jaxreg._core import (
     MAD_TO_SD,
+    AdditiveErrors,
+    Array,
     Data,
     InferenceFit,
     Mask,
     Matrix,
+    OneStep,
     Scalar,
     Status,
     Vector,
@@ -22,14 +25,16 @@ from jaxreg._core import (
     covariance_fields,
     divide,
     epsilon,
+    estimator,
     flag,
+    has,
     kernel,
     median,
-    method,
     nan_if_failed,
     nan_unless,
     per_row,
     row_fields,
+    safe_sqrt,
 )
 from jaxreg.linalg._basis import Basis
 from jaxreg.linalg._small import invert_positive
@@ -39,11 +44,12 @@ from jaxreg.robust.m._newton import newton
 from jaxreg.robust.m._problem import Found, Problem, Settings, condition, is_exact, pose
 from jaxreg.robust.m._settings import as_settings
 from jaxreg.solvers import implicit
+from jaxreg.solvers._deletion import one_step
 
 Weighting = Literal["precision", "loss"]
 
 
-class MFit(InferenceFit):
+class MFit(InferenceFit, AdditiveErrors):
     """The result of ``huber`` and ``m_estimate``.
 
     ``cov`` is Huber's, with his small-sample correction. It is NaN under a positive penalty, and
@@ -58,6 +64,9 @@ class MFit(InferenceFit):
         iterations: the solver's steps.
     """
 
+    _paddable = _robust_scale = True
+    _refit_rows = 2000
+
     robust_weights: Vector = per_row()
     objective: Scalar
     loss: Loss
@@ -69,8 +78,17 @@ class MFit(InferenceFit):
     _variance: Scalar
     _multipliers: Vector
 
-    def _refit(self, y: Vector) -> Self:
-        return estimate(self.X, y, self.weights, self._settings)  # type: ignore[return-value]
+    def fit_to(self, y: Array, weights: Vector) -> Self:
+        return estimate(self.X, y, weights, self._settings)  # type: ignore[return-value]
+
+    def one_step(self) -> OneStep:
+        """Delete each row at a fixed scale, with any zeros of the coefficients held."""
+        return _one_step(self)._replace(exact=False)
+
+    def _is_lost_in(self, refit: Self) -> Scalar:
+        unpenalized = sum(self._settings.strengths()) == 0
+        singular = has(refit.status & ~self.status, Status.ILL_CONDITIONED) & unpenalized
+        return super()._is_lost_in(refit) | has(refit.status, Status.DEGENERATE) | singular
 
     def _explain(self, flag: Status) -> str | None:
         if flag is Status.NOT_CONVERGED:
@@ -85,7 +103,7 @@ class MFit(InferenceFit):
         return super()._explain(flag)
 
 
-@method
+@estimator
 def huber(
     X: Data,
     y: Data,
@@ -128,7 +146,7 @@ def huber(
     return estimate(X, y, w, settings._replace(rule="verboon") if adaptive else settings)
 
 
-@method
+@estimator
 def m_estimate(
     X: Data,
     y: Data,
@@ -248,6 +266,31 @@ def estimate(
     )
     # With as many coefficients as rows the interpolant is still defined; with no rows it is not.
     return nan_if_failed(fit)._replace(status=jnp.where(status == 0, outcome, status))
+
+
+def curvatures(loss: Loss, z: Vector, used: Mask) -> Vector:
+    """Return ``dpsi(z)``; where that is unbounded at 0, the mean slope of ``psi`` over a window."""
+    if not isinstance(loss, Absolute | Lp):
+        return loss.dpsi(z)
+    width = jnp.sum(used, dtype=z.dtype) ** -0.2
+    slopes = (loss.psi(z + width) - loss.psi(z - width)) / (2 * width)
+    return jnp.full_like(z, jnp.mean(slopes, where=used))
+
+
+@kernel()
+def _one_step(fit: MFit) -> OneStep:
+    (X, r), w, _ = clean(fit.weights, fit.X, fit.residuals)
+    settings, first = fit._settings, int(fit.intercept)
+    z = divide(safe_sqrt(w) * r if settings.weighting == "precision" else r, fit._cutoff)
+    rows = w * fit.robust_weights * r, w * curvatures(settings.loss, z, w > 0)
+    if settings.l1 is None and settings.l2 is None:
+        return one_step(X, *rows, intercept=fit.intercept, weights=w)
+    l1, l2 = settings.strengths()
+    held = (fit.coef[first:] == 0) & (l1 > 0)
+    penalty = jnp.pad(jnp.full_like(X[0], l2), (first, 0))
+    step = one_step(X * ~held[None], *rows, intercept=fit.intercept, weights=w, penalty=penalty)
+    plain = one_step(X, *rows, intercept=fit.intercept, weights=w)
+    return step._replace(leverage=plain.leverage, unit_stderr=plain.unit_stderr)
 
 
 def _solve(problem: Problem, start: Vector) -> Found:

@@ -8,11 +8,15 @@ import numpy as np
 
 from jaxreg._core import (
     MAD_TO_SD,
+    AdditiveErrors,
+    Array,
     Data,
     Indices,
     InferenceFit,
     Mask,
     Matrix,
+    OneStep,
+    Recipe,
     Scalar,
     Status,
     Vector,
@@ -22,13 +26,14 @@ from jaxreg._core import (
     as_subset,
     clean,
     divide,
+    estimator,
     flag,
     has,
     kernel,
     median,
-    method,
     nan_if_failed,
     nan_unless,
+    per_row,
     safe_sqrt,
     t_pvalues,
     t_ratios,
@@ -40,9 +45,10 @@ from jaxreg.losses import Huber, Loss, Squared
 from jaxreg.robust.m._estimate import MFit, estimate
 from jaxreg.robust.m._problem import Settings
 from jaxreg.robust.m._settings import as_settings
+from jaxreg.solvers._deletion import one_step
 
 
-class MeanShiftFit(InferenceFit):
+class MeanShiftFit(InferenceFit, AdditiveErrors):
     """The result of ``mean_shift``; ``fitted`` holds the shifts, and ``predict`` adds none.
 
     Standard errors are NaN under a positive penalty or a bound that binds.
@@ -58,11 +64,12 @@ class MeanShiftFit(InferenceFit):
     """
 
     _shown = ("coef", "shift", "scale")
+    _refit_rows = 500
 
     rows: Indices
     shift: Vector
     shift_stderr: Vector
-    robust_weights: Vector
+    robust_weights: Vector = per_row()
     l1: Scalar
     l2: Scalar
     aliased: Mask
@@ -78,8 +85,19 @@ class MeanShiftFit(InferenceFit):
         """``(m,)`` two-sided p-values, valid for rows that were named before seeing ``y``."""
         return t_pvalues(self.shift, self.shift_stderr, self.df_resid)
 
+    def one_step(self) -> OneStep:
+        """Delete each row with the scale, the robust weights and the set of shifted rows held."""
+        return _one_step(self)._replace(exact=False)
 
-@method
+    def _shifts(self) -> Vector:
+        shifts = jnp.where(self.rows >= 0, self.shift, 0)
+        return jnp.zeros_like(self.y).at[self.rows].add(shifts)
+
+    def _regression_values(self) -> Array:
+        return self.fitted - self._shifts()
+
+
+@estimator
 def mean_shift(
     X: Data,
     y: Data,
@@ -180,7 +198,27 @@ def _shift(
     else:
         robust = None if isinstance(settings.loss, Squared) else settings
         fit = by_deletion(X, y, weights, rows, hits > 0, settings.intercept, robust)
-    return nan_if_failed(fit._replace(status=fit.status | invalid), Status.INVALID_INPUT)
+    recipe = Recipe.of(_shift, (rows, settings), ())
+    fit = fit._replace(status=fit.status | invalid, _recipe=recipe)
+    return nan_if_failed(fit, Status.INVALID_INPUT)
+
+
+@kernel()
+def _one_step(fit: MeanShiftFit) -> OneStep:
+    w, first = fit.weights * fit.robust_weights, int(fit.intercept)
+    shifted = fit._shifts() != 0
+    # With a shift for every row, the penalty is on those alone, and it has clipped the residuals.
+    every = len(fit.rows) == len(w)
+    w, l1 = (fit.weights, 0) if every else (w, fit.l1)
+    curvature = jnp.where(shifted, divide(w * fit.l2, w + fit.l2), w)
+    return one_step(
+        fit.X * ~((fit.coef[first:] == 0) & (l1 > 0))[None],
+        w * fit.residuals,
+        curvature,
+        intercept=fit.intercept,
+        weights=fit.weights,
+        penalty=jnp.pad(jnp.full_like(fit.X[0], fit.l2), (first, 0)),
+    )
 
 
 def by_deletion(
@@ -272,6 +310,7 @@ def _shift_all(X: Matrix, y: Vector, weights: Vector, settings: Settings) -> Mea
         shift_stderr=jnp.full_like(shift, jnp.nan),
         l1=jnp.where(exact, 0, settings.loss.k * fit._cutoff),  # type: ignore[attr-defined]
         l2=jnp.zeros_like(fit.scale),
+        _recipe=Recipe.of(_shift_all, (settings,), ()),
     )
     return nan_if_failed(result, Status.INVALID_INPUT)
 

@@ -9,6 +9,7 @@ from jaxreg._core import (
     Indices,
     Mask,
     Matrix,
+    Recipe,
     Scalar,
     Status,
     Vector,
@@ -18,16 +19,17 @@ from jaxreg._core import (
     clean,
     distributions,
     divide,
+    estimator,
     flag,
     kernel,
     loops,
-    method,
     nan_if_failed,
     nan_unless,
+    per_row,
     safe_sqrt,
 )
 from jaxreg.linalg._basis import least_squares, orthonormalize
-from jaxreg.linear._ols import leverages
+from jaxreg.linear._covariance import leverages
 from jaxreg.robust.m._mean_shift import MeanShiftFit, by_deletion
 
 _DEFAULT_STEPS = 25
@@ -48,9 +50,10 @@ class StepwiseMeanShiftFit(MeanShiftFit):
     """
 
     _shown = ("coef", "count", "scale")
+    _refit_rows = 200
 
     count: Scalar
-    outliers: Mask
+    outliers: Mask = per_row()
     candidates: Indices
     step_tvalues: Vector
     step_pvalues: Vector
@@ -61,7 +64,7 @@ class StepwiseMeanShiftFit(MeanShiftFit):
         return super()._explain(flag)
 
 
-@method
+@estimator
 def stepwise_mean_shift(
     X: Data,
     y: Data,
@@ -141,6 +144,7 @@ def _stepwise(
         shift=nan_unless(selected, fit.shift),
         shift_stderr=nan_unless(selected, fit.shift_stderr),
         iterations=jnp.sum(taken, dtype=jnp.int32),
+        _recipe=Recipe.of(_stepwise, (level,), (intercept, steps, quarter)),
         status=fit.status | status | flag(quarter & (count == limit), Status.NOT_CONVERGED),
     )
     result = StepwiseMeanShiftFit(

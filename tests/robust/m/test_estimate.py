@@ -237,7 +237,7 @@ def test_influence_matches_refits_in_r():
     for name, value in expected.items():
         assert_allclose(getattr(found, name), value, atol=1e-7, err_msg=name)
     assert list(np.flatnonzero(found.flags()["standardized"])) == [3, 20]
-    assert_allclose(fit._refit(2 * fit.y).coef, 2 * fit.coef)
+    assert_allclose(fit.refit(2 * fit.y).coef, 2 * fit.coef)
 
     with pytest.warns(FitWarning, match=r"DEGENERATE.*rows \[7\]"):
         found = jaxreg.influence(jaxreg.huber(np.c_[X[:, :2], np.eye(21)[7]], Y))

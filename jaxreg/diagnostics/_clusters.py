@@ -1,0 +1,111 @@
+"""The influence of whole clusters."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxreg._core import (
+    Array,
+    Clusters,
+    Fit,
+    Indices,
+    Matrix,
+    Status,
+    by_row,
+    clean,
+    divide,
+    epsilon,
+    flag,
+    flat,
+    is_eager,
+    kernel,
+    nan_if_failed,
+    nan_unless,
+    per_row,
+)
+from jaxreg.diagnostics._deletion import DeletionInfluence, distances, refits, stderr_ratios
+from jaxreg.diagnostics._influence import measure, measure_clusters
+from jaxreg.linear._clusters import complement_power, lost_directions, shares
+from jaxreg.linear._ols import OLSFit
+
+
+class ClusterInfluence(DeletionInfluence):
+    """What deleting each cluster does to a fit; every field by row is here by cluster.
+
+    Clusters are in the order of their labels. ``leverage`` is the trace of a cluster's block of the
+    hat matrix, ``dffit`` the mean drop in its fitted values, and ``rows`` their number. In
+    least squares only the coefficients that a cluster takes with it are NaN. See MacKinnon, Nielsen
+    and Webb (2023).
+
+    Attributes:
+        size: ``(G,)`` the rows of positive weight in each.
+        partial_leverage: ``(G, p)`` in least squares, each cluster's share of the information on
+            each coefficient; otherwise None.
+
+    >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
+    >>> print(jaxreg.influence(fit, clusters=np.arange(21) // 7).leverage.round(2))
+    [1.27 1.3  1.43]
+    """
+
+    _shown = ("size", "leverage", "cook")
+
+    size: Indices = per_row()
+    partial_leverage: Matrix | None = per_row()
+
+    def _explain(self, flag: Status) -> str | None:
+        return (text := super()._explain(flag)) and text.replace("rows", "clusters")
+
+
+@measure_clusters.register
+def _(fit: Fit, clusters: Clusters) -> ClusterInfluence:
+    result = _influence(fit, clusters)
+    if not is_eager():
+        return result
+    return result._labelled(dataclasses.replace(fit._derived_labels(), rows=clusters.labels.rows))
+
+
+@kernel()
+def _influence(fit: Any, clusters: Clusters) -> ClusterInfluence:
+    _, w, _ = clean(fit.weights)
+    size = clusters.sizes(w)
+    present, partial = size > 0, None
+    if isinstance(fit, OLSFit):
+        basis, own = fit._basis, shares(fit._basis.u, w, clusters)
+        (e,), _, _ = clean(w, fit.residuals)
+        scores, transform = clusters.totals((w * e)[:, None] * basis.u), basis.transform
+        step = jnp.einsum("gab,gb->ga", complement_power(own, -1), scores)
+        variances = jnp.sum(transform**2, axis=1)[None]
+
+        def share_of(matrices: Array) -> Matrix:
+            return divide(jnp.einsum("ja,gab,jb->gj", transform, matrices, transform), variances)
+
+        determined = share_of(lost_directions(own)) < epsilon(w) ** 0.5
+        dfbeta, partial, stalled = step @ transform.T, share_of(own), jnp.zeros_like(present)
+        dffit = jnp.sum(clusters.totals((w > 0)[:, None] * basis.u) * step, axis=1)
+        leverage, squares = jnp.trace(own, axis1=1, axis2=2), jnp.sum(step * step, axis=1)
+    else:
+        dfbeta, dffit, squares, _, stalled = refits(fit, clusters)
+        determined = jnp.isfinite(dfbeta)
+        dfbeta, dffit, squares = map(jnp.nan_to_num, (dfbeta, dffit, squares))
+        leverage = clusters.totals(jnp.where(w > 0, measure(fit, False).leverage, 0))  # type: ignore[attr-defined]
+    determined &= present[:, None]
+    whole, rank = present & jnp.all(determined, axis=1), fit._dimension()
+    cook = distances(fit, dfbeta, squares) / jnp.maximum(rank, 1).astype(w.dtype)
+    stderr = flat(fit.stderr) if hasattr(fit, "stderr") else jnp.full_like(w[:1], jnp.nan)
+    result = ClusterInfluence(
+        size=size,
+        leverage=leverage,
+        partial_leverage=partial,
+        dfbeta=nan_unless(determined, dfbeta),
+        dfbetas=nan_unless(determined, stderr_ratios(dfbeta, stderr[None])),
+        dffit=nan_unless(whole, divide(dffit, by_row(size, dffit).astype(w.dtype))),
+        cook=nan_unless(whole, cook),
+        degenerate=present & ~whole,
+        rows=jnp.sum(present, dtype=jnp.int32),
+        rank=rank,
+        status=fit.status | flag(clusters.invalid(w), Status.INVALID_INPUT),
+    )
+    extra = flag(jnp.any(result.degenerate & ~stalled), Status.DEGENERATE)
+    extra |= flag(jnp.any(stalled & present), Status.NOT_CONVERGED)
+    return nan_if_failed(result)._replace(status=result.status | extra)

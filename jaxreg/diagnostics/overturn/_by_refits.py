@@ -1,0 +1,147 @@
+"""The search for any fit: first-order effects rank the units, and true refits choose among them.
+
+The ranking is that of Broderick, Giordano and Meager (2020), made anew after every step.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxreg._core import LinearFit, Mask, Scalar, Status, Vector, clean, has, loops, nan_unless
+from jaxreg._core.branching import only_if
+from jaxreg.diagnostics.overturn._goal import Found, Goal, by_unit, needed, reading, rows_of
+from jaxreg.diagnostics.overturn._subset import Design, is_determined
+from jaxreg.linalg._basis import orthonormalize
+
+_SHORTLIST = 8
+_SINGLE_STEPS = 32
+"""While more units than this seem needed, they leave in batches."""
+_RETURNS = 64
+"""The most units of a set whose return is tried."""
+
+
+def refitted(fit: Any, column: Scalar, kept: Mask) -> tuple[Any, Scalar]:
+    """Return the fit to the ``kept`` rows, and whether it still determines the coefficient."""
+    w = jnp.where(kept, fit.weights, 0)
+    refit = fit.fit_to(fit.y, w)
+    lost = fit._is_lost_in(refit)
+    if isinstance(fit, LinearFit) and len(fit.coef) < len(w):
+        # Other coefficients may go, as when a cluster takes its own dummy with it.
+        def own_is_lost() -> Scalar:
+            (X,), whole, _ = lax.stop_gradient(clean(fit.weights, fit.X))
+            basis = orthonormalize(X, whole, fit.intercept)
+            return ~is_determined(basis, kept * whole, column) | refit._aliased()[column]
+
+        lost = only_if(jnp.sum(refit._aliased()) > jnp.sum(fit._aliased()), own_is_lost, lost)
+    return refit, ~lost & ~has(refit.status, Status.NOT_CONVERGED | Status.INVALID_INPUT)
+
+
+def judge(fit: Any, column: Scalar, goal: Goal) -> Callable[[Mask], tuple[Scalar, Any]]:
+    """Return the function that gives the estimate and the half-width for any rows."""
+    if Design.suits(fit, goal):
+        design = Design.of(fit, column, goal.change != "sign")
+
+        def in_basis(kept: Mask) -> tuple[Scalar, Any]:
+            subset = design.fit(kept & design.used)
+            return subset.estimate, goal.half_width(design.stderr(subset), subset.df)
+
+        return in_basis
+
+    def by_refit(kept: Mask) -> tuple[Scalar, Any]:
+        refit, sound = refitted(fit, column, kept)
+        estimate, stderr, df = reading(refit, column)
+        return nan_unless(sound, estimate), goal.half_width(stderr, df)
+
+    return by_refit
+
+
+def _effects(fit: Any, column: Scalar, goal: Goal, factors: Any, kept: Mask) -> tuple[Vector, Any]:
+    """Return how much each row's removal would lower the score, and the present margin."""
+
+    def score(w: Vector) -> tuple[Scalar, tuple]:
+        refit = fit.fit_to(fit.y, w)
+        (estimate, stderr, df), step = reading(refit, column), lax.stop_gradient(refit).one_step()
+        half = goal.half_width(stderr, lax.stop_gradient(df))
+        margin = goal.margin(estimate, half)
+        # For a robust fit, one step is much nearer to deletion than the derivative in a weight.
+        if step is None:
+            return factors[0] * estimate + factors[1] * half, (0, margin)
+        return factors[1] * half, (factors[0] * step.dfbeta[:, column], margin)
+
+    w = jnp.where(kept, fit.weights, 0)
+    slopes, (stepped, margin) = jax.grad(score, has_aux=True)(w)
+    return jnp.nan_to_num(w * slopes) + jnp.nan_to_num(stepped * (w > 0)), margin
+
+
+def search_units(fit: Any, column: Scalar, goal: Goal, clusters: Any, best: Found) -> Found:
+    """Return a set with fewer rows or clusters than ``best``, or else that."""
+    present = by_unit((fit.weights > 0).astype(jnp.int32), clusters) > 0
+    evaluate, units = judge(fit, column, goal), jnp.arange(len(present), dtype=jnp.int32)
+    slots = jnp.arange(min(_SHORTLIST, len(units)), dtype=jnp.int32)
+
+    def attempt(best: Found, way: tuple[Scalar, ...]) -> tuple[Found, None]:
+        *factors, applies = way
+
+        def step(state: Any) -> tuple:
+            gone, count = state.steps > 0, jnp.sum(state.steps > 0, dtype=jnp.int32)
+            effects, margin = _effects(fit, column, goal, factors, rows_of(~gone, clusters))
+            # Once the goal is met, the candidates are the units that left, latest first.
+            movable = jnp.where(state.met, gone, present & ~gone)
+            gains = jnp.where(
+                state.met, state.steps.astype(margin.dtype), by_unit(effects, clusters)
+            )
+            ranks, wanted = needed(
+                jnp.where(movable, gains, -jnp.inf), margin, state.best.count - 1 - count
+            )
+            batches = ~state.met & (wanted > _SINGLE_STEPS) & (state.skipped == 0)
+
+            def trial(slot: Scalar) -> tuple[Mask, Scalar, Scalar]:
+                moved = jnp.where(
+                    batches, ranks <= wanted >> (2 + slot), ranks == slot + state.skipped
+                )
+                moved &= movable
+                estimate, half = evaluate(rows_of(gone == moved, clusters))
+                margin = jnp.where(jnp.any(moved), goal.margin(estimate, half), jnp.inf)
+                return moved, margin, factors[0] * estimate + factors[1] * half
+
+            moved, margins, scores = lax.map(trial, slots)
+            meets = margins < 0
+            # The largest batch that falls short, or else the best single unit.
+            scores = jnp.where(batches, slots.astype(scores.dtype), scores)
+            scores = jnp.where(jnp.isinf(margins) | meets, jnp.inf, scores)
+            finishing = jnp.any(meets) & (~batches | jnp.all(jnp.isinf(scores)))
+            place = jnp.where(
+                finishing,
+                jnp.where(batches, jnp.argmax(meets * (1 + slots)), jnp.argmin(margins)),
+                jnp.argmin(scores),
+            )
+            taken = finishing | (~state.met & jnp.isfinite(scores[place]))
+            times = jnp.where(gone, 0, jnp.max(state.steps) + 1 + ranks)
+            steps = jnp.where(taken & moved[place], times, state.steps)
+            count, met = jnp.sum(steps > 0, dtype=jnp.int32), state.met | finishing
+            best = state.best.unless(finishing & (count < state.best.count), Found(steps, count))
+            skipped = jnp.where(taken, 0, state.skipped + len(slots))
+            spent = skipped >= jnp.minimum(jnp.sum(movable, dtype=jnp.int32), _RETURNS)
+            return (
+                steps,
+                met,
+                skipped,
+                best,
+                spent | jnp.where(met, count <= 1, count >= best.count - 1),
+            )
+
+        end = loops.iterate(
+            lambda state: ~state.done,
+            step,
+            steps=jnp.zeros_like(units),
+            met=jnp.bool_(False),
+            skipped=jnp.int32(0),
+            best=best,
+            done=~applies | (best.count <= 1),
+        )
+        return end.best, None
+
+    return loops.scan(attempt, best, goal.attempts((1,)))[0]

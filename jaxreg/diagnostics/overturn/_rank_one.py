@@ -1,0 +1,179 @@
+"""The search among the rows of least squares, where one row's removal or return is exact in O(np).
+
+Rows leave greedily (Kuschnig, Zens and Crespo Cuaresma, 2021). A set is then shortened by dropping
+some rows too many and bringing as many back, which finds rows that mask each other.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxreg._core import Array, Indices, Scalar, Vector, epsilon, loops, nan_unless, safe_sqrt
+from jaxreg._core.branching import only_if
+from jaxreg.diagnostics.overturn._goal import Found, Goal, needed
+from jaxreg.diagnostics.overturn._subset import Design, Subset
+
+_OVERSHOOTS = 1, 2, 4, 16
+_SINGLE_STEP_ENTRIES = 2**28
+"""Rows leave in batches until single steps would pass over at most this many entries in all."""
+_SHORTLIST_ENTRIES = 2**20
+
+
+def search_rows(design: Design, goal: Goal, best: Found, most: int) -> Found:
+    """Return a set with fewer rows than ``best``, or else that; ``most`` bounds its size."""
+    single_steps = min(max(_SINGLE_STEP_ENTRIES // design.u.size, 8), 2048)
+
+    def attempt(best: Found, way: tuple[Scalar, ...]) -> tuple[Found, None]:
+        *factors, applies = way
+        fit, steps = design.whole(), jnp.zeros_like(best.steps)
+        if most > single_steps:
+            size = jnp.where(applies, best.count - 1, 0)
+            fit, steps = _in_batches(design, goal, factors, size, single_steps)
+        return _one_by_one(design, goal, factors, fit, steps, best, applies), None
+
+    return loops.scan(attempt, best, goal.attempts((1, 0)))[0]
+
+
+def _toggled(design: Design, fit: Subset, row: Scalar) -> Subset:
+    """Drop a row that is kept, or bring it back."""
+    leaving = jnp.where(fit.kept[row], 1, -1).astype(fit.h.dtype)
+    direction = fit.inverse @ design.u[row]
+    overlap, gain = design.u @ direction, leaving / (1 - leaving * fit.h[row])
+    r, z = fit.r[row], fit.z[row]
+    return Subset(
+        kept=fit.kept ^ (jnp.arange(len(overlap)) == row),
+        inverse=fit.inverse + gain * jnp.outer(direction, direction),
+        r=fit.r + gain * r * overlap,
+        z=fit.z + gain * z * overlap,
+        h=fit.h + gain * overlap * overlap,
+        estimate=fit.estimate - gain * z * r,
+        rss=fit.rss - gain * r * r,
+        unit_variance=fit.unit_variance + gain * z * z,
+        df=fit.df - leaving,
+    )
+
+
+def _prospects(design: Design, goal: Goal, fit: Subset, dropping: Any) -> tuple[Vector, Any]:
+    """Return the estimate and the half-width after each row's move; NaN where it may not move.
+
+    Under a sandwich the half-width is a first guess. A row of leverage 1 stays: it moves nothing
+    that would still be determined.
+    """
+    leaving = jnp.where(dropping, 1, -1).astype(fit.h.dtype)
+    one_minus_h = 1 - leaving * fit.h
+    free = design.used & (fit.kept == dropping) & (one_minus_h > epsilon(fit.h) ** 0.5)
+    gain, df = nan_unless(free, leaving / one_minus_h), fit.df - leaving
+    stderr = None
+    if design.cov_type == "classical":
+        rss = fit.rss - gain * fit.r**2
+        stderr = safe_sqrt((fit.unit_variance + gain * fit.z**2) * rss / df)
+    elif design.cov_type is not None:
+        terms = design.variance_terms(fit)
+        stderr = safe_sqrt(jnp.sum(terms, where=fit.kept) - leaving * terms)
+    return fit.estimate - gain * fit.z * fit.r, goal.half_width(stderr, df)
+
+
+def _score(factors: list[Scalar], estimate: Array, half: Any) -> Array:
+    score = factors[0] * estimate + factors[1] * half
+    return jnp.where(jnp.isnan(score), jnp.inf, score)
+
+
+def _best_move(
+    design: Design, goal: Goal, factors: list[Scalar], fit: Subset, dropping: Scalar
+) -> tuple[Scalar, Scalar]:
+    """Return the row to move and the margin after it, which is infinite if none may move."""
+    estimate, half = _prospects(design, goal, fit, dropping)
+    if design.cov_type is None:
+        margins = goal.margin(estimate, half)
+        row = jnp.argmin(margins)
+        return row, margins[row]
+    rows = jnp.arange(len(estimate))
+    if design.cov_type != "classical":
+        if (count := max(_SHORTLIST_ENTRIES // design.u.size, 8)) < len(rows):
+            unit = jnp.abs(design.estimate) + goal.slack
+            guess = (_score(factors, estimate, half) / unit).astype(jnp.float32)
+            rows = lax.top_k(-guess, count)[1]
+        moved = jax.vmap(functools.partial(_toggled, design, fit))(rows)
+        estimate, half = estimate[rows], goal.half_width(jax.vmap(design.stderr)(moved), moved.df)
+    margins = goal.margin(estimate, half)
+    scores = jnp.where(jnp.min(margins) < 0, margins, _score(factors, estimate, half))
+    place = jnp.argmin(scores)
+    return rows[place], margins[place]
+
+
+def _one_by_one(
+    design: Design,
+    goal: Goal,
+    factors: list[Scalar],
+    fit: Subset,
+    steps: Indices,
+    best: Found,
+    applies: Scalar,
+) -> Found:
+    overshoots = jnp.array(_OVERSHOOTS, jnp.int32)
+
+    def move(state: Any) -> tuple:
+        dropping = state.count < state.target
+        row, margin = _best_move(design, goal, factors, state.fit, dropping)
+        stuck, time = jnp.isinf(margin), state.time + 1
+        fit = only_if(~stuck, lambda: _toggled(design, state.fit, row), state.fit)
+        steps = state.steps.at[row].set(jnp.where(stuck, state.steps[row], time * dropping))
+        count = state.count + jnp.where(stuck, 0, jnp.where(dropping, 1, -1)).astype(jnp.int32)
+        shorter = (margin < 0) & (count < state.best.count)
+        best = state.best.unless(shorter, Found(steps, count))
+        size, arrived = best.count - 1, stuck | (count == state.target)
+        turning = arrived & ~shorter & (count <= size)
+        target = jnp.where(shorter | arrived, size, state.target)
+        target = jnp.where(turning, size + overshoots[state.tried], target)
+        tried = jnp.where(shorter, 0, state.tried + turning)
+        done = (size == 0) | (tried > len(overshoots)) | (stuck & ((count < size) | ~dropping))
+        return fit, steps, count, time, target, tried, best, done
+
+    return loops.iterate(
+        lambda state: ~state.done,
+        move,
+        fit=fit,
+        steps=steps,
+        count=jnp.sum(steps > 0, dtype=jnp.int32),
+        time=jnp.max(steps),
+        target=best.count - 1,
+        tried=jnp.int32(0),
+        best=best,
+        done=~applies | (best.count <= 1),
+    ).best
+
+
+def _in_batches(
+    design: Design, goal: Goal, factors: list[Scalar], size: Scalar, single_steps: int
+) -> tuple[Subset, Indices]:
+    """Drop a third of the rows that still seem needed, again and again, but never enough."""
+
+    def drop(state: Any) -> tuple:
+        fit, count = state.fit, jnp.sum(state.steps > 0, dtype=jnp.int32)
+        margin = design.margin(goal, fit)
+        now = _score(factors, fit.estimate, goal.half_width(design.stderr(fit), fit.df))
+        gains = now - _score(factors, *_prospects(design, goal, fit, True))
+        ranks, wanted = needed(gains, margin, size - count)
+        batch = jnp.minimum(wanted, state.most)
+        leaving = (ranks < batch // 3) & (gains > -jnp.inf)
+        trial = design.fit(fit.kept & ~leaving)
+        after = design.margin(goal, trial)
+        taken = (batch > single_steps) & (after >= 0) & (after < jnp.inf) & (trial.df > 1)
+        taken &= jnp.any(leaving)
+        return (
+            jax.tree.map(functools.partial(jnp.where, taken), trial, fit),
+            jnp.where(taken & leaving, count + 1 + ranks, state.steps),
+            jnp.where(taken, batch, batch // 2),
+        )
+
+    end = loops.iterate(
+        lambda state: state.most > single_steps,
+        drop,
+        fit=design.whole(),
+        steps=jnp.zeros(len(design.e), jnp.int32),
+        most=size,
+    )
+    return end.fit, end.steps

@@ -1,0 +1,158 @@
+"""Refits from a formula and a frame, whose results keep their names."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxreg import montecarlo
+from jaxreg._core import Array, Data, as_key, by_name, flat
+from jaxreg.formula._fit import named, prepare
+from jaxreg.montecarlo._job import MOST_REPLICATES
+
+_ENGINE = "chunk_size", "max_memory", "mesh", "progress"
+
+
+def loo(
+    estimator: Callable[..., Any],
+    formula: Any,
+    frame: Any,
+    *args: Any,
+    statistic: Callable[[Any], Any] | None = None,
+    clusters: Any = None,
+    **options: Any,
+) -> Any:
+    """Stack the fits of ``formula.fit`` without each row, or each cluster, as ``jaxreg.loo`` does.
+
+    The columns are built once, from the whole frame. Stacked fits keep their names, which
+    ``coef_frame()`` shows.
+
+    Args:
+        estimator, formula, frame, args: as for ``formula.fit``.
+        statistic: what to keep of each fit; by default all of it.
+        clusters: a column's name, or ``(n,)`` labels. A clustered ``cov_type`` uses them too.
+        options: those of ``formula.fit`` and of ``jaxreg.batch``.
+
+    >>> fits = jaxreg.formula.loo(jaxreg.ols, "log(rent) ~ area", jaxreg.datasets.rent())
+    >>> print(fits.coef_frame().loc[34, "coef"].round(4).to_dict())
+    {'intercept': 5.5626, 'area': 0.0099}
+    """
+    return _run(montecarlo.loo, {}, estimator, formula, frame, args, statistic, clusters, options)
+
+
+def kfold(
+    estimator: Callable[..., Any],
+    formula: Any,
+    frame: Any,
+    *args: Any,
+    key: Array,
+    folds: int = 10,
+    statistic: Callable[[Any], Any] | None = None,
+    clusters: Any = None,
+    **options: Any,
+) -> Any:
+    """Stack the fits without each fold, as ``jaxreg.kfold`` does; see ``formula.loo``.
+
+    >>> rent, key = jaxreg.datasets.rent(), jax.random.key(0)
+    >>> jaxreg.formula.kfold(jaxreg.ols, "rent ~ area", rent, key=key, folds=4).coef_frame().shape
+    (8, 6)
+    """
+    own = {"key": key, "folds": folds}
+    return _run(
+        montecarlo.kfold, own, estimator, formula, frame, args, statistic, clusters, options
+    )
+
+
+def bootstrap(
+    estimator: Callable[..., Any],
+    formula: Any,
+    frame: Any,
+    *args: Any,
+    key: Array,
+    replicates: int = 1000,
+    statistic: Callable[[Any], Any] | None = None,
+    clusters: Any = None,
+    **options: Any,
+) -> Any:
+    """Stack the fits to resamples, as ``jaxreg.bootstrap`` does; see ``formula.loo``.
+
+    >>> rent, key = jaxreg.datasets.rent(), jax.random.key(0)
+    >>> jaxreg.formula.bootstrap(jaxreg.ols, "rent ~ area", rent, key=key).coef_names()
+    ['intercept', 'area']
+    """
+    own = {"key": key, "replicates": replicates}
+    engine = montecarlo.bootstrap
+    return _run(engine, own, estimator, formula, frame, args, statistic, clusters, options)
+
+
+def bootstrap_interval(
+    estimator: Callable[..., Any],
+    formula: Any,
+    frame: Any,
+    *args: Any,
+    key: Array,
+    replicates: int = 1999,
+    level: Data = 0.95,
+    interval: str = "bca",
+    statistic: Callable[[Any], Any] | None = None,
+    clusters: Any = None,
+    **options: Any,
+) -> Any:
+    """Give the coefficients, or a ``statistic`` of the fit, named bootstrap intervals.
+
+    ``interval`` is the ``method`` of ``jaxreg.bootstrap_interval``; see also ``formula.loo``.
+
+    >>> rent, key = jaxreg.datasets.rent(), jax.random.key(0)
+    >>> result = jaxreg.formula.bootstrap_interval(jaxreg.ols, "rent ~ area", rent, key=key)
+    >>> "area" in result.summary()
+    True
+    """
+    own = {"key": key, "replicates": replicates, "level": level, "method": interval}
+    engine = montecarlo.bootstrap_interval
+    return _run(engine, own, estimator, formula, frame, args, statistic, clusters, options)
+
+
+def _run(
+    engine: Callable[..., Any],
+    own: dict[str, Any],
+    estimator: Any,
+    formula: Any,
+    frame: Any,
+    args: tuple,
+    statistic: Any,
+    clusters: Any,
+    options: dict[str, Any],
+) -> Any:
+    own |= {name: options.pop(name) for name in _ENGINE if name in options}
+    if "key" in own and "key" in inspect.signature(estimator).parameters:
+        options["key"] = jax.random.fold_in(as_key(own["key"]), MOST_REPLICATES)
+    clustered = str(options.get("cov_type")).startswith("CR")
+    call = prepare(
+        estimator, formula, frame, args, options | ({"clusters": clusters} if clustered else {})
+    )
+    weights, observed = (call.options.pop(name, None) for name in ("weights", "observed"))
+    clusters = by_name("clusters", clusters, call)
+    interval, resamples = engine is montecarlo.bootstrap_interval, "replicates" in own
+    names: list[str] = []
+
+    def refit(observed: Any, *data: Any, weights: Array, **more: Any) -> Any:
+        more |= {} if observed is None else {"observed": observed}
+        fit = named(
+            estimator(*data, *call.args, weights=weights, **(call.options | more)), call.labels
+        )
+        if statistic is None and interval:
+            names[:] = fit.coef_names()
+            return flat(fit.coef)
+        return fit if statistic is None else statistic(fit)
+
+    def relabelled(*data: Any, weights: Array, clusters: Array) -> Any:
+        return refit(*data, weights=weights, clusters=clusters)
+
+    fn = relabelled if clustered and resamples else refit
+    result = engine(fn, observed, *call.data, weights=weights, clusters=clusters, **own)
+    labels = dataclasses.replace(call.labels, coefficients=names or None)
+    return named(
+        result, dataclasses.replace(labels, rows=None, column=None) if resamples else labels
+    )

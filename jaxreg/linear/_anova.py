@@ -1,0 +1,202 @@
+"""The analysis of variance."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxreg._core import (
+    Array,
+    FTest,
+    Indices,
+    Matrix,
+    Result,
+    Scalar,
+    Status,
+    Vector,
+    as_count,
+    clean,
+    divide,
+    epsilon,
+    flag,
+    has,
+    is_eager,
+    kernel,
+    method,
+    nan_if_failed,
+    nan_unless,
+    same_rows,
+    single,
+    static,
+)
+from jaxreg._core.distributions import f_sf
+from jaxreg._core.hypotheses import Places, as_terms, padded_places, term_variables
+from jaxreg.linalg import _lapack as lapack
+from jaxreg.linalg._basis import orthonormalize
+from jaxreg.linear._ols import OLSFit, as_least_squares
+
+
+class Anova(Result):
+    """The result of ``anova`` for one fit with T terms, whose names are in ``terms``.
+
+    Attributes:
+        sum_squares, df, statistic: ``(T,)`` each term's sum of squares, its df, and its F.
+        df_resid: ``(T,)`` the second df of each F.
+        regression: the F test of all terms together.
+        model_sum_squares, model_df: ``(3,)`` those of the regression, the residuals and the total,
+            about the mean if there is an intercept.
+        type: which sums of squares these are.
+
+    >>> print(jaxreg.anova(jaxreg.ols(*jaxreg.datasets.stackloss())).model_df)
+    [ 3 17 20]
+    """
+
+    _shown = ("statistic", "df", "pvalue")
+
+    sum_squares: Vector
+    df: Indices
+    statistic: Vector
+    df_resid: Vector
+    regression: FTest
+    model_sum_squares: Vector
+    model_df: Indices
+    status: Scalar
+    type: int = static()
+
+    @property
+    @kernel()
+    def pvalue(self) -> Vector:
+        """``(T,)`` the p-values; NaN for a term that adds no column."""
+        return f_sf(self.statistic, self.df, self.df_resid)
+
+    @property
+    def terms(self) -> list[str]:
+        """The terms' names, or their numbers once a transform has dropped the names."""
+        return list(self.labels.rows or map(str, range(self.df.shape[-1])))
+
+
+@method
+def anova(
+    fit: OLSFit,
+    other: OLSFit | None = None,
+    *,
+    type: int = 1,
+    terms: Mapping[str, Sequence[int]] | None = None,
+) -> Any:
+    """Test each term of a least-squares fit, or what a larger fit adds to a smaller one.
+
+    ``F = (drop in RSS / df) / s**2``, with s from the larger fit. Under a robust or clustered
+    covariance the same hypotheses get Wald tests. See Fox and Weisberg (2019).
+
+    Args:
+        fit: the result of ``ols``.
+        other: a fit to the same rows that spans the columns of ``fit``, or the reverse.
+        type: 1 adds the terms in turn, as R's ``anova`` does; 2 adds each after all that do not
+            contain it, as car's ``Anova`` does; 3 adds each last.
+        terms: the columns of ``X`` in each term, by name; by default those of the formula, or else
+            each column by itself.
+
+    Returns:
+        An ``Anova``; for two fits, an ``FTest``.
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> print(jaxreg.anova(jaxreg.ols(X, y)).sum_squares.round(1))
+    [1750.1  130.3   10. ]
+    >>> print(jaxreg.anova(jaxreg.ols(X[:, :1], y), jaxreg.ols(X, y)).pvalue.round(4))
+    0.0073
+    """
+    as_least_squares("anova", fit)
+    if other is not None:
+        single(as_least_squares("anova", other), "anova")
+        same_rows(fit=fit, other=other)
+        if len(fit.y) != len(other.y):
+            raise ValueError(
+                f"The fits have {len(fit.y)} and {len(other.y)} rows; they must match."
+            )
+        test = _nested(*sorted((fit, other), key=lambda one: len(one.coef)))
+        if is_eager() and int(test.status) & Status.INVALID_INPUT:
+            raise ValueError(
+                "The fits are not nested: they need the same y and weights, with the same rows "
+                "missing, and one must span the columns of the other."
+            )
+        return test
+    names, places = as_terms(fit, terms)
+    kind, variables = as_count("type", type, 1, 3), list(map(term_variables, names))
+
+    def precedes(j: int, t: int) -> bool:
+        return j < t if kind == 1 else j != t and not (kind == 2 and variables[t] < variables[j])
+
+    in_order = kind == 1 and list(sum(places, ())) == list(range(fit.X.shape[1]))
+    given = np.zeros((len(names), fit.X.shape[1]), bool)
+    for t in range(0 if in_order else len(names)):
+        absent = [c for j, own in enumerate(places) if not precedes(j, t) for c in own]
+        given[t] = ~np.isin(np.arange(fit.X.shape[1]), absent)
+    result = _by_term(fit, None if in_order else given, places, kind)
+    return result._labelled(dataclasses.replace(fit.labels, rows=names))
+
+
+def _effects(fit: OLSFit) -> tuple[Vector, Vector]:
+    """Return the response's coordinates in the basis, but for the mean's, and the weights."""
+    (y,), w, _ = clean(fit.weights, fit.y)
+    y = y - fit.intercept * divide(w @ y, jnp.sum(w))
+    return (w * y) @ fit._basis.u, w
+
+
+def _test(fit: OLSFit, effects: Vector, contrasts: Matrix) -> FTest:
+    zero = jnp.zeros_like(contrasts[:, 0])
+    test = fit._test(effects, contrasts, zero, contrasts, jnp.zeros_like(fit.aliased))
+    return test._replace(statistic=nan_unless(~has(fit.status, Status.EXACT_FIT), test.statistic))
+
+
+@kernel("places", "kind", rows="fit")
+def _by_term(fit: OLSFit, given: Array | None, places: Places, kind: int) -> Anova:
+    (effects, w), basis, first = _effects(fit), fit._basis, int(fit.intercept)
+    index, real = padded_places(places)
+    slopes = jnp.diag(~fit.aliased).astype(w.dtype)[first:]
+    if given is None:
+        contrasts = slopes[index] * real[:, :, None]
+    else:
+        (X,), _, _ = clean(w, fit.X)
+        columns = slopes.T @ (slopes @ ((w[:, None] * basis.u).T @ (X - basis.center[None])))
+
+        def added(term: tuple[Array, ...]) -> Matrix:
+            given, index, real = term
+            both = jnp.concatenate([columns * given[None], columns[:, index] * real[None]], axis=1)
+            return orthonormalize(both, jnp.ones_like(effects), False).u[:, len(given) :].T
+
+        contrasts = lax.map(added, (given, index, real))
+    tests = jax.vmap(lambda rows: _test(fit, effects, rows))(contrasts)
+    explained, df = jnp.sum((slopes @ effects) ** 2), fit.rank - first
+    result = Anova(
+        sum_squares=jnp.sum((contrasts @ effects) ** 2, axis=1),
+        df=jnp.sum(jnp.any(contrasts != 0, axis=2), axis=1, dtype=jnp.int32),
+        statistic=tests.statistic,
+        df_resid=tests.df_resid,
+        regression=_test(fit, effects, slopes),
+        model_sum_squares=jnp.stack([explained, fit.rss, explained + fit.rss]),
+        model_df=jnp.stack([df, fit.df_resid, df + fit.df_resid]),
+        status=fit.status,
+        type=kind,
+    )
+    undefined = (fit.status == 0) & jnp.any(jnp.isnan(tests.statistic))
+    return nan_if_failed(result._replace(status=fit.status | flag(undefined, Status.DEGENERATE)))
+
+
+@kernel()
+def _nested(small: OLSFit, large: OLSFit) -> FTest:
+    (y, own), w, _ = clean(large.weights, large.y, small.y)
+    u, eps = large._basis.u, epsilon(w)
+    inside = (w[:, None] * u).T @ small._basis.u
+    spanned = jnp.sum(w @ (small._basis.u - u @ inside) ** 2) < eps**0.5
+    nested = spanned & jnp.all((small.weights == large.weights) & ((y == own) | (w == 0)))
+    rest = jnp.diag(~large.aliased).astype(w.dtype) - inside @ inside.T
+    vectors = lapack.eigenvectors(lax.stop_gradient(rest))
+    added = jnp.sum(vectors * (rest @ vectors), axis=0) > 0.5
+    (e,), _, _ = clean(w, small.residuals)
+    test = _test(large, (w * e) @ u, added[:, None] * (vectors.T @ rest))
+    status = small.status | large.status | test.status | flag(~nested, Status.INVALID_INPUT)
+    return nan_if_failed(test._replace(status=status))

@@ -1,0 +1,131 @@
+"""Tables for a paper: fits side by side, and the results of a study."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxreg._core import Fit, as_choice, as_count, flat
+from jaxreg.montecarlo._performance import Performance
+from jaxreg.report._names import check_single
+from jaxreg.report._summary import notes
+from jaxreg.report._table import Summary, Table, number
+
+_MEASURES = {"R-squared": "r2", "Log-likelihood": "loglik", "AIC": "aic", "BIC": "bic"}
+
+
+def compare(
+    fits: Mapping[str, Fit] | Sequence[Fit], *, digits: int = 4, title: str = ""
+) -> Summary:
+    """Set fits side by side, with coefficients matched by name and standard errors in brackets.
+
+    ``fits`` is a dict by heading, or a list. The result prints, shows in a notebook, and has
+    ``to_markdown()`` and ``to_latex()``.
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> table = jaxreg.report.compare({"OLS": jaxreg.ols(X, y), "Huber": jaxreg.huber(X, y)})
+    >>> print(table.splitlines()[3])
+    x0              0.7156 (0.1349)   0.8294 (0.1112)
+    """
+    named = (
+        dict(fits) if isinstance(fits, Mapping) else {f"({i + 1})": f for i, f in enumerate(fits)}
+    )
+    digits, cells, facts, remarks = as_count("digits", digits), [], [], []
+    for heading, fit in named.items():
+        check_single("compare", fit)
+        if not isinstance(fit, Fit) or not (names := fit.coef_names()):
+            raise TypeError(f"compare takes fits with coefficients; {heading!r} is not one.")
+        coef = np.asarray(flat(fit.coef))
+        stderr = np.asarray(flat(getattr(fit, "stderr", np.nan * coef)))
+        unique = [name if name not in names[:j] else f"{name}.{j}" for j, name in enumerate(names)]
+        cells.append({n: _cell(b, s, digits) for n, b, s in zip(unique, coef, stderr, strict=True)})
+        values = {"Scale": fit.scale} | {k: getattr(fit, v, None) for k, v in _MEASURES.items()}
+        own = {k: number(v, digits) for k, v in values.items() if v is not None and not np.ndim(v)}
+        facts.append({"Rows": str(np.count_nonzero(fit.weights)), **own})
+        remarks += [f"{heading}: {note}" for note in notes(fit)]
+    if not cells:
+        raise ValueError("fits is empty; pass at least one.")
+    top, bottom = (
+        list(dict.fromkeys(name for one in part for name in one)) for part in (cells, facts)
+    )
+    columns = {
+        str(heading): [*(a.get(name, "") for name in top), *(b.get(name, "") for name in bottom)]
+        for heading, a, b in zip(named, cells, facts, strict=True)
+    }
+    return Summary._of(title, Table([*top, *bottom], columns, footer=len(bottom)), *remarks)
+
+
+def table(
+    results: Any,
+    measure: str | None = None,
+    *,
+    columns: str | None = None,
+    digits: int = 3,
+    title: str = "",
+) -> Summary:
+    """Set out a study's results with a row for each scenario, and Monte Carlo errors in brackets.
+
+    Args:
+        results: the table of ``performance_grid`` or ``simulate_grid``, also as a data frame, or
+            a ``Performance``.
+        measure: the one measure, or quantity of ``simulate_grid``, to show; by default all.
+        columns: the setting that goes across; by default ``"method"``, or else ``"quantity"``.
+        digits: significant digits of the values; errors get the same decimal places.
+        title: a caption.
+
+    >>> study = {"n": [10, 10], "method": ["a", "b"], "value": [0.51, 0.43], "mcse": [0.02, 0.01]}
+    >>> print(jaxreg.report.table(study, digits=2).to_markdown())
+    | n | a | b |
+    | :-- | --: | --: |
+    | 10 | 0.51 (0.02) | 0.43 (0.01) |
+    """
+    settings, values, errors, failed = study_columns(results, measure)
+    across = columns or ("method" if "method" in settings else "quantity")
+    heads = settings.pop(as_choice("columns", across, list(settings)))
+    varying = {name: column for name, column in settings.items() if len(set(column)) > 1}
+    settings = varying or dict(list(settings.items())[:1]) or {"": [""] * len(heads)}
+    keys = list(zip(*settings.values(), strict=True))
+    size = np.max(np.abs(values[np.isfinite(values)]), initial=0)
+    cells: dict[Any, dict[Any, str]] = {}
+    for key, head, value, error in zip(keys, heads, values, errors, strict=True):
+        if key in cells.setdefault(head, {}):
+            raise ValueError(f"results has several rows for {key} and {head!r}; keep one of them.")
+        largest = (size if measure else abs(value)) if np.isfinite(value) else 1
+        places = max(as_count("digits", digits) - 1 - int(np.floor(np.log10(largest or 1))), 0)
+        cells[head][key] = f"{value:.{places}f} ({error:.{places}f})".replace("nan", "NaN")
+    rows, names = list(dict.fromkeys(keys)), list(settings)
+    body = {name: [level_name(row[j]) for row in rows] for j, name in enumerate(names)}
+    index = body.pop(names[0])
+    body |= {level_name(head): [own.get(row, "") for row in rows] for head, own in cells.items()}
+    note = f"Up to {failed:,} replicates of a cell failed and were left out." if failed else None
+    return Summary._of("", Table(index, body, title, names[0], names[1:]), note)
+
+
+def study_columns(results: Any, measure: str | None) -> tuple[dict[str, list], Any, Any, int]:
+    """Return a study's settings, values and errors for a measure, and the most failures in them."""
+    results = results.table() if isinstance(results, Performance) else results
+    data = {str(name): np.asarray(results[name]) for name in getattr(results, "columns", results)}
+    value, error = ("value", "mcse") if "mcse" in data else ("mean", "stderr")
+    if not {value, error} <= data.keys():
+        raise ValueError("results must be the table of performance_grid or simulate_grid.")
+    kind = "measure" if "measure" in data else "quantity"
+    if measure is not None:
+        chosen = data[kind] == as_choice("measure", measure, dict.fromkeys(data[kind].tolist()))
+        data = {name: column[chosen] for name, column in data.items()}
+    hidden = {value, error, "variance", "count", "failed"} | ({"measure"} if measure else set())
+    settings = {
+        name: [v if isinstance(v, str | int | float) else str(v) for v in column.tolist()]
+        for name, column in data.items()
+        if name not in hidden
+    }
+    failed = int(np.max(data.get("failed", 0)))
+    return settings, data[value].astype(float), data[error].astype(float), failed
+
+
+def level_name(value: Any) -> str:
+    """Write one level of a setting."""
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _cell(coef: float, stderr: float, digits: int) -> str:
+    return number(coef, digits) + ("" if np.isnan(stderr) else f" ({number(stderr, digits)})")
