@@ -105,6 +105,26 @@ def orthonormalize(X: Matrix, w: Vector, intercept: bool) -> Basis:
 
 
 @scoped
+def downdated(basis: Basis, X: Matrix, w: Vector, lost: Vector, most: int) -> Basis:
+    """Factorise ``X`` under ``w``, which is the basis's weights less ``lost`` in ``most`` rows.
+
+    That takes one product with the basis, unless those rows held nearly all of some direction.
+    """
+    u = basis.u
+    if 2 * most < len(w):
+        (rows,) = jnp.nonzero(lost, size=most, fill_value=len(w))
+        u, lost = (a.at[rows].get(mode="fill", fill_value=0) for a in (u, lost))
+    gram = jnp.eye(len(basis.t), dtype=w.dtype) - (lost[:, None] * u).T @ u
+    factor = inverse_factor(lax.stop_gradient(gram)).T
+    near = jnp.all(jnp.sum(factor * factor, axis=1) < 100)
+    factor = jnp.where(near, factor, 0)
+    # The step has the value 0 to rounding, and carries the derivative.
+    factor -= factor @ _half_upper(factor.T @ gram @ factor - jnp.eye(len(gram), dtype=w.dtype))
+    quick = basis._replace(u=basis.u @ factor, t=basis.t @ factor)
+    return only_if(~near, lambda: orthonormalize(X, w, basis.intercept), quick)
+
+
+@scoped
 def least_squares(basis: Basis, X: Matrix, y: Vector, w: Vector) -> tuple[Vector, Vector, Scalar]:
     """Return the coefficients, the residuals, and whether those are mere rounding error."""
     u = basis.u.T

@@ -40,7 +40,7 @@ from jaxreg._core import (
 from jaxreg._core.hypotheses import wald_test
 from jaxreg._core.likelihood import Likelihood, normal_loglik
 from jaxreg._core.noise import standard_noise
-from jaxreg.linalg._basis import Basis, least_squares, orthonormalize
+from jaxreg.linalg._basis import Basis, downdated, least_squares, orthonormalize
 from jaxreg.linalg._tall import is_tall
 from jaxreg.linear._clusters import complement_power, hotelling_df, satterthwaite, shares
 from jaxreg.linear._covariance import CovType, as_dependence, covariance
@@ -101,6 +101,14 @@ class OLSFit(InferenceFit, AdditiveErrors, Likelihood):
         else:
             fit = _ols(self.X, y, weights, self.intercept, *errors)
         return fit
+
+    def _without(self, dropped: Mask, most: int) -> Self:
+        """Refit without at most so many rows."""
+        (X,), w, _ = clean(self.weights, self.X)
+        basis = downdated(self._basis, X, w * ~dropped, w * dropped, most)
+        weights = jnp.where(dropped, 0, self.weights)
+        errors = self.cov_type, self._clusters, self._lags
+        return _fit(basis, self.X, self.y, weights, *errors)  # type: ignore[return-value]
 
     def one_step(self) -> OneStep:
         w = self.weights

@@ -17,7 +17,11 @@ KEY = jax.random.key(0)
 
 def methods(key, n, shift=0.0):
     y = shift + jax.random.normal(key, (n,))
-    median = {"estimate": jnp.median(y)[None], "stderr": 1.25 / n**0.5, "status": 16 * (y[0] > 1 + shift)}
+    median = {
+        "estimate": jnp.median(y)[None],
+        "stderr": 1.25 / n**0.5,
+        "status": 16 * (y[0] > 1 + shift),
+    }
     return {"mean": jaxreg.ols(y[:, None][:, :0], y), "median": median}
 
 

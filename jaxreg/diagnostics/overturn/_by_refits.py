@@ -15,6 +15,7 @@ from jaxreg._core.branching import only_if
 from jaxreg.diagnostics.overturn._goal import Found, Goal, by_unit, needed, reading, rows_of
 from jaxreg.diagnostics.overturn._subset import Design, is_determined
 from jaxreg.linalg._basis import orthonormalize
+from jaxreg.linear._ols import OLSFit
 
 _SHORTLIST = 8
 _SINGLE_STEPS = 32
@@ -23,10 +24,13 @@ _RETURNS = 64
 """The most units of a set whose return is tried."""
 
 
-def refitted(fit: Any, column: Scalar, kept: Mask) -> tuple[Any, Scalar]:
-    """Return the fit to the ``kept`` rows, and whether it still determines the coefficient."""
+def refitted(fit: Any, column: Scalar, kept: Mask, most: int = 0) -> tuple[Any, Scalar]:
+    """Return the fit to the ``kept`` rows, and whether it still determines the coefficient.
+
+    ``most``, if it is known, bounds the number of the other rows.
+    """
     w = jnp.where(kept, fit.weights, 0)
-    refit = fit.fit_to(fit.y, w)
+    refit = fit._without(~kept, most or len(w)) if isinstance(fit, OLSFit) else fit.fit_to(fit.y, w)
     lost = fit._is_lost_in(refit)
     if isinstance(fit, LinearFit) and len(fit.coef) < len(w):
         # Other coefficients may go, as when a cluster takes its own dummy with it.

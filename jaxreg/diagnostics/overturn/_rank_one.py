@@ -9,12 +9,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxreg._core import Array, Indices, Scalar, Vector, epsilon, loops, nan_unless, safe_sqrt
-from jaxreg._core.branching import only_if
+from jaxreg._core.platform import materialize
 from jaxreg.diagnostics.overturn._goal import Found, Goal, needed
 from jaxreg.diagnostics.overturn._subset import Design, Subset
+from jaxreg.linalg._basis import combine
 
 _OVERSHOOTS = 1, 2, 4, 16
 _SINGLE_STEP_ENTRIES = 2**28
@@ -24,27 +26,39 @@ _SHORTLIST_ENTRIES = 2**20
 
 def search_rows(design: Design, goal: Goal, best: Found, most: int) -> Found:
     """Return a set with fewer rows than ``best``, or else that; ``most`` bounds its size."""
-    single_steps = min(max(_SINGLE_STEP_ENTRIES // design.u.size, 8), 2048)
+    single_steps = min(max(_SINGLE_STEP_ENTRIES // design.basis.size, 8), 1024)
+
+    ways = goal.attempts((1, 0))
+    batches = np.repeat([False, True][: 1 + (most > single_steps)], len(ways[0]))
 
     def attempt(best: Found, way: tuple[Scalar, ...]) -> tuple[Found, None]:
-        *factors, applies = way
-        fit, steps = design.whole(), jnp.zeros_like(best.steps)
+        *factors, applies, in_batches = way
+        fit, steps, bar = design.whole(), jnp.zeros_like(best.steps), best.count
         if most > single_steps:
-            size = jnp.where(applies, best.count - 1, 0)
+            # Batches miss rows that mask each other, so they serve only if single steps fell short.
+            applies &= ~in_batches | (bar > single_steps + 1)
+            bar = jnp.where(in_batches, bar, jnp.minimum(bar, single_steps + 1))
+            size = jnp.where(applies & in_batches, bar - 1, 0)
             fit, steps = _in_batches(design, goal, factors, size, single_steps)
-        return _one_by_one(design, goal, factors, fit, steps, best, applies), None
+        found = _one_by_one(design, goal, factors, fit, steps, Found(best.steps, bar), applies)
+        return best.unless(found.count < bar, found), None
 
-    return loops.scan(attempt, best, goal.attempts((1, 0)))[0]
+    ways = jax.tree.map(lambda a: jnp.resize(a, len(batches)), ways)
+    return loops.scan(attempt, best, (*ways, batches))[0]
 
 
-def _toggled(design: Design, fit: Subset, row: Scalar) -> Subset:
+def _toggled(design: Design, fit: Subset, row: Scalar, stays: Any = False) -> Subset:
     """Drop a row that is kept, or bring it back."""
-    leaving = jnp.where(fit.kept[row], 1, -1).astype(fit.h.dtype)
-    direction = fit.inverse @ design.u[row]
-    overlap, gain = design.u @ direction, leaving / (1 - leaving * fit.h[row])
-    r, z = fit.r[row], fit.z[row]
+    leaving = jnp.where(stays, 0, jnp.where(fit.kept[row], 1, -1)).astype(fit.h.dtype)
+    direction = materialize(fit.inverse @ (design.root[row] * design.basis[row]))
+    wide = design.basis.shape[1] > 8
+    overlap = design.basis @ direction if wide else combine(direction, design.basis.T)
+    overlap *= design.root
+    gain, r, z = materialize(
+        jnp.stack([leaving / (1 - leaving * fit.h[row]), fit.r[row], fit.z[row]])
+    )
     return Subset(
-        kept=fit.kept ^ (jnp.arange(len(overlap)) == row),
+        kept=fit.kept ^ ((jnp.arange(len(overlap)) == row) & (leaving != 0)),
         inverse=fit.inverse + gain * jnp.outer(direction, direction),
         r=fit.r + gain * r * overlap,
         z=fit.z + gain * z * overlap,
@@ -88,11 +102,12 @@ def _best_move(
     estimate, half = _prospects(design, goal, fit, dropping)
     if design.cov_type is None:
         margins = goal.margin(estimate, half)
-        row = jnp.argmin(margins)
-        return row, margins[row]
+        least = jnp.min(margins := materialize(margins))
+        index = jnp.arange(len(margins), dtype=jnp.int32)
+        return jnp.min(jnp.where(margins == least, index, len(index))), least
     rows = jnp.arange(len(estimate))
     if design.cov_type != "classical":
-        if (count := max(_SHORTLIST_ENTRIES // design.u.size, 8)) < len(rows):
+        if (count := max(_SHORTLIST_ENTRIES // design.basis.size, 8)) < len(rows):
             unit = jnp.abs(design.estimate) + goal.slack
             guess = (_score(factors, estimate, half) / unit).astype(jnp.float32)
             rows = lax.top_k(-guess, count)[1]
@@ -119,7 +134,7 @@ def _one_by_one(
         dropping = state.count < state.target
         row, margin = _best_move(design, goal, factors, state.fit, dropping)
         stuck, time = jnp.isinf(margin), state.time + 1
-        fit = only_if(~stuck, lambda: _toggled(design, state.fit, row), state.fit)
+        fit = _toggled(design, state.fit, row, stuck)
         steps = state.steps.at[row].set(jnp.where(stuck, state.steps[row], time * dropping))
         count = state.count + jnp.where(stuck, 0, jnp.where(dropping, 1, -1)).astype(jnp.int32)
         shorter = (margin < 0) & (count < state.best.count)

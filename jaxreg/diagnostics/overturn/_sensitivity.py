@@ -259,7 +259,7 @@ def _sensitivity(
     best, too_few = _search(fixed, column, goal, clusters, size, len(present), most, exhaustive)
 
     dropped = used & rows_of(best.steps > 0, clusters)
-    refit, sound = refitted(fit, column, ~dropped)
+    refit, sound = refitted(fit, column, ~dropped, most if clusters is None else 0)
     proposed = best.count <= size
     found = proposed & sound & goal.is_met(*reading(lax.stop_gradient(refit), column))
     coef = flat(refit.coef)

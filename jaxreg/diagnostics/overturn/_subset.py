@@ -47,10 +47,12 @@ class Design(Result):
     """Rows scaled by their weights, in which the estimate is ``contrast @ coordinates``.
 
     Attributes:
+        basis, root: the fit's basis, and the roots of its weights.
         cov_type: None if no standard error is needed.
     """
 
-    u: Matrix
+    basis: Matrix
+    root: Vector
     e: Vector
     used: Mask
     contrast: Vector
@@ -63,7 +65,8 @@ class Design(Result):
         """Restate a fit."""
         (e,), w, _ = clean(fit.weights, fit.residuals)
         return cls(
-            u=safe_sqrt(w)[:, None] * fit._basis.u,
+            basis=fit._basis.u,
+            root=safe_sqrt(w),
             e=safe_sqrt(w) * e,
             used=w > 0,
             contrast=fit._basis.transform[column],
@@ -71,6 +74,11 @@ class Design(Result):
             df=fit.df_resid.astype(w.dtype),
             cov_type=fit.cov_type if inference else None,
         )
+
+    @property
+    def u(self) -> Matrix:
+        """``(n, p)`` orthonormal columns; a product with them is cheaper without this copy."""
+        return self.root[:, None] * self.basis
 
     @staticmethod
     def suits(fit: object, goal: Goal) -> bool:
@@ -80,9 +88,14 @@ class Design(Result):
 
     def whole(self) -> Subset:
         """Return the fit to all rows."""
-        u, e, c = self.u, self.e, self.contrast
-        identity, h = jnp.eye(len(c), dtype=c.dtype), jnp.sum(u * u, axis=1)
-        return Subset(self.used, identity, e, u @ c, h, self.estimate, e @ e, c @ c, self.df)
+        e, c = self.e, self.contrast
+        z, h = (
+            self.root * (self.basis @ c),
+            self.root**2 * jnp.einsum("ij,ij->i", self.basis, self.basis),
+        )
+        return Subset(
+            self.used, jnp.eye(len(c), dtype=c.dtype), e, z, h, self.estimate, e @ e, c @ c, self.df
+        )
 
     def fit(self, kept: Mask) -> Subset:
         """Fit some rows; the estimate is NaN if they do not determine it."""
