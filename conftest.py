@@ -3,6 +3,7 @@
 import gc
 import os
 import pathlib
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -63,6 +64,9 @@ def _share_compiled_code(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def _doctest_names(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, np=np, jaxreg=jaxreg)
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -259,6 +259,26 @@ def resampled(X, y, w, key):
     }
 
 
+@study(2000)
+def recursive(X, y, w, key):
+    test = checks.kianifard_swallow(jaxreg.ols(X, y, weights=w))
+    serial = jaxreg.ar1(X, y, weights=w)
+    return {
+        "`checks.kianifard_swallow` | 5": rejects(test),
+        "`ar1` slope interval | 95": covers(serial.conf_int()[1]),
+        "`tau_estimate` slope interval | 95": covers(
+            jaxreg.tau_estimate(X, y, key, weights=w).conf_int()[1]
+        ),
+    }
+
+
+@study(400)
+def verdict(X, y, w, key):
+    search = jaxreg.forward_search(X, y, key, weights=w, starts=100)
+    found = jaxreg.forward_verdict(search, jax.random.fold_in(key, 1), replicates=19)
+    return {"`forward_verdict`, any outlier | 5": found.outliers.any()}
+
+
 def measure(fn, replicates):
     def replicate(key, n):
         data, own = jax.random.split(key)

@@ -34,6 +34,27 @@ def as_cone_program(X, y, rows):
     return jaxreg.solvers.cone_program(unit[-1], cones)
 
 
+def huber_by_cones(X, y, rows, k, norm, bound):
+    """Solve Huber's problem as the thesis does: a cone program on reweighted rows, repeated.
+
+    The unknowns are (b, a, t), where abs(b) <= a expresses an L1 bound.
+    """
+    Z = np.column_stack([np.ones(len(y)), X, np.eye(len(y))[:, rows]])
+    p, root, last = Z.shape[1], np.ones(len(y)), np.inf
+    unit = np.eye(2 * p + 1)
+    b, a, t = unit[:p], unit[p:-1], unit[-1]
+    A = np.vstack([b - a, -b - a, a.sum(axis=0)])
+    limits = np.append(np.zeros(2 * p), bound if norm == "l1" else p * bound)
+    ball = [(b, np.zeros(p), 0 * t, -bound)] if norm == "l2" else []
+    for _ in range(100):
+        cones = [(root[:, None] * Z @ b, root * y, t, 0.0), *ball]
+        coef = np.asarray(jaxreg.solvers.cone_program(t, cones, A, limits).x[:p])
+        if np.max(np.abs(coef - last)) < 1e-5:
+            break
+        root, last = np.sqrt(k / np.maximum(np.abs(y - Z @ coef), k)), coef
+    return coef
+
+
 def draw(fits, rows, path):
     import matplotlib.pyplot as plt
 
@@ -95,6 +116,11 @@ def main():
         show("cone program, L2 bound", program.x[:-1])
         if not args.standard:
             show("the thesis's cone program", PUBLISHED)
+        for name, norm, bound in ("L2 bound", "l2", BOUND), ("L1 bound of 60", "l1", 60.0):
+            coef, direct = huber_by_cones(X, y, rows, 1.5, norm, bound), fits[f"Huber, {name}"]
+            show(f"Huber by cones, {norm.upper()}", coef)
+            gap = np.max(np.abs(coef - np.append(direct.coef, direct.shift)))
+            print(f"  This is within {gap:.0e} of the direct fit.")
         print(f"The cone solver took {program.iterations} steps to a gap of {program.gap:.0e}.")
 
     header("Measures", ["MAE", "RMSE", "r", "R2", "adj. R2"])

@@ -38,7 +38,9 @@ def test_code_blocks(page, tmp_path, monkeypatch):
     assert set(names) - {"__builtins__"}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", [*PAGES, *ROOT.glob("docs/tutorials/*.md")], ids=lambda page: page.stem
+)
 def test_links(page):
     prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(encoding="utf-8"), flags=re.S)
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", prose):

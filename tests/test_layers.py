@@ -1,4 +1,5 @@
 import ast
+import importlib
 import pathlib
 
 import pytest
@@ -29,6 +30,26 @@ def imported_packages(path):
             top, package, *_ = [*name.split("."), "the top level"]
             if top == "jaxreg":
                 yield package
+
+
+def test_packages_share_only_what_they_declare():
+    used = set()
+    for path in ROOT.glob("*/**/*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxreg."):
+                package, *inner = node.module.split(".")[1:]
+                if package not in ("_core", path.relative_to(ROOT).parts[0]):
+                    names = [alias.name for alias in node.names]
+                    assert not any(n.startswith("_") for n in inner + names), (
+                        f"{path}: {node.module}"
+                    )
+                    used |= {(package, name) for name in names if inner == ["internal"]}
+    declared = {
+        (path.parent.name, name)
+        for path in ROOT.glob("*/internal.py")
+        for name in importlib.import_module(f"jaxreg.{path.parent.name}.internal").__all__
+    }
+    assert used == declared
 
 
 @pytest.mark.parametrize("package", sorted(p.parent.name for p in ROOT.glob("*/__init__.py")))

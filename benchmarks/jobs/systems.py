@@ -63,6 +63,22 @@ c(coef(fit), sqrt(diag(vcov(fit))))
 """
 
 
+@job("sur-nested")
+def nested(run):
+    rng = np.random.default_rng(0)
+    X, Y = rng.normal(size=(20_000, 40)), rng.normal(size=(20_000, 10))
+    widths = range(22, 42, 2)
+    designs = {
+        "distinct": [rng.normal(size=(len(X), k)) for k in widths],
+        "nested": [X[:, :k] for k in widths],
+        "shared": [X] * 10,
+    }
+    for name, Xs in designs.items():
+        run.ours(
+            f"sur, G=10 k<=40 M=20,000, {name} regressors", lambda Xs=Xs: jaxreg.sur(Xs, Y).coef
+        )
+
+
 @job("sur")
 def sur(run):
     Xs, Y = systems(20, 10, 15, 250)

@@ -105,7 +105,7 @@ def _is_missing(cell: Any) -> bool:
 
 def _concrete(labels: Data) -> Clusters:
     codes, names = ranks("clusters", labels, text=True)
-    found = Clusters(codes=np.nan_to_num(codes, nan=-1).astype(np.int32), count=max(len(names), 1))  # type: ignore[arg-type]
+    found = Clusters(codes=np.nan_to_num(codes, nan=-1).astype(np.int32), count=max(len(names), 1))
     return found._labelled(Labels(rows=list(names) if names.dtype.kind in "mM" else names.tolist()))
 
 

@@ -149,7 +149,7 @@ def wald_test(
     variance, gap = jnp.where(known, variance, 0), jnp.where(known, gap, 0)
     slack = eps**0.5 * (jnp.abs(R) @ jnp.abs(coef) + jnp.abs(r))
 
-    def condition(state: tuple[Array, ...], j: Array) -> tuple[tuple[Array, ...], tuple]:
+    def condition(state: tuple, j: Array) -> tuple[tuple, tuple]:
         left, gap, slack = state
         new = left[j, j] > 1000 * eps * variance[j, j]
         inverse = divide(1, jnp.where(new, left[j, j], 0))

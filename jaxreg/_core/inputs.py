@@ -138,7 +138,7 @@ def _shaped(name: str, array: Any, ndim: int | None) -> Any:
 
 
 @kernel("binary")
-def _invalid(arrays: list[Array], w: Vector, binary: bool) -> Scalar:
+def _invalid(arrays: list[Array], w: Any, binary: bool) -> Scalar:
     return (clean(w, *arrays)[2] != 0) | (binary & jnp.any((w != 0) & (w != 1)))
 
 

@@ -93,7 +93,7 @@ def key_after_data(fn: Callable[P, T]) -> Callable[P, T]:
         last = args[-1] if args else None
         raw = isinstance(last, jax.Array) and last.dtype == np.uint32 and last.shape == (2,)
         if "key" not in kwargs and (raw or (isinstance(last, jax.Array) and is_key(last))):
-            return fn(*args[:-1], key=last, **kwargs)  # type: ignore[call-arg]
+            return fn(*args[:-1], key=last, **kwargs)  # type: ignore[arg-type]
         return fn(*args, **kwargs)
 
     return wrapped

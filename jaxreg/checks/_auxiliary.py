@@ -7,9 +7,9 @@ import jax.numpy as jnp
 
 from jaxreg._core import Mask, Matrix, Scalar, Vector, divide, epsilon, loops, safe_sqrt, scoped
 from jaxreg._core.distributions import f_sf
-from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg import householder_qr
-from jaxreg.linear._ols import OLSFit
+from jaxreg.linalg.internal import lapack
+from jaxreg.linear import OLSFit
 
 _FEW_COLUMNS = 24
 

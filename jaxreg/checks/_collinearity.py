@@ -31,8 +31,7 @@ from jaxreg._core import (
 )
 from jaxreg._core.hypotheses import Places, as_terms, padded_places
 from jaxreg.checks._auxiliary import standardize
-from jaxreg.linalg import _lapack as lapack
-from jaxreg.linalg._basis import orthonormalize
+from jaxreg.linalg.internal import lapack, orthonormalize
 
 
 class VarianceInflation(Result):
@@ -103,7 +102,8 @@ def condition_indices(fit: LinearFit) -> ConditionIndices:
 
     They come from the singular values of the weighted design, intercept included, with its
     columns scaled to length 1 and not centred. An index above 30 on which two or more
-    coefficients have a proportion above 0.5 marks a harmful dependence among those columns.
+    coefficients have a proportion above 0.5 marks a harmful dependence among those columns. See
+    Belsley, Kuh and Welsch (1980).
 
     >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
     >>> int(jaxreg.checks.condition_indices(fit).indices[-1] > 30)
@@ -139,7 +139,7 @@ def _vif(
             block, identity = matrix[index][:, index], jnp.eye(len(index), dtype=w.dtype)
             return lapack.slogdet(jnp.where(real[:, None] & real[None], block, identity))[1]
 
-        by_term = jax.vmap(log_det, (None, 0, 0))
+        by_term: Any = jax.vmap(log_det, (None, 0, 0))
         logs = by_term(unit.T @ unit, index, real) + by_term(scaled @ scaled.T, index, real)
         generalized = nan_unless(jnp.any(real, axis=1), jnp.exp(logs))
     result = VarianceInflation(

@@ -32,7 +32,8 @@ from jaxreg.checks._auxiliary import weighted_basis
 from jaxreg.checks._check import ALTERNATIVES, Alternative, Check, conclude, scaled_residuals, tail
 from jaxreg.checks._quadratic_form import chance_negative
 from jaxreg.checks._rows import as_ordering, sequence
-from jaxreg.linear._ols import OLSFit, as_least_squares
+from jaxreg.linear import OLSFit
+from jaxreg.linear.internal import as_least_squares
 
 _EXACT_ROWS = 2000
 _NARROW, _BLOCK = 12, 64
@@ -76,6 +77,8 @@ def durbin_watson(
     exact: bool | None = None,
 ) -> DurbinWatsonCheck:
     """Test for first-order serial correlation by ``sum(diff(e)**2) / sum(e**2)``.
+
+    See Durbin and Watson (1950).
 
     Args:
         fit: a least-squares fit whose regressors hold no lagged response.

@@ -26,7 +26,8 @@ from jaxreg._core.distributions import chi2_sf
 from jaxreg.checks._auxiliary import Auxiliary, regress, standardize, weighted_basis
 from jaxreg.checks._check import Check, centered, conclude, scaled_residuals
 from jaxreg.checks._rows import group_numbers, group_sums
-from jaxreg.linear._ols import OLSFit, as_least_squares
+from jaxreg.linear import OLSFit
+from jaxreg.linear.internal import as_least_squares
 
 
 class LackOfFitCheck(Check):
@@ -67,7 +68,7 @@ def lack_of_fit(fit: OLSFit, *, variance: Data | None = None) -> LackOfFitCheck:
 
     With m distinct rows of ``X``, pure error is the sum of squares within them, on ``n - m``
     degrees of freedom; lack of fit is the rest of the RSS, on ``m - p``. Their F ratio is exact
-    for normal errors.
+    for normal errors. See Draper and Smith (1998).
 
     Args:
         fit: a least-squares fit.
@@ -91,7 +92,7 @@ def reset(
     """Test for curvature by Ramsey's RESET: the F test of added powers 2 to ``degree``.
 
     The powers are of the fitted values, or of each regressor. The test is exact for normal
-    errors; powers that add nothing, as a dummy's do, do not count in ``df``.
+    errors; powers that add nothing, as a dummy's do, do not count in ``df``. See Ramsey (1969).
 
     >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
     >>> print(jaxreg.checks.reset(fit).df)
@@ -107,7 +108,7 @@ def anscombe(fit: OLSFit) -> AnscombeCheck:
     """Compute Anscombe's statistics for the plot of residuals against fitted values.
 
     ``t21`` is tested by the studentised score test of ``e**2`` on the fitted values, and
-    ``t12`` by the F test for adding their square.
+    ``t12`` by the F test for adding their square. See Draper and Smith (1998).
 
     >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
     >>> bool(abs(jaxreg.checks.anscombe(fit).t11) < 1e-9)

@@ -55,7 +55,7 @@ def shapiro_wilk(fit: Fit | Data) -> Check:
     """Test a fit's residuals, or an ``(n,)`` sample, for normality by Shapiro and Wilk's W.
 
     W is the squared correlation of the sorted values with Royston's weights. His p-value holds
-    for 3 to 5,000 rows; beyond that it is NaN and the result is ``DEGENERATE``.
+    for 3 to 5,000 rows; beyond that it is NaN and the result is ``DEGENERATE``. See Royston (1992).
 
     >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
     >>> print(jaxreg.checks.shapiro_wilk(fit).statistic.round(3))
@@ -69,7 +69,7 @@ def jarque_bera(fit: Fit | Data) -> JarqueBeraCheck:
     """Test a fit's residuals, or an ``(n,)`` sample, for normal skewness and kurtosis.
 
     The statistic is ``n (skewness**2 / 6 + (kurtosis - 3)**2 / 24)``, against chi-square on 2
-    degrees of freedom. It rejects too rarely in small samples.
+    degrees of freedom. It rejects too rarely in small samples. See Jarque and Bera (1987).
 
     >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
     >>> print(jaxreg.checks.jarque_bera(fit).statistic.round(2))

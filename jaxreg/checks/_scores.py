@@ -14,6 +14,8 @@ Scores = Literal["blom", "tukey", "exact", "half"]
 def normal_scores(n: int, kind: Scores = "blom") -> Vector:
     """Return the ``(n,)`` rising scores against which a sorted sample is plotted.
 
+    See Draper and Smith (1998).
+
     Args:
         n: the sample size.
         kind: for i = 1 ... n, the normal quantile of ``(i - 3/8) / (n + 1/4)`` (``"blom"``),

@@ -33,7 +33,8 @@ from jaxreg.checks._check import (
     tail,
 )
 from jaxreg.checks._rows import as_ordering, sequence
-from jaxreg.linear._ols import OLSFit, as_least_squares
+from jaxreg.linear import OLSFit
+from jaxreg.linear.internal import as_least_squares
 
 
 class RunsCheck(Check):
@@ -71,7 +72,8 @@ def breusch_godfrey(
 ) -> Check:
     """Test for serial correlation up to ``lags``; lagged responses may be among the regressors.
 
-    The residuals are regressed on the design and on their own lags, which start at 0.
+    The residuals are regressed on the design and on their own lags, which start at 0. See Godfrey
+    (1978).
 
     Args:
         fit: a least-squares fit.
@@ -96,7 +98,7 @@ def runs(
 ) -> RunsCheck:
     """Test whether the residuals' signs come in random order, by counting their runs.
 
-    Residuals that are 0 to rounding have no sign and are skipped.
+    Residuals that are 0 to rounding have no sign and are skipped. See Draper and Smith (1998).
 
     Args:
         fit: a fit of one equation, or ``(n,)`` residuals.

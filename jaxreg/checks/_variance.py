@@ -45,8 +45,9 @@ from jaxreg.checks._rows import (
     group_sums,
     sequence,
 )
-from jaxreg.linalg._basis import least_squares, orthonormalize
-from jaxreg.linear._ols import OLSFit, as_least_squares
+from jaxreg.linalg.internal import least_squares, orthonormalize
+from jaxreg.linear import OLSFit
+from jaxreg.linear.internal import as_least_squares
 
 _MAX_WHITE_COLUMNS = 2000
 
@@ -54,6 +55,8 @@ _MAX_WHITE_COLUMNS = 2000
 @method
 def breusch_pagan(fit: Fit, Z: Data | None = None, studentize: bool = True) -> Check:
     """Test whether the error variance depends on ``Z``, by Breusch and Pagan's score test.
+
+    See Breusch and Pagan (1979).
 
     Args:
         fit: a fit of one equation.
@@ -105,7 +108,8 @@ def goldfeld_quandt(
     """Test whether the error variance changes along an ordering, by refitting both ends.
 
     The statistic is the upper end's residual variance over the lower end's. It has an exact
-    F distribution for normal errors. An odd row goes to the upper end.
+    F distribution for normal errors. An odd row goes to the upper end. See Goldfeld and Quandt
+    (1965).
 
     Args:
         fit: a least-squares fit.
@@ -129,7 +133,8 @@ def bartlett(fit: Fit | Data, groups: Data) -> Check:
     """Test for equal residual variance in ``groups``, ``(n,)`` labels or a column's name.
 
     With ``v`` each group's degrees of freedom, the statistic is ``sum(v * log(pooled variance
-    / group variance))`` over Bartlett's correction. It relies on normal errors.
+    / group variance))`` over Bartlett's correction. It relies on normal errors. See Bartlett
+    (1937).
 
     >>> X, y = jaxreg.datasets.stackloss()
     >>> print(jaxreg.checks.bartlett(jaxreg.ols(X, y), X[:, 0] > 58).df)

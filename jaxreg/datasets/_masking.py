@@ -8,6 +8,10 @@ def hbk() -> Dataset:
 
     Rows 0 to 9 are bad leverage points and rows 10 to 13 good ones. Least squares follows the
     first group and blames the second.
+
+    >>> X, y = jaxreg.datasets.hbk()
+    >>> y.shape
+    (75,)
     """
     table = read("hbk")
     credit = (

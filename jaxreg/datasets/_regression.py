@@ -9,6 +9,10 @@ def rent() -> Dataset:
     """56 flats let in Kadıköy, Istanbul, in 2005 (Aşıkgil, 2006).
 
     ``y`` is the log of the rent. Heating enters as three dummies against ``stove``.
+
+    >>> X, y = jaxreg.datasets.rent()
+    >>> y.shape
+    (56,)
     """
     table = read("rent")
     regressors = {name: table[name] for name in ("area", "floor", "deposit")}
@@ -20,7 +24,12 @@ def rent() -> Dataset:
 
 
 def diabetes() -> Dataset:
-    """C-peptide of 41 diabetic patients by age and base deficit (Kim, Park and Kim, 2002)."""
+    """C-peptide of 41 diabetic patients by age and base deficit (Kim, Park and Kim, 2002).
+
+    >>> X, y = jaxreg.datasets.diabetes()
+    >>> y.shape
+    (41,)
+    """
     table = read("diabetes")
     credit = (
         "As printed in S. Türkan, PhD thesis, Hacettepe University, 2012, "
@@ -31,7 +40,12 @@ def diabetes() -> Dataset:
 
 
 def stackloss() -> Dataset:
-    """21 days of an ammonia oxidation plant (Brownlee)."""
+    """21 days of an ammonia oxidation plant (Brownlee).
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> y.shape
+    (21,)
+    """
     table = read("stackloss")
     credit = "K. A. Brownlee, Statistical Theory and Methodology in Science and Engineering."
     regressors = {name: table[name] for name in ("air_flow", "water_temp", "acid_conc")}

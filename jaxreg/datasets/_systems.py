@@ -41,6 +41,10 @@ def grunfeld(firms: Sequence[str] | None = None) -> SystemDataset:
 
     Each firm is one equation, in 1947 dollars; ``firms`` picks some by name. Textbooks print
     several versions of these data, which differ in a few cells.
+
+    >>> X, y = jaxreg.datasets.grunfeld()
+    >>> y.shape
+    (20, 11)
     """
     table = read("grunfeld")
     known = tuple(dict.fromkeys(map(str, table["firm"])))

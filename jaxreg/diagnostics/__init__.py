@@ -5,18 +5,21 @@ from jaxreg.diagnostics._clusters import ClusterInfluence
 from jaxreg.diagnostics._deletion import DeletionInfluence, MInfluence, ResidualInfluence
 from jaxreg.diagnostics._influence import Influence, influence
 from jaxreg.diagnostics._ols import OLSInfluence
-from jaxreg.diagnostics._outlier_map import OutlierMap, outlier_map
+from jaxreg.diagnostics._outlier_map import OutlierMap, classical_outlier_map, outlier_map
 from jaxreg.diagnostics._partial_linear import PartialLinearInfluence
+from jaxreg.diagnostics._power import shift_power
 from jaxreg.diagnostics._ridge import RidgeInfluence
 from jaxreg.diagnostics._smooth import SmoothInfluence
 from jaxreg.diagnostics.multirow import (
     ForwardEnvelopes,
     ForwardSearch,
+    ForwardVerdict,
     GroupInfluence,
     HadiSimonoffFit,
     InfluentialGroups,
     forward_envelopes,
     forward_search,
+    forward_verdict,
     group_influence,
     hadi_simonoff,
     influential_groups,
@@ -29,6 +32,7 @@ __all__ = [
     "DeletionInfluence",
     "ForwardEnvelopes",
     "ForwardSearch",
+    "ForwardVerdict",
     "GroupInfluence",
     "HadiSimonoffFit",
     "Influence",
@@ -43,12 +47,15 @@ __all__ = [
     "Sensitivity",
     "SmoothInfluence",
     "calibrate",
+    "classical_outlier_map",
     "forward_envelopes",
     "forward_search",
+    "forward_verdict",
     "group_influence",
     "hadi_simonoff",
     "influence",
     "influential_groups",
     "outlier_map",
     "sensitivity",
+    "shift_power",
 ]

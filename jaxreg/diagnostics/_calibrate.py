@@ -33,9 +33,7 @@ from jaxreg._core import (
 from jaxreg.diagnostics import _errors
 from jaxreg.diagnostics._influence import Influence, Tail, measure
 from jaxreg.linear import OLSFit
-from jaxreg.montecarlo._job import MOST_REPLICATES, as_options
-from jaxreg.montecarlo._plan import Options
-from jaxreg.montecarlo._simulate import run_study
+from jaxreg.montecarlo.internal import MOST_REPLICATES, Options, as_options, run_study
 
 _FAILED = Status.INVALID_INPUT | Status.NOT_CONVERGED
 _QUICK_ENTRIES = 2**20
@@ -99,7 +97,7 @@ def calibrate(
     tails. For least squares the draws are conditional on the estimates, and with normal errors
     the test is exact; for other fits it is a parametric bootstrap at the fit's own tuning values.
     The level holds only for the assumed errors, so an eager call warns if the unflagged residuals
-    contradict them.
+    contradict them. See Barnard (1963).
 
     Args:
         fit: any regression fit.

@@ -26,8 +26,8 @@ from jaxreg._core import (
 )
 from jaxreg.diagnostics._deletion import DeletionInfluence, distances, refits, stderr_ratios
 from jaxreg.diagnostics._influence import measure, measure_clusters
-from jaxreg.linear._clusters import complement_power, lost_directions, shares
-from jaxreg.linear._ols import OLSFit
+from jaxreg.linear import OLSFit
+from jaxreg.linear.internal import complement_power, lost_directions, shares
 
 
 class ClusterInfluence(DeletionInfluence):

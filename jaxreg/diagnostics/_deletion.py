@@ -33,9 +33,8 @@ from jaxreg._core import (
 )
 from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measure
 from jaxreg.diagnostics._limits import linear_limits
-from jaxreg.linalg._basis import orthonormalize
-from jaxreg.linalg._small import invert_positive
-from jaxreg.linear._covariance import leverages
+from jaxreg.linalg.internal import invert_positive, orthonormalize
+from jaxreg.linear.internal import leverages
 from jaxreg.montecarlo import loo
 
 
@@ -61,7 +60,7 @@ class DeletionInfluence(Influence):
     (20, 6) True
     """
 
-    _shown = ("leverage", "cook")
+    _shown: ClassVar[tuple[str, ...]] = ("leverage", "cook")
     _tails: ClassVar[dict[str, Tail]] = {
         "dfbeta": "absolute",
         "dfbetas": "absolute",

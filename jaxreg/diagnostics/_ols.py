@@ -29,9 +29,9 @@ from jaxreg._core import (
 from jaxreg._core.distributions import chi2_isf, f_isf
 from jaxreg.diagnostics._influence import Influence, Tail, beyond, measure
 from jaxreg.diagnostics._limits import jump, linear_limits, mad_limits
-from jaxreg.linalg._basis import combine
-from jaxreg.linear._covariance import leverages
-from jaxreg.linear._ols import OLSFit
+from jaxreg.linalg.internal import combine
+from jaxreg.linear import OLSFit
+from jaxreg.linear.internal import leverages
 
 
 class OLSInfluence(Influence):

@@ -25,21 +25,33 @@ from jaxreg._core import (
     estimator,
     has,
     kernel,
+    method,
+    nan_if_failed,
     nan_unless,
     per_row,
     safe_sqrt,
 )
-from jaxreg.robust.breakdown._fit import CUTOFF, nan_if_fatal
-from jaxreg.robust.breakdown._leverage import DISTANCE_ADVICE, as_columns, robust_distances
-from jaxreg.robust.breakdown._lms import least_median
-from jaxreg.robust.breakdown._lts import least_trimmed
-from jaxreg.robust.breakdown._trimmed import TrimmedFit, fit_trimmed
+from jaxreg._core.distributions import chi2_isf
+from jaxreg.linalg.internal import orthonormalize
+from jaxreg.linear import OLSFit
+from jaxreg.linear.internal import as_least_squares
+from jaxreg.robust import TrimmedFit
+from jaxreg.robust.internal import (
+    CUTOFF,
+    DISTANCE_ADVICE,
+    as_columns,
+    fit_trimmed,
+    least_median,
+    least_trimmed,
+    nan_if_fatal,
+    robust_distances,
+)
 
 _PAIRS = {"lts": (least_trimmed, "mcd", 500), "lms": (least_median, "mve", 3000)}
 
 
 class OutlierMap(Result):
-    """The result of ``outlier_map``.
+    """The result of ``outlier_map``, or of ``classical_outlier_map``.
 
     Attributes:
         classes: ``(n,)`` index into ``CLASSES``; -1 in rows of zero weight.
@@ -66,7 +78,7 @@ class OutlierMap(Result):
     residual_cutoff: Scalar
     distance_cutoff: Scalar
     columns: Mask
-    fit: TrimmedFit = per_row(shown=False)
+    fit: TrimmedFit | OLSFit = per_row(shown=False)
     status: Scalar
 
     @property
@@ -107,7 +119,8 @@ def outlier_map(
 ) -> OutlierMap:
     """Class each row as regular, a vertical outlier, or a good or bad leverage point.
 
-    Residuals are cut at 2.5 scales, and distances at the ``cutoff`` of ``mcd`` or ``mve``.
+    Residuals are cut at 2.5 scales, and distances at the ``cutoff`` of ``mcd`` or ``mve``. See
+    Rousseeuw and van Zomeren (1990).
 
     Args:
         X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.
@@ -163,3 +176,43 @@ def _map(
         status=status,
     )
     return nan_if_fatal(found)._replace(fit=fit)
+
+
+@method
+def classical_outlier_map(fit: OLSFit) -> OutlierMap:
+    """Class the rows by ``e / s`` of least squares and by their Mahalanobis distance.
+
+    The cut-offs are 2.5 and the root of the 97.5 % point of chi-square. Outliers can mask each
+    other here, which ``outlier_map`` shows. See Rousseeuw and van Zomeren (1990).
+
+    >>> found = jaxreg.classical_outlier_map(jaxreg.ols(*jaxreg.datasets.hbk()))
+    >>> print(np.flatnonzero(found.distances > found.distance_cutoff))
+    [11 13]
+    """
+    found = _classical(as_least_squares("classical_outlier_map", fit))
+    return found._replace(fit=fit)
+
+
+@kernel(rows="fit")
+def _classical(fit: OLSFit) -> OutlierMap:
+    (X, r), w, _ = clean(fit.weights, fit.X, fit.residuals)
+    present = (w > 0).astype(w.dtype)
+    basis = orthonormalize(X, present, True)
+    distances = safe_sqrt((jnp.sum(present) - 1) * jnp.sum(basis.u[:, 1:] ** 2, axis=1))
+    cutoff = jnp.sqrt(
+        chi2_isf(jnp.asarray(0.025, w.dtype), jnp.maximum(basis.rank - 1, 1).astype(w.dtype))
+    )
+    z = jnp.where(has(fit.status, Status.EXACT_FIT), 0, divide(safe_sqrt(w) * r, fit.scale))
+    classes = (jnp.abs(z) > CUTOFF).astype(jnp.int32) + 2 * (distances > cutoff).astype(jnp.int32)
+    classed = (w > 0) & ~has(fit.status, Status.INVALID_INPUT | Status.TOO_FEW_ROWS)
+    found = OutlierMap(
+        classes=jnp.where(classed, classes, -1),
+        standardized=nan_unless(w > 0, z),
+        distances=nan_unless(w > 0, distances),
+        residual_cutoff=jnp.asarray(CUTOFF, w.dtype),
+        distance_cutoff=cutoff,
+        columns=~basis.aliased[1:],
+        fit=fit,
+        status=fit.status,
+    )
+    return nan_if_failed(found)._replace(fit=fit)

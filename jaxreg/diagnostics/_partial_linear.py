@@ -26,9 +26,9 @@ from jaxreg._core import (
 )
 from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measure
 from jaxreg.diagnostics._limits import mad_limits, smoother_limits
-from jaxreg.linalg import _lapack as lapack
-from jaxreg.smoothing._operator import outer
-from jaxreg.smoothing._partial_linear import PartialLinearFit
+from jaxreg.linalg.internal import lapack
+from jaxreg.smoothing import PartialLinearFit
+from jaxreg.smoothing.internal import outer
 
 
 class PartialLinearInfluence(Influence):
@@ -53,6 +53,7 @@ class PartialLinearInfluence(Influence):
             h e^2 / ((1 - h)^2 s^2 tr H).
         covratio: the ratio of det(s^2 inv(Z~'Z~)) after and before; published,
             ((n - p - r^2) / (n - p - 1))^p / (1 - h~) with r^2 = e^2 / (s^2 (1 - h~)).
+        covratio_linear: the published form with s^2 = RSS / (n - p), as in Turkan (2012).
         hadi: p d / ((1 - h~)(1 - d)) + h~ / (1 - h~), with d = e^2 / RSS, in both modes.
         pena: the squared changes of this row's fitted value under each deletion, summed, over p
             times that value's variance.
@@ -87,6 +88,11 @@ class PartialLinearInfluence(Influence):
     edf: Scalar
     exact: bool = static()
     dffit: Vector = per_row()
+    covratio_linear: Vector = per_row()
+
+    def published_flags(self) -> dict[str, Mask]:
+        """Flag by Turkan's rules: COVRATIO below 1; Hadi and Pena above median + 4.5 raw MADs."""
+        return _published_flags(self)
 
     def cutoffs(self) -> dict[str, tuple[Scalar, Scalar]]:
         """Return ``(low, high)`` limits by measure; an open side is infinite.
@@ -133,6 +139,13 @@ def _cutoffs(result: PartialLinearInfluence) -> dict[str, tuple[Scalar, Scalar]]
     return {**limits, "covratio": (1 - margin, 1 + margin), "hadi": hadi}
 
 
+@kernel()
+def _published_flags(result: PartialLinearInfluence) -> dict[str, Mask]:
+    upper = {name: getattr(result, name) for name in ("hadi", "pena")}
+    flags = {name: values > mad_limits(values)[1] for name, values in upper.items()}
+    return flags | {"covratio": result.covratio_linear < 1}
+
+
 @kernel("exact")
 def _influence(fit: PartialLinearFit, exact: bool) -> PartialLinearInfluence:
     model, w = fit._hat, fit._hat.operator.w
@@ -147,7 +160,7 @@ def _influence(fit: PartialLinearFit, exact: bool) -> PartialLinearInfluence:
     change = _exact(fit, e, raw_Z) if exact else _published(fit, e, h_linear, h_curve)
     variance = fit.scale**2
     scaled = used & ~has(fit.status, Status.EXACT_FIT)
-    share = divide(w * e * e, fit.rss)
+    share, df = divide(w * e * e, fit.rss), jnp.sum(used, dtype=w.dtype) - p
     own = change.linear & change.own
     result = PartialLinearInfluence(
         leverage=fit.leverage,
@@ -163,6 +176,10 @@ def _influence(fit: PartialLinearFit, exact: bool) -> PartialLinearInfluence:
         ),
         cook=nan_unless(scaled & own, divide(change.fitted, variance * fit.edf)),
         covratio=nan_unless(scaled & change.linear, change.covratio),
+        covratio_linear=nan_unless(
+            scaled & regular,
+            (divide(df, df - 1, jnp.nan) * (1 - share / one_minus_h)) ** p / one_minus_h,
+        ),
         hadi=nan_unless(
             scaled & regular, (divide(p * share, 1 - share, jnp.inf) + h_linear) / one_minus_h
         ),

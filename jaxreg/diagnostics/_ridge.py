@@ -22,9 +22,8 @@ from jaxreg._core import (
 )
 from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measure
 from jaxreg.diagnostics._limits import linear_limits, mad_limits
-from jaxreg.penalized._ridge import RidgeFit
-from jaxreg.penalized._ridge_solve import solve
-from jaxreg.penalized._shared import Form, center
+from jaxreg.penalized import RidgeFit
+from jaxreg.penalized.internal import Form, center, solve
 
 
 class RidgeInfluence(Influence):

@@ -21,8 +21,8 @@ from jaxreg._core import (
 )
 from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measure
 from jaxreg.diagnostics._limits import smoother_limits
-from jaxreg.smoothing._pspline import PSplineOperator
-from jaxreg.smoothing._smooth import SmoothFit
+from jaxreg.smoothing import SmoothFit
+from jaxreg.smoothing.internal import PSplineOperator
 
 
 class SmoothInfluence(Influence):

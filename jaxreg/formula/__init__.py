@@ -4,7 +4,7 @@ A formula is evaluated as Python code, so never take one from a source that you 
 The cells and column names of a frame are never evaluated.
 """
 
-from jaxreg.report._extras import require as _require
+from jaxreg.report.internal import require as _require
 
 for _package in ("formulaic", "narwhals"):
     _require(_package, "formula")

@@ -139,6 +139,8 @@ def _single(
         data.append(matrices[-1][:, 0])
     if equation.random:
         data.append(matrices[1:-1])
+    if equation.correlated:
+        options["correlated"] = equation.correlated
 
     if sample.weights is not None:
         options["weights"] = sample.weights

@@ -33,6 +33,7 @@ class Equation(NamedTuple):
     response: SimpleFormula | None
     terms: SimpleFormula
     random: dict[str, SimpleFormula]
+    correlated: list[range]
 
 
 def symbol(name: str) -> str:
@@ -66,11 +67,17 @@ def parse(
         return match[0]
 
     code = _TOKEN.sub(swap, unicodedata.normalize("NFC", text))
-    random = {}
+    random: dict[str, SimpleFormula] = {}
+    correlated = []
     if mixed:
         for match in _RANDOM.finditer(code):
             effect, group = (part.strip() for part in match.groups() if part)
-            random[spelled(f"({effect} | {group})")] = _random_terms(effect, group)
+            parts = _random_effects(effect, group)
+            names = {spelled(f"({part} | {group})"): _random_terms(part, group) for part in parts}
+            if names.keys() & random.keys():
+                raise ValueError(f"The formula {text!r} has a random effect twice.")
+            correlated.append(range(len(random), len(random) + len(names)))
+            random |= names
         code = _RANDOM.sub("", code)
         code += " 1" if code.rstrip().endswith("~") else ""
     available = [symbol(name) for name in source.names if name not in skip]
@@ -87,19 +94,25 @@ def parse(
         raise ValueError(
             f"The formula {text!r} has parts split by '|'; only mixed_model takes one."
         )
-    return Equation(response, terms, random)
+    return Equation(response, terms, random, [one for one in correlated if len(one) > 1])
+
+
+def _random_effects(effect: str, group: str) -> list[str]:
+    """Split lme4's ``(1 + x | g)`` into its effects, ``1`` and ``0 + x``."""
+    parts = [part.strip() for part in effect.split("+")]
+    slopes = [f"0 + {part}" for part in parts if part not in ("0", "1")]
+    if "/" in group or parts == ["0"] or not all(re.fullmatch(r"\w+", part) for part in parts):
+        raise ValueError(
+            f"Cannot fit the random term ({spelled(effect)} | {spelled(group)}). Write it as "
+            "(1 | g), (1 | g:h), (0 + x | g) or (1 + x | g), with columns for x."
+        )
+    return slopes if "0" in parts else ["1", *slopes]
 
 
 def _random_terms(effect: str, group: str) -> SimpleFormula:
-    """Translate lme4's ``(1 | g)`` and ``(0 + x | g)`` into indicator columns."""
+    """Translate one effect into indicator columns."""
     indicators = ":".join(f"C({part.strip()})" for part in group.split(":"))
-    slope = re.fullmatch(r"\s*0\s*\+\s*(\w+)\s*", effect)
-    if "/" in group or (effect != "1" and not slope):
-        raise ValueError(
-            f"Cannot fit the random term ({spelled(effect)} | {spelled(group)}). "
-            "Components are independent: write each as (1 | g), (1 | g:h) or (0 + x | g)."
-        )
-    text = f"{indicators}:{slope[1]}" if slope else indicators
+    text = indicators if effect == "1" else f"{indicators}:{effect.removeprefix('0 + ')}"
     return Formula(text, _parser=DefaultFormulaParser(include_intercept=False))
 
 

@@ -10,7 +10,7 @@ import jax
 from jaxreg import montecarlo
 from jaxreg._core import Array, Data, as_key, by_name, flat
 from jaxreg.formula._fit import named, prepare
-from jaxreg.montecarlo._job import MOST_REPLICATES
+from jaxreg.montecarlo.internal import MOST_REPLICATES
 
 _ENGINE = "chunk_size", "max_memory", "mesh", "progress"
 

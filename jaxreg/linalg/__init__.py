@@ -1,5 +1,13 @@
 """Matrix decompositions that work under jit, vmap and grad."""
 
+from jaxreg.linalg._blocks import (
+    qr_add_columns,
+    qr_remove_columns,
+    rq_add_columns,
+    rq_add_rows,
+    rq_remove_columns,
+    rq_remove_rows,
+)
 from jaxreg.linalg._cholesky import SemidefiniteCholesky, semidefinite_cholesky
 from jaxreg.linalg._givens import givens, givens_qr
 from jaxreg.linalg._kronecker import (
@@ -28,9 +36,15 @@ __all__ = [
     "kron_solve",
     "ldl",
     "ql",
+    "qr_add_columns",
     "qr_add_rows",
+    "qr_remove_columns",
     "qr_remove_rows",
     "rq",
+    "rq_add_columns",
+    "rq_add_rows",
+    "rq_remove_columns",
+    "rq_remove_rows",
     "semidefinite_cholesky",
     "unvec",
     "vec",

@@ -57,7 +57,7 @@ def semidefinite_cholesky(A: Data, *, tol: Data | None = None) -> SemidefiniteCh
 
     Each step takes the row with the largest share of its diagonal entry left, so units do not
     matter, and stops when no share exceeds ``tol``: by default ``(2 n + 32) eps``.
-    Derivatives hold the order and the rank fixed.
+    Derivatives hold the order and the rank fixed. See Golub and Van Loan (2013).
 
     >>> result = jaxreg.linalg.semidefinite_cholesky([[4.0, 2.0], [2.0, 1.0]])
     >>> print(result.rank, result.factor[:, 0])

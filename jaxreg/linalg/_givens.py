@@ -25,7 +25,8 @@ from jaxreg.linalg._qr import Mode, factorize
 def givens(a: Data, b: Data) -> tuple[Array, Array, Array]:
     """Return ``c, s, r`` with ``[[c, s], [-s, c]] @ [a, b] = [r, 0]`` and ``r >= 0``.
 
-    Arrays give one rotation for each entry. Two zeros give ``c = 1`` and ``s = 0``.
+    Arrays give one rotation for each entry. Two zeros give ``c = 1`` and ``s = 0``. See Golub and
+    Van Loan (2013).
 
     >>> print(np.round(jaxreg.linalg.givens(3.0, 4.0), 6))
     [0.6 0.8 5. ]
@@ -37,7 +38,8 @@ def givens_qr(A: Data, *, mode: Mode = "reduced") -> Any:
     """Factorise ``A = Q R`` by rotations of neighbouring rows.
 
     Modes, shapes and signs are those of ``householder_qr``, so at full rank the two agree.
-    Rotations of disjoint rows run together, in ``m + n - 2`` stages at most.
+    Rotations of disjoint rows run together, in ``m + n - 2`` stages at most. See Golub and Van Loan
+    (2013).
 
     >>> print(jaxreg.linalg.givens_qr([[3.0, 1.0], [4.0, 3.0]], mode="r").round(6))
     [[5. 3.]

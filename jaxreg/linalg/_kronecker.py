@@ -14,6 +14,8 @@ from jaxreg.linalg._operands import as_operands, check_square
 def vec(A: Data) -> Vector:
     """Stack the columns of A (m, n) into a vector of length ``m n``.
 
+    See Golub and Van Loan (2013).
+
     >>> print(jaxreg.linalg.vec([[1, 2], [3, 4]]))
     [1. 3. 2. 4.]
     """
@@ -22,6 +24,8 @@ def vec(A: Data) -> Vector:
 
 def unvec(x: Data, rows: int) -> Matrix:
     """Undo ``vec``: cut a vector into the columns of a matrix with this many rows.
+
+    See Golub and Van Loan (2013).
 
     >>> print(jaxreg.linalg.unvec([1, 3, 2, 4], 2)[0])
     [1. 2.]
@@ -35,7 +39,7 @@ def unvec(x: Data, rows: int) -> Matrix:
 def vec_permutation(m: int, n: int) -> Indices:
     """Return the order with ``vec(A)[order] = vec(A.T)`` for every A of shape (m, n).
 
-    The commutation matrix is ``eye(m * n)[order]``.
+    The commutation matrix is ``eye(m * n)[order]``. See Golub and Van Loan (2013).
 
     >>> print(jaxreg.linalg.vec_permutation(2, 3))
     [0 2 4 1 3 5]
@@ -47,7 +51,8 @@ def vec_permutation(m: int, n: int) -> Indices:
 def kron_matmul(A: Data, B: Data, x: Data) -> Array:
     """Return ``kron(A, B) @ x`` for A (m, n), B (p, q) and x (n q,) or (n q, r).
 
-    A Python integer in place of either factor stands for the identity of that size.
+    A Python integer in place of either factor stands for the identity of that size. See Golub and
+    Van Loan (2013).
 
     >>> print(jaxreg.linalg.kron_matmul([[1, 2]], 2, [1, 2, 3, 4]))
     [ 7. 10.]
@@ -58,7 +63,8 @@ def kron_matmul(A: Data, B: Data, x: Data) -> Array:
 def kron_solve(A: Data, B: Data, x: Data) -> Array:
     """Return ``solve(kron(A, B), x)`` for regular A (n, n), B (q, q) and x (n q,) or (n q, r).
 
-    A Python integer in place of either factor stands for the identity of that size.
+    A Python integer in place of either factor stands for the identity of that size. See Golub and
+    Van Loan (2013).
 
     >>> print(jaxreg.linalg.kron_solve([[2]], 2, [1, 2]))
     [0.5 1. ]
@@ -73,6 +79,8 @@ def kron_solve(A: Data, B: Data, x: Data) -> Array:
 def direct_sum(blocks: Sequence[Data]) -> Matrix:
     """Return the block diagonal matrix of a sequence of matrices; a vector is one column.
 
+    See Golub and Van Loan (2013).
+
     >>> print(jaxreg.linalg.direct_sum([[[1, 2]], [[3]]]))
     [[1. 2. 0.]
      [0. 0. 3.]]
@@ -82,6 +90,8 @@ def direct_sum(blocks: Sequence[Data]) -> Matrix:
 
 def direct_sum_matmul(blocks: Sequence[Data], x: Data) -> Array:
     """Return ``direct_sum(blocks) @ x`` for a vector or a matrix x.
+
+    See Golub and Van Loan (2013).
 
     >>> print(jaxreg.linalg.direct_sum_matmul([[[1, 2]], [[3]]], [1, 1, 2]))
     [3. 6.]

@@ -18,7 +18,7 @@ def ldl(A: Data, *, pivot: bool = True) -> tuple[Matrix, Matrix, Indices]:
     blocks for an indefinite one (complete pivoting, after Bunch and Parlett). With
     ``pivot=False`` the rows keep their order and D is diagonal, which is stable only for a
     definite matrix. Where A is not symmetric or no such factors exist, an eager call raises,
-    and under a transform they are NaN.
+    and under a transform they are NaN. See Golub and Van Loan (2013).
 
     >>> L, D, order = jaxreg.linalg.ldl([[4.0, 2.0], [2.0, -3.0]])
     >>> print(L[1, 0], jnp.diag(D), order)

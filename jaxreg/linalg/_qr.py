@@ -21,7 +21,7 @@ def householder(x: Data) -> tuple[Vector, Scalar, Scalar]:
     """Return ``v, tau, beta`` with ``(I - tau v v') x = beta e_0`` and ``v[0] = 1``.
 
     ``beta`` has the sign opposite to ``x[0]``, which avoids cancellation. Only ``x = 0`` gives
-    ``tau = 0``.
+    ``tau = 0``. See Golub and Van Loan (2013).
 
     >>> v, tau, beta = jaxreg.linalg.householder([3.0, 4.0])
     >>> print(v, tau, beta)
@@ -35,7 +35,7 @@ def householder_qr(A: Data, *, mode: Mode = "reduced") -> Any:
 
     For ``A`` of shape (m, n) and ``k = min(m, n)``, ``mode="reduced"`` returns Q (m, k) and
     R (k, n); ``"complete"`` returns Q (m, m) and R (m, n); ``"r"`` returns R (k, n) alone.
-    Derivatives exist where the first k columns are independent.
+    Derivatives exist where the first k columns are independent. See Golub and Van Loan (2013).
 
     >>> Q, R = jaxreg.linalg.householder_qr([[3.0, 1.0], [4.0, 3.0]])
     >>> print(R.round(6))
@@ -49,7 +49,7 @@ def householder_qr(A: Data, *, mode: Mode = "reduced") -> Any:
 def ql(A: Data, *, mode: Literal["reduced", "complete"] = "reduced") -> tuple[Matrix, Matrix]:
     """Factorise ``A = Q L``, with the lower triangle of ``L`` ending in its last corner.
 
-    Shapes are those of ``householder_qr``.
+    Shapes are those of ``householder_qr``. See Golub and Van Loan (2013).
 
     >>> Q, L = jaxreg.linalg.ql([[3.0, 4.0], [1.0, 3.0]])
     >>> print(L.round(6))
@@ -64,7 +64,8 @@ def rq(A: Data, *, mode: Literal["reduced", "complete"] = "reduced") -> tuple[Ma
     """Factorise ``A = R Q``, with the upper triangle of ``R`` ending in its last corner.
 
     For ``A`` of shape (m, n) and ``k = min(m, n)``, ``mode="reduced"`` returns R (m, k) and
-    Q (k, n) with orthonormal rows; ``"complete"`` returns R (m, n) and Q (n, n).
+    Q (k, n) with orthonormal rows; ``"complete"`` returns R (m, n) and Q (n, n). See Golub and Van
+    Loan (2013).
 
     >>> R, Q = jaxreg.linalg.rq([[3.0, 1.0], [4.0, 3.0]])
     >>> print(R.round(6))
@@ -80,7 +81,8 @@ def generalized_qr(A: Data, B: Data) -> tuple[Matrix, Matrix, Matrix, Matrix]:
 
     For A (n, m) and B (n, p), Q (n, n) and Z (p, p) are orthogonal, R (n, m) is upper
     triangular, and so is T (n, p), with its triangle ending in the last corner. It is the QR
-    factorisation of ``inv(B) A`` without the inverse, so ``B`` may be singular.
+    factorisation of ``inv(B) A`` without the inverse, so ``B`` may be singular. See Golub and Van
+    Loan (2013).
 
     >>> A, B = jnp.array([[3.0, 1.0], [4.0, 3.0]]), jnp.ones((2, 2))
     >>> Q, R, T, Z = jaxreg.linalg.generalized_qr(A, B)

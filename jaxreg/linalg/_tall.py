@@ -58,7 +58,7 @@ class Tall(NamedTuple):
     def gram(self, w: Vector, t: Matrix | None = None) -> Matrix:
         """Return the weighted Gram matrix of the design, or of its product with ``t``."""
 
-        def part(block: Matrix, w: Vector) -> tuple[None, Matrix]:
+        def part(block: Matrix, w: Vector) -> tuple[None, list[Matrix]]:
             return None, upper_gram(block if t is None else jnp.hstack(times_upper(block, t)), w)
 
         return symmetric(self.map(part, w)[1])

@@ -23,7 +23,7 @@ def qr_add_rows(R: Data, rows: Data) -> Matrix:
 
     ``R`` is (n, n), of which only the upper triangle is read, and may be 0 to start with.
     ``rows`` is (k, n) or (n,). It takes O(k n^2) and needs no Q; to update a regression,
-    carry the response as a last column.
+    carry the response as a last column. See Golub and Van Loan (2013).
 
     >>> print(jaxreg.linalg.qr_add_rows([[3.0, 1.0], [0.0, 0.0]], [4.0, 3.0]).round(6))
     [[5. 3.]
@@ -36,7 +36,7 @@ def qr_remove_rows(R: Data, rows: Data) -> Matrix:
     """Return the R factor after removing rows: ``new' new = R'R - rows' rows``.
 
     Shapes and cost are those of ``qr_add_rows``. What is left must have full rank; if not, an
-    eager call raises, and under a transform the result is NaN.
+    eager call raises, and under a transform the result is NaN. See Golub and Van Loan (2013).
 
     >>> print(jaxreg.linalg.qr_remove_rows([[5.0, 3.0], [0.0, 1.0]], [3.0, 1.8]).round(6))
     [[4.  2.4]

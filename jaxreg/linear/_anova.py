@@ -35,8 +35,7 @@ from jaxreg._core import (
 )
 from jaxreg._core.distributions import f_sf
 from jaxreg._core.hypotheses import Places, as_terms, padded_places, term_variables
-from jaxreg.linalg import _lapack as lapack
-from jaxreg.linalg._basis import orthonormalize
+from jaxreg.linalg.internal import lapack, orthonormalize
 from jaxreg.linear._ols import OLSFit, as_least_squares
 
 
@@ -153,7 +152,7 @@ def _test(fit: OLSFit, effects: Vector, contrasts: Matrix) -> FTest:
 
 
 @kernel("places", "kind", rows="fit")
-def _by_term(fit: OLSFit, given: Array | None, places: Places, kind: int) -> Anova:
+def _by_term(fit: OLSFit, given: Any, places: Places, kind: int) -> Anova:
     (effects, w), basis, first = _effects(fit), fit._basis, int(fit.intercept)
     index, real = padded_places(places)
     slopes = jnp.diag(~fit.aliased).astype(w.dtype)[first:]

@@ -13,10 +13,11 @@ from jax import lax
 
 from jaxreg._core import Array, Clusters, Matrix, Scalar, Vector, divide, epsilon, scoped
 from jaxreg._core.blocks import over_blocks
-from jaxreg.linalg import _lapack as lapack
-from jaxreg.linalg._small import invert_positive
+from jaxreg.linalg.internal import invert_positive, lapack
 
 _BLOCK_ENTRIES = 2**21
+_FEW = 64
+"""Up to this many clusters, a product with their indicators is quicker than a scatter."""
 
 
 def shares(u: Matrix, w: Vector, clusters: Clusters) -> Array:
@@ -25,9 +26,12 @@ def shares(u: Matrix, w: Vector, clusters: Clusters) -> Array:
     def add(block: tuple[Array, ...]) -> tuple[None, Array]:
         u, w, codes = block
         products = (w[:, None] * u)[:, :, None] * u[:, None]
+        if clusters.count <= _FEW:
+            members = (jnp.arange(clusters.count)[:, None] == codes[None]).astype(w.dtype)
+            return None, jnp.tensordot(members, products, 1)
         return None, jax.ops.segment_sum(products, codes, clusters.count)
 
-    most = max(_BLOCK_ENTRIES // u.shape[1] ** 2, clusters.count)
+    most = max(_BLOCK_ENTRIES // max(u.shape[1] ** 2, _FEW), clusters.count)
     return over_blocks(add, (u, w, clusters.codes), most)[1]
 
 

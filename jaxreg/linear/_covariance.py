@@ -22,7 +22,7 @@ from jaxreg._core import (
     kernel,
     nan_unless,
 )
-from jaxreg.linalg._basis import Basis, combine
+from jaxreg.linalg.internal import Basis, combine
 from jaxreg.linear._clusters import complement_power, satterthwaite, shares
 
 CovType = Literal["classical", "HC0", "HC1", "HC2", "HC3", "CR1", "CR2", "CR3", "HAC"]
@@ -102,7 +102,7 @@ def _clustered(
         own = shares(basis.u, w, clusters)
         powers = complement_power(own, -0.5 if cov_type == "CR2" else -1)
         scores = jnp.einsum("gab,gb->ga", powers, scores)
-        factor = divide(count - 1, count) if cov_type == "CR3" else 1
+        factor = divide(count - 1, count) if cov_type == "CR3" else jnp.ones_like(count)
         if cov_type == "CR2":
             df = satterthwaite(own, powers, basis.transform)
     status = flag(clusters.invalid(w), Status.INVALID_INPUT) | flag(count < 2, Status.DEGENERATE)

@@ -40,11 +40,10 @@ from jaxreg._core import (
 from jaxreg._core.hypotheses import wald_test
 from jaxreg._core.likelihood import Likelihood, normal_loglik
 from jaxreg._core.noise import standard_noise
-from jaxreg.linalg._basis import Basis, downdated, least_squares, orthonormalize
-from jaxreg.linalg._tall import is_tall
+from jaxreg.linalg.internal import Basis, downdated, is_tall, least_squares, orthonormalize
 from jaxreg.linear._clusters import complement_power, hotelling_df, satterthwaite, shares
 from jaxreg.linear._covariance import CovType, as_dependence, covariance
-from jaxreg.solvers._deletion import one_step
+from jaxreg.solvers import one_step
 
 
 class OLSFit(InferenceFit, AdditiveErrors, Likelihood):
@@ -182,6 +181,8 @@ def ols(
     lags: Data | None = None,
 ) -> OLSFit:
     """Fit least squares: minimise ``sum(w * (y - b0 - X @ b) ** 2)``.
+
+    See Draper and Smith (1998).
 
     Args:
         X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.

@@ -9,7 +9,11 @@ from jaxreg.losses._loss import Loss
 
 
 class Squared(Loss):
-    """``u**2 / 2``: least squares."""
+    """``u**2 / 2``: least squares.
+
+    >>> print(jaxreg.losses.Squared().rho(jnp.array(2.0)).round(3))
+    2.0
+    """
 
     convex = True
 
@@ -21,7 +25,11 @@ class Squared(Loss):
 
 
 class Absolute(Loss):
-    """``abs(u)``: least absolute deviations. The weight at 0 is infinite."""
+    """``abs(u)``: least absolute deviations. The weight at 0 is infinite.
+
+    >>> print(jaxreg.losses.Absolute().rho(jnp.array(2.0)).round(3))
+    2.0
+    """
 
     convex = True
 
@@ -36,7 +44,11 @@ class Absolute(Loss):
 
 
 class L1L2(Loss):
-    """``2 * (sqrt(1 + u**2 / 2) - 1)``: quadratic near 0, linear far out, smooth throughout."""
+    """``2 * (sqrt(1 + u**2 / 2) - 1)``: quadratic near 0, linear far out, smooth throughout.
+
+    >>> print(jaxreg.losses.L1L2().rho(jnp.array(2.0)).round(3))
+    1.464
+    """
 
     convex = True
 
@@ -55,7 +67,11 @@ class L1L2(Loss):
 
 
 class Lp(Loss):
-    """``abs(u)**p / p`` for ``p > 1``. Below ``p = 2`` the weight at 0 is infinite."""
+    """``abs(u)**p / p`` for ``p > 1``. Below ``p = 2`` the weight at 0 is infinite.
+
+    >>> print(jaxreg.losses.Lp(1.5).rho(jnp.array(2.0)).round(3))
+    1.886
+    """
 
     convex = True
 

@@ -17,7 +17,7 @@ class Loss:
 
     Each subclass becomes a frozen dataclass and a pytree whose leaves are its tuning constants,
     so a new constant never recompiles and can be batched or differentiated. A loss of your own
-    needs only ``rho``; set ``convex = True`` if it is.
+    needs only ``rho``; set ``convex = True`` if it is. See Maronna, Martin and Yohai (2006).
 
     >>> class Cauchy(jaxreg.losses.Loss):
     ...     c: float = 2.385

@@ -12,6 +12,9 @@ class Andrews(Loss):
     """Andrews' wave: ``psi = d * sin(u / d)`` up to ``d * pi``, and 0 beyond.
 
     The default is 95 % efficient at the normal.
+
+    >>> print(jaxreg.losses.Andrews().rho(jnp.array(2.0)).round(3))
+    1.655
     """
 
     d: Data = 1.339
@@ -70,6 +73,9 @@ class Hampel(Loss):
     """Hampel's three-part loss, with ``0 < a <= b < c``.
 
     ``psi`` is ``u`` up to ``a``, stays at ``a`` up to ``b``, and falls linearly to 0 at ``c``.
+
+    >>> print(jaxreg.losses.Hampel().rho(jnp.array(2.0)).round(3))
+    2.0
     """
 
     a: Data = 2.0

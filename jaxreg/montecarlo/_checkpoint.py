@@ -34,6 +34,12 @@ def load_checkpoint(folder: str | os.PathLike[str]) -> Any:
     Returns a dict of stacked NumPy arrays by output name (``"value"`` for a lone array), or
     for a study with ``reduce=True`` the ``MonteCarloSummary`` of such a dict. It warns if the
     last run asked for more replicates than are finished.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = jaxreg.simulate(jax.random.normal, jax.random.key(0), 40, checkpoint=folder)
+    ...     print(jaxreg.load_checkpoint(folder)["value"].shape)
+    (40,)
     """
     store = Store(folder)
     if (later := Store(store.folder / _CONTINUED)).finished() >= max(store.finished(), 1):

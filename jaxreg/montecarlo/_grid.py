@@ -43,7 +43,8 @@ def simulate_grid(
     All scenarios use the same keys, which sharpens comparisons between them. Floats are traced
     and share a compilation, unless ``fn`` needs their values, as for a shape; integers, strings
     and functions are static. The other options are those of ``simulate``; each scenario has a
-    subfolder of ``checkpoint``, and reaches ``mcse`` by itself.
+    subfolder of ``checkpoint``, and reaches ``mcse`` by itself. See Morris, White and Crowther
+    (2019).
 
     Args:
         grid: a dict of settings, whose values are all combined; each is a list, or a dict that
@@ -116,6 +117,8 @@ def performance_grid(
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> dict[str, np.ndarray]:
     """Stream ``performance`` through a grid of scenarios, in constant memory.
+
+    See Morris, White and Crowther (2019).
 
     Args:
         fn: ``fn(key, **scenario)`` draws one data set, and returns a dict by method of fits, of

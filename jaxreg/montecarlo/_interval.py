@@ -153,7 +153,7 @@ def _by_rows(
         sample = jax.tree.map(lambda leaf: leaf[rows] if _refits.has_rows(leaf) else leaf, data)
         return fn(*sample, **({"weights": w[rows]} if weighed else {}))
 
-    def jackknife() -> tuple[Any, Mask]:
+    def jackknife() -> tuple[Any, Any]:
         n = len(w)
         if weighed and (weights is not None or groups is not None):
             present = (w if groups is None else groups.sizes(w)) > 0
@@ -213,6 +213,7 @@ def _standardized_residuals(fit: Any) -> tuple[Vector, Scalar]:
 def _limits(
     estimate: Any, drawn: Any, jackknife: Any, level: Scalar, method: Method
 ) -> BootstrapInterval:
+    tree: Any
     (leaves, tree), names = jax.tree.flatten(estimate), leaf_names(estimate)
 
     def usable(stacked: Any, present: Any) -> list[Array]:

@@ -173,7 +173,9 @@ def baseline_place(methods: list, baseline: str | None) -> int:
     return 0 if baseline is None else methods.index(as_choice("baseline", baseline, methods))
 
 
-def as_targets(found: list[Estimates], truth: Data, level: Data, null: Data, axes: int) -> list:
+def as_targets(
+    found: list[Estimates], truth: Data, level: Data, null: Data, axes: int
+) -> tuple[Array, Scalar, Array]:
     """Check the truth, the level and the null value; estimates have ``axes`` for replicates."""
     dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, found[0].estimate.dtype))
     named = {"truth": truth, "null": null}
@@ -187,7 +189,7 @@ def as_targets(found: list[Estimates], truth: Data, level: Data, null: Data, axe
                 raise ValueError(
                     f"{name} has shape {value.shape}, not {one.estimate.shape[axes:]}."
                 )
-    return [values[0], as_setting("level", level, dtype, above=0, below=1), values[1]]
+    return values[0], as_setting("level", level, dtype, above=0, below=1), values[1]
 
 
 @kernel("baseline", "axes")
@@ -196,7 +198,7 @@ def contributions(
     truth: Array,
     level: Scalar,
     null: Array,
-    biases: list[Array] | None,
+    biases: list | None,
     baseline: int,
     axes: int,
 ) -> list[dict[str, Array]]:

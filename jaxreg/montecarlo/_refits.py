@@ -48,7 +48,8 @@ def loo(
     Arrays in ``data`` have n rows; numbers and other settings pass through unchanged.
     ``weights`` are the weights before deletion, and the other options are those of ``batch``.
     With ``(n,)`` labels in ``clusters``, refit g leaves out the cluster whose label sorts g-th.
-    A whole fit holds ``(n,)`` fields, so at large n let ``fn`` return only what you need.
+    A whole fit holds ``(n,)`` fields, so at large n let ``fn`` return only what you need. See Efron
+    and Tibshirani (1993).
 
     >>> jaxreg.loo(jaxreg.ols, *jaxreg.datasets.stackloss()).coef.shape
     (21, 4)
@@ -78,7 +79,7 @@ def kfold(
 
     The rows of positive weight are dealt at random into folds whose sizes differ by at most
     one. A fit's residuals in rows of weight 0 are its prediction errors. ``clusters`` are dealt
-    whole. The options are as for ``loo``.
+    whole. The options are as for ``loo``. See Efron and Tibshirani (1993).
 
     >>> def error(X, y, weights):
     ...     return jnp.sum((weights == 0) * jaxreg.ols(X, y, weights=weights).residuals ** 2)
@@ -117,7 +118,7 @@ def bootstrap(
 
     ``clusters`` are drawn whole. If they differ in size, ``fn`` gets more than n rows and must take
     ``weights``, which are 0 in the spare ones. If it has a required argument ``clusters``, that
-    gets a new label for each copy.
+    gets a new label for each copy. See Efron and Tibshirani (1993).
 
     >>> def coef(X, y):
     ...     return jaxreg.ols(X, y).coef

@@ -38,7 +38,8 @@ def simulate(
 ) -> Any:
     """Stack ``fn(jax.random.fold_in(key, i))`` for each i below ``replicates``.
 
-    ``fn`` runs as it is at the call. It compiles only if it computes something new.
+    ``fn`` runs as it is at the call. It compiles only if it computes something new. See Morris,
+    White and Crowther (2019).
 
     Args:
         fn: draws one data set from a key and returns what is wanted of it.

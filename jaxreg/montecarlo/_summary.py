@@ -66,6 +66,8 @@ class MonteCarloSummary(Result):
 def summarize(results: Any, *, status: Data | None = None) -> MonteCarloSummary:
     """Summarise stacked results over their first axis, leaving out and counting failures.
 
+    See Morris, White and Crowther (2019).
+
     Args:
         results: a pytree from ``simulate``, ``batch`` or a refit function. Every field or dict
             entry named ``status``, itself an array or a pytree of them, marks failed replicates.

@@ -24,7 +24,7 @@ from jaxreg._core import (
     nan_if_failed,
     nan_unless,
 )
-from jaxreg.linalg import _lapack as lapack
+from jaxreg.linalg.internal import lapack
 from jaxreg.penalized._lasso_problem import Point, Problem, differentiable, set_up
 from jaxreg.penalized._shared import Form, Path, as_data, center
 
@@ -65,7 +65,8 @@ def lasso_homotopy(
     """Compute the whole path of ``lasso``, which is linear in the penalty between knots.
 
     At each knot one column enters or leaves. The path runs from the penalty at which every
-    slope is 0 down to 0, where it reaches least squares, or the interpolant of least L1 norm.
+    slope is 0 down to 0, where it reaches least squares, or the interpolant of least L1 norm. See
+    Efron, Hastie, Johnstone and Tibshirani (2004).
 
     Args:
         X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.

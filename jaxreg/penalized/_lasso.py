@@ -46,7 +46,7 @@ from jaxreg.penalized._shared import (
     one_of,
     penalty_units,
 )
-from jaxreg.solvers._deletion import one_step
+from jaxreg.solvers import one_step
 
 
 class LassoFit(LinearFit, AdditiveErrors):
@@ -126,7 +126,7 @@ def lasso(
 
     It minimises ``sum(w * r**2) / (2 * sum(w)) + penalty * P(b)``, where
     ``P(b) = l1_ratio * sum(abs(b)) + (1 - l1_ratio) * sum(b**2) / 2``. The intercept is not
-    penalised. Give ``penalty`` or one of the two bounds.
+    penalised. Give ``penalty`` or one of the two bounds. See Tibshirani (1996).
 
     Args:
         X: ``(n, k)`` or ``(n,)`` regressors, without a constant column; k may exceed n.

@@ -53,6 +53,8 @@ def lasso_path(
 ) -> LassoPath:
     """Fit ``lasso`` at many penalties, starting each fit from the one before.
 
+    See Friedman, Hastie and Tibshirani (2010).
+
     Args:
         X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.
         y: ``(n,)`` response.

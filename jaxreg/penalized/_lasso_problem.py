@@ -13,9 +13,9 @@ from jax import lax
 
 from jaxreg._core import Array, Indices, Mask, Matrix, Scalar, Vector, divide, epsilon
 from jaxreg._core.branching import only_if
-from jaxreg.linalg import _lapack as lapack
+from jaxreg.linalg.internal import lapack
 from jaxreg.penalized._shared import Centered
-from jaxreg.solvers._implicit import implicit
+from jaxreg.solvers import implicit
 
 FEW_COLUMNS = 32
 """Up to this many, products with the Gram matrix are written out."""

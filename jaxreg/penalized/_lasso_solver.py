@@ -153,8 +153,8 @@ def _by_working_sets(
         chosen, part = problem.restrict(slack < cut, size)
         # While columns that would enter are left out, a rough solution is enough to choose again.
         tol = jnp.where(cut < 0, jnp.minimum(state.gap, 1) / 100, limits[1] / 2)
-        own, *terms = (take(a, chosen) for a in (state.b, l1, l2))
-        own, gap, steps = _accelerate(part, *terms, (limits[0] - state.steps, tol), own)
+        own, own_l1, own_l2 = (take(a, chosen) for a in (state.b, l1, l2))
+        own, gap, steps = _accelerate(part, own_l1, own_l2, (limits[0] - state.steps, tol), own)
         b = jnp.zeros_like(l1).at[chosen].set(own, mode="drop")
         return _Sets(b, *assess(b), state.steps + steps, state.sets + 1, gap > tol)
 

@@ -42,7 +42,8 @@ def lasso_add_row(
     """Update a ``lasso`` fit with one more row; the result is that of fitting afresh.
 
     The solution follows the penalty to its new value, and then the new row's weight from 0 to
-    ``weight``. ``iterations`` counts the changes of the active set on the way, which are few.
+    ``weight``. ``iterations`` counts the changes of the active set on the way, which are few. See
+    Garrigues and El Ghaoui (2008).
 
     Args:
         fit: the result of ``lasso`` or of this function.

@@ -28,12 +28,12 @@ from jaxreg._core import (
     safe_sqrt,
     static,
 )
-from jaxreg.linalg._tall import is_tall
+from jaxreg.linalg.internal import is_tall
 from jaxreg.penalized._ridge_choice import CRITERIA, choose
 from jaxreg.penalized._ridge_solve import estimate, row_measures
 from jaxreg.penalized._ridge_tall import estimate_in_blocks
 from jaxreg.penalized._shared import Form, as_data, center, one_of, penalty_units
-from jaxreg.solvers._deletion import one_step
+from jaxreg.solvers import one_step
 
 
 class RidgeFit(LinearFit, AdditiveErrors):
@@ -107,7 +107,7 @@ def ridge(
     """Fit ridge regression: minimise ``sum(w * r**2) + penalty * sum(b**2)``.
 
     The intercept is not penalised. Give ``penalty`` or one of the two bounds. A penalty that is
-    chosen is differentiable too.
+    chosen is differentiable too. See Hoerl and Kennard (1970).
 
     Args:
         X: ``(n, k)`` or ``(n,)`` regressors, without a constant column; k may exceed n.

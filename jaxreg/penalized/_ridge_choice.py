@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Matrix, Scalar, Status, Vector, divide, epsilon, flag, loops
-from jaxreg.linalg import _lapack as lapack
+from jaxreg._core import Matrix, Scalar, Status, Vector, divide, epsilon, flag
+from jaxreg.linalg.internal import lapack
 from jaxreg.penalized._ridge_solve import Measures, solve
 from jaxreg.penalized._shared import Centered
-from jaxreg.solvers._implicit import implicit
-from jaxreg.solvers._scalar import POINTS, Plan, locate
+from jaxreg.solvers import implicit
+from jaxreg.solvers.internal import POINTS, Plan, bisect, locate
 
 CRITERIA = ("gcv", "loo", "lcurve")
 
@@ -125,7 +125,7 @@ def choose(data: Centered, rule: str, bound: Scalar, intercept: bool) -> tuple[S
         low, high = least - jnp.where(regular, margin, margin / 2), largest + margin
         slack, tight = excess(low) >= 0, excess(high) <= 0
         interior = ~slack & ~tight
-        x = jnp.where(interior, _bisect(excess, low, high), largest)
+        x = jnp.where(interior, bisect(excess, low, high), largest)
         otherwise = jnp.where(slack, jnp.where(regular, 0, jnp.exp(low)), jnp.inf)
         if rule == "max_residual_norm":
             otherwise = jnp.where(tight, jnp.inf, otherwise)
@@ -154,12 +154,3 @@ def _excess(rule: str, measures: Callable[[Scalar], Measures], bound: Scalar, x:
         return jax.jvp(functools.partial(_score, rule, measures), (x,), (jnp.ones_like(x),))[1]
     at = measures(x)
     return bound**2 - at.square if rule == "max_l2_norm" else at.rss - bound**2
-
-
-def _bisect(fn: Callable[[Scalar], Scalar], low: Scalar, high: Scalar) -> Scalar:
-    def halve(_: Scalar, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        middle = (bracket[0] + bracket[1]) / 2
-        above = fn(middle) > 0
-        return jnp.where(above, bracket[0], middle), jnp.where(above, middle, bracket[1])
-
-    return loops.fori_loop(0, jnp.finfo(low.dtype).nmant + 4, halve, (low, high))[1]

@@ -58,6 +58,8 @@ def ridge_path(
 ) -> RidgePath:
     """Fit ``ridge`` at many penalties, for the cost of one singular value decomposition.
 
+    See Hoerl and Kennard (1970).
+
     Args:
         X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.
         y: ``(n,)`` response.

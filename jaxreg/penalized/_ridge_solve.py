@@ -15,8 +15,7 @@ from jaxreg._core import (
     kernel,
     with_intercept,
 )
-from jaxreg.linalg import _lapack as lapack
-from jaxreg.linalg._basis import least_squares, orthonormalize
+from jaxreg.linalg.internal import lapack, least_squares, orthonormalize
 from jaxreg.penalized._shared import Centered
 
 

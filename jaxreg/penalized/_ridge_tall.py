@@ -7,8 +7,14 @@ import jax.numpy as jnp
 from jaxreg._core import Matrix, Scalar, Vector, divide, epsilon
 from jaxreg._core.branching import only_if
 from jaxreg._core.shortcuts import differentiated_as
-from jaxreg.linalg._small import diagonal, inverse_factor
-from jaxreg.linalg._tall import Tall, symmetric, times_upper, upper_gram
+from jaxreg.linalg.internal import (
+    Tall,
+    diagonal,
+    inverse_factor,
+    symmetric,
+    times_upper,
+    upper_gram,
+)
 from jaxreg.penalized._ridge_solve import Estimate, estimate, unit_leverage
 from jaxreg.penalized._shared import Form, center
 
@@ -20,9 +26,9 @@ def estimate_in_blocks(X: Matrix, y: Vector, w: Vector, penalty: Scalar, form: F
         return estimate(center(X, y, w, form)[0], penalty, form.intercept)
 
     @differentiated_as(general)
-    def quick(*data: Matrix) -> Estimate:
-        found, accurate = _by_gram(*data, form=form)
-        return only_if(~accurate, functools.partial(general, *data), found)
+    def quick(X: Matrix, y: Vector, w: Vector, penalty: Scalar) -> Estimate:
+        found, accurate = _by_gram(X, y, w, penalty, form)
+        return only_if(~accurate, functools.partial(general, X, y, w, penalty), found)
 
     return quick(X, y, w, penalty)
 

@@ -5,7 +5,7 @@ matplotlib's settings or shows the figure. Rows of zero weight are not drawn.
 """
 # ruff: noqa: E402
 
-from jaxreg.report._extras import require as _require
+from jaxreg.report.internal import require as _require
 
 _require("matplotlib", "plot")
 
@@ -15,13 +15,14 @@ from jaxreg.plot._forward import forward_search, stalactite
 from jaxreg.plot._influence import index, leverage
 from jaxreg.plot._multivariate import outlier_map, scatter_matrix, tolerance_ellipses
 from jaxreg.plot._overview import overview
-from jaxreg.plot._paths import coefficient_path, l_curve
+from jaxreg.plot._paths import box_cox, coefficient_path, l_curve
 from jaxreg.plot._residuals import added_variable, component_residual, residuals
 from jaxreg.plot._sensitivity import sensitivity
 from jaxreg.plot._studies import nested_loop, performance, zip_plot
 
 __all__ = [
     "added_variable",
+    "box_cox",
     "coefficient_path",
     "component_residual",
     "criterion",

@@ -12,7 +12,7 @@ from jaxreg.plot._labels import shorten
 from jaxreg.plot._style import BAND, BLUE, RED, canvas, legend, scatter
 from jaxreg.plot._view import Column, expect, view
 from jaxreg.smoothing import AdditiveFit, LocalPolynomial, PartialLinearFit
-from jaxreg.smoothing._curve import CurveFit
+from jaxreg.smoothing.internal import CurveFit
 
 _POINTS = 200
 _CRITERIA = {"cp": "Mallows' Cp", "aicc": "AICc", "press": "PRESS"}
@@ -34,6 +34,9 @@ def smoother(
         term: for an additive model, the name or number of the term.
         level, kind: as in the fit's ``band``.
         flagged, ax: as in ``residuals``.
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> ax = jaxreg.plot.smoother(jaxreg.smooth(X[:, 2], y, jaxreg.LocalPolynomial(8.0)))
     """
     expect("smoother", fit, CurveFit | AdditiveFit, "a fit with a smooth term")
     data = view("smoother", fit, flagged)
@@ -75,6 +78,9 @@ def criterion(
         name: the criterion. For a smoother by default its own, or else ``"gcv"``; for a ridge
             path ``"gcv"`` or ``"press"``.
         ax: where to draw.
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> ax = jaxreg.plot.criterion(jaxreg.ridge_path(X, y))
     """
     source = "a smoother's fit, a ridge path or a cross-validated lasso"
     expect("criterion", result, CurveFit | RidgePath | LassoFit, source)

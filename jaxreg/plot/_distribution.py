@@ -26,6 +26,9 @@ def histogram(
     """Plot a histogram of the scaled residuals, under the standard normal curve.
 
     ``bins`` is as in matplotlib; ``equation`` names one equation of a system.
+
+    >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
+    >>> ax = jaxreg.plot.histogram(fit)
     """
     data = view("histogram", fit, equation=equation)
     values = data.scaled[np.isfinite(data.scaled)]
@@ -51,6 +54,9 @@ def dot_plot(
     """Plot each scaled residual as a dot, stacking those that lie close together.
 
     The arguments are as in ``residuals``.
+
+    >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
+    >>> ax = jaxreg.plot.dot_plot(fit)
     """
     data = view("dot_plot", fit, flagged, equation)
     known = np.isfinite(data.scaled)
@@ -82,7 +88,8 @@ def normal(
     """Plot sorted residuals against normal scores, within a simulated envelope.
 
     For least squares, and for any ``measure``, the envelope comes from Gaussian responses on
-    the same design. For the residuals of other fits it comes from standard normal samples.
+    the same design. For the residuals of other fits it comes from standard normal samples. See Cook
+    and Weisberg (1982).
 
     Args:
         fit: any regression fit.
@@ -91,6 +98,9 @@ def normal(
         replicates: simulated data sets; 0 leaves the envelope out.
         level: the envelope's coverage at each point by itself.
         flagged, equation, ax: as in ``residuals``.
+
+    >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
+    >>> ax = jaxreg.plot.normal(fit)
     """
     data = view("normal", fit, flagged, equation)
     return _quantiles(fit, data, measure, key, replicates, level, ax, half=False)
@@ -107,7 +117,13 @@ def half_normal(
     equation: Column | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot sorted absolute residuals against half-normal scores; arguments as in ``normal``."""
+    """Plot sorted absolute residuals against half-normal scores; arguments as in ``normal``.
+
+    See Cook and Weisberg (1982).
+
+    >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
+    >>> ax = jaxreg.plot.half_normal(fit)
+    """
     data = view("half_normal", fit, flagged, equation)
     return _quantiles(fit, data, measure, key, replicates, level, ax, half=True)
 

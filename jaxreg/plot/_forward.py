@@ -1,14 +1,17 @@
 """The course of a forward search."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.patches import Patch
 
 from jaxreg._core import Data, as_choice
 from jaxreg.diagnostics import ForwardEnvelopes, ForwardSearch
+from jaxreg.diagnostics.internal import as_search
 from jaxreg.plot._labels import annotate, shorten
 from jaxreg.plot._style import (
     BAND,
@@ -24,7 +27,7 @@ from jaxreg.plot._style import (
     whole_ticks,
 )
 from jaxreg.plot._view import Column, as_mask, cutoff, expect, position
-from jaxreg.report._names import coef_names, row_labels
+from jaxreg.report.internal import coef_names, row_labels
 
 _SERIES = {
     "min_deletion_residual": "Least deletion residual outside",
@@ -53,6 +56,8 @@ def forward_search(
 ) -> Axes:
     """Plot one series of a forward search against the size of the subset.
 
+    See Atkinson and Riani (2000).
+
     Args:
         search: the result of ``jaxreg.forward_search``.
         series: the name of any of its series, those by coefficient and by row included.
@@ -63,6 +68,9 @@ def forward_search(
         flagged: a mask or numbers of the rows to mark. By default the last three to enter, or,
             in the series by row, those whose scaled residual grows large late in the search.
         ax: where to draw.
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> ax = jaxreg.plot.forward_search(jaxreg.forward_search(X, y, jax.random.key(0)))
     """
     expect("forward_search", search, ForwardSearch, "the result of jaxreg.forward_search")
     as_choice("series", series, tuple(_SERIES))
@@ -160,22 +168,36 @@ def _trajectories(
     ax.set_xlim(sizes[0] - margin * width, sizes[-1] + 0.03 * width)
 
 
-def stalactite(search: ForwardSearch, *, ax: Axes | None = None) -> Axes:
+def stalactite(search: ForwardSearch | Sequence[ForwardSearch], *, ax: Axes | None = None) -> Axes:
     """Mark scaled residuals beyond 2 and 3, by row and by subset size.
 
     Outliers hang down as stalactites until they enter the subset. Rows that are never marked
     are left out, and of more than 50 the longest are shown.
+
+    Several searches of one data set, as a list or a batch, give their mean shade. From random
+    starts (``starts=1``), pale rows are those on which the searches disagree (Atkinson, 1994).
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> ax = jaxreg.plot.stalactite(jaxreg.forward_search(X, y, jax.random.key(0)))
     """
+    searches = list(search) if isinstance(search, list | tuple) else [search]
+    marks = [np.asarray(as_search("plot.stalactite", one).stalactite) for one in searches]
+    search = as_search("plot.stalactite", searches[0])
+    if np.ndim(search.status):
+        search = as_search("plot.stalactite", jax.tree.map(lambda leaf: leaf[0], search))
+    if len({mark.shape[-2:] for mark in marks}) > 1:
+        raise ValueError("The searches must be of one data set.")
+    shades = np.concatenate([mark.reshape(-1, *mark.shape[-2:]) for mark in marks]).mean(axis=0)
     expect("stalactite", search, ForwardSearch, "the result of jaxreg.forward_search")
     sizes, used = np.asarray(search.sizes), np.asarray(search.weights) > 0
     visited = sizes <= used.sum()
-    sizes, grades = sizes[visited], np.asarray(search.stalactite)[visited] * used
-    length = np.sum(grades > 0, axis=0)
+    sizes, grades = sizes[visited], shades[visited] * used
+    length = np.sum(np.minimum(grades, 1), axis=0)
     rows = np.sort(np.argsort(-length, kind="stable")[: min(np.sum(length > 0), _MAX_STALACTITES)])
     ax = canvas(ax, (max(4.2, 1 + 0.16 * len(rows)), 4.2))
     if len(rows):
         cells = np.arange(len(rows) + 1) - 0.5, np.append(sizes, sizes[-1] + 1) - 0.5
-        colors = ListedColormap(["white", SKY, _DARK])
+        colors = LinearSegmentedColormap.from_list("", ["white", SKY, _DARK])
         ax.pcolormesh(
             *cells, grades[:, rows], cmap=colors, vmin=0, vmax=2, rasterized=len(sizes) > 300
         )

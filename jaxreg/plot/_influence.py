@@ -21,7 +21,7 @@ from jaxreg.plot._style import (
 )
 from jaxreg.plot._view import Column, as_mask, expect, position, view
 from jaxreg.plot._view import cutoff as residual_cutoff
-from jaxreg.report._names import coef_names, response_names, row_count, row_labels
+from jaxreg.report.internal import coef_names, response_names, row_count, row_labels
 
 _TITLES = {
     "andrews_pregibon": "Andrews–Pregibon ratio",
@@ -97,6 +97,9 @@ def index(
             textbook cut-off, if the measure has one.
         flagged: a mask or numbers of the rows to mark, in place of those beyond the cut-off.
         ax: where to draw.
+
+    >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
+    >>> ax = jaxreg.plot.index(fit, "dffits")
     """
     expect("index", result, Result, "a fit or the result of jaxreg.influence")
     if isinstance(result, Fit) and not hasattr(result, measure):
@@ -174,6 +177,9 @@ def leverage(fit: Fit, *, flagged: Data | None = None, ax: Axes | None = None) -
     The lines are at twice the mean leverage and at the share of a residual of 2.5 (more, above 80
     rows). By default the rows beyond either are labelled. ``fit`` is any that
     ``influence`` takes.
+
+    >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
+    >>> ax = jaxreg.plot.leverage(fit)
     """
     data = view("leverage", fit, flagged)
     own = getattr(fit, "leverage", None)

@@ -9,7 +9,8 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxreg._core import Data, Fit, as_arrays, column_names, same_rows
 from jaxreg._core.conversion import column_labels
-from jaxreg.diagnostics._outlier_map import OutlierMap
+from jaxreg.diagnostics import OutlierMap
+from jaxreg.linear import OLSFit
 from jaxreg.plot._influence import pin_infinite
 from jaxreg.plot._labels import shorten
 from jaxreg.plot._style import (
@@ -28,17 +29,23 @@ from jaxreg.plot._style import (
     scatter,
 )
 from jaxreg.plot._view import Column, as_mask, expect, position, view
-from jaxreg.report._names import row_labels
+from jaxreg.report.internal import row_labels
 from jaxreg.robust.breakdown import CovarianceFit
 
 _MAX_VARIABLES = 12
 
 
 def outlier_map(result: OutlierMap, *, ax: Axes | None = None) -> Axes:
-    """Plot the result of ``jaxreg.outlier_map``: robust residual against robust distance."""
+    """Plot ``outlier_map`` or ``classical_outlier_map``: residual against distance.
+
+    See Rousseeuw and Leroy (1987).
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> ax = jaxreg.plot.outlier_map(jaxreg.classical_outlier_map(jaxreg.ols(X, y)))
+    """
     expect("outlier_map", result, OutlierMap, "the result of jaxreg.outlier_map")
     across, up = float(result.distance_cutoff), float(result.residual_cutoff)
-    used = np.asarray(result.classes) >= 0
+    used, classical = np.asarray(result.classes) >= 0, isinstance(result.fit, OLSFit)
     distances, residuals = (
         np.where(used, a, np.nan) for a in (result.distances, result.standardized)
     )
@@ -58,8 +65,12 @@ def outlier_map(result: OutlierMap, *, ax: Axes | None = None) -> Axes:
     excess = np.maximum(distances / across, np.abs(residuals) / up)
     label_rows(ax, x, y, ~np.asarray(result.regular), row_labels(result, len(x)), excess)
     ax.set(
-        xlabel="Robust distance" + ("" if x is distances else " (infinite at edge)"),
-        ylabel="Robust residual / scale" + ("" if y is residuals else " (infinite at edge)"),
+        xlabel=("Mahalanobis" if classical else "Robust")
+        + " distance"
+        + ("" if x is distances else " (infinite at edge)"),
+        ylabel=("Residual" if classical else "Robust residual")
+        + " / scale"
+        + ("" if y is residuals else " (infinite at edge)"),
     )
     legend(ax, 4 if ax.bbox.width > 4.2 * ax.figure.dpi - 20 else 2)
     return ax
@@ -75,6 +86,8 @@ def tolerance_ellipses(
 ) -> Axes:
     """Plot two variables with their robust and their classical tolerance ellipse.
 
+    See Rousseeuw and Leroy (1987).
+
     Args:
         estimate: the result of ``mcd`` or ``mve``. Its outliers are marked; in more than two
             dimensions one can lie inside the ellipse of a pair.
@@ -82,6 +95,9 @@ def tolerance_ellipses(
         columns: the names or numbers of the two variables.
         level: the share of a bivariate normal that an ellipse holds.
         ax: where to draw.
+
+    >>> X, _ = jaxreg.datasets.hbk()
+    >>> ax = jaxreg.plot.tolerance_ellipses(jaxreg.mcd(X, jax.random.key(0)), X)
     """
     expect("tolerance_ellipses", estimate, CovarianceFit, "the result of jaxreg.mcd or jaxreg.mve")
     if not 0 < level < 1:
@@ -132,6 +148,9 @@ def scatter_matrix(
         flagged, equation: as in ``residuals``. Labels go below the diagonal, or, if there are
             more than three, on the five most extreme in the lower left panel.
         ax: a k by k grid of Axes.
+
+    >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
+    >>> ax = jaxreg.plot.scatter_matrix(fit, ["x0", "y"])
     """
     rank = None
     if isinstance(data, Fit):

@@ -12,8 +12,8 @@ from jaxreg.plot._influence import index, leverage
 from jaxreg.plot._residuals import draw_trend, residuals
 from jaxreg.plot._style import GUIDE, panels, scatter
 from jaxreg.plot._view import Column, View, view
-from jaxreg.smoothing._curve import CurveFit
-from jaxreg.systems._sur_fit import SURFit
+from jaxreg.smoothing.internal import CurveFit
+from jaxreg.systems import SURFit
 
 
 def overview(

@@ -4,12 +4,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatter
 
+from jaxreg.checks import BoxCox
 from jaxreg.penalized import LassoHomotopy, RidgePath
-from jaxreg.penalized._shared import Path
+from jaxreg.penalized.internal import Path
 from jaxreg.plot._labels import annotate
-from jaxreg.plot._style import BLUE, GUIDE, LIMIT, RED, canvas, dots, legend, named_lines
+from jaxreg.plot._style import BAND, BLUE, GUIDE, LIMIT, RED, canvas, dots, legend, named_lines
 from jaxreg.plot._view import expect
-from jaxreg.report._names import coef_names
+from jaxreg.report.internal import coef_names
 
 
 def coefficient_path(path: Path, *, mark: float | None = None, ax: Axes | None = None) -> Axes:
@@ -20,6 +21,9 @@ def coefficient_path(path: Path, *, mark: float | None = None, ax: Axes | None =
             drawn on a linear axis, on which it is exactly piecewise linear.
         mark: a penalty to mark with a vertical line.
         ax: where to draw.
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> ax = jaxreg.plot.coefficient_path(jaxreg.ridge_path(X, y))
     """
     expect("coefficient_path", path, Path, "the result of ridge_path, lasso_path or lasso_homotopy")
     first, coef = int(path.intercept), np.asarray(path.coef, float)
@@ -39,6 +43,9 @@ def l_curve(path: RidgePath, *, ax: Axes | None = None) -> Axes:
     """Plot a ridge path's coefficient norm against its residual norm, and mark the corner.
 
     The corner is the point of largest curvature. Some points carry their penalty.
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> ax = jaxreg.plot.l_curve(jaxreg.ridge_path(X, y))
     """
     expect("l_curve", path, RidgePath, "the result of jaxreg.ridge_path")
     order = np.argsort(np.asarray(path.penalties))
@@ -84,3 +91,23 @@ class _PlainMinor(LogFormatter):
 
     def __call__(self, x: float, pos: int | None = None) -> str:
         return f"{x:g}" if super().__call__(x, pos) else ""
+
+
+def box_cox(result: BoxCox, *, ax: Axes | None = None) -> Axes:
+    """Plot the profile log likelihood of ``checks.box_cox``, with the best power and its interval.
+
+    See Box and Cox (1964).
+
+    >>> found = jaxreg.checks.box_cox(jaxreg.ols(*jaxreg.datasets.stackloss()))
+    >>> jaxreg.plot.box_cox(found).get_xlabel()
+    'Power'
+    """
+    expect("box_cox", result, BoxCox, "the result of jaxreg.checks.box_cox")
+    ax, powers = canvas(ax), np.asarray(result.powers)
+    ends = np.clip([result.low, result.high], powers[0], powers[-1])
+    ax.axvspan(*ends, color=BAND, linewidth=0, label=f"{100 * float(result.level):g} % interval")
+    ax.plot(powers, result.profile, color=BLUE)
+    ax.axvline(float(result.power), **LIMIT, label=f"Power {float(result.power):.2f}")
+    ax.set(xlabel="Power", ylabel="Log likelihood")
+    legend(ax)
+    return ax

@@ -10,7 +10,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from jaxreg._core import Data, Fit, FitWarning, LinearFit, same_rows
 from jaxreg._core.conversion import as_numeric
 from jaxreg._core.groups import ranks
-from jaxreg.checks._rows import as_ordering
+from jaxreg.checks.internal import as_ordering
 from jaxreg.linear import OLSFit, ols
 from jaxreg.plot._labels import shorten
 from jaxreg.plot._style import BAND, GREY, GUIDE, canvas, legend, scatter, whole_ticks
@@ -48,6 +48,9 @@ def residuals(
             one of n normal values is expected to pass, if that is larger.
         equation: for a system, the equation's name or number.
         ax: where to draw.
+
+    >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
+    >>> ax = jaxreg.plot.residuals(fit, "x0")
     """
     data = view("residuals", fit, flagged, equation)
     y, name = (data.scaled, data.scaled_name) if scaled else (data.residuals, "Residual")
@@ -78,7 +81,11 @@ def added_variable(
     """Plot the response against one regressor, each less what the others explain.
 
     The line's slope is that regressor's coefficient, and the gaps from it are the residuals.
-    ``column`` is a name or a number of a column of ``X``; ``flagged`` is as in ``residuals``.
+    ``column`` is a name or a number of a column of ``X``; ``flagged`` is as in ``residuals``. See
+    Cook and Weisberg (1982).
+
+    >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
+    >>> ax = jaxreg.plot.added_variable(fit, "x0")
     """
     expect("added_variable", fit, OLSFit, "the result of jaxreg.ols")
     data = view("added_variable", fit, flagged)
@@ -112,7 +119,10 @@ def component_residual(
     """Plot one regressor's centred effect plus the residuals, against that regressor.
 
     A trend that bends away from the line suggests a transform. The arguments are as in
-    ``added_variable`` and ``residuals``.
+    ``added_variable`` and ``residuals``. See Cook and Weisberg (1982).
+
+    >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
+    >>> ax = jaxreg.plot.component_residual(fit, "x0")
     """
     data = view("component_residual", fit, flagged)
     j, b = slope("component_residual", fit, data, column)

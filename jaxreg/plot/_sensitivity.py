@@ -7,8 +7,7 @@ from jaxreg.diagnostics import Sensitivity
 from jaxreg.plot._labels import shorten
 from jaxreg.plot._style import BAND, BLUE, LIMIT, RED, canvas, dots, legend, whole_ticks
 from jaxreg.plot._view import expect
-from jaxreg.report._names import coef_names
-from jaxreg.report._sensitivity import unit_name
+from jaxreg.report.internal import coef_names, unit_name
 
 
 def sensitivity(result: Sensitivity, *, ax: Axes | None = None) -> Axes:

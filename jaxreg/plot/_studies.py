@@ -7,13 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxreg._core import Data, as_choice, as_setting, t_interval
-from jaxreg.montecarlo._performance import as_estimates
+from jaxreg.montecarlo.internal import as_estimates
 from jaxreg.plot._labels import shorten
 from jaxreg.plot._style import (
     BLUE,
     GREEN,
     GREY,
-    GUIDE,
     LIMIT,
     ORANGE,
     PURPLE,
@@ -22,7 +21,7 @@ from jaxreg.plot._style import (
     legend,
     panels,
 )
-from jaxreg.report._compare import level_name, study_columns
+from jaxreg.report.internal import level_name, study_columns
 
 _LOOKS = [(BLUE, "o"), (RED, "s"), (GREEN, "^"), (ORANGE, "D"), (PURPLE, "v"), ("black", "P")]
 _Z = 1.959964
@@ -165,7 +164,8 @@ def zip_plot(
     t, s = (np.asarray(part, float) + np.zeros(len(found.estimate)) for part in found[:2])
     df = np.asarray(np.inf if found.df is None else found.df, np.float32)[..., None]
     unit, level = np.ones_like(df), as_setting("level", level, np.float32, above=0, below=1)  # type: ignore[assignment]
-    half = np.asarray(t_interval(0 * unit, unit, df, level))[..., 0, 1] * s
+    given: Any = 0 * unit, unit, df, level
+    half = np.asarray(t_interval(*given))[..., 0, 1] * s
     good = np.isfinite(t + half) & (np.asarray(0 if found.status is None else found.status) == 0)
     if not good.any():
         raise ValueError("There is nothing to draw: every replicate failed.")
@@ -177,7 +177,7 @@ def zip_plot(
         style: Any = {"linewidth": np.clip(200 / len(t), 0.4, 2), "rasterized": len(t) > 2000}
         label = f"{name}, {100 * rows.mean():.1f} %"
         ax.hlines(heights[rows], (t - half)[rows], (t + half)[rows], color, label=label, **style)
-    ax.axvline(truth, **(GUIDE | {"color": "black", "zorder": 3}))
+    ax.axvline(truth, color="black", linewidth=0.8, zorder=3)
     ax.axhline(100 * level, **(LIMIT | {"zorder": 3}))
     ax.set(xlabel=f"{100 * level:g} % interval", ylabel="Centile of distance from the truth")
     legend(ax)

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxreg._core import Data, Fit, LinearFit, Result, Status, column_names, same_rows
 from jaxreg.linear import OLSFit
-from jaxreg.linear._covariance import leverages
+from jaxreg.linear.internal import leverages
 from jaxreg.plot._labels import shorten
-from jaxreg.report._names import check_single, row_labels, smooth_name
+from jaxreg.report.internal import check_single, row_labels, smooth_name
 from jaxreg.systems import GLSFit, SURFit
 
 Column = int | str

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxreg import checks
 from jaxreg.report._names import coef_names, regressor_names, row_labels
-from jaxreg.report._summary import heading, notes, tabulate
+from jaxreg.report._summary import heading, notes, outliers, tabulate
 from jaxreg.report._table import Facts, Summary, Table, decimals, number, pvalue
 
 
@@ -26,6 +26,7 @@ def _(check: checks.Check) -> Summary:
         Facts(facts | _details(check)),
         table,
         f"Alternative: {check.alternative}.",
+        outliers(check),
         *notes(check),
     )
 

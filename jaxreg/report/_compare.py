@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxreg._core import Fit, as_choice, as_count, flat
-from jaxreg.montecarlo._performance import Performance
+from jaxreg.montecarlo import Performance
 from jaxreg.report._names import check_single
 from jaxreg.report._summary import notes
 from jaxreg.report._table import Summary, Table, number

@@ -3,12 +3,28 @@
 import numpy as np
 
 from jaxreg import diagnostics
-from jaxreg.diagnostics._outlier_map import OutlierMap
+from jaxreg.diagnostics import OutlierMap
 from jaxreg.report._names import coef_names, list_rows, row_labels
-from jaxreg.report._summary import fit_summary, heading, notes, preview, row_facts, tabulate
+from jaxreg.report._summary import (
+    fit_summary,
+    heading,
+    notes,
+    outliers,
+    preview,
+    row_facts,
+    tabulate,
+)
 from jaxreg.report._table import Facts, Summary, Table, number, pvalue
 
-_GROUP_MEASURES = ("cook", "mdffits", "covratio", "andrews_pregibon", "tatlidil", "fvalue")
+_GROUP_MEASURES = (
+    "cook",
+    "mdffits",
+    "covratio",
+    "fvaratio",
+    "andrews_pregibon",
+    "tatlidil",
+    "fvalue",
+)
 _LAST_STEPS = 10
 
 
@@ -112,3 +128,10 @@ def _(result: OutlierMap) -> Summary:
         Table(result.CLASSES, columns, prose=["rows"]),
         *notes(result),
     )
+
+
+@tabulate.register
+def _(verdict: diagnostics.ForwardVerdict) -> Summary:
+    facts = {"p-value": pvalue(verdict.pvalue), "Level": verdict.level, "Subset size": verdict.size}
+    title = heading("Verdict of the forward search", verdict)
+    return Summary._of(title, Facts(facts), outliers(verdict), *notes(verdict))

@@ -9,6 +9,10 @@ def to_html(result: Result) -> str | None:
     """Return a result's summary as HTML, with every name escaped.
 
     A batch, or a result with no table of its own, gives None, and a notebook shows its ``repr``.
+
+    >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
+    >>> jaxreg.report.to_html(fit)[:5]
+    '<div>'
     """
     has_table = tabulate.dispatch(type(result)) is not tabulate.dispatch(object)
     return tabulate(result)._repr_html_() if has_table and is_single(result) else None

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxreg._core import Fit, Result, column_names
-from jaxreg.diagnostics._outlier_map import OutlierMap
+from jaxreg.diagnostics import OutlierMap
 
 
 def is_single(result: Result) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxreg.penalized import LassoFit, RidgeFit
-from jaxreg.penalized._shared import Path
+from jaxreg.penalized.internal import Path
 from jaxreg.report._summary import fit_summary, heading, notes, tabulate
 from jaxreg.report._table import Summary, Table, number
 

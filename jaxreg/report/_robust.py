@@ -15,7 +15,7 @@ from jaxreg.report._summary import (
     tabulate,
 )
 from jaxreg.report._table import Facts, Summary, Table, number, pvalue
-from jaxreg.robust.breakdown import CovarianceFit, GMFit, MMFit, SFit, TrimmedFit
+from jaxreg.robust.breakdown import CovarianceFit, GMFit, MMFit, SFit, TauFit, TrimmedFit
 from jaxreg.robust.m import MeanShiftFit, MFit, StepwiseMeanShiftFit
 
 _MAX_SHIFTS = 30
@@ -26,7 +26,7 @@ def _loss(loss: Any) -> str:
     return f"{type(loss).__name__}({', '.join(constants)})"
 
 
-def _downweighted(fit: MFit | SFit | MMFit | GMFit) -> str:
+def _downweighted(fit: MFit | SFit | MMFit | GMFit | TauFit) -> str:
     low = (np.asarray(fit.robust_weights) < 0.5) & (np.asarray(fit.weights) > 0)
     return f"Rows with a robust weight below 0.5: {list_rows(fit, low)}."
 
@@ -80,7 +80,7 @@ def _(fit: TrimmedFit) -> Summary:
 
 
 @tabulate.register
-def _(fit: SFit | MMFit | GMFit) -> Summary:
+def _(fit: SFit | MMFit | GMFit | TauFit) -> Summary:
     method = type(fit).__name__.removesuffix("Fit") + "-estimate"
     facts = {"Scale": fit.scale, "Iterations": fit.iterations}
     return fit_summary(fit, method, facts, _downweighted(fit))

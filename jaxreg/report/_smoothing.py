@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxreg.report._names import regressor_names, smooth_name
-from jaxreg.report._summary import fit_summary, heading, notes, row_facts, tabulate
-from jaxreg.report._table import Facts, Summary, Table
+from jaxreg.report._summary import fit_summary, heading, notes, row_facts, square, tabulate
+from jaxreg.report._table import Facts, Summary, Table, decimals
 from jaxreg.smoothing import (
     AdditiveFit,
     DensityFit,
@@ -78,7 +78,12 @@ def _(fit: MixedFit) -> Summary:
         "Variance components",
     )
     facts = {"Method": fit.method.upper(), "Log-likelihood": fit.loglik} | _facts(fit)
-    return fit_summary(fit, "Linear mixed model", facts, components)
+    correlations, sd = None, np.sqrt(variances[:-1])
+    if fit._groups:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            matrix = np.asarray(fit.covariance) / np.outer(sd, sd)
+        correlations = square(names, matrix, "Their correlations", decimals)
+    return fit_summary(fit, "Linear mixed model", facts, components, correlations)
 
 
 @tabulate.register

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxreg.montecarlo import BootstrapInterval, Performance
-from jaxreg.montecarlo._summary import is_status, leaf_names
+from jaxreg.montecarlo.internal import is_status, leaf_names
 from jaxreg.report._compare import table
 from jaxreg.report._summary import heading, notes, tabulate
 from jaxreg.report._table import Facts, Summary, Table

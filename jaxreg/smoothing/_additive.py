@@ -36,7 +36,7 @@ from jaxreg._core import (
     union,
 )
 from jaxreg._core.fit import IntervalKind, as_new_weights
-from jaxreg.linalg._basis import orthonormalize
+from jaxreg.linalg.internal import orthonormalize
 from jaxreg.smoothing._backfitting import (
     Groups,
     backfit,
@@ -179,7 +179,8 @@ def additive(
     """Fit ``y = a + m_1(x_1) + ... + m_k(x_k) + error`` by backfitting.
 
     Each curve is the centred smooth of what the others leave of y. A criterion is minimised for
-    each term on those partial residuals, counting the other terms' degrees of freedom.
+    each term on those partial residuals, counting the other terms' degrees of freedom. See Hastie
+    and Tibshirani (1990).
 
     Args:
         X: ``(n, k)`` one column for each curve.

@@ -18,7 +18,7 @@ from jaxreg._core import Array, Matrix, Scalar, Vector, divide, epsilon, loops, 
 from jaxreg.smoothing._criteria import Problem, between, complete, objective, pose, search
 from jaxreg.smoothing._operator import Operator
 from jaxreg.solvers import implicit
-from jaxreg.solvers._scalar import slope
+from jaxreg.solvers.internal import slope
 
 Groups = Sequence[Operator]
 Names = tuple[str | None, ...]

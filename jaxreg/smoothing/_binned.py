@@ -14,7 +14,7 @@ from jaxreg._core import Array, Indices, Mask, Matrix, Scalar, Status, Vector, d
 from jaxreg._core.branching import only_if
 from jaxreg.smoothing._local import LocalOperator
 from jaxreg.smoothing._operator import Operator, Smoothed, extent
-from jaxreg.solvers._scalar import Plan
+from jaxreg.solvers.internal import Plan
 
 
 class BinnedOperator(Operator):
@@ -86,6 +86,7 @@ class BinnedOperator(Operator):
             return jnp.column_stack([grid._evaluate(windows, means, derivative)[0], *lacks])
 
         found = self._at(x, table)
+        assert grid.bandwidth is not None
         coarse = jnp.any(found[:, -1] > 0) | (grid.bandwidth < self._spacing)
         return found[:, :-2], found[:, -2] == 0, flag(coarse, Status.DEGENERATE)
 

@@ -11,7 +11,7 @@ from jaxreg._core import Array, Matrix, Scalar, Status, Vector, divide, epsilon,
 from jaxreg.smoothing._hat import hat
 from jaxreg.smoothing._operator import Operator
 from jaxreg.smoothing._smoothers import Smoother
-from jaxreg.solvers._scalar import attach, locate
+from jaxreg.solvers.internal import attach, locate
 
 
 class Problem(NamedTuple):

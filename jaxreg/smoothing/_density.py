@@ -33,7 +33,7 @@ from jaxreg.smoothing._curve import new_points
 from jaxreg.smoothing._kernels import KERNELS, KernelName, in_blocks, search_plan, weigh
 from jaxreg.smoothing._local import LocalOperator
 from jaxreg.smoothing._operator import base_fields, finite_x
-from jaxreg.solvers._scalar import minimize
+from jaxreg.solvers.internal import minimize
 
 
 class DensityFit(Result):
@@ -81,6 +81,8 @@ def kernel_density(
     weights: Data | None = None,
 ) -> DensityFit:
     """Estimate a density: ``f(t) = sum(w K((x - t) / h)) / (h sum(w))``, with K of area 1.
+
+    See Silverman (1986).
 
     Args:
         x: ``(n,)`` sample.

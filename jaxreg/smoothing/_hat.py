@@ -4,8 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxreg._core import Mask, Matrix, Result, Scalar, Status, Vector, epsilon, flag
-from jaxreg.linalg import _lapack as lapack
-from jaxreg.linalg._basis import orthonormalize
+from jaxreg.linalg.internal import lapack, orthonormalize
 from jaxreg.smoothing._operator import Operator, PenalizedOperator, Smoothed
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxreg._core import Array
 from jaxreg._core.blocks import over_blocks
 from jaxreg._core.platform import on_cpu
-from jaxreg.solvers._scalar import Plan
+from jaxreg.solvers.internal import Plan
 
 KernelName = Literal["gaussian", "uniform", "triangular", "epanechnikov", "biweight", "triweight"]
 

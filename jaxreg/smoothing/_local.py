@@ -22,7 +22,7 @@ from jaxreg.smoothing._operator import (
     sorting_order,
     typical_gap,
 )
-from jaxreg.solvers._scalar import Plan
+from jaxreg.solvers.internal import Plan
 
 
 class Windows(NamedTuple):

@@ -1,4 +1,4 @@
-"""The linear mixed model with independent variance components."""
+"""The linear mixed model with variance components."""
 
 import math
 from collections.abc import Sequence
@@ -47,7 +47,15 @@ from jaxreg._core.fit import IntervalKind, as_new_weights
 from jaxreg._core.likelihood import Likelihood
 from jaxreg._core.memory import require_memory
 from jaxreg._core.noise import draw_errors, standard_noise
-from jaxreg.linalg._basis import least_squares, orthonormalize
+from jaxreg.linalg.internal import least_squares, orthonormalize
+from jaxreg.smoothing._correlated import (
+    Groups,
+    Pattern,
+    as_groups,
+    estimate_factor,
+    inference,
+    rotated,
+)
 from jaxreg.smoothing._variance_components import (
     Products,
     System,
@@ -55,7 +63,8 @@ from jaxreg.smoothing._variance_components import (
     henderson,
     satterthwaite,
 )
-from jaxreg.solvers._deletion import one_step, penalized_basis
+from jaxreg.solvers import one_step
+from jaxreg.solvers.internal import penalized_basis
 
 Method = Literal["reml", "ml"]
 
@@ -69,6 +78,7 @@ class MixedFit(InferenceFit, Likelihood):
         random_effects: ``(q,)`` their best linear unbiased predictions.
         random_stderr: ``(q,)`` the standard deviations of those predictions' errors.
         variances: ``(g,)`` each component's variance; the error's is ``scale ** 2``.
+        covariance: ``(g, g)`` that of one level's effects in the components.
         ratios: ``(g,)`` ``variances / scale ** 2``.
         loglik: the log likelihood, restricted for REML, with nlme's constants.
         edf: the trace of the hat matrix. ``df_resid`` is ``n - edf``.
@@ -92,6 +102,9 @@ class MixedFit(InferenceFit, Likelihood):
     aliased: Mask
     iterations: Scalar
     method: Method = static()
+    covariance: Matrix
+    _factor: Matrix | None = None
+    _groups: Groups = static(default=())
 
     def predict(self, X: Data, Z: Data | Sequence[Data] | None = None) -> Array:
         """Return ``(m,)`` predictions; without ``Z`` they are for the population, u = 0."""
@@ -141,6 +154,8 @@ class MixedFit(InferenceFit, Likelihood):
 
     def _loadings(self, Z: Matrix) -> Matrix:
         """Return the columns of effects that are independent, with the error's variance."""
+        if self._factor is not None:
+            return Z @ Pattern(self.sizes, self._groups).expand(self._factor)
         return Z * safe_sqrt(jnp.repeat(self.ratios, np.array(self.sizes)))[None]
 
     def _as_ridge(self) -> tuple[Matrix, Vector]:
@@ -160,7 +175,11 @@ class MixedFit(InferenceFit, Likelihood):
 
     def _parameters(self) -> Scalar:
         given = self._recipe is not None and self._recipe.arrays[0] is not None
-        return jnp.sum(~self.aliased, axis=-1) + 1 + (0 if given else len(self.sizes))
+        return (
+            jnp.sum(~self.aliased, axis=-1)
+            + 1
+            + (0 if given else len(Pattern(self.sizes, self._groups).free[0]))
+        )
 
     def _observations(self) -> Scalar:
         spent = jnp.sum(~self.aliased, axis=-1) if self.method == "reml" else 0
@@ -186,14 +205,16 @@ def mixed_model(
     *,
     method: Method = "reml",
     ratios: Data | None = None,
+    correlated: bool | Sequence[Sequence[int]] = False,
     weights: Data | None = None,
     intercept: bool = True,
     max_iter: Data = 100,
     tol: Data | None = None,
 ) -> MixedFit:
-    """Fit ``y = b0 + X b + Z u + error`` with independent normal u, by Henderson's equations.
+    """Fit ``y = b0 + X b + Z u + error`` with normal u, by Henderson's equations.
 
-    Z is dense, and each step costs O(q^3), which suits up to a few thousand random effects.
+    Z is dense, and each step costs O(q^3), which suits up to a few thousand random effects. See
+    Pinheiro and Bates (2000).
 
     Args:
         X: ``(n, k)`` or ``(n,)`` fixed regressors, without a constant column; k may be 0.
@@ -202,6 +223,8 @@ def mixed_model(
             sequence of such matrices, with a variance each.
         method: ``"reml"`` or ``"ml"``.
         ratios: known ratios of each component's variance to the error's; by default estimated.
+        correlated: lists of the components whose effects are correlated within each level, such as
+            ``[(0, 1)]`` for an intercept and a slope; True for all. Column j of each is level j.
         weights: ``(n,)`` precision weights of the errors; 0 removes a row.
         intercept: whether to put an intercept at ``coef[0]``.
         max_iter, tol: the limit on Newton steps, and the step at which they stop.
@@ -233,7 +256,10 @@ def mixed_model(
                 f"ratios has {ratios.size} entries but Z has {len(blocks)} components."
             )
     limits = as_limits(max_iter, tol, y.dtype, 0.5, strict=True)
-    return _mixed(X, y, blocks, w, ratios, limits, bool(intercept), method)
+    groups = as_groups(correlated, [block.shape[1] for block in blocks])
+    if groups and ratios is not None:
+        raise ValueError("ratios is for independent components; leave it or correlated out.")
+    return _mixed(X, y, blocks, w, ratios, limits, bool(intercept), method, groups)
 
 
 @kernel()
@@ -251,7 +277,7 @@ def _blocks(Z: Data) -> dict[str, tuple[Data, int]]:
     return {"Z": (Z, 2)}
 
 
-@kernel("intercept", "method")
+@kernel("intercept", "method", "groups")
 def _mixed(
     raw_X: Matrix,
     raw_y: Vector,
@@ -261,6 +287,7 @@ def _mixed(
     limits: tuple,
     intercept: bool,
     method: Method,
+    groups: Groups,
 ) -> MixedFit:
     raw_Z, sizes = jnp.concatenate(blocks, axis=1), tuple(block.shape[1] for block in blocks)
     (X, y, Z), w, status = clean(weights, raw_X, raw_y, raw_Z, settings=(given, limits))
@@ -282,8 +309,15 @@ def _mixed(
     raw = Products.of(Z * stretch[None], w) if method == "ml" else None
     system = System(member, products, raw, n if method == "ml" else n - rank)
 
-    yes = jnp.ones((), bool)
-    if given is None:
+    yes, factor, loadings = jnp.ones((), bool), None, None
+    if groups:
+        pattern = Pattern(sizes, groups)
+        entries, iterations, converged = estimate_factor(pattern, system, *limits)
+        df, identified = inference(pattern, entries, system, overlap, basis.transform, n - rank)
+        factor, identified = pattern.factor(entries), identified & jnp.all(informed)
+        loadings, ratios = pattern.expand(factor), jnp.ones_like(unit)
+        system, rest, overlap = rotated(system, loadings), rest @ loadings, overlap @ loadings
+    elif given is None:
         ratios, iterations, converged, identified = estimate(system, informed & ~exact, *limits)
     else:
         ratios = jnp.nan_to_num(given.ravel()) * unit
@@ -295,8 +329,9 @@ def _mixed(
     edf = rank + g @ jnp.diagonal(solution.projected)
     inner = jnp.eye(len(coef), dtype=y.dtype) + overlap @ errors @ overlap.T
     shape = basis.transform @ inner @ basis.transform.T
-    cov, df = variance * shape, jnp.full_like(coef, n - rank)
-    if given is None:
+    if given is not None:
+        df = jnp.full_like(coef, n - rank)
+    elif not groups:
         slopes = (basis.transform @ overlap @ left) ** 2 @ member.T
         slopes = divide(slopes, jnp.diagonal(shape)[:, None])
         df = satterthwaite(system, ratios, solution.projected, slopes, n - rank)
@@ -306,8 +341,13 @@ def _mixed(
     if method == "reml":
         constant -= 2 * jnp.sum(jnp.log(jnp.where(basis.aliased, 1, jnp.abs(jnp.diag(basis.t)))))
     residuals = nan_unless(jnp.all(jnp.isfinite(raw_Z), axis=1), e - rest @ u)
+    coef, relative = coef - basis.transform @ (overlap @ u), jnp.diag(ratios / unit)
+    if factor is not None and loadings is not None:
+        u, errors = loadings @ u, loadings @ errors @ loadings.T
+        factor = factor / jnp.sqrt(unit)[:, None]
+        relative = factor @ factor.T
     fit = MixedFit(
-        coef=coef - basis.transform @ (overlap @ u),
+        coef=coef,
         **row_fields(raw_X, raw_y, weights, residuals),
         scale=safe_sqrt(variance),
         status=status
@@ -320,18 +360,21 @@ def _mixed(
         Z=raw_Z,
         sizes=sizes,
         intercept=intercept,
-        **covariance_fields(cov, ~basis.aliased),
+        **covariance_fields(variance * shape, ~basis.aliased),
         df_resid=n - edf,
         df_coef=nan_unless(~basis.aliased, df),
         random_effects=u * stretch,
         random_stderr=safe_sqrt(variance * jnp.diagonal(errors)) * stretch,
-        variances=nan_unless(identified | exact, variance * ratios / unit),
-        ratios=nan_unless(identified, ratios / unit),
+        variances=nan_unless(identified | exact, variance * jnp.diagonal(relative)),
+        covariance=nan_unless(identified | exact, variance * relative),
+        ratios=nan_unless(identified, jnp.diagonal(relative)),
+        _factor=factor,
+        _groups=groups,
         loglik=nan_unless(~exact, -(solution.deviance + constant) / 2),
         edf=edf,
         aliased=basis.aliased,
         iterations=iterations,
         method=method,
-        _recipe=Recipe.of(_mixed, (given, limits), (intercept, method)),
+        _recipe=Recipe.of(_mixed, (given, limits), (intercept, method, groups)),
     )
     return nan_if_failed(fit)

@@ -7,7 +7,7 @@ nothing. The few windows whose moments would still cancel are computed pair by p
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,7 @@ class Ranges(NamedTuple):
     """For each target, on its right and on its left: ``(m, 2)`` the nearest row, and the count."""
 
     start: Array
-    count: Array
+    length: Array
     cancels: Mask
 
 
@@ -40,8 +40,9 @@ class MovingOperator(LocalOperator):
     sorter: Indices
 
     def adjoint(self, V: Matrix) -> Matrix:
-        assert self.windows is not None
-        transposed = jax.vjp(lambda U: self._smooth(self.windows, U, 0), V)[1]
+        windows = self.windows
+        assert windows is not None
+        transposed = jax.vjp(lambda U: self._smooth(windows, U, 0), V)[1]
         return transposed(self._share[:, None] * V)[0]
 
     def _open(self, x: Vector | None, leave_out: bool = False) -> Windows:
@@ -85,6 +86,7 @@ class MovingOperator(LocalOperator):
 
     def _shape(self) -> Polynomial:
         """Return the kernel as a polynomial in the distance over the ruler."""
+        assert self.bandwidth is not None
         ratio = self._ruler / self.bandwidth
         return [c and c * ratio**j for j, c in enumerate(KERNELS[self.kernel].polynomial)]
 
@@ -103,7 +105,7 @@ class MovingOperator(LocalOperator):
         return jnp.stack([ordered, sign * ordered[::-1]])
 
     def _ranges(self, x: Vector | None, leave_out: bool) -> Ranges:
-        fixed: Self = lax.stop_gradient(self._replace(windows=None))
+        fixed: MovingOperator = lax.stop_gradient(self._replace(windows=None))
         n, sides = len(self.x), fixed._sides(fixed.x, -1)
         target = fixed.x if x is None else lax.stop_gradient(x)
         if x is None:
@@ -124,7 +126,7 @@ class MovingOperator(LocalOperator):
     def _moments(self, target: Matrix, ranges: Ranges, U: Matrix, terms: int) -> Array:
         """Return the ``(terms, 2, m, c)`` sums of U times each power of the distance."""
         sides, targets = self._sides(self.x, -1), jnp.stack([target[:, 0], -target[:, 0]])
-        count, widest = ranges.count.T, 2 * lax.stop_gradient(self.bandwidth)
+        count, widest = ranges.length.T, 2 * lax.stop_gradient(jnp.asarray(self.bandwidth))
 
         def moved(moments: Array, distance: Matrix) -> Array:
             # Entries that span more than a window are never read, and must not overflow.

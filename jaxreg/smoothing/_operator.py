@@ -19,7 +19,7 @@ from jaxreg._core import (
 )
 from jaxreg._core.order import to_keys
 from jaxreg._core.platform import cpu_or
-from jaxreg.solvers._scalar import Plan
+from jaxreg.solvers.internal import Plan
 
 
 class Smoothed(Result):

@@ -33,7 +33,7 @@ from jaxreg._core import (
     static,
 )
 from jaxreg._core.estimable import nan_unless_estimable
-from jaxreg.linalg._basis import orthonormalize
+from jaxreg.linalg.internal import orthonormalize
 from jaxreg.smoothing._criteria import resolve
 from jaxreg.smoothing._curve import BandKind, CurveFit, finish, shared_fields
 from jaxreg.smoothing._hat import Hat, hat
@@ -167,6 +167,8 @@ def partial_linear(
     tol: Data | None = None,
 ) -> PartialLinearFit:
     """Fit ``y = Z b + m(x) + error``, with S the smoother and ``m = S (y - Z b)``.
+
+    See Speckman (1988).
 
     Args:
         Z: ``(n, p)`` or ``(n,)`` linear terms, without a constant column.

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreg._core import Array, Indices, Mask, Matrix, Scalar, Status, Vector, divide, flag, static
-from jaxreg.linalg import _lapack as lapack
-from jaxreg.linalg._basis import orthonormalize
+from jaxreg.linalg.internal import lapack, orthonormalize
 from jaxreg.smoothing._operator import (
     PenalizedOperator,
     Smoothed,
@@ -24,7 +23,7 @@ from jaxreg.smoothing._operator import (
     sorting_order,
     typical_gap,
 )
-from jaxreg.solvers._scalar import POINTS, Plan
+from jaxreg.solvers.internal import POINTS, Plan
 
 MAX_DEFAULT_KNOTS = 35
 

@@ -76,6 +76,8 @@ class SmoothFit(CurveFit):
 def smooth(x: Data, y: Data, smoother: Smoother, *, weights: Data | None = None) -> SmoothFit:
     """Estimate the curve m in ``y = m(x) + error``.
 
+    See Ruppert, Wand and Carroll (2003).
+
     Args:
         x: ``(n,)`` in any order, ties allowed.
         y: ``(n,)`` response.

@@ -126,7 +126,7 @@ class LocalPolynomial(Smoother):
                 raise ValueError("bins is for the Gaussian kernel; the others are fast without.")
 
     def _prepare(self, x: Vector, w: Vector) -> Operator:
-        fields = base_fields(x, w) | {"degree": self.degree, "kernel": self.kernel}
+        fields: dict[str, Any] = base_fields(x, w) | {"degree": self.degree, "kernel": self.kernel}
         if self.kernel != "gaussian" and len(x) > MANY_ROWS:
             return MovingOperator(**fields, sorter=sorting_order(x))
         exact = LocalOperator(**fields)

@@ -16,7 +16,7 @@ from jaxreg.smoothing._operator import (
     sorting_order,
     typical_gap,
 )
-from jaxreg.solvers._scalar import POINTS, Plan
+from jaxreg.solvers.internal import POINTS, Plan
 
 
 class SplineOperator(PenalizedOperator):

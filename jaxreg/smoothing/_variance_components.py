@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxreg._core import Array, Mask, Matrix, Scalar, Vector, divide, epsilon, loops, scoped
-from jaxreg.linalg import _lapack as lapack
-from jaxreg.linalg._small import invert_positive
+from jaxreg.linalg.internal import invert_positive, lapack
 from jaxreg.solvers import implicit
 
 

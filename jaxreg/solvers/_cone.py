@@ -28,7 +28,7 @@ from jaxreg._core import (
     nan_if_failed,
     safe_sqrt,
 )
-from jaxreg.linalg._basis import gram_schmidt
+from jaxreg.linalg.internal import gram_schmidt
 from jaxreg.solvers import _jordan as jordan
 from jaxreg.solvers._implicit import implicit
 from jaxreg.solvers._interior import Blocks, each, follow_path, inner
@@ -92,7 +92,7 @@ def cone_program(
 ) -> ConeSolution:
     """Minimise ``c @ x`` under ``norm(D @ x - d) <= p @ x - q`` for each cone, and ``A @ x <= b``.
 
-    The solution and the duals are differentiable in all the data.
+    The solution and the duals are differentiable in all the data. See Boyd and Vandenberghe (2004).
 
     Args:
         c: ``(n,)`` costs, for at most 2,000 unknowns.

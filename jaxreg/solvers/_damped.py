@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 
 from jaxreg._core import Array, Matrix, epsilon
-from jaxreg.linalg import _lapack as lapack
+from jaxreg.linalg.internal import lapack
 
 
 def damped(gram: Matrix) -> Matrix:

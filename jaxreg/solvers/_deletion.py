@@ -16,8 +16,7 @@ from jaxreg._core import (
     safe_sqrt,
 )
 from jaxreg._core.design import with_intercept
-from jaxreg.linalg._basis import Basis, orthonormalize
-from jaxreg.linalg._small import invert_positive
+from jaxreg.linalg.internal import Basis, invert_positive, orthonormalize
 
 
 def one_step(

@@ -41,6 +41,8 @@ def minimize(
 ) -> Solution:
     """Find a local minimum of the smooth ``fun(x, params)``, differentiable in ``params``.
 
+    See Nocedal and Wright (2006).
+
     Args:
         fun: the objective. It must take traced values through ``params``.
         start: an array or pytree of floats.

@@ -10,7 +10,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from jaxreg._core import Matrix, Vector, divide, scoped
-from jaxreg.linalg import _lapack as lapack
+from jaxreg.linalg.internal import lapack
 
 T = TypeVar("T")
 
@@ -21,7 +21,7 @@ def implicit(condition: Callable[[T, Any], Any], solution: T, params: Any) -> T:
     The derivative is ``-inv(dF/dsolution) dF/dparams``, so the solver is never differentiated:
     run it on ``lax.stop_gradient(params)``. ``solution`` is a small pytree of floats, and
     ``condition`` returns as many numbers. It must not close over traced values; pass them in
-    ``params``, which may also hold integers and masks.
+    ``params``, which may also hold integers and masks. See Blondel and others (2022).
 
     >>> from jaxreg.solvers import implicit
     >>> sqrt = lambda a: implicit(lambda x, a: x * x - a, jnp.array(2.0), a)

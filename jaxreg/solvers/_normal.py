@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxreg._core import Array, epsilon
 from jaxreg._core.sums import add, dot, total
-from jaxreg.linalg._small import inverse_factor
+from jaxreg.linalg.internal import inverse_factor
 from jaxreg.solvers._jordan import Scaling, reflect
 
 _FEW = 8

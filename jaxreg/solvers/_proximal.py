@@ -58,7 +58,7 @@ def proximal_gradient(
     This is FISTA. The step length is found by backtracking, and the momentum restarts whenever
     it points uphill. ``x`` is differentiable in ``params``, through the fixed point
     ``x = prox(x - step * grad(fun)(x))``. Scale the unknowns alike: the number of steps grows
-    as the square root of the condition number.
+    as the square root of the condition number. See Beck and Teboulle (2009).
 
     Args:
         fun: the smooth term. Like ``prox``, it must take traced values through ``params``.

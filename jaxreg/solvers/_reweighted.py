@@ -25,8 +25,7 @@ from jaxreg._core import (
     nan_if_failed,
     scoped,
 )
-from jaxreg.linalg._basis import orthonormalize
-from jaxreg.linalg._small import solve_positive
+from jaxreg.linalg.internal import orthonormalize, solve_positive
 from jaxreg.solvers._implicit import implicit
 from jaxreg.solvers._solution import Solution
 
@@ -46,6 +45,8 @@ def reweighted_least_squares(
     tol: Data | None = None,
 ) -> Solution:
     """Solve ``X.T @ (weights * reweight(r, params) * r) = 0`` for ``x``, with ``r = y - X @ x``.
+
+    See Maronna, Martin and Yohai (2006).
 
     Args:
         X: ``(n, p)`` design, used as it is: no intercept is added.

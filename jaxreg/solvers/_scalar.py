@@ -99,6 +99,17 @@ def slope(objective: Objective, t: Scalar, params: Any) -> Scalar:
     return jax.jvp(lambda t: objective(t, params), (t,), (jnp.ones_like(t),))[1]
 
 
+def bisect(fn: Callable[[Scalar], Scalar], low: Scalar, high: Scalar) -> Scalar:
+    """Return where a function passes 0, on the way from ``low`` to ``high``; no derivative."""
+
+    def halve(_: Scalar, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        middle = (bracket[0] + bracket[1]) / 2
+        above = fn(middle) > 0
+        return jnp.where(above, bracket[0], middle), jnp.where(above, middle, bracket[1])
+
+    return loops.fori_loop(0, jnp.finfo(low.dtype).nmant + 4, halve, (low, high))[1]
+
+
 def _polish(values: Vector, start: Scalar) -> tuple[Scalar, Array, Array]:
     """Return the interpolant's minimum near ``start``, if there is one, and if it is a parabola."""
     coef = _INTERPOLATE.astype(values.dtype) @ values

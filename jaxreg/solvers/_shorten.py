@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxreg._core import Array, divide, loops
 from jaxreg._core.sums import dot
-from jaxreg.linalg._operands import sign
+from jaxreg.linalg.internal import sign
 
 _MOST_UNKNOWNS = 32
 """Beyond this, the reflections cost more than the steps save."""

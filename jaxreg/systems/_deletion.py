@@ -17,10 +17,7 @@ from jaxreg._core import (
     nan_unless,
     safe_sqrt,
 )
-from jaxreg.linalg._basis import orthonormalize
-from jaxreg.linalg._cholesky import own_units, pivoted
-from jaxreg.linalg._operands import magnitude
-from jaxreg.linalg._small import invert_positive
+from jaxreg.linalg.internal import invert_positive, magnitude, orthonormalize, own_units, pivoted
 
 
 @kernel("intercept")

@@ -19,13 +19,13 @@ from jaxreg._core import (
     nan_unless,
     safe_sqrt,
 )
-from jaxreg.linalg import _lapack as lapack
-from jaxreg.linalg._basis import orthonormalize
-from jaxreg.linalg._cholesky import own_units, pivoted
+from jaxreg.linalg.internal import lapack, orthonormalize, own_units, pivoted
 from jaxreg.systems._panel import Panel, residuals
 
 Dof: TypeAlias = Literal["none", "geomean", "max"]
 Serial: TypeAlias = Literal["independent", "ar1", "var"]
+
+Start: TypeAlias = Literal["stationary", "zero"]
 
 # Sums 2**30 terms of the stationary covariance, enough for roots up to 1 - 1e-7.
 _DOUBLINGS = 30
@@ -39,6 +39,7 @@ class Structure:
     lags: int
     ordered: bool
     dof: Dof
+    start: Start = "stationary"
 
 
 class ErrorProcess(NamedTuple):
@@ -57,7 +58,7 @@ class Known(NamedTuple):
 
 def estimate(panel: Panel, e: Array, known: Known, structure: Structure) -> ErrorProcess:
     """Estimate what is not known from (m, q + 1, G) residuals."""
-    ar = _autoregression(e, panel.w, structure) if known.ar is None else known.ar
+    ar = _autoregression(e, complete_weights(panel), structure) if known.ar is None else known.ar
     if known.sigma is not None:
         return ErrorProcess(known.sigma, ar)
     shocks, counts = innovations(e, ar), divisors(panel, structure.dof)
@@ -115,13 +116,14 @@ def complete_weights(panel: Panel) -> Vector:
     Pairwise covariances would use more of the data, but need not be semidefinite.
     """
     if panel.observed is None:
-        return panel.w
+        return panel.w if panel.complete is None else panel.w * panel.complete
     return jnp.where(jnp.all(panel.observed, axis=1), panel.w, 0)
 
 
 def ranks(panel: Panel) -> Array:
     """Return each equation's number of coefficients that are not aliased."""
-    return jnp.sum(panel.layout.pad(~panel.aliased), axis=1, dtype=jnp.int32)
+    columns = jnp.sum(panel.layout.pad(~panel.aliased), axis=1, dtype=jnp.int32)
+    return columns if panel.gaps is None else columns - panel.gaps
 
 
 def divisors(panel: Panel, dof: Dof) -> Vector:
@@ -130,8 +132,13 @@ def divisors(panel: Panel, dof: Dof) -> Vector:
     return (periods - ranks(panel) * (dof != "none")).astype(panel.w.dtype)
 
 
-def stationary_covariance(errors: ErrorProcess, unit: Vector) -> tuple[Matrix, Scalar]:
-    """Return the covariance of q periods in a row, latest first, and whether it exists."""
+def stationary_covariance(
+    errors: ErrorProcess, unit: Vector, from_zero: bool = False
+) -> tuple[Matrix, Scalar]:
+    """Return the covariance of q periods in a row, latest first, and whether it exists.
+
+    ``from_zero`` gives that of the first q periods after errors of 0.
+    """
     q, G, _ = errors.ar.shape
     scaled = errors.ar * (unit[None] / unit[:, None])[None]
     shift = jnp.eye((q - 1) * G, q * G, dtype=unit.dtype)
@@ -145,6 +152,9 @@ def stationary_covariance(errors: ErrorProcess, unit: Vector) -> tuple[Matrix, S
 
     first = jnp.pad(errors.sigma / jnp.outer(unit, unit), (0, (q - 1) * G))
     total, _ = loops.fori_loop(0, _DOUBLINGS, double, (first, jnp.where(stationary, companion, 0)))
+    if from_zero:
+        total = loops.fori_loop(1, q, lambda _, a: first + companion @ a @ companion.T, first)
+        stationary = jnp.ones_like(stationary)
     units = jnp.tile(unit, q)
     return total * jnp.outer(units, units), stationary
 

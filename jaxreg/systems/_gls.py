@@ -40,9 +40,15 @@ from jaxreg._core.branching import only_if
 from jaxreg._core.likelihood import Likelihood, normal_loglik
 from jaxreg._core.memory import require_memory
 from jaxreg._core.noise import draw_errors, unweighted
-from jaxreg.linalg._basis import least_squares, orthonormalize
-from jaxreg.linalg._cholesky import Pivoted, own_units, pivoted, rank_tolerance
-from jaxreg.linalg._operands import magnitude
+from jaxreg.linalg.internal import (
+    Pivoted,
+    least_squares,
+    magnitude,
+    orthonormalize,
+    own_units,
+    pivoted,
+    rank_tolerance,
+)
 from jaxreg.systems._deletion import without_rows
 from jaxreg.systems._paige import paige
 from jaxreg.systems._solution import (
@@ -122,7 +128,8 @@ def gls(
 
     With ``omega = C C'`` it minimises ``|v|`` subject to ``y = b0 + X b + C v`` (Paige), so
     ``omega`` may be ill-conditioned or singular. Null directions become exact constraints,
-    flagged ``SINGULAR_COVARIANCE``; if they contradict each other the fit is ``INFEASIBLE``.
+    flagged ``SINGULAR_COVARIANCE``; if they contradict each other the fit is ``INFEASIBLE``. See
+    Paige (1979).
 
     Args:
         X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.

@@ -18,7 +18,7 @@ from jaxreg._core import (
     kernel,
     nan_unless,
 )
-from jaxreg.linalg._basis import orthonormalize
+from jaxreg.linalg.internal import orthonormalize
 
 
 class SURTest(Result):

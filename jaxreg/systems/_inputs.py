@@ -1,5 +1,6 @@
 """Checks of a system's arguments, before compilation."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from jaxreg._core import (
     same_rows,
 )
 from jaxreg._core.conversion import column_labels, row_index
-from jaxreg.systems._errors import Dof, Serial, Structure
+from jaxreg.systems._errors import Dof, Serial, Start, Structure
 from jaxreg.systems._panel import Layout
 
 
@@ -33,6 +34,8 @@ class Equations(NamedTuple):
     Y: Matrix
     weights: Vector
     observed: Array | None
+    seen: Array | None = None
+    """Marks the real responses, if shifts stand in for the others."""
 
 
 def as_matrices(Xs: Data, count: int | None) -> list[Any]:
@@ -50,11 +53,27 @@ def as_matrices(Xs: Data, count: int | None) -> list[Any]:
 
 
 def as_equations(
-    Xs: Data, Y: Data, weights: Data | None, observed: Data | None, intercept: Any
-) -> tuple[Equations, Layout, Labels]:
-    """Convert and check the data, and find the equations that share their regressors."""
+    Xs: Data,
+    Y: Data,
+    weights: Data | None,
+    observed: Data | None,
+    intercept: Any,
+    nested: Sequence[int] | None,
+) -> tuple[Equations, Layout, Labels, Data | None]:
+    """Convert and check the data, and find the equations that share their regressors.
+
+    The last result is the mask as it was given, or as unequal rows imply it.
+    """
     shape = np.shape(Y) if hasattr(Y, "shape") or not isinstance(Xs, list | tuple) else ()
     matrices = as_matrices(Xs, shape[1] if len(shape) > 1 else None)
+    if nested is not None:
+        if isinstance(Xs, list | tuple) or np.ndim(Xs) != 2 or len(nested) != len(matrices):
+            raise ValueError(
+                "nested takes one matrix Xs, and a number of columns for each equation."
+            )
+        counts = [as_count("each of nested", k, 0, Xs.shape[1]) for k in nested]
+        columns: Any = getattr(Xs, "iloc", Xs)
+        matrices = [columns[:, :k] for k in counts]
     designs_by_name = {f"Xs[{i}]": X for i, X in enumerate(matrices)}
     same_rows(**designs_by_name, Y=Y, weights=weights, observed=observed)
     G, labels = len(matrices), _labels(matrices, Y)
@@ -65,9 +84,11 @@ def as_equations(
         matrices, Y, observed = _pad(matrices, Y, observed)
 
     # Equations that miss different periods cannot share a basis.
-    keys = [(id(X), intercepts[i]) if observed is None else i for i, X in enumerate(matrices)]
-    distinct = list(dict.fromkeys(keys))
-    named = {f"Xs[{i}]": (matrices[i], 2) for i in map(keys.index, distinct)} | {"Y": (Y, 2)}
+    keys = (
+        _parents(matrices, intercepts, nested is not None) if observed is None else list(range(G))
+    )
+    distinct, mask = list(dict.fromkeys(keys)), observed
+    named = {f"Xs[{i}]": (matrices[i], 2) for i in distinct} | {"Y": (Y, 2)}
     if observed is None:
         (*designs, Y), w = as_rows(weights, binary=False, **named)
     else:
@@ -77,30 +98,66 @@ def as_equations(
     if observed is not None:
         w, observed = _as_observed(designs, Y, weights, observed)
     sources = tuple(map(distinct.index, keys))
-    widths = tuple(designs[s].shape[1] + c for s, c in zip(sources, intercepts, strict=True))
+    widths = tuple(_width(X) + c for X, c in zip(matrices, intercepts, strict=True))
     if 0 in widths:
         raise ValueError(f"Xs[{widths.index(0)}] has no columns and no intercept; give it one.")
     # The result keeps the designs, so they must not be the caller's own mutable arrays.
     data = Equations(tuple(map(jnp.asarray, designs)), Y, w, observed)
-    return data, Layout(widths, intercepts, sources), labels
+    return data, Layout(widths, intercepts, sources), labels, mask
+
+
+def _width(X: Any) -> int:
+    return math.prod(np.shape(X)[1:2])
+
+
+def _parents(matrices: Sequence[Any], intercepts: tuple[bool, ...], nested: bool) -> list[int]:
+    """For each equation, find the widest whose first columns are its own."""
+
+    def starts(wide: Any, X: Any) -> bool:
+        if nested or wide is X:
+            return True
+        # Only values on the host can be compared at no cost, and they carry no derivative.
+        host = all(isinstance(a, np.ndarray) or hasattr(a, "iloc") for a in (wide, X))
+        if (
+            not host
+            or np.ndim(wide) != 2
+            or np.ndim(X) != 2
+            or np.ma.is_masked(wide)
+            or np.ma.is_masked(X)
+        ):
+            return False
+        a, b = np.asarray(wide)[:, : _width(X)], np.asarray(X)
+        return np.array_equal(a[:2], b[:2]) and np.array_equal(a, b)
+
+    order = sorted(range(len(matrices)), key=lambda j: -_width(matrices[j]))
+    return [
+        next(
+            j
+            for j in order
+            if j == i or (intercepts[j] == intercepts[i] and starts(matrices[j], X))
+        )
+        for i, X in enumerate(matrices)
+    ]
 
 
 def as_structure(
-    data: Equations, errors: Serial, lags: int | None, ar: Data | None, ordered: bool, dof: Dof
+    data: Equations,
+    errors: Serial,
+    lags: int | None,
+    ar: Data | None,
+    ordered: bool,
+    dof: Dof,
+    start: Start,
 ) -> tuple[Structure, Array | None]:
     """Check the form of the errors, and return it with the known autoregression, if any."""
     as_choice("errors", errors, ("independent", "ar1", "var"))
     as_choice("dof", dof, ("none", "geomean", "max"))
+    as_choice("start", start, ("stationary", "zero"))
     M, G = data.Y.shape
     if errors == "independent":
         if ar is not None or lags is not None:
             raise ValueError('ar and lags need errors="ar1" or errors="var".')
         return Structure(errors, 0, bool(ordered), dof), None
-    if data.observed is not None:
-        raise ValueError(
-            f"errors={errors!r} needs every equation in every period; give incomplete periods "
-            "weight 0 in place of observed or unequal rows."
-        )
     if ar is not None:
         ndim = as_arrays(ar=(ar, None))[0].ndim
         ar = as_setting("ar", ar, data.Y.dtype, ndim=ndim)
@@ -112,7 +169,7 @@ def as_structure(
     wanted = (G,) if errors == "ar1" else (lags, G, G)
     if ar is not None and ar.shape != wanted:
         raise ValueError(f"ar must have shape {wanted} for errors={errors!r}; got {ar.shape}.")
-    return Structure(errors, lags, bool(ordered), dof), ar
+    return Structure(errors, lags, bool(ordered), dof, start), ar
 
 
 def as_sigma(sigma: Data | None, Y: Matrix, ordered: bool) -> Array | None:

@@ -9,8 +9,7 @@ from typing import TypeAlias
 import jax.numpy as jnp
 
 from jaxreg._core import Matrix, Vector
-from jaxreg.linalg import _lapack as lapack
-from jaxreg.linalg._qr import reflect
+from jaxreg.linalg.internal import lapack, reflect
 
 Estimate: TypeAlias = tuple[Vector, Matrix]
 

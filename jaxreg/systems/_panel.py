@@ -28,8 +28,7 @@ from jaxreg._core import (
     static,
     with_intercept,
 )
-from jaxreg.linalg._basis import least_squares, orthonormalize
-from jaxreg.linalg._lapack import triangle
+from jaxreg.linalg.internal import least_squares, orthonormalize, triangle
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,8 +51,9 @@ class Layout:
 
     @property
     def firsts(self) -> list[int]:
-        """The first equation to use each design."""
-        return [self.sources.index(source) for source in range(max(self.sources) + 1)]
+        """The first of the equations that use all of each design; others use its first columns."""
+        users = [np.flatnonzero(np.equal(self.sources, s)) for s in range(max(self.sources) + 1)]
+        return [int(max(own, key=self.widths.__getitem__)) for own in users]
 
     @property
     def owner(self) -> np.ndarray:
@@ -114,6 +114,9 @@ class Panel(Result):
         observed: ``(m, G)`` mask, or None if no equation misses a period.
         gram: ``data' diag(w) data`` over all lags and columns; None if periods differ.
         short: fewer rows with the same ``gram``, if every solve will need them.
+        from_zero: whether the errors before the first period are 0.
+        complete, gaps: if shifts stand in for missing rows, the ``(m,)`` periods that miss nothing
+            at any lag, and the ``(G,)`` numbers of those shifts.
     """
 
     data: Array
@@ -126,6 +129,9 @@ class Panel(Result):
     size: Vector
     floor: Vector
     layout: Layout = static()
+    from_zero: bool = static(default=False)
+    complete: Mask | None = None
+    gaps: Array | None = None
 
     @property
     def lags(self) -> int:
@@ -167,8 +173,11 @@ def fit_separately(
         floor = jnp.maximum((8 * epsilon(y)) ** 2 * size, exact * 4 * jnp.sum(own * e * e))
         return coef, e, basis.transform, basis.aliased, jnp.sqrt(size), floor
 
-    def fit_shared(source: Scalar, y: Vector) -> tuple[Array, ...]:
-        return fit(jax.tree.map(lambda a: a[source], bases), stack[source], y, None)
+    def fit_shared(source: Scalar, width: Scalar, y: Vector) -> tuple[Array, ...]:
+        # The first columns of a basis are the basis of the first columns.
+        basis = jax.tree.map(lambda a: a[source], bases)
+        own = (jnp.arange(len(basis.t)) < width)[None]
+        return fit(basis._replace(u=basis.u * own, t=basis.t * own), stack[source], y, None)
 
     def fit_own(X: Matrix, y: Vector, mask: Mask | None) -> tuple[Any, ...]:
         basis = orthonormalize(X, weights(mask), intercept)
@@ -179,7 +188,7 @@ def fit_separately(
     else:
         bases = _each(lambda X: orthonormalize(X, w, intercept), stack)
         u, status = bases.u.swapaxes(1, 2), bases.status
-        fits = _each(fit_shared, np.array(layout.sources), Y.T)
+        fits = _each(fit_shared, np.array(layout.sources), np.array(layout.widths), Y.T)
     coef, e, transform, aliased, size, floor = fits
     u = _unpad(u, [layout.widths[i] for i in layout.firsts])
     aliased = layout.unpad(aliased)
@@ -193,6 +202,14 @@ def fit_separately(
         floor=lax.stop_gradient(floor),
         status=flag(jnp.any(aliased), Status.RANK_DEFICIENT) | flag(ill, Status.ILL_CONDITIONED),
     )
+
+
+def with_gaps(panel: Panel, seen: Array, w: Vector) -> Panel:
+    """Tell a panel which of its ``(M, G)`` responses are real, and not filled by a shift."""
+    whole, q = jnp.all(seen, axis=1)[jnp.argsort(w == 0, stable=True)], panel.lags
+    complete = jnp.all(jnp.stack([whole[q - lag : len(w) - lag] for lag in range(q + 1)]), axis=0)
+    gaps = jnp.sum(~seen & (w > 0)[:, None], axis=0, dtype=jnp.int32)
+    return panel._replace(complete=complete, gaps=gaps)
 
 
 def make_panel(

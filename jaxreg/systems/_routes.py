@@ -8,9 +8,7 @@ from jax import lax
 
 from jaxreg._core import Mask, Matrix, Scalar, Vector, epsilon, loops
 from jaxreg._core.branching import only_if
-from jaxreg.linalg._cholesky import rank_tolerance
-from jaxreg.linalg._lapack import triangle
-from jaxreg.linalg._small import inverse_factor
+from jaxreg.linalg.internal import inverse_factor, rank_tolerance, triangle
 from jaxreg.systems._paige import Estimate, back_substitute, observe
 from jaxreg.systems._solution import Solution, differentiable, impose, misfit, unconstrained
 from jaxreg.systems._system import (

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxreg._core import Array, Matrix, Scalar, Vector, divide, epsilon, loops, scoped
 from jaxreg._core.branching import only_if
-from jaxreg.linalg import _lapack as lapack
+from jaxreg.linalg.internal import lapack
 from jaxreg.systems._paige import observe
 
 

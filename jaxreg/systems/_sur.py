@@ -28,8 +28,9 @@ from jaxreg._core import (
 )
 from jaxreg._core.hypotheses import as_hypothesis
 from jaxreg.systems import _errors, _goodness
-from jaxreg.systems._errors import Dof, Known, Serial, Structure
+from jaxreg.systems._errors import Dof, Known, Serial, Start, Structure
 from jaxreg.systems._feasible import Limits, Problem, feasible_gls
+from jaxreg.systems._gaps import count_gaps, own_places, with_shifts, without_shifts
 from jaxreg.systems._hypotheses import diagonality
 from jaxreg.systems._inputs import Equations, as_equations, as_sigma, as_structure
 from jaxreg.systems._panel import (
@@ -41,6 +42,7 @@ from jaxreg.systems._panel import (
     make_panel,
     residuals,
     stack_designs,
+    with_gaps,
 )
 from jaxreg.systems._routes import Route, restricted_least_squares
 from jaxreg.systems._solution import without_rounding
@@ -64,7 +66,9 @@ def sur(
     errors: Serial = "independent",
     lags: int | None = None,
     ar: Data | None = None,
+    start: Start = "stationary",
     ordered: bool = False,
+    nested: Sequence[int] | None = None,
     max_iter: Data = 500,
     tol: Data | None = None,
 ) -> SURFit:
@@ -72,11 +76,12 @@ def sur(
 
     ``sigma`` may be singular, as when shares sum to one. Its null directions then become exact
     constraints, flagged ``SINGULAR_COVARIANCE``. Redundant constraints are harmless, and
-    inconsistent ones give ``INFEASIBLE``.
+    inconsistent ones give ``INFEASIBLE``. See Zellner (1962).
 
     Args:
         Xs: a list of G matrices ``(M, k_i)`` without constant columns, or one array for all.
-            An object that is listed several times is factorised once.
+            An object that is listed several times is factorised once, and so is a NumPy array or a
+            frame together with those that are its first columns.
         Y: ``(M, G)`` responses. If the matrices differ in length, a list of G vectors; shorter
             equations then miss the last periods.
         sigma: ``(G, G)`` known covariance; by default estimated from least squares residuals.
@@ -93,6 +98,8 @@ def sur(
         errors: ``"independent"`` periods, ``"ar1"`` in each equation, or a ``"var"`` across them.
         lags: the order q of the VAR, 1 by default.
         ar: known autoregression, ``(G,)`` or ``(q, G, G)``; by default estimated.
+        start: ``"zero"`` takes the errors before the first period to be 0.
+        nested: with one matrix ``Xs``, how many of its first columns each equation has.
         ordered: whether each error is the one before plus an independent term, so that
             ``sigma[i, j] = sum(nu[: min(i, j) + 1])``. A known ``sigma`` is then ``nu`` (G,).
         max_iter: most solves under ``iterate``.
@@ -104,8 +111,8 @@ def sur(
     [-27.7193   0.0383   0.139 ]
     """
     as_choice("method", method, ("auto", "qr", "gqr"))
-    data, layout, labels = as_equations(Xs, Y, weights, observed, intercept)
-    structure, ar = as_structure(data, errors, lags, ar, ordered, dof)
+    data, layout, labels, mask = as_equations(Xs, Y, weights, observed, intercept, nested)
+    structure, ar = as_structure(data, errors, lags, ar, ordered, dof, start)
     known, dtype = Known(as_sigma(sigma, data.Y, ordered), ar), data.Y.dtype
     if restrictions is not None:
         if not isinstance(restrictions, tuple) or len(restrictions) != 2:
@@ -115,10 +122,40 @@ def sur(
         )
     steps = as_limits(max_iter, None, dtype, strict=True)[0]
     limits = (steps, as_limits(1, tol, dtype, 2 / 3)[1]) if iterate else None
-    fit = _sur(data, known, restrictions, limits, layout, structure, method)
+    arguments = data, known, restrictions, limits, layout, structure, method
+    if structure.lags and mask is not None:
+        fit = _with_gaps(*arguments, count_gaps(mask))
+    else:
+        fit = _sur(*arguments)
     # The inputs join the result here, since the compiled code would hand back copies.
-    fit = fit._replace(X=tuple(data.designs[source] for source in layout.sources))
+    sizes = zip(layout.sources, layout.widths, layout.intercepts, strict=True)
+    fit = fit._replace(X=tuple(_first_columns(data.designs[s], p - one) for s, p, one in sizes))
     return fit._labelled(labels) if is_eager() else fit
+
+
+def _first_columns(X: Matrix, count: int) -> Matrix:
+    return X if count == X.shape[1] else X[:, :count]
+
+
+@kernel("layout", "structure", "route", "gaps")
+def _with_gaps(
+    data: Equations,
+    known: Known,
+    linear: tuple[Matrix, Vector] | None,
+    limits: Limits | None,
+    layout: Layout,
+    structure: Structure,
+    route: Route,
+    gaps: tuple[int, ...],
+) -> SURFit:
+    recipe = Recipe.of(_with_gaps, (known, linear, limits), (layout, structure, route, gaps))
+    filled, wide = with_shifts(data, layout, gaps)
+    places = own_places(layout, wide)
+    if linear is not None:
+        R = jnp.zeros((len(linear[0]), wide.size), data.Y.dtype)
+        linear = R.at[:, places].set(linear[0]), linear[1]
+    fit = _sur(filled, known, linear, limits, wide, structure, route)
+    return without_shifts(fit, data, layout, places)._replace(_recipe=recipe)
 
 
 @kernel("layout", "structure", "route")
@@ -138,6 +175,9 @@ def _sur(
     fits = fit_separately(stack, Y, w, observed, layout)
     panel = make_panel(fits, w, observed, layout, structure.lags, shorten=route != "auto")
 
+    panel = panel._replace(from_zero=structure.start == "zero")
+    seen = observed if data.seen is None else data.seen
+    panel = panel if data.seen is None else with_gaps(panel, data.seen, w)
     start, inconsistent = jnp.zeros_like(fits.coef), jnp.array(False)
     restrictions = None
     if linear is not None:
@@ -155,11 +195,16 @@ def _sur(
     transform = fits.transform * system.unit[:, None, None]
     size = layout.unpad(jnp.max(jnp.abs(lax.stop_gradient(transform)), axis=2))
     factor = without_rounding(blockwise(transform, solution.factor, layout), size, solution)
+    # With so few periods their number alone can make sigma singular, and its zeros mean nothing.
+    spare_periods = jnp.sum(_errors.complete_weights(panel) > 0) - jnp.max(_errors.ranks(panel))
+    short = system.singular & (spare_periods < len(sigma)) & (known.sigma is None)
+    factor = nan_unless(~short, factor)
     cov, estimated = factor @ factor.T, ~fits.aliased
 
     e = residuals(fits.columns, theta, layout)
-    own = jnp.broadcast_to(w[:, None], Y.shape) * (1 if observed is None else observed)
-    complete = w if observed is None else jnp.where(jnp.all(observed, axis=1), w, 0)
+    own = jnp.broadcast_to(w[:, None], Y.shape) * (1 if seen is None else seen)
+    complete = w if seen is None else jnp.where(jnp.all(seen, axis=1), w, 0)
+    paired = panel if data.seen is None else panel._replace(w=_errors.complete_weights(panel))
     after, exact = _errors.lagged_residuals(panel, theta)
     spare = jnp.sum(own > 0, axis=0, dtype=jnp.int32) - _errors.ranks(panel)
     pooled = jnp.full_like(spare, jnp.sum(spare) + solution.constraint_rank)
@@ -179,6 +224,7 @@ def _sur(
         | flag(jnp.any(exact & (spare > 0)), Status.EXACT_FIT)
         | flag(~system.stationary, Status.DEGENERATE)
         | flag(sensitive, Status.ILL_CONDITIONED)
+        | flag(short, Status.TOO_FEW_ROWS)
         | flag(~outcome.converged, Status.NOT_CONVERGED)
     )
     finite = jnp.all(jnp.isfinite(raw), axis=2).T[:, list(layout.sources)]
@@ -194,9 +240,9 @@ def _sur(
         cov=nan_unless(estimated[:, None] & estimated[None], cov),
         sigma=sigma,
         ar=None if not len(ar) else jnp.diagonal(ar[0]) if structure.serial == "ar1" else ar,
-        correlation=_goodness.correlations(panel, shocks)[0],
+        correlation=_goodness.correlations(paired, shocks)[0],
         diagonality=diagonality(
-            *_goodness.correlations(panel, _errors.innovations(before, first.ar))
+            *_goodness.correlations(paired, _errors.innovations(before, first.ar))
         ),
         r2=_goodness.equation_r2(Y, e, own, layout.intercepts),
         system_r2=_goodness.system_r2(Y, complete, system.whitener, system.rank),
@@ -218,6 +264,7 @@ def _sur(
             "exact": exact,
             "indefinite": ~system.valid,
             "refused": refused,
+            "short": short & ~few,
             "restrictions": inconsistent,
             "sensitive": sensitive,
         },
@@ -277,7 +324,7 @@ def _sensitive(system: System, shocks: Matrix) -> Scalar:
 
 def _too_few(panel: Panel, spare: Array, known: Known, structure: Structure) -> Scalar:
     """Tell whether the periods are too few for what has to be estimated."""
-    periods = jnp.sum(panel.w > 0)
+    periods = jnp.sum((panel.w if panel.complete is None else panel.w * panel.complete) > 0)
     few = (periods == 0) | jnp.any(_errors.ranks(panel) + spare == 0)
     if known.sigma is None:
         few |= jnp.any(spare <= 0) | jnp.any(_errors.divisors(panel, structure.dof) <= 0)

@@ -29,6 +29,7 @@ from jaxreg._core import (
     is_eager,
     kernel,
     linear_prediction,
+    nan_unless,
     per_row,
     safe_sqrt,
     same_rows,
@@ -44,6 +45,7 @@ from jaxreg._core.fit import IntervalKind, as_new_weights
 from jaxreg._core.hypotheses import as_hypothesis
 from jaxreg._core.method import announce
 from jaxreg._core.noise import draw_errors, unweighted
+from jaxreg.linalg.internal import own_units, pivoted
 from jaxreg.systems._deletion import without_periods
 from jaxreg.systems._errors import (
     Dof,
@@ -53,6 +55,7 @@ from jaxreg.systems._errors import (
     marginal_covariance,
     simulate_errors,
 )
+from jaxreg.systems._goodness import system_r2
 from jaxreg.systems._hypotheses import SURTest, as_f_test, wald
 from jaxreg.systems._inputs import Equations, as_matrices
 
@@ -123,6 +126,16 @@ class SURFit(Fit):
     def pvalues(self) -> tuple[Vector, ...]:
         """Two-sided p-values of ``tvalues`` by equation."""
         return self._split(t_pvalues(flat(self.coef), flat(self.stderr), self._coef_df()))
+
+    @property
+    def residual_sigma(self) -> Matrix:
+        """``(G, G)`` mean cross-products of this fit's own residuals, over the complete periods."""
+        return _from_residuals(single(self, "residual_sigma"))[0]
+
+    @property
+    def residual_system_r2(self) -> Scalar:
+        """``system_r2`` with ``residual_sigma`` in place of ``sigma``."""
+        return _from_residuals(single(self, "residual_system_r2"))[1]
 
     def conf_int(self, level: Data = 0.95) -> tuple[Matrix, ...]:
         """Return the ``(p_i, 2)`` limits ``coef -+ t * stderr`` by equation."""
@@ -272,6 +285,11 @@ class SURFit(Fit):
             cure = 'use method="auto" or "gqr"' if causes["refused"] else "it was imposed"
             listed = self._listed(self.dependent)
             return f"the errors of equations {listed} obey an exact linear relation; {cure}"
+        if flag is Status.TOO_FEW_ROWS and causes["short"]:
+            return (
+                "sigma is singular because there are too few periods for so many equations, so the "
+                "standard errors are undefined; add periods, drop equations, or pass sigma"
+            )
         if flag is Status.EXACT_FIT:
             return f"equations {self._listed(causes['exact'])} have no residual variance"
         if flag is Status.INFEASIBLE and not causes["restrictions"]:
@@ -301,6 +319,21 @@ def _interval(
         variance += jnp.diagonal(marginal_covariance(fit._process()))[None] / w.reshape(-1, 1)
     df = jnp.inf if fit._known_sigma else fit.df_resid[None].astype(level.dtype)
     return t_interval(means, safe_sqrt(variance), df + jnp.zeros_like(means), level)
+
+
+@kernel()
+def _from_residuals(fit: SURFit) -> tuple[Matrix, Scalar]:
+    (e, Y), w, _ = clean(
+        jnp.where(jnp.all(fit._seen(), axis=1), fit.weights, 0), fit.residuals, fit.y
+    )
+    sigma = nan_unless(
+        ~jnp.isnan(fit.scale[0]), (w[:, None] * e).T @ e / jnp.sum(w > 0, dtype=w.dtype)
+    )
+    parts = pivoted(sigma, own_units(sigma))
+    whitener = (
+        parts.decorrelate(jnp.diag(jnp.ones_like(fit.scale))) * (parts.kept / parts.spread)[:, None]
+    )
+    return sigma, nan_unless(parts.valid, system_r2(Y, w, whitener, jnp.sum(parts.kept)))
 
 
 @kernel()

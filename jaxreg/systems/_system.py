@@ -24,9 +24,7 @@ from jaxreg._core import (
     epsilon,
     safe_sqrt,
 )
-from jaxreg.linalg._cholesky import own_units, pivoted
-from jaxreg.linalg._lapack import triangle
-from jaxreg.linalg._operands import magnitude
+from jaxreg.linalg.internal import magnitude, own_units, pivoted, triangle
 from jaxreg.systems._errors import ErrorProcess, stationary_covariance
 from jaxreg.systems._panel import Layout, Panel
 
@@ -112,7 +110,7 @@ def make_system(panel: Panel, errors: ErrorProcess, restrictions: Restrictions |
     if panel.observed is not None:
         mix = jax.vmap(period)(panel.observed)
     if panel.lags:
-        covariance, stationary = stationary_covariance(errors, unit)
+        covariance, stationary = stationary_covariance(errors, unit, panel.from_zero)
         start = pivoted(covariance, own_units(covariance, jnp.tile(unit, panel.lags)))
         member = layout.owner == np.arange(G)[:, None]
         raw = jnp.where(member[None] & stationary, panel.head[:, None, layout.column], 0)

@@ -105,7 +105,9 @@ def test_batches_of_rows_end_as_single_steps_do(monkeypatch):
 
 def test_clusters_with_their_own_dummies_and_the_sentence():
     rng = np.random.default_rng(0)
-    frame = pd.DataFrame({"x": rng.normal(size=60), "town": np.repeat(list("abcdefghij"), 6)})
+    frame = pd.DataFrame(
+        {"x": np.tile(np.arange(6.0), 10), "town": np.repeat(list("abcdefghij"), 6)}
+    )
     frame["y"] = np.where(frame.town.isin(["a", "d"]), 20, -0.5) * frame.x + rng.normal(size=60)
     fit = jaxreg.formula.fit(jaxreg.ols, "y ~ x + town", frame)
     found = jaxreg.sensitivity(fit, "x", clusters="town", max_rows=4)

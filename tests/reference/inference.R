@@ -1,5 +1,5 @@
-# Writes inference.json: clustered and HAC covariances, anova and GVIF.
-suppressMessages({library(sandwich); library(clubSandwich); library(car)})
+# Writes inference.json: clustered and HAC covariances, anova, GVIF, and fits of nlme.
+suppressMessages({library(sandwich); library(clubSandwich); library(car); library(nlme)})
 set.seed(1)
 n <- 60
 d <- data.frame(x = rnorm(n), z = rnorm(n), g = sample(8, n, TRUE, (1:8) / 36),
@@ -9,6 +9,11 @@ fit <- lm(y ~ x + z, d); weighted <- lm(y ~ x + z, d, weights = w)
 fixed <- lm(y ~ x + z + factor(g), d); terms <- lm(y ~ x + f * z, d, weights = w)
 changes <- sapply(unique(d$g), function(k) coef(lm(y ~ x + z, d[d$g != k, ], weights = w))) -
   coef(weighted)
+e <- data.frame(x = d$x, g = rep(1:10, 6))
+e$y <- d$z + (2 * rnorm(10))[e$g] * (1 + 0.5 * e$x) + rnorm(10)[e$g] * e$x
+exact <- lmeControl(msTol = 1e-14, tolerance = 1e-12, niterEM = 500)
+mixed <- lapply(c("REML", "ML"), function(m) lme(y ~ x, e, ~ x | g, method = m, control = exact))
+serial <- gls(cumsum(z) ~ x, d, corAR1(), method = "ML")
 test <- function(m) coef_test(m, "CR2", cluster = d$g)
 joint <- Wald_test(fit, constrain_zero(2:3), "CR2", cluster = d$g)
 out <- c(d[c("x", "z", "g", "w", "y")], list(
@@ -25,6 +30,10 @@ out <- c(d[c("x", "z", "g", "w", "y")], list(
   type3 = as.matrix(Anova(terms, type = 3))[2:5, c(1, 3, 4)],
   nested = unlist(anova(weighted, terms)[2, 5:6]),
   gvif = suppressMessages(vif(terms))[, c(1, 3)],
+  grouped = e$y,
+  mixed = t(sapply(mixed, function(m) c(fixef(m), getVarCov(m), m$sigma, logLik(m), AIC(m)))),
+  ar1 = c(coef(serial), coef(serial$modelStruct$corStruct, FALSE), logLik(serial)),
+  box_cox = unlist(powerTransform(exp(y / 4) ~ x + z, d)["lambda"]),
   criteria = c(logLik(terms), AIC(terms), BIC(terms))
 ))
 text <- sapply(out, function(v) paste(sprintf("%.17g", t(v)), collapse = ", "))

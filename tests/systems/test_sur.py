@@ -353,7 +353,7 @@ def test_no_array_grows_with_the_square_of_the_rows():
         ({"lags": 2}, 'need errors="ar1"'),
         ({"errors": "ar1", "ar": np.eye(3)}, r"ar must have shape \(3,\)"),
         ({"errors": "var", "lags": 20}, "too few for 20 lags"),
-        ({"errors": "ar1", "observed": Y > -9}, "every equation in every period"),
+        ({"nested": [1, 1, 1]}, "nested takes one matrix"),
         ({"observed": Y > [-9, 99, -9]}, "leaves equation 1 no rows"),
         ({"observed": Y}, "only True and False"),
     ],

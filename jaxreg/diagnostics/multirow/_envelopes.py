@@ -1,5 +1,6 @@
 """Simulated envelopes for the series of a forward search."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -70,7 +71,8 @@ def forward_envelopes(
 
     The responses are Gaussian, from the fit to all rows, on the same design and weights. Each
     is searched from a robust start of its own. The envelopes of ``atkinson`` and of the two
-    extreme residuals depend on the design alone; the others depend on that fit as well.
+    extreme residuals depend on the design alone; the others depend on that fit as well. See
+    Atkinson and Riani (2000).
 
     Args:
         search: the result of ``forward_search``.
@@ -83,18 +85,25 @@ def forward_envelopes(
     >>> jaxreg.forward_envelopes(search, jax.random.key(1)).atkinson.shape  # doctest: +SKIP
     (3, 18)
     """
-    if not isinstance(search, ForwardSearch):
-        kind = type(search).__name__
-        raise TypeError(f"forward_envelopes takes the result of forward_search; got a {kind}.")
+    as_search("forward_envelopes", search)
     levels = as_setting("quantiles", quantiles, search.y.dtype, above=0, below=1, ndim=1)
     return _envelopes(search, as_key(key), levels, as_count("replicates", replicates))
 
 
-@kernel("replicates")
-def _envelopes(
-    search: ForwardSearch, key: Array, quantiles: Vector, replicates: int
-) -> ForwardEnvelopes:
-    (X,), w, status = clean(search.weights, search.X, settings=quantiles)
+def as_search(name: str, search: Any) -> ForwardSearch:
+    """Check that a method got a forward search."""
+    if not isinstance(search, ForwardSearch):
+        raise TypeError(
+            f"{name} takes the result of forward_search; got a {type(search).__name__}."
+        )
+    return search
+
+
+def clean_searches(
+    search: ForwardSearch, key: Array, replicates: int, names: Sequence[str]
+) -> dict[str, Array]:
+    """Stack some series of searches on normal responses from the fit to all rows."""
+    (X,), w, _ = clean(search.weights, search.X)
     used = w > 0
     final = jnp.sum(used) == search.sizes
     fitted = search._design @ jnp.sum(jnp.where(final[:, None], search._coef, 0), axis=0)
@@ -104,9 +113,17 @@ def _envelopes(
         noise = draw_by_row(jax.random.normal, noise_key, used)
         y = fitted + divide(search.scale * noise.astype(w.dtype), safe_sqrt(w))
         drawn = run_search(X, y, w, start_key, None, search.intercept, search._starts)
-        return {name: getattr(drawn, name) for name in _SERIES}
+        return {name: getattr(drawn, name) for name in names}
 
-    series = simulate(replicate, key, replicates)
+    return simulate(replicate, key, replicates)
+
+
+@kernel("replicates")
+def _envelopes(
+    search: ForwardSearch, key: Array, quantiles: Vector, replicates: int
+) -> ForwardEnvelopes:
+    status = clean(search.weights, search.X, settings=quantiles)[2]
+    series = clean_searches(search, key, replicates, _SERIES)
     # All series side by side share one search for each quantile.
     columns = [series[name].reshape(replicates, -1) for name in _SERIES]
     table = jnp.concatenate(columns, axis=1)

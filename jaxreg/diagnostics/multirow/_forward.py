@@ -39,9 +39,8 @@ from jaxreg._core import (
 )
 from jaxreg._core.conversion import row_index
 from jaxreg.diagnostics.multirow._subset import SubsetFit, add_best, exchange, fit_subset, to_mask
-from jaxreg.linalg._basis import Basis, orthonormalize
-from jaxreg.linalg._small import solve_positive
-from jaxreg.robust.breakdown._subsets import elemental_fits
+from jaxreg.linalg.internal import Basis, orthonormalize, solve_positive
+from jaxreg.robust.internal import elemental_fits
 
 
 class ForwardSearch(Result):
@@ -140,7 +139,8 @@ def forward_search(
 
     The m rows of a subset are fitted by least squares, and the m + 1 rows with the smallest
     squared residuals form the next. Rows may leave, unless that would cost the subset its
-    rank. Outliers enter last, and the series jump when they do. The cost is O(n^2 p^2).
+    rank. Outliers enter last, and the series jump when they do. The cost is O(n^2 p^2). See
+    Atkinson and Riani (2000).
 
     Args:
         X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.

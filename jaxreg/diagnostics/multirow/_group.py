@@ -24,8 +24,9 @@ from jaxreg._core import (
     safe_sqrt,
 )
 from jaxreg.diagnostics.multirow._subset import fit_subset, to_mask
-from jaxreg.linalg._basis import least_squares
-from jaxreg.linear._ols import OLSFit, as_least_squares
+from jaxreg.linalg.internal import least_squares
+from jaxreg.linear import OLSFit
+from jaxreg.linear.internal import as_least_squares
 
 
 class GroupInfluence(Result):
@@ -37,6 +38,7 @@ class GroupInfluence(Result):
         cook: d' X'WX d / (p s^2), with d = ``dfbeta``.
         mdffits: d' X(D)'W X(D) d.
         covratio: (s(D) / s)^(2p) / det(I - H).
+        fvaratio: (s(D) / s)^(2m) / det(I - H), the same ratio for the group's fitted values.
         andrews_pregibon: det(I - H) RSS(D) / RSS.
         tatlidil: RSS(D) / RSS.
         dfbeta: ``(p,)`` b - b(D).
@@ -66,6 +68,7 @@ class GroupInfluence(Result):
     size: Array
     df_resid: Array
     status: Scalar
+    fvaratio: Array
 
     @property
     def pvalue(self) -> Array:
@@ -83,6 +86,8 @@ class GroupInfluence(Result):
 @method
 def group_influence(fit: OLSFit, rows: Data) -> GroupInfluence:
     """Measure what deleting ``rows`` together does to a least-squares fit.
+
+    See Belsley, Kuh and Welsch (1980).
 
     Args:
         fit: the result of ``ols``.
@@ -133,6 +138,7 @@ def delete_group(fit: OLSFit, group: Mask) -> GroupInfluence:
         cook=nan_unless(scaled, divide(jnp.sum(w * moved * moved), p * fit.scale**2)),
         mdffits=nan_unless(regular, jnp.sum(kept * moved * moved)),
         covratio=nan_unless(spare, divide(ratio**p, determinant)),
+        fvaratio=nan_unless(spare, divide(ratio**m, determinant)),
         andrews_pregibon=nan_unless(scaled, determinant * divide(rss, fit.rss)),
         tatlidil=nan_unless(scaled, divide(rss, fit.rss)),
         dfbeta=nan_unless(regular, -change),

@@ -29,7 +29,8 @@ from jaxreg._core import (
 )
 from jaxreg.diagnostics.multirow._group import GroupInfluence, delete_group
 from jaxreg.diagnostics.multirow._subset import to_mask
-from jaxreg.linear._ols import OLSFit, as_least_squares
+from jaxreg.linear import OLSFit
+from jaxreg.linear.internal import as_least_squares
 
 Measure = Literal["cook", "mdffits", "covratio", "andrews_pregibon", "tatlidil"]
 Leaders = tuple[Array, Vector]
@@ -76,6 +77,8 @@ def influential_groups(
     max_subsets: int = 100_000_000,
 ) -> InfluentialGroups:
     """Find the ``top`` groups of ``size`` rows whose deletion matters most.
+
+    See Belsley, Kuh and Welsch (1980).
 
     Args:
         fit: the result of ``ols``.

@@ -36,7 +36,7 @@ from jaxreg._core import (
     with_intercept,
 )
 from jaxreg.diagnostics.multirow._subset import SubsetFit, add_best, exchange, fit_subset
-from jaxreg.solvers._deletion import one_step
+from jaxreg.solvers import one_step
 
 
 class HadiSimonoffFit(InferenceFit, AdditiveErrors):
@@ -73,7 +73,13 @@ class HadiSimonoffFit(InferenceFit, AdditiveErrors):
 
 @estimator
 def hadi_simonoff(
-    X: Data, y: Data, *, weights: Data | None = None, intercept: bool = True, level: Data = 0.05
+    X: Data,
+    y: Data,
+    *,
+    weights: Data | None = None,
+    intercept: bool = True,
+    level: Data = 0.05,
+    count_intercept: bool = True,
 ) -> HadiSimonoffFit:
     """Find outliers by growing a clean subset until the next row fails a t test.
 
@@ -81,7 +87,7 @@ def hadi_simonoff(
     until it has full rank. Each step ranks all rows by their distance from its fit and takes
     one row more. From ``(n + p - 1) // 2`` rows on, a subset of s rows is final once the
     (s + 1)-th distance reaches the upper ``level / (2 (s + 1))`` point of t(s - p).
-    The cost is O(n^2 p^2).
+    The cost is O(n^2 p^2). See Hadi and Simonoff (1993).
 
     Args:
         X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.
@@ -89,13 +95,14 @@ def hadi_simonoff(
         weights: ``(n,)`` precision weights; 0 removes a row.
         intercept: whether to put an intercept at ``coef[0]``.
         level: the nominal chance of finding an outlier in clean data.
+        count_intercept: if False, p - 1 stands for p in that size and those degrees of freedom.
 
     >>> print(np.flatnonzero(jaxreg.hadi_simonoff(*jaxreg.datasets.stackloss()).outliers))
     [ 0  2  3 20]
     """
     X, y, w = as_regression(X, y, weights, intercept)
     level = as_setting("level", level, y.dtype, above=0, below=1)
-    return _hadi_simonoff(X, y, w, level, bool(intercept))
+    return _hadi_simonoff(X, y, w, level, bool(intercept), int(intercept and not count_intercept))
 
 
 class _State(NamedTuple):
@@ -106,17 +113,19 @@ class _State(NamedTuple):
     iterations: Scalar
 
 
-@kernel("intercept", rows="raw_X raw_y weights")
+@kernel("intercept", "uncounted", rows="raw_X raw_y weights")
 def _hadi_simonoff(
-    raw_X: Matrix, raw_y: Vector, weights: Vector, level: Scalar, intercept: bool
+    raw_X: Matrix, raw_y: Vector, weights: Vector, level: Scalar, intercept: bool, uncounted: int
 ) -> HadiSimonoffFit:
     (X, y), w, status = clean(weights, raw_X, raw_y, settings=level)
     used = w > 0
     whole = fit_subset(*lax.stop_gradient((X, y, w)), used, intercept)
     status |= flag(whole.df < 2, Status.TOO_FEW_ROWS)
     sizes = jnp.arange(len(y) + 1, dtype=y.dtype)
-    cutoffs = distributions.t_isf(level / (2 * sizes + 2), jnp.maximum(sizes - whole.basis.rank, 1))
-    end = _grow(*lax.stop_gradient((X, y, w, cutoffs)), whole, status != 0)
+    cutoffs = distributions.t_isf(
+        level / (2 * sizes + 2), jnp.maximum(sizes - whole.basis.rank + uncounted, 1)
+    )
+    end = _grow(*lax.stop_gradient((X, y, w, cutoffs)), whole, status != 0, uncounted)
 
     subsets = jnp.stack([end.inside, used & ~end.outliers])
     both = lax.map(lambda inside: fit_subset(X, y, w, inside, intercept), subsets)
@@ -139,13 +148,19 @@ def _hadi_simonoff(
         iterations=end.iterations,
         **covariance_fields(fit.variance * (transform @ transform.T), ~fit.basis.aliased),
         df_resid=fit.df.astype(jnp.int32),
-        _recipe=Recipe.of(_hadi_simonoff, (level,), (intercept,)),
+        _recipe=Recipe.of(_hadi_simonoff, (level,), (intercept, uncounted)),
     )
     return nan_if_failed(result)
 
 
 def _grow(
-    X: Matrix, y: Vector, w: Vector, cutoffs: Vector, whole: SubsetFit, failed: Scalar
+    X: Matrix,
+    y: Vector,
+    w: Vector,
+    cutoffs: Vector,
+    whole: SubsetFit,
+    failed: Scalar,
+    uncounted: int,
 ) -> _State:
     used, rank, intercept = w > 0, whole.basis.rank, whole.basis.intercept
     n = jnp.sum(used)
@@ -163,7 +178,7 @@ def _grow(
         noise = epsilon(y) * jnp.sqrt(w) * (jnp.abs(y) + magnitude @ jnp.abs(fit.coef))
         scale = jnp.maximum(jnp.sqrt(fit.variance), jnp.max(jnp.where(state.inside, noise, 0)))
         far = used & (score >= cutoffs[size] * scale) & (score > 0)
-        tested = regular & (size >= (n + rank - 1) // 2) & (size > rank)
+        tested = regular & (size >= (n + rank - uncounted - 1) // 2) & (size > rank)
         stop = tested & jnp.any(far & grown)
         inside = jnp.where(stop, state.inside, grown)
         return _State(inside, score, far & stop, stop | (size + 1 >= n), state.iterations + 1)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxreg._core import Mask, Matrix, Scalar, Vector, divide, kernel, loops
 from jaxreg._core.platform import on_cpu
-from jaxreg.linalg._basis import Basis, least_squares, orthonormalize
+from jaxreg.linalg.internal import Basis, least_squares, orthonormalize
 
 
 class SubsetFit(NamedTuple):

@@ -14,8 +14,8 @@ from jaxreg._core import LinearFit, Mask, Scalar, Status, Vector, clean, has, lo
 from jaxreg._core.branching import only_if
 from jaxreg.diagnostics.overturn._goal import Found, Goal, by_unit, needed, reading, rows_of
 from jaxreg.diagnostics.overturn._subset import Design, is_determined
-from jaxreg.linalg._basis import orthonormalize
-from jaxreg.linear._ols import OLSFit
+from jaxreg.linalg.internal import orthonormalize
+from jaxreg.linear import OLSFit
 
 _SHORTLIST = 8
 _SINGLE_STEPS = 32
@@ -98,7 +98,7 @@ def search_units(fit: Any, column: Scalar, goal: Goal, clusters: Any, best: Foun
                 state.met, state.steps.astype(margin.dtype), by_unit(effects, clusters)
             )
             ranks, wanted = needed(
-                jnp.where(movable, gains, -jnp.inf), margin, state.best.count - 1 - count
+                jnp.where(movable, gains, -jnp.inf), margin, state.best.size - 1 - count
             )
             batches = ~state.met & (wanted > _SINGLE_STEPS) & (state.skipped == 0)
 
@@ -126,7 +126,7 @@ def search_units(fit: Any, column: Scalar, goal: Goal, clusters: Any, best: Foun
             times = jnp.where(gone, 0, jnp.max(state.steps) + 1 + ranks)
             steps = jnp.where(taken & moved[place], times, state.steps)
             count, met = jnp.sum(steps > 0, dtype=jnp.int32), state.met | finishing
-            best = state.best.unless(finishing & (count < state.best.count), Found(steps, count))
+            best = state.best.unless(finishing & (count < state.best.size), Found(steps, count))
             skipped = jnp.where(taken, 0, state.skipped + len(slots))
             spent = skipped >= jnp.minimum(jnp.sum(movable, dtype=jnp.int32), _RETURNS)
             return (
@@ -134,7 +134,7 @@ def search_units(fit: Any, column: Scalar, goal: Goal, clusters: Any, best: Foun
                 met,
                 skipped,
                 best,
-                spent | jnp.where(met, count <= 1, count >= best.count - 1),
+                spent | jnp.where(met, count <= 1, count >= best.size - 1),
             )
 
         end = loops.iterate(
@@ -144,7 +144,7 @@ def search_units(fit: Any, column: Scalar, goal: Goal, clusters: Any, best: Foun
             met=jnp.bool_(False),
             skipped=jnp.int32(0),
             best=best,
-            done=~applies | (best.count <= 1),
+            done=~applies | (best.size <= 1),
         )
         return end.best, None
 

@@ -12,7 +12,7 @@ from jaxreg._core.branching import only_if
 from jaxreg.diagnostics.multirow._group_search import binomial_table
 from jaxreg.diagnostics.overturn._goal import Found, Goal, by_unit, rows_of
 from jaxreg.diagnostics.overturn._subset import Design
-from jaxreg.linear._ols import OLSFit
+from jaxreg.linear import OLSFit
 
 _OPERATIONS = 2**27
 """The work that trying sets may take, at n p^2 for each."""
@@ -52,16 +52,16 @@ def try_all(
         gone, sizes, _ = jax.vmap(judged)(state.first + jnp.arange(chunk, dtype=jnp.int32))
         place = jnp.argmin(sizes)
         steps = gone[place] * jnp.cumsum(gone[place], dtype=jnp.int32)
-        shorter = sizes[place] < jnp.minimum(state.best.count, units + 1)
+        shorter = sizes[place] < jnp.minimum(state.best.size, units + 1)
         return state.first + chunk, state.best.unless(shorter, Found(steps, sizes[place]))
 
     best = loops.iterate(
-        lambda state: state.first < starts[jnp.minimum(state.best.count - 1, len(ends))],
+        lambda state: state.first < starts[jnp.minimum(state.best.size - 1, len(ends))],
         visit,
         first=jnp.int32(0),
         best=best,
     ).best
-    return best, jnp.minimum(best.count - 1, len(ends))
+    return best, jnp.minimum(best.size - 1, len(ends))
 
 
 def two_means(fit: OLSFit, column: Scalar, goal: Goal, best: Found) -> tuple[Found, Scalar]:
@@ -94,7 +94,7 @@ def two_means(fit: OLSFit, column: Scalar, goal: Goal, best: Found) -> tuple[Fou
         split = jnp.argmin(sizes).astype(jnp.int32)
         leaving = inside & (ranks < jnp.stack([split, others[split]])[:, None])
         steps = jnp.sum(leaving * (1 + ranks), axis=0, dtype=jnp.int32)
-        shorter = (sizes[split] < best.count) & possible[split]
+        shorter = (sizes[split] < best.size) & possible[split]
         return best.unless(shorter, Found(steps, sizes[split])), sizes[split] - 1
 
     return only_if(binary & (column == 1), solve, (best, jnp.int32(0)))

@@ -31,11 +31,11 @@ class Found(NamedTuple):
 
     Attributes:
         steps: when each unit left, counting from 1; 0 for one that stays.
-        count: how many left; one more than the limit while there is no set.
+        size: how many left; one more than the limit while there is no set.
     """
 
     steps: Indices
-    count: Scalar
+    size: Scalar
 
     def unless(self, better: Scalar, other: "Found") -> "Found":
         """Take the other set if it is ``better``."""

@@ -16,7 +16,7 @@ from jaxreg._core import Array, Indices, Scalar, Vector, epsilon, loops, nan_unl
 from jaxreg._core.platform import materialize
 from jaxreg.diagnostics.overturn._goal import Found, Goal, needed
 from jaxreg.diagnostics.overturn._subset import Design, Subset
-from jaxreg.linalg._basis import combine
+from jaxreg.linalg.internal import combine
 
 _OVERSHOOTS = 1, 2, 4, 16
 _SINGLE_STEP_ENTRIES = 2**28
@@ -33,7 +33,7 @@ def search_rows(design: Design, goal: Goal, best: Found, most: int) -> Found:
 
     def attempt(best: Found, way: tuple[Scalar, ...]) -> tuple[Found, None]:
         *factors, applies, in_batches = way
-        fit, steps, bar = design.whole(), jnp.zeros_like(best.steps), best.count
+        fit, steps, bar = design.whole(), jnp.zeros_like(best.steps), best.size
         if most > single_steps:
             # Batches miss rows that mask each other, so they serve only if single steps fell short.
             applies &= ~in_batches | (bar > single_steps + 1)
@@ -41,9 +41,9 @@ def search_rows(design: Design, goal: Goal, best: Found, most: int) -> Found:
             size = jnp.where(applies & in_batches, bar - 1, 0)
             fit, steps = _in_batches(design, goal, factors, size, single_steps)
         found = _one_by_one(design, goal, factors, fit, steps, Found(best.steps, bar), applies)
-        return best.unless(found.count < bar, found), None
+        return best.unless(found.size < bar, found), None
 
-    ways = jax.tree.map(lambda a: jnp.resize(a, len(batches)), ways)
+    ways = jax.tree.map(lambda a: jnp.resize(a, batches.shape), ways)
     return loops.scan(attempt, best, (*ways, batches))[0]
 
 
@@ -137,9 +137,9 @@ def _one_by_one(
         fit = _toggled(design, state.fit, row, stuck)
         steps = state.steps.at[row].set(jnp.where(stuck, state.steps[row], time * dropping))
         count = state.count + jnp.where(stuck, 0, jnp.where(dropping, 1, -1)).astype(jnp.int32)
-        shorter = (margin < 0) & (count < state.best.count)
+        shorter = (margin < 0) & (count < state.best.size)
         best = state.best.unless(shorter, Found(steps, count))
-        size, arrived = best.count - 1, stuck | (count == state.target)
+        size, arrived = best.size - 1, stuck | (count == state.target)
         turning = arrived & ~shorter & (count <= size)
         target = jnp.where(shorter | arrived, size, state.target)
         target = jnp.where(turning, size + overshoots[state.tried], target)
@@ -154,10 +154,10 @@ def _one_by_one(
         steps=steps,
         count=jnp.sum(steps > 0, dtype=jnp.int32),
         time=jnp.max(steps),
-        target=best.count - 1,
+        target=best.size - 1,
         tried=jnp.int32(0),
         best=best,
-        done=~applies | (best.count <= 1),
+        done=~applies | (best.size <= 1),
     ).best
 
 

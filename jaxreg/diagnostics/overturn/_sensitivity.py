@@ -49,9 +49,8 @@ from jaxreg.diagnostics.overturn._exact import try_all, two_means
 from jaxreg.diagnostics.overturn._goal import Change, Found, Goal, by_unit, reading, rows_of
 from jaxreg.diagnostics.overturn._rank_one import search_rows
 from jaxreg.diagnostics.overturn._subset import Design
-from jaxreg.linear._ols import OLSFit
-from jaxreg.montecarlo._job import as_options
-from jaxreg.montecarlo._simulate import run_study
+from jaxreg.linear import OLSFit
+from jaxreg.montecarlo.internal import as_options, run_study
 
 
 class OverturnRate(Result):
@@ -222,7 +221,7 @@ def sensitivity(
     groups = None if clusters is None else as_clusters(clusters, fit.weights, fit)
     units = len(fit.weights) if groups is None else groups.count
     most = max(units // 10, 1) if max_rows is None else min(as_count("max_rows", max_rows), units)
-    limit = None if max_rows is None else np.int32(most)
+    limit: Any = None if max_rows is None else np.int32(most)
     # Limits of one magnitude share a program.
     bound = 1 << (most - 1).bit_length()
     result = _sensitivity(
@@ -260,13 +259,13 @@ def _sensitivity(
 
     dropped = used & rows_of(best.steps > 0, clusters)
     refit, sound = refitted(fit, column, ~dropped, most if clusters is None else 0)
-    proposed = best.count <= size
+    proposed = best.size <= size
     found = proposed & sound & goal.is_met(*reading(lax.stop_gradient(refit), column))
     coef = flat(refit.coef)
     return Sensitivity(
         found=found,
         dropped=dropped & found,
-        count=jnp.where(found, best.count, -1),
+        count=jnp.where(found, best.size, -1),
         coef=nan_unless(found, coef),
         stderr=nan_unless(found, flat(getattr(refit, "stderr", jnp.full_like(coef, jnp.nan)))),
         steps=jnp.where(dropped & found, rows_of(best.steps, clusters), 0),
@@ -306,7 +305,7 @@ def _search(
         best = search_rows(design, goal, best, most)
         if design.cov_type in (None, "classical"):
             # Its first step weighs every single row exactly.
-            too_few = jnp.minimum(best.count - 1, 1)
+            too_few = jnp.minimum(best.size - 1, 1)
         if goal.change == "sign" and fit.intercept and fit.X.shape[1] == 1:
             best, proved = two_means(fit, column, goal, best)
             too_few = jnp.maximum(too_few, jnp.where(size > 0, proved, 0))
@@ -354,7 +353,8 @@ def _path(result: Sensitivity, points: int) -> tuple[Indices, Vector, Matrix]:
         limits = t_interval(estimate, stderr, df, 1 - result.level)
         return nan_unless(sound, estimate[0]), nan_unless(sound, limits[0])
 
-    return sizes, *lax.map(one, sizes)
+    estimates, limits = lax.map(one, sizes)
+    return sizes, estimates, limits
 
 
 @kernel()

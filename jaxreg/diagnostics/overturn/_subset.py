@@ -17,10 +17,9 @@ from jaxreg._core import (
     static,
 )
 from jaxreg.diagnostics.overturn._goal import Goal
-from jaxreg.linalg._basis import Basis
-from jaxreg.linalg._small import invert_positive
-from jaxreg.linear._covariance import HETEROSCEDASTIC, squared_residual_factors
-from jaxreg.linear._ols import OLSFit
+from jaxreg.linalg.internal import Basis, invert_positive
+from jaxreg.linear import OLSFit
+from jaxreg.linear.internal import HETEROSCEDASTIC, squared_residual_factors
 
 
 class Subset(NamedTuple):

@@ -8,6 +8,7 @@ from jaxreg.robust.breakdown._mm import MMFit, mm_estimate
 from jaxreg.robust.breakdown._mve import mve
 from jaxreg.robust.breakdown._s import SFit, s_estimate
 from jaxreg.robust.breakdown._scatter import CovarianceFit
+from jaxreg.robust.breakdown._tau import TauFit, tau_estimate
 from jaxreg.robust.breakdown._trimmed import TrimmedFit
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "GMFit",
     "MMFit",
     "SFit",
+    "TauFit",
     "TrimmedFit",
     "gm_estimate",
     "lms",
@@ -23,4 +25,5 @@ __all__ = [
     "mm_estimate",
     "mve",
     "s_estimate",
+    "tau_estimate",
 ]

@@ -10,7 +10,7 @@ from jaxreg._core import (
     epsilon,
 )
 from jaxreg._core.sums import dot
-from jaxreg.linalg._small import solve_positive
+from jaxreg.linalg.internal import solve_positive
 
 
 class Products:

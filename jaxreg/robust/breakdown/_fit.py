@@ -22,7 +22,7 @@ from jaxreg._core import (
     per_row,
 )
 from jaxreg.robust.breakdown._scaled import ScaledRegression
-from jaxreg.solvers._deletion import one_step
+from jaxreg.solvers import one_step
 
 R = TypeVar("R", bound=Result)
 

@@ -60,6 +60,7 @@ def gm_estimate(
     intercept: bool = True,
     loss: Loss | str | None = None,
     form: Form = "schweppe",
+    one_step: bool = False,
     columns: Sequence[int] | None = None,
     breakdown: Data = 0.5,
     starts: int = 500,
@@ -75,6 +76,8 @@ def gm_estimate(
         loss: as in ``m_estimate``; by default the bisquare. A convex loss such as ``Huber``
             bounds each row's pull, but does not keep the breakdown point.
         form: ``"mallows"`` leaves ``v`` out of ``psi``'s argument.
+        one_step: take a single Newton step from the S-estimate, which keeps its breakdown point
+            under any loss (Coakley and Hettmansperger, 1993).
         columns: numbers of the columns of ``X`` to measure distance in. By default all but
             those with two values, with one value in most rows, or that depend on earlier ones.
 
@@ -88,11 +91,11 @@ def gm_estimate(
     X, y, w = as_regression(X, y, weights, intercept)
     loss = as_loss("bisquare" if loss is None else loss, y.dtype)
     settings = as_s_settings(breakdown, max_iter, tol, y.dtype)
-    options = bool(intercept), form, as_count("starts", starts)
+    options = bool(intercept), form, as_count("starts", starts), bool(one_step)
     return _fit(X, y, w, as_key(key), as_columns(columns, X), loss, settings, *options)
 
 
-@kernel("intercept", "form", "starts", rows="X y weights")
+@kernel("intercept", "form", "starts", "once", rows="X y weights")
 def _fit(
     X: Matrix,
     y: Vector,
@@ -104,6 +107,7 @@ def _fit(
     intercept: bool,
     form: Form,
     starts: int,
+    once: bool,
 ) -> GMFit:
     finite, w, status = clean(weights, X, y, settings=(loss, settings))
     scaled = scale_regression(finite[0], finite[1], w, intercept)
@@ -112,7 +116,7 @@ def _fit(
     v = jnp.where(scaled.present, far.cutoff / jnp.maximum(far.distances, far.cutoff), 1)
     ones = jnp.ones_like(v)
     outer, inner = (ones * (v > 0), v) if form == "schweppe" else (v, ones)
-    step = m_step(scaled, first, loss, outer, inner, *settings[1:])
+    step = m_step(scaled, first, loss, outer, inner, settings[1], settings[2], once)
     effects = ((v * loss.psi(step.z))[:, None] * scaled.u) @ step.bread
     return m_step_fit(
         GMFit,
@@ -124,5 +128,5 @@ def _fit(
         status | far.status,
         leverage_weights=v * scaled.present,
         columns=far.columns,
-        _recipe=Recipe.of(_fit, (columns, loss, settings), (intercept, form, starts), key),
+        _recipe=Recipe.of(_fit, (columns, loss, settings), (intercept, form, starts, once), key),
     )

@@ -58,27 +58,34 @@ def lms(
     starts: int = 3000,
     max_iter: Data = 500,
     correction: bool = True,
+    extra_df: bool = False,
 ) -> TrimmedFit:
     """Fit least median of squares: minimise the ``h``-th smallest ``w * r**2``.
 
     The best elemental fits are improved by minimax fits to the rows that they cover. The raw
     scale is ``1.4826 * (1 + 5 / (n - p)) * sqrt(objective)``. Rows within 2.5 raw scales are
-    then refitted by least squares. The arguments are those of ``lts``.
+    then refitted by least squares. ``extra_df`` puts n - p - 1 in that factor. The other arguments
+    are those of ``lts``. See Rousseeuw (1984).
 
     >>> X, y = jaxreg.datasets.stackloss()
     >>> print(np.flatnonzero(jaxreg.lms(X, y, key=jax.random.key(0)).outliers))
     [ 0  2  3 20]
     """
-    return trimmed(least_median, X, y, key, weights, intercept, h, starts, max_iter, correction)
+    trimming = _least_median_extra_df if extra_df else least_median
+    return trimmed(trimming, X, y, key, weights, intercept, h, starts, max_iter, correction)
 
 
-def _finish(scaled: ScaledRegression, found: _Minimax, h: Scalar) -> Raw:
+def _finish(scaled: ScaledRegression, found: _Minimax, h: Scalar, lost: int = 0) -> Raw:
     theta = _attached(scaled, found)
     sizes = jnp.abs(scaled.residuals(theta))
     level = order_statistic(sizes, h, scaled.present)
-    df = (scaled.n - scaled.basis.rank).astype(theta.dtype)
+    df = (scaled.n - scaled.basis.rank - lost).astype(theta.dtype)
     support = smallest(sizes, scaled.present, h)
     return Raw(theta, support, level**2, MAD_TO_SD * (1 + divide(5, df)) * level)
+
+
+def _finish_extra_df(scaled: ScaledRegression, found: _Minimax, h: Scalar) -> Raw:
+    return _finish(scaled, found, h, 1)
 
 
 def _attached(scaled: ScaledRegression, found: _Minimax) -> Vector:
@@ -170,3 +177,4 @@ def _minimax(table: Matrix, theta: Matrix, covered: Array) -> _Minimax:
 
 
 least_median = Trimming("lms", _narrow, _finish)
+_least_median_extra_df = Trimming("lms", _narrow, _finish_extra_df)

@@ -41,7 +41,7 @@ def lts(
 
     Each start takes two concentration steps, and the best ten go on to convergence. The raw
     scale is the trimmed root mean square, made consistent at the normal. Rows within 2.5 raw
-    scales are then refitted by least squares.
+    scales are then refitted by least squares. See Rousseeuw and Van Driessen (2006).
 
     Args:
         X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.

@@ -15,12 +15,12 @@ from jaxreg._core import (
     flag,
     per_row,
 )
-from jaxreg.linalg._small import invert_positive
+from jaxreg.linalg.internal import invert_positive, solve_positive
 from jaxreg.losses import Loss
 from jaxreg.robust.breakdown._fit import BreakdownFit, beyond_cutoff, nan_if_fatal
 from jaxreg.robust.breakdown._s import SSolution
 from jaxreg.robust.breakdown._scaled import ScaledRegression
-from jaxreg.solvers._reweighted import solve_in_basis
+from jaxreg.solvers.internal import solve_in_basis
 
 F = TypeVar("F", bound="MStepFit")
 
@@ -72,22 +72,32 @@ def m_step(
     inner: Vector,
     max_iter: Scalar,
     tol: Scalar,
+    once: bool = False,
 ) -> MStep:
-    """Reweight from the S-estimate; an exact fit stays where it is."""
+    """Reweight from the S-estimate, or take Newton's step ``once``; an exact fit stays."""
     spread = jnp.where(first.exact, 1, first.scale * inner)
     factor = jnp.where(first.exact, first.on_fit, scaled.present * outer)
     params = loss, spread, factor
     # Starting from the residuals makes the solver's stopping rule blind to the pilot fit.
     r, zero = scaled.residuals(first.theta), jnp.zeros_like(first.theta)
-    found = solve_in_basis(scaled.u, r, jnp.ones_like(r), _reweight, params, zero, max_iter, tol)
-    theta = jnp.where(first.exact, first.theta, first.theta + found.x)
+    if once:
+        hessian = (scaled.u * (factor * loss.dpsi(divide(r, spread)))[:, None]).T @ scaled.u
+        change, pivots = solve_positive(hessian, (_reweight(r, params) * r) @ scaled.u)
+        flat = ~jnp.all((pivots > 0) | scaled.basis.aliased)
+        steps, flags = jnp.int32(1), flag(flat, Status.DEGENERATE)
+    else:
+        found = solve_in_basis(
+            scaled.u, r, jnp.ones_like(r), _reweight, params, zero, max_iter, tol
+        )
+        change, steps, flags = found.x, found.iterations, found.status
+    theta = jnp.where(first.exact, first.theta, first.theta + change)
     r = scaled.residuals(theta)
     z = divide(r, spread)
     curvature = factor * loss.dpsi(z)
     bread, pivots = invert_positive((scaled.u * curvature[:, None]).T @ scaled.u)
     curved = jnp.all((pivots > 0) | scaled.basis.aliased)
-    status = jnp.where(first.exact, 0, found.status | flag(~curved, Status.DEGENERATE))
-    return MStep(theta, z, _reweight(r, params), curvature, bread, curved, found.iterations, status)
+    status = jnp.where(first.exact, 0, flags | flag(~curved, Status.DEGENERATE))
+    return MStep(theta, z, _reweight(r, params), curvature, bread, curved, steps, status)
 
 
 def m_step_fit(

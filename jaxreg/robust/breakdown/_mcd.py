@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from jaxreg._core import Array, Data, Mask, Matrix, Scalar, Vector, epsilon, estimator
 from jaxreg._core.sums import dot, total
-from jaxreg.linalg._small import inverse_factor, invert_positive
+from jaxreg.linalg.internal import inverse_factor, invert_positive
 from jaxreg.robust.breakdown import _search
 from jaxreg.robust.breakdown._candidates import Products
 from jaxreg.robust.breakdown._cuts import exact_cut, rough_cut, smallest
@@ -31,7 +31,8 @@ def mcd(
 
     Each start takes two concentration steps, and the best ten go on to convergence. The raw
     covariance is made consistent at the normal. Rows whose squared distance is within the
-    0.975 quantile of chi-square then give the final estimates, which are made consistent too.
+    0.975 quantile of chi-square then give the final estimates, which are made consistent too. See
+    Rousseeuw and Van Driessen (1999).
 
     Args:
         X: ``(n, k)`` or ``(n,)`` data.

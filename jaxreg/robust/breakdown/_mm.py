@@ -16,7 +16,7 @@ from jaxreg._core import (
     estimator,
     kernel,
 )
-from jaxreg.linalg._small import invert_positive
+from jaxreg.linalg.internal import invert_positive
 from jaxreg.losses import Bisquare
 from jaxreg.robust.breakdown._m_step import MStepFit, m_step, m_step_fit
 from jaxreg.robust.breakdown._s import UNIT_BISQUARE, SSolution, as_s_settings, solve_s
@@ -45,7 +45,8 @@ def mm_estimate(
 
     The fit keeps the S-estimate's breakdown point, and ``c=4.685`` makes it 95 % efficient at
     the normal. ``cov`` is the sandwich of the joint estimating equations, which holds under
-    skewed errors and unequal variances. The other arguments are those of ``s_estimate``.
+    skewed errors and unequal variances. The other arguments are those of ``s_estimate``. See Yohai
+    (1987).
 
     >>> X, y = jaxreg.datasets.stackloss()
     >>> fit = jaxreg.mm_estimate(X, y, key=jax.random.key(0))

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from jaxreg._core import Array, Data, Mask, Matrix, Scalar, estimator
-from jaxreg.linalg._small import invert_positive
+from jaxreg.linalg.internal import invert_positive
 from jaxreg.robust.breakdown import _search
 from jaxreg.robust.breakdown._candidates import Products
 from jaxreg.robust.breakdown._cuts import exact_cut, rough_cut
@@ -28,7 +28,8 @@ def mve(
 
     The ellipsoid of each subset of ``k + 1`` rows is inflated to cover ``h`` rows. Consistency,
     reweighting and the arguments are as in ``mcd``, which is the more accurate of the two.
-    The small-sample factors are those of the default number of starts.
+    The small-sample factors are those of the default number of starts. See Rousseeuw and Leroy
+    (1987).
 
     >>> X, _ = jaxreg.datasets.hbk()
     >>> print(np.flatnonzero(jaxreg.mve(X, key=jax.random.key(0)).outliers))

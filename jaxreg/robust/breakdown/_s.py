@@ -1,7 +1,7 @@
 """The S-estimator."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -28,8 +28,9 @@ from jaxreg._core import (
     kernel,
     loops,
     per_row,
+    safe_sqrt,
 )
-from jaxreg.linalg._small import solve_positive
+from jaxreg.linalg.internal import solve_positive
 from jaxreg.losses import Bisquare
 from jaxreg.robust.breakdown import _search
 from jaxreg.robust.breakdown._candidates import Products, residuals_of, weighted_fits
@@ -89,7 +90,7 @@ def s_estimate(
     """Minimise the scale ``s`` that solves ``sum(rho(sqrt(w) * r / s)) = breakdown * (n - p)``.
 
     ``rho`` is the bisquare loss with supremum 1. Its constant makes the scale consistent at
-    the normal, and is 1.5476 for the default breakdown point.
+    the normal, and is 1.5476 for the default breakdown point. See Rousseeuw and Yohai (1984).
 
     Args:
         X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.
@@ -127,46 +128,64 @@ def _fit(
     scaled = scale_regression(finite[0], finite[1], w, intercept)
     found = solve_s(scaled, key, settings, starts)
     z = scaled.residuals(found.theta) / found.rejection_point
-    slopes = jnp.stack([UNIT_BISQUARE.weight(z), UNIT_BISQUARE.dpsi(z)], axis=1)
-    slopes = jnp.where((found.exact | ~scaled.present)[:, None], found.on_fit[:, None], slopes)
+    both = jnp.stack(slopes(z, None)[:2], axis=1)
+    both = jnp.where((found.exact | ~scaled.present)[:, None], found.on_fit[:, None], both)
     fit = SFit(
         **scaled.fields(found.theta, X, y, weights),
         scale=found.scale * scaled.scale_unit,
         status=status | found.status,
         outliers=beyond_cutoff(scaled, found.theta, found.scale),
         iterations=found.iterations,
-        robust_weights=slopes[:, 0],
-        _slopes=slopes,
+        robust_weights=both[:, 0],
+        _slopes=both,
         _recipe=Recipe.of(_fit, (settings,), (intercept, starts), key),
     )
     return nan_if_fatal(fit)
 
 
-def solve_s(scaled: ScaledRegression, key: Array, settings: tuple, starts: int) -> SSolution:
-    """Find the S-estimate, with its derivative."""
+def slopes(z: Array, ratio: Scalar | None) -> tuple[Array, Array, Any]:
+    """Return ``psi(z) / z`` and ``dpsi(z)``, and what turns the M-scale into the objective.
+
+    For a tau-estimate, whose second loss is ``1 / ratio`` times as wide, psi is a blend of both.
+    """
+    if ratio is None:
+        return UNIT_BISQUARE.weight(z), UNIT_BISQUARE.dpsi(z), 1
+    loss, wide = UNIT_BISQUARE, z * ratio
+    narrow = divide(
+        jnp.sum(2 * loss.rho(wide) - loss.psi(wide) * wide, 0), jnp.sum(loss.psi(z) * z, 0)
+    )
+    share = (narrow / (narrow + ratio**2))[None]
+    weight, curvature = (share * fn(z) + (1 - share) * fn(wide) for fn in (loss.weight, loss.dpsi))
+    return weight, curvature, safe_sqrt(6 * jnp.sum(loss.rho(wide), axis=0))
+
+
+def solve_s(
+    scaled: ScaledRegression, key: Array, settings: tuple, starts: int, ratio: Scalar | None = None
+) -> SSolution:
+    """Find the S-estimate or, given a ``ratio``, the tau-estimate, with its derivative."""
     breakdown, max_iter, tol = settings
     target = breakdown * (scaled.n - scaled.basis.rank).astype(breakdown.dtype)
     table = jnp.column_stack([scaled.u, scaled.y])
     theta, rejection_point, steps, converged = _search.run_search(
-        _minimize, key, table, scaled.present, target, max_iter, tol, starts=starts
+        _minimize, key, table, scaled.present, target, max_iter, tol, ratio, starts=starts
     )
     on_fit = scaled.on_fit(theta)
     exact = jnp.sum(scaled.present & ~on_fit, dtype=target.dtype) <= target
-    params = scaled.u, scaled.y, target, exact, on_fit, scaled.basis.aliased
+    params = scaled.u, scaled.y, target, exact, on_fit, scaled.basis.aliased, ratio
     theta, rejection_point = implicit(
         _condition, (theta, jnp.where(exact, 1, rejection_point)), params
     )
     weighty = jnp.where(exact, on_fit, jnp.abs(scaled.residuals(theta)) < rejection_point)
     status = design_status(scaled) | scaled.refit(theta, weighty)[1] | flag(exact, Status.EXACT_FIT)
     status |= flag(~converged & ~exact, Status.NOT_CONVERGED)
-    scale = jnp.where(exact, 0, rejection_point / _consistent_constant(breakdown))
+    scale = jnp.where(exact, 0, rejection_point / consistent_constant(breakdown))
     return SSolution(theta, rejection_point, scale, exact, on_fit, steps, status)
 
 
 def _condition(solution: tuple[Vector, Scalar], params: tuple) -> tuple[Vector, Scalar]:
-    (theta, rejection_point), (u, y, target, exact, on_fit, aliased) = solution, params
+    (theta, rejection_point), (u, y, target, exact, on_fit, aliased, ratio) = solution, params
     z = (y - u @ theta) / rejection_point
-    score = jnp.where(exact, on_fit * z, UNIT_BISQUARE.psi(z)) @ u
+    score = jnp.where(exact, on_fit * z, slopes(z, ratio)[0] * z) @ u
     balance = jnp.where(exact, rejection_point, 6 * jnp.sum(UNIT_BISQUARE.rho(z)) - target)
     return jnp.where(aliased, theta, score), balance
 
@@ -178,6 +197,7 @@ def _minimize(
     target: Scalar,
     max_iter: Scalar,
     tol: Scalar,
+    ratio: Scalar | None,
     starts: int,
 ) -> tuple[Vector, Scalar, Scalar, Scalar]:
     table = _search.bounded(table)
@@ -190,16 +210,16 @@ def _minimize(
         r = residuals_of(sample, theta)
         guess, _ = rough_cut(r, sampled, size - share.astype(jnp.int32), bits=11)
         rejection_point = _m_scale(r, share, 2.4 * guess, 0.05, 3)
-        weights = sampled[:, None] * UNIT_BISQUARE.weight(r / rejection_point[None])
-        theta = weighted_fits(products.moments(weights), theta)[0]
-        return rejection_point, jnp.concatenate([theta, rejection_point[None]])
+        weights, _, factor = slopes(r / rejection_point[None], ratio)
+        theta = weighted_fits(products.moments(sampled[:, None] * weights), theta)[0]
+        return rejection_point * factor, jnp.concatenate([theta, rejection_point[None]])
 
     _, theta, valid = elemental_fits(key, table[:, :-1], table[:, -1], present, starts)
     first = jnp.concatenate([theta, theta[:1]])
     # Rows that are absent are zero, but padding in a sample repeats a real row.
     sample = jnp.where(sampled[:, None], sample, 0)
     finalists = _search.screen(lambda both: rough_step(both[:-1]), first, valid, 2, _FINALISTS)
-    return _descend(table, finalists[:-1], finalists[-1], target, max_iter, tol)
+    return _descend(table, finalists[:-1], finalists[-1], target, max_iter, tol, ratio)
 
 
 def _descend(
@@ -209,6 +229,7 @@ def _descend(
     target: Scalar,
     max_iter: Scalar,
     tol: Scalar,
+    ratio: Scalar | None,
 ) -> tuple[Vector, Scalar, Scalar, Scalar]:
     """Take Newton steps where they lower the scale, and reweighting steps otherwise.
 
@@ -218,18 +239,18 @@ def _descend(
     products, unused = Products(u, 2 * count), jnp.all(u == 0, axis=0)
 
     def advance(state: tuple) -> tuple:
-        trial, safe, last, tried_newton, steps, done = state
+        trial, safe, last, least, tried_newton, steps, done = state
         r = residuals_of(table, trial)
         rejection_point = _m_scale(r, target, last, eps**0.5, 200)
         z = r / rejection_point[None]
-        weights = UNIT_BISQUARE.weight(z)
+        weights, bends, size = slopes(z, ratio)
         score = u.T @ (weights * r)
-        curvatures = products.moments(jnp.concatenate([weights, UNIT_BISQUARE.dpsi(z)], axis=1))
+        curvatures = products.moments(jnp.concatenate([weights, bends], axis=1))
         both, pivots = solve_positive(curvatures, jnp.tile(score, (1, 2)))
         cautious, newton = both[:, :count], both[:, count:]
         convex = jnp.all((pivots[:, count:] > 0) | unused[:, None], axis=0)
         noise = 8 * eps * (1 + jnp.sum(jnp.abs(trial), axis=0))
-        accepted = ~done & ~(tried_newton & (rejection_point > last + noise))
+        accepted = ~done & ~(tried_newton & ((rejection_point - noise) * size > least))
         moved = jnp.sqrt(jnp.abs(jnp.sum(score * cautious, axis=0)) / jnp.maximum(target, 1))
         safe = jnp.where(accepted[None], trial + cautious, safe)
         tried_newton = accepted & convex
@@ -239,23 +260,25 @@ def _descend(
             trial,
             safe,
             jnp.where(accepted, rejection_point, last),
+            jnp.where(accepted, rejection_point * size, least),
             tried_newton,
             steps + 1,
             done,
         )
 
     no = jnp.zeros(count, bool)
-    _, theta, rejection_point, _, steps, done = loops.iterate(
+    _, theta, rejection_point, least, _, steps, done = loops.iterate(
         lambda state: ~jnp.all(state.done) & (state.steps < max_iter),
         advance,
         trial=theta,
         safe=theta,
         last=rejection_point,
+        least=rejection_point,
         tried_newton=no,
         steps=jnp.int32(0),
         done=no,
     )
-    winner = jnp.argmin(jnp.where(jnp.isnan(rejection_point), jnp.inf, rejection_point))
+    winner = jnp.argmin(jnp.where(jnp.isnan(least), jnp.inf, least))
     return theta[:, winner], rejection_point[winner], steps, done[winner]
 
 
@@ -286,16 +309,21 @@ def _m_scale(r: Matrix, target: Scalar, guess: Vector, tol: float, max_iter: int
     return jnp.exp(end.at)
 
 
-def _consistent_constant(breakdown: Scalar) -> Scalar:
-    """Return the c at which the bisquare loss of a standard normal variable has this mean."""
+def mean_loss(c: Scalar) -> tuple[Scalar, Scalar]:
+    """Return the mean bisquare loss of a standard normal variable, and minus its slope in log c."""
+    edge, m0 = 2 * jnp.exp(-c * c / 2) / (math.sqrt(2 * math.pi) * c), lax.erf(c / math.sqrt(2))
+    # These are the moments of (z / c) ** 2 over |z| < c.
+    m1 = m0 / c**2 - edge
+    m2 = 3 * m1 / c**2 - edge
+    m3 = 5 * m2 / c**2 - edge
+    return 1 - m0 + 3 * m1 - 3 * m2 + m3, 6 * (m1 - 2 * m2 + m3)
+
+
+def consistent_constant(breakdown: Scalar) -> Scalar:
+    """Return the c at which that mean is ``breakdown``."""
 
     def improve(_: int, c: Scalar) -> Scalar:
-        edge, m0 = 2 * jnp.exp(-c * c / 2) / (math.sqrt(2 * math.pi) * c), lax.erf(c / math.sqrt(2))
-        # These are the moments of (z / c) ** 2 over |z| < c.
-        m1 = m0 / c**2 - edge
-        m2 = 3 * m1 / c**2 - edge
-        m3 = 5 * m2 / c**2 - edge
-        mean, slope = 1 - m0 + 3 * m1 - 3 * m2 + m3, 6 * (m1 - 2 * m2 + m3)
+        mean, slope = mean_loss(c)
         return c * (mean / breakdown) ** (mean / slope)
 
     return loops.fori_loop(0, 6, improve, jnp.sqrt(3 / breakdown))

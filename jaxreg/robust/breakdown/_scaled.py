@@ -25,8 +25,7 @@ from jaxreg._core import (
     row_fields,
     safe_sqrt,
 )
-from jaxreg.linalg._basis import Basis, orthonormalize
-from jaxreg.linalg._small import solve_positive
+from jaxreg.linalg.internal import Basis, orthonormalize, solve_positive
 
 
 class ScaledRegression(NamedTuple):

@@ -32,7 +32,7 @@ from jaxreg._core import (
     per_row,
     safe_sqrt,
 )
-from jaxreg.linalg._basis import orthonormalize
+from jaxreg.linalg.internal import orthonormalize
 from jaxreg.robust.breakdown import _corrections, _search
 from jaxreg.robust.breakdown._cuts import smallest
 from jaxreg.robust.breakdown._fit import as_subset_size, nan_if_fatal, subset_size

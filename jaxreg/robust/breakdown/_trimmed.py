@@ -29,7 +29,7 @@ from jaxreg._core import (
     safe_sqrt,
     static,
 )
-from jaxreg.linalg._small import invert_positive
+from jaxreg.linalg.internal import invert_positive
 from jaxreg.robust.breakdown import _corrections
 from jaxreg.robust.breakdown._fit import (
     CUTOFF,

@@ -10,10 +10,9 @@ from jax import lax
 from jaxreg._core import Array, Matrix, Scalar, Vector, divide, epsilon, loops
 from jaxreg.robust.m._newton import ScaleSearch
 from jaxreg.robust.m._problem import Found, Problem, is_exact, scale_condition
-from jaxreg.solvers import implicit, minimize
-from jaxreg.solvers._absolute import Vertex, least_absolute
-from jaxreg.solvers._proximal import _solve as accelerate
-from jaxreg.solvers._solution import Solution
+from jaxreg.solvers import Solution, implicit, minimize
+from jaxreg.solvers.internal import Vertex, least_absolute
+from jaxreg.solvers.internal import solve_proximal as accelerate
 
 _ROUNDS = 100
 

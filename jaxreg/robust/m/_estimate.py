@@ -36,15 +36,13 @@ from jaxreg._core import (
     row_fields,
     safe_sqrt,
 )
-from jaxreg.linalg._basis import Basis
-from jaxreg.linalg._small import invert_positive
+from jaxreg.linalg.internal import Basis, invert_positive
 from jaxreg.losses import Absolute, Huber, Loss, Lp
 from jaxreg.robust.m._alternate import absolute, descend
 from jaxreg.robust.m._newton import newton
 from jaxreg.robust.m._problem import Found, Problem, Settings, condition, is_exact, pose
 from jaxreg.robust.m._settings import as_settings
-from jaxreg.solvers import implicit
-from jaxreg.solvers._deletion import one_step
+from jaxreg.solvers import implicit, one_step
 
 Weighting = Literal["precision", "loss"]
 
@@ -122,7 +120,7 @@ def huber(
 
     Residuals count as squares up to ``k`` scales, and linearly beyond. ``k="verboon"`` puts that
     point at ``2/3 * (median(abs(r)) + 4 * MAD(abs(r)))`` of the fit's own residuals; the constant
-    that this amounts to is ``fit.loss.k``.
+    that this amounts to is ``fit.loss.k``. See Huber (1981).
 
     >>> X, y = jaxreg.datasets.stackloss()
     >>> print(jaxreg.huber(X, y).coef.round(3))
@@ -164,6 +162,8 @@ def m_estimate(
     tol: Data | None = None,
 ) -> MFit:
     """Minimise ``scale**2 * sum(rho(r / scale)) + l1 * sum(abs(b)) + l2 * sum(b**2) / 2``.
+
+    See Huber (1981).
 
     Args:
         X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.

@@ -26,6 +26,7 @@ from jaxreg._core import (
     as_subset,
     clean,
     divide,
+    epsilon,
     estimator,
     flag,
     has,
@@ -37,15 +38,17 @@ from jaxreg._core import (
     safe_sqrt,
     t_pvalues,
     t_ratios,
+    with_intercept,
 )
 from jaxreg._core.conversion import row_index
-from jaxreg.linalg._basis import orthonormalize
-from jaxreg.linear._ols import _ols
+from jaxreg.linalg.internal import orthonormalize
+from jaxreg.linear.internal import fit_least_squares
 from jaxreg.losses import Huber, Loss, Squared
 from jaxreg.robust.m._estimate import MFit, estimate
 from jaxreg.robust.m._problem import Settings
 from jaxreg.robust.m._settings import as_settings
-from jaxreg.solvers._deletion import one_step
+from jaxreg.robust.m._tuning import choose_penalty
+from jaxreg.solvers import one_step
 
 
 class MeanShiftFit(InferenceFit, AdditiveErrors):
@@ -89,6 +92,13 @@ class MeanShiftFit(InferenceFit, AdditiveErrors):
         """Delete each row with the scale, the robust weights and the set of shifted rows held."""
         return _one_step(self)._replace(exact=False)
 
+    def _explain(self, flag: Status) -> str | None:
+        if flag is Status.INFEASIBLE:
+            return "even free shifts leave larger residuals; raise max_residual_norm or noise"
+        if flag is Status.DEGENERATE:
+            return "the rule found no penalty, or the rows that keep a weight determine too little"
+        return super()._explain(flag)
+
     def _shifts(self) -> Vector:
         shifts = jnp.where(self.rows >= 0, self.shift, 0)
         return jnp.zeros_like(self.y).at[self.rows].add(shifts)
@@ -109,6 +119,10 @@ def mean_shift(
     l2: Data | None = None,
     max_l1_norm: Data | None = None,
     max_l2_norm: Data | None = None,
+    max_residual_norm: Data | None = None,
+    norm: str = "l2",
+    noise: Data | None = None,
+    k: Data | None = None,
     penalize_intercept: bool = False,
     weights: Data | None = None,
     intercept: bool = True,
@@ -123,6 +137,7 @@ def mean_shift(
     With ``rows="all"`` every row has a shift, and only the shifts are penalised: the fit
     minimises ``sum((r - shift)**2) / 2 + l1 * sum(abs(shift))``, or the first term under
     ``max_l1_norm``. Then ``coef`` is Huber's with its cut-off at ``l1``, by default 1.345 scales.
+    See Bilgiç Uçak (2016) and She and Owen (2011).
 
     Args:
         X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.
@@ -132,7 +147,14 @@ def mean_shift(
         scale: a positive number, or ``"mad"`` to estimate it from the rows that have no shift.
             The squared loss needs none, and reports the root mean square of its residuals.
         l1, l2: the LASSO and Tikhonov penalties on ``(b, shift)``.
-        max_l1_norm, max_l2_norm: bounds on the norms of ``(b, shift)``.
+        max_l1_norm, max_l2_norm: bounds on the norms of ``(b, shift)``. One of these four may be
+            a rule of ``ridge`` instead: ``"lcurve"``, ``"discrepancy"``, ``"loo"`` or ``"cv"``, or
+            for the squared loss and the L2 norm ``"gcv"``.
+        max_residual_norm, norm: find the least ``"l2"`` or ``"l1"`` norm of ``(b, shift)`` that
+            keeps ``sqrt(2 * scale**2 * sum(rho))`` within this; that is ``sqrt(RSS)`` for the
+            squared loss.
+        noise: the errors' known standard deviation, for ``"discrepancy"``.
+        k: Huber's constant, or ``"verboon"``, as in ``huber``; it takes the place of ``loss``.
         penalize_intercept: whether ``b0`` is penalised and bounded too.
         weights: ``(n,)`` precision weights; 0 removes a row.
         intercept: whether to put an intercept at ``coef[0]``.
@@ -144,21 +166,28 @@ def mean_shift(
     """
     labelled = X if row_index(y) is None else y
     X, y, w = as_regression(X, y, weights, intercept)
+    terms: dict[str, Any] = {"l1": l1, "l2": l2, "max_l1": max_l1_norm, "max_l2": max_l2_norm}
+    adaptive = isinstance(k, str) and bool(as_choice("k", k, ("verboon",)))
+    if k is not None and (
+        loss not in ("squared", "huber") or (adaptive and not isinstance(scale, str))
+    ):
+        raise ValueError('k means Huber\'s loss, and "verboon" sets the scale; leave those out.')
     settings = as_settings(
         y.dtype,
-        loss,
+        loss if k is None else Huber(1.0 if adaptive else k),
         scale=scale,
-        l1=l1,
-        l2=l2,
-        max_l1=max_l1_norm,
-        max_l2=max_l2_norm,
+        **{name: value for name, value in terms.items() if not isinstance(value, str)},
         penalize_intercept=penalize_intercept,
         intercept=intercept,
         max_iter=max_iter,
         tol=tol,
     )
+    settings = settings._replace(rule="verboon") if adaptive else settings
+    choice = _as_choice(terms, max_residual_norm, norm, noise, settings, y.dtype)
     if isinstance(rows, str):
         as_choice("rows", rows, ("all",))
+        if choice is not None:
+            raise ValueError('rows="all" takes no rule or residual bound; list the rows.')
         return _shift_all(X, y, w, _as_huber(settings, y.dtype))
     rows = as_subset("rows", rows, len(y), of=labelled, empty=True)
     if rows.dtype == bool:
@@ -167,7 +196,71 @@ def mean_shift(
                 "rows sets the shape of shift, so a mask cannot be traced; pass numbers."
             )
         rows = np.flatnonzero(rows)
+    if choice is not None:
+        return _tuned(X, y, w, rows.astype(np.int32), settings, *choice)
     return _shift(X, y, w, rows.astype(np.int32), settings)
+
+
+def _as_choice(
+    terms: dict[str, Any],
+    bound: Data | None,
+    norm: str,
+    noise: Data | None,
+    settings: Settings,
+    dtype: Any,
+) -> tuple[Scalar, str, str] | None:
+    """Check how a penalty is to be chosen; return the bound or the noise, the norm and the rule."""
+    given = {name: value for name, value in terms.items() if value is not None}
+    rules = [(name[-2:], value) for name, value in given.items() if isinstance(value, str)]
+    if bound is not None:
+        rules.append((as_choice("norm", norm, ("l1", "l2")), "max_residual_norm"))
+    if any(rule == "discrepancy" for _, rule in rules) != (noise is not None):
+        raise ValueError('"discrepancy" and noise, the errors\' known sd, go together.')
+    if not rules:
+        return None
+    if len(given) + (bound is not None) > 1:
+        raise ValueError(
+            "A rule or max_residual_norm chooses the only penalty; leave the others out."
+        )
+    (norm, rule), ridge = rules[0], isinstance(settings.loss, Squared) and rules[0][0] == "l2"
+    if bound is not None:
+        return as_setting("max_residual_norm", bound, dtype, at_least=0), norm, rule
+    as_choice(norm, rule, ("lcurve", "discrepancy", "loo", "cv", *["gcv"] * ridge))
+    value = as_setting("noise", 0.0 if noise is None else noise, dtype, at_least=0)
+    return value, norm, "loo" if rule == "cv" else rule
+
+
+@kernel("norm", "rule")
+def _tuned(
+    X: Matrix,
+    y: Vector,
+    weights: Vector,
+    rows: Indices,
+    settings: Settings,
+    bound: Scalar,
+    norm: str,
+    rule: str,
+) -> MeanShiftFit:
+    (finite, known), w, status = clean(weights, X, y, settings=bound)
+    indicators = (jnp.arange(len(y))[:, None] == rows[None]) & (w > 0)[:, None]
+    design, suspect = jnp.hstack([finite, indicators.astype(X.dtype)]), jnp.any(indicators, axis=1)
+    if rule == "discrepancy":
+        rule, bound = "max_residual_norm", bound * jnp.sqrt(jnp.sum(w > 0, dtype=w.dtype))
+    squared = isinstance(settings.loss, Squared)
+    if squared and norm == "l2":
+        # Imported here, since the other fits of this family need none of it.
+        from jaxreg.penalized.internal import Form, center, choose
+
+        form = Form(settings.intercept and not settings.penalize_intercept, False)
+        data = center(with_intercept(design, settings.penalize_intercept), known, w, form)[0]
+        penalty, flags = choose(data, rule, bound, form.intercept)
+        penalty = jnp.minimum(penalty, jnp.max(w @ data.X**2) / epsilon(w))
+    else:
+        own = settings._replace(rule="fixed", scale=jnp.ones_like(bound)) if squared else settings
+        penalty, flags = choose_penalty(design, known, w, suspect, own, norm, rule, bound)
+    fit = _shift(X, y, weights, rows, settings._replace(**{norm: penalty}))
+    fit = fit._replace(status=fit.status | jnp.where(status == 0, flags, status))
+    return nan_if_failed(fit, Status.INVALID_INPUT | Status.INFEASIBLE)
 
 
 def _as_huber(settings: Settings, dtype: Any) -> Settings:
@@ -235,7 +328,7 @@ def by_deletion(
     kept, shifted = jnp.where(suspect, 0, weights), suspect & (w > 0)
     fit: Any
     if robust is None:
-        fit = _ols(raw_X, raw_y, kept, intercept, "classical")
+        fit = fit_least_squares(raw_X, raw_y, kept, intercept, "classical")
         basis, variance = fit._basis, fit.scale**2
         robust_weights, iterations = (w > 0).astype(w.dtype), jnp.int32(0)
     else:

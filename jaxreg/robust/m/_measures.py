@@ -61,7 +61,7 @@ def fit_measures(
 
     Parameters are counted by the fit's ``edf`` if it has one, and else by its coefficients and
     shifts that are not 0. ``weights`` are those of the held-out rows. For a fit whose ``predict``
-    takes several arrays, ``X`` is a tuple of them.
+    takes several arrays, ``X`` is a tuple of them. See Draper and Smith (1998).
 
     >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
     >>> print(jaxreg.fit_measures(fit).rmse.round(3))

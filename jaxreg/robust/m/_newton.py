@@ -13,10 +13,9 @@ import jax.numpy as jnp
 from jaxreg._core import Matrix, Scalar, Vector, divide, epsilon, loops
 from jaxreg._core.lanes import in_chunks
 from jaxreg._core.sums import inner_products
-from jaxreg.linalg._basis import combine
-from jaxreg.linalg._small import invert_positive
+from jaxreg.linalg.internal import combine, invert_positive
 from jaxreg.robust.m._problem import Found, Problem, is_exact
-from jaxreg.solvers._quadratic import Norms, minimize_quadratic
+from jaxreg.solvers.internal import Norms, minimize_quadratic
 
 _CLASSICAL_STEPS = 60
 """A redescending loss takes classical steps until it is near a minimum, or this many."""

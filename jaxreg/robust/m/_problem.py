@@ -20,9 +20,9 @@ from jaxreg._core import (
     static,
     with_intercept,
 )
-from jaxreg.linalg._basis import Basis, orthonormalize
+from jaxreg.linalg.internal import Basis, orthonormalize
 from jaxreg.losses import Loss
-from jaxreg.solvers._absolute import smallest_size
+from jaxreg.solvers.internal import smallest_size
 
 Rule = Literal["fixed", "mad", "verboon", "budget"]
 

@@ -6,7 +6,7 @@ from jaxreg import losses
 from jaxreg._core import Data, as_choice, as_limits, as_setting
 from jaxreg.robust._loss import as_loss
 from jaxreg.robust.m._problem import Settings
-from jaxreg.solvers._gradient import is_optimizer
+from jaxreg.solvers.internal import is_optimizer
 
 _NAMES = {"max_l1": "max_l1_norm", "max_l2": "max_l2_norm"}
 

@@ -28,8 +28,8 @@ from jaxreg._core import (
     per_row,
     safe_sqrt,
 )
-from jaxreg.linalg._basis import least_squares, orthonormalize
-from jaxreg.linear._covariance import leverages
+from jaxreg.linalg.internal import least_squares, orthonormalize
+from jaxreg.linear.internal import leverages
 from jaxreg.robust.m._mean_shift import MeanShiftFit, by_deletion
 
 _DEFAULT_STEPS = 25
@@ -78,7 +78,7 @@ def stepwise_mean_shift(
 
     The worst row has the largest studentised residual. The rows up to the last step whose
     Bonferroni p-value is at most ``level`` are selected, so an outlier that others mask at first
-    is still found.
+    is still found. See Cook and Weisberg (1982).
 
     Args:
         X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.

@@ -1,0 +1,83 @@
+"""The power of the test for a shift in one row's mean."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreg._core import (
+    Data,
+    Scalar,
+    Status,
+    Vector,
+    as_setting,
+    clean,
+    divide,
+    has,
+    kernel,
+    method,
+    nan_unless,
+)
+from jaxreg._core.blocks import over_blocks
+from jaxreg._core.branching import only_if
+from jaxreg._core.distributions import chi2_cdf, f_isf, f_sf
+from jaxreg.linear import OLSFit
+from jaxreg.linear.internal import as_least_squares, leverages
+
+_TERMS = np.arange(512)
+_LOG_FACTORIALS = np.array([math.lgamma(j + 1) for j in _TERMS])
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
+
+
+@method
+def shift_power(
+    fit: OLSFit, shift: Data, *, level: Data = 0.05, scale: Data | None = None
+) -> Vector:
+    """Return each row's chance of being found, if its mean alone were shifted by ``shift``.
+
+    Its squared deletion residual is then a noncentral F on 1 and n - p - 1 degrees of freedom,
+    with noncentrality ``w * shift**2 * (1 - h) / scale**2`` (Cook and Weisberg, 1982). So a shift
+    is hardest to find where the leverage h is high.
+
+    Args:
+        fit: the result of ``ols``.
+        shift: in the response's units.
+        level: that of the two-sided test; divide it by n for a row that was not named beforehand.
+        scale: the errors' standard deviation; by default the fit's.
+
+    Returns:
+        ``(n,)`` probabilities; NaN in a row that cannot be tested.
+
+    >>> print(jaxreg.shift_power(jaxreg.ols(*jaxreg.datasets.stackloss()), 10.0)[:3].round(3))
+    [0.677 0.667 0.749]
+    """
+    dtype = as_least_squares("shift_power", fit).weights.dtype
+    scale = fit.scale if scale is None else as_setting("scale", scale, dtype, above=0)
+    level = as_setting("level", level, dtype, above=0, below=1)
+    return _power(fit, as_setting("shift", shift, dtype), level, scale)
+
+
+@kernel()
+def _power(fit: OLSFit, shift: Scalar, level: Scalar, scale: Scalar) -> Vector:
+    _, w, _ = clean(fit.weights)
+    (h, unit_leverage), df = leverages(fit._basis, w), (fit.df_resid - 1).astype(w.dtype)
+    limit, terms = f_isf(level, jnp.ones_like(df), df), _TERMS.astype(w.dtype)
+    tails = f_sf(limit / (1 + 2 * terms), 1 + 2 * terms, df)
+
+    def block(centrality: Vector) -> tuple[Vector, None]:
+        # The noncentral F is a Poisson mixture of central ones; past the table, integrate instead.
+        logs = jnp.log(jnp.maximum(centrality / 2, jnp.finfo(w.dtype).tiny))[:, None] * terms[None]
+        near = jax.nn.softmax(logs - _LOG_FACTORIALS.astype(w.dtype)[None], axis=1) @ tails
+        z = jnp.sqrt(jnp.maximum(centrality, 600))[:, None] + _NODES.astype(w.dtype)[None]
+
+        def far() -> Vector:
+            return chi2_cdf(df * z * z / limit, df) @ (_WEIGHTS / _WEIGHTS.sum()).astype(w.dtype)
+
+        return jnp.where(
+            centrality > 600, only_if(jnp.any(centrality > 600), far, near), near
+        ), None
+
+    power = over_blocks(block, w * (1 - h) * divide(shift, scale) ** 2, 1024)[0]
+    sound = (df > 0) & (scale > 0) & ~has(fit.status, Status.INVALID_INPUT)
+    return nan_unless((w > 0) & ~unit_leverage & sound, power)

@@ -1,0 +1,44 @@
+"""What other packages of jaxreg may use of this one. It is no promise to users."""
+
+from jaxreg.linalg import _lapack as lapack
+from jaxreg.linalg._basis import (
+    Basis,
+    combine,
+    downdated,
+    gram_schmidt,
+    least_squares,
+    orthonormalize,
+)
+from jaxreg.linalg._cholesky import Pivoted, own_units, pivoted, rank_tolerance
+from jaxreg.linalg._lapack import triangle
+from jaxreg.linalg._operands import magnitude, sign
+from jaxreg.linalg._qr import reflect
+from jaxreg.linalg._small import diagonal, inverse_factor, invert_positive, solve_positive
+from jaxreg.linalg._tall import Tall, is_tall, symmetric, times_upper, upper_gram
+
+__all__ = [
+    "Basis",
+    "Pivoted",
+    "Tall",
+    "combine",
+    "diagonal",
+    "downdated",
+    "gram_schmidt",
+    "inverse_factor",
+    "invert_positive",
+    "is_tall",
+    "lapack",
+    "least_squares",
+    "magnitude",
+    "orthonormalize",
+    "own_units",
+    "pivoted",
+    "rank_tolerance",
+    "reflect",
+    "sign",
+    "solve_positive",
+    "symmetric",
+    "times_upper",
+    "triangle",
+    "upper_gram",
+]

@@ -1,0 +1,26 @@
+"""What other packages of jaxreg may use of this one. It is no promise to users."""
+
+from jaxreg.report._compare import level_name, study_columns
+from jaxreg.report._extras import require
+from jaxreg.report._names import (
+    check_single,
+    coef_names,
+    response_names,
+    row_count,
+    row_labels,
+    smooth_name,
+)
+from jaxreg.report._sensitivity import unit_name
+
+__all__ = [
+    "check_single",
+    "coef_names",
+    "level_name",
+    "require",
+    "response_names",
+    "row_count",
+    "row_labels",
+    "smooth_name",
+    "study_columns",
+    "unit_name",
+]
