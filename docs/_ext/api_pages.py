@@ -40,6 +40,9 @@ def write_pages(app):
         for name in sorted(named, key=lambda name: (inspect.isclass(named[name]), name)):
             if inspect.isclass(named[name]):
                 inherited = "\n   :inherited-members: Result, str, int, BaseException"
+                inherited += "\n   :no-index:" * (
+                    page != "shared" and named[name] in shared.values()
+                )
                 lines.append(f".. autoclass:: {module}.{name}\n   :members:{inherited}\n")
             else:
                 lines.append(f".. autofunction:: {module}.{name}\n")
@@ -63,12 +66,13 @@ def complete(app, what, name, value, options, lines):
             lines += ["", "Returns:", f"    :class:`~{path}`, which lists the fields.", ""]
     if what != "class":
         return
+    lines[:] = ["Fields:" if line == "Attributes:" else line for line in lines]
     for base in value.__mro__[1:]:
         fields = re.search(
             r"^Attributes:\n((?: .*\n?)+)", inspect.cleandoc(base.__doc__ or ""), re.M
         )
         if fields and base.__module__.startswith("jaxreg"):
-            lines += ["", "Attributes:", *fields[1].splitlines(), ""]
+            lines += ["", "Fields:", *fields[1].splitlines(), ""]
     makers = {
         p: fn
         for p, fn in known.items()

@@ -69,8 +69,8 @@ class L1L2(Loss):
 class Lp(Loss):
     """``abs(u)**p / p`` for ``p > 1``. Below ``p = 2`` the weight at 0 is infinite.
 
-    >>> print(jaxreg.losses.Lp(1.5).rho(jnp.array(2.0)).round(3))
-    1.886
+    >>> print(jaxreg.losses.Lp(1.5).rho(jnp.array(9.0)).round(3))
+    18.0
     """
 
     convex = True

@@ -1,5 +1,6 @@
 """Bootstrap confidence intervals."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, Literal, get_args
@@ -124,6 +125,7 @@ def bootstrap_interval(
     as_choice("method", method, get_args(Method))
     replicates, key = as_count("replicates", replicates, 2, MOST_REPLICATES), as_key(key)
     engine: Any = dict(chunk_size=chunk_size, max_memory=max_memory, mesh=mesh, progress=progress)
+    fn = _without_rows(fn)
     if len(data) == 1 and isinstance(data[0], Fit):
         if weights is not None or clusters is not None:
             raise ValueError("The residual bootstrap takes no weights or clusters beside the fit.")
@@ -137,6 +139,25 @@ def bootstrap_interval(
     if is_eager():
         announce("bootstrap_interval", result)
     return result
+
+
+def _without_rows(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Drop the private and per-row fields of any result, which differ from sample to sample."""
+
+    def strip(node: Any) -> Any:
+        if not isinstance(node, Result):
+            return node
+        fields = dataclasses.fields(node)  # type: ignore[arg-type]
+        private = [f.name for f in fields if f.name[0] == "_" and not f.metadata.get("static")]
+        return node._replace(**dict.fromkeys([*private, *node._marked("per_row")]))
+
+    @functools.wraps(fn)
+    def stripped(*args: Any, **kwargs: Any) -> Any:
+        return jax.tree.map(
+            strip, fn(*args, **kwargs), is_leaf=lambda node: isinstance(node, Result)
+        )
+
+    return stripped
 
 
 def _by_rows(
@@ -220,6 +241,8 @@ def _limits(
         """Blank the replicates that carry a flag which the estimate does not."""
         arrays = jax.tree.leaves(stacked)
         for name, own, flags in zip(names, leaves, arrays, strict=True):
+            if flags.shape[1:] != jnp.shape(own):
+                raise ValueError(f"fn's {name} changes shape with the rows; return a statistic.")
             if is_status(name):
                 new = flags & ~jnp.asarray(own, flags.dtype)[None]
                 present &= jnp.all(new.reshape(len(new), -1) == 0, axis=1)

@@ -84,7 +84,7 @@ class _Placer(Artist):
 def _strokes(ax: Axes) -> np.ndarray:
     """Return display points along the axes' first lines."""
     points = [np.empty((0, 2))]
-    for line in ax.lines[:8]:
+    for line in [line for line in ax.lines if np.size(line.get_xdata())][:8]:
         corners = line.get_transform().transform(line.get_xydata())
         steps = np.linspace(0, len(corners) - 1, 300)
         points.append(np.column_stack([np.interp(steps, range(len(c)), c) for c in corners.T]))

@@ -1,5 +1,6 @@
 """Residuals against something else."""
 
+import contextlib
 import warnings
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 
-from jaxreg._core import Data, Fit, FitWarning, LinearFit, same_rows
+from jaxreg._core import Data, Fit, FitWarning, LinearFit, by_name, same_rows
 from jaxreg._core.conversion import as_numeric
 from jaxreg._core.groups import ranks
 from jaxreg.checks.internal import as_ordering
@@ -58,7 +59,9 @@ def residuals(
     if serial:
         return _serial(fit, data, y, name, against, order_by, lag, ax)
     if isinstance(against, str) and against not in ("fitted", *dict(data.variables)):
-        against = against if fit.labels.column is None else fit.labels.column(against)
+        # A name that the frame lacks too is refused below, beside the regressors' names.
+        with contextlib.suppress(ValueError):
+            against = by_name("against", against, fit)
     same_rows(fit=fit, against=against)
     if _is_category(against, len(data.used)):
         return _by_category(canvas(ax), data, y, name, against)

@@ -55,6 +55,7 @@ def performance(
     across = settings.pop(x)
     ticks, numeric = list(dict.fromkeys(across)), not any(isinstance(v, str) for v in across)
     at = np.array(across if numeric else list(map(ticks.index, across)), float)
+    logarithmic = numeric and at.min() > 0 and at.max() >= 8 * at.min()
     titles = np.array(
         [
             ", ".join(f"{k} = {level_name(v[i])}" for k, v in settings.items())
@@ -70,11 +71,15 @@ def performance(
             rows = np.flatnonzero((titles == title) & (lines == name))
             rows, (color, marker) = rows[np.argsort(at[rows])], _LOOKS[i % len(_LOOKS)]
             # Side by side, intervals do not hide each other.
-            shift = 0.012 * (np.ptp(at) or 1) * (i - (len(names) - 1) / 2)
+            span = at[rows] * np.ptp(np.log(at)) if logarithmic else np.ptp(at) or 1
+            shift = 0.012 * span * (i - (len(names) - 1) / 2)
             style: Any = {"color": color, "marker": marker, "markersize": 4, "linewidth": 1.2}
             panel.errorbar(at[rows] + shift, values[rows], _Z * errors[rows], label=name, **style)
         if target is not None:
             panel.axhline(target, **LIMIT)
+        if logarithmic:
+            panel.set_xscale("log")
+            panel.minorticks_off()
         if len(ticks) <= 8 or not numeric:
             panel.set_xticks(
                 ticks if numeric else range(len(ticks)), [shorten(level_name(t), 14) for t in ticks]

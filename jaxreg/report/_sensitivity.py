@@ -68,7 +68,7 @@ def _(result: OverturnRate) -> Summary:
     rate, error = (f"{100 * float(share):.1f} %" for share in (result.rate, result.mcse))
     return Summary._of(
         "",
-        f"Clean data from the fitted model are overturned by dropping at most "
+        f"Clean data from the fitted model are overturned by a set of size at most "
         f"{int(result.count):,} in {rate} of {len(result.counts):,} replicates "
         f"(Monte Carlo error {error}).",
         *notes(result),

@@ -66,6 +66,7 @@ def fit_summary(fit: Any, method: str, facts: dict[str, Any], *blocks: Block | N
 def heading(method: str, result: Result) -> str:
     """Name the method, and the response if it has a name."""
     response = result.labels.response
+    response = ", ".join(response) if isinstance(response, tuple) else response
     return f"{method}: {response}" if response else method
 
 

@@ -126,3 +126,8 @@ def test_the_residual_bootstrap_has_the_classical_standard_errors():
     found = jax.jit(lambda fit: jaxreg.bootstrap_interval(lambda f: {"b": f.coef}, fit, KEY))(fit)
     assert_allclose(found.stderr["b"], fit.stderr, 0.06)
     assert "b[3]" in found.summary()
+
+
+def test_a_whole_fit_gets_intervals():
+    found = jaxreg.bootstrap_interval(jaxreg.ols, *jaxreg.datasets.stackloss(), KEY, replicates=99)
+    assert np.all((found.low.coef < found.estimate.coef) & (found.estimate.coef < found.high.coef))
