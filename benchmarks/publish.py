@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 from benchmarks.table import break_even, duration, ratio
 
 DOCS = pathlib.Path(__file__).parents[1] / "docs"
+# Grids of sizes are for finding regressions; a reader needs only a case of each method.
+UNPUBLISHED = re.compile(r".*-scaling|sur-grid-.*|qr")
 HEADLINES = {
     "influence": "influence measures",
     "huber": "Huber",
@@ -82,17 +84,6 @@ def alone(records):
     return markdown(["job", "fits", "each", "cores", "compile", "peak MB", "remarks"], rows)
 
 
-def by_size(records, pattern, row_name):
-    """Tabulate pairs of routes, and the peer that follows them, against the number of rows."""
-    cells = {}
-    for first, second in zip(records[::2], records[1::2], strict=True):
-        size = re.search(pattern, first["label"])
-        times = [duration(one["seconds"]) for one in (first, second, *measured(second))]
-        cells.setdefault(row_name.format(size["row"]), {})[f"M={size['M']}"] = " / ".join(times)
-    header = ["size", *next(iter(cells.values()), ())]
-    return markdown(header, [[name, *row.values()] for name, row in cells.items()])
-
-
 def first_calls(records):
     cells = [
         [f"`{r['label']}`", f"{r['compile'] + r['seconds']:.2f} s", duration(r["seconds"])]
@@ -134,17 +125,18 @@ def fill(name, tables):
 
 def main(path):
     results = json.loads(pathlib.Path(path).read_text())
-    grids = {"sur-grid": [], "qr": [], "first-call": [], "study": [], "analysis": []}
-    rest = []
-    for job, records in results.items():
-        grids.get("sur-grid" if job.startswith("sur-grid") else job, rest).extend(records)
+    apart = "study", "analysis", "first-call"
+    rest = [
+        record
+        for job, records in results.items()
+        if job not in apart and not UNPUBLISHED.fullmatch(job)
+        for record in records
+    ]
     tables = {
-        "processes": processes(grids["study"] + grids["analysis"]),
+        "processes": processes(results["study"] + results["analysis"]),
         "peers": against_peers(rest),
         "alone": alone(rest),
-        "first-call": first_calls(grids["first-call"]),
-        "sur-grid": by_size(grids["sur-grid"], r", (?P<row>G=\d+ k=\d+) M=(?P<M>\d+)", "{}"),
-        "qr": by_size(grids["qr"], r", (?P<M>\d+) x (?P<row>\d+)", "k={}"),
+        "first-call": first_calls(results["first-call"]),
     }
     fill("benchmarks.md", tables)
     chart(results)

@@ -46,13 +46,6 @@ def f_sf(x: ArrayLike, df1: ArrayLike, df2: ArrayLike) -> Array:
 
 
 @kernel()
-def f_cdf(x: ArrayLike, df1: ArrayLike, df2: ArrayLike) -> Array:
-    """Return P(F <= x)."""
-    x, df1, df2 = _floats(x, df1, df2)
-    return _tail(x, jnp.ones_like(x), df1, df2, upper=False)
-
-
-@kernel()
 def f_isf(q: ArrayLike, df1: ArrayLike, df2: ArrayLike) -> Array:
     """Return the x with P(F > x) = q."""
     return jnp.exp(_log_quantile(*_floats(q, df1, df2)))
@@ -83,13 +76,6 @@ def chi2_isf(q: ArrayLike, df: ArrayLike) -> Array:
     """Return the x with P(chi-square > x) = q."""
     q, df = _floats(q, df)
     return df * f_isf(q, df, jnp.inf)
-
-
-@kernel()
-def chi2_ppf(p: ArrayLike, df: ArrayLike) -> Array:
-    """Return the x with P(chi-square <= x) = p."""
-    p, df = _floats(p, df)
-    return df * f_ppf(p, df, jnp.inf)
 
 
 @kernel()

@@ -36,8 +36,8 @@ def test_float32_holds_at_ten_million_degrees_of_freedom(family):
 
 def test_lower_tails():
     p, df = TAILS[1:], DF[:, :6]
-    np.testing.assert_allclose(stats.chi2.cdf(d.chi2_ppf(p, df), df), p + 0 * df, rtol=1e-9)
-    np.testing.assert_allclose(d.f_cdf(stats.f.ppf(p, 4, df), 4, df), p + 0 * df, rtol=1e-8)
+    np.testing.assert_allclose(d.chi2_cdf(stats.chi2.ppf(p, df), df), p + 0 * df, rtol=1e-9)
+    np.testing.assert_allclose(stats.f.cdf(d.f_ppf(p, 4, df), 4, df), p + 0 * df, rtol=1e-8)
 
 
 def test_edges():

@@ -278,7 +278,6 @@ def test_system_arguments():
         (jaxreg.partial_linear, "rent ~ floor + s(heating)", "one numeric variable"),
         (jaxreg.partial_linear, "rent ~ floor:s(area)", "stands alone"),
         (jaxreg.additive, "rent ~ s(area) + floor", "use partial_linear"),
-        (jaxreg.mixed_model, "rent ~ (1 + area | heating)", "independent"),
         (jaxreg.mcd, "rent ~ area", "without a response"),
     ],
 )

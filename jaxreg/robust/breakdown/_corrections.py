@@ -18,7 +18,7 @@ WIDEST = {"lts": 40, "lms": 14, "mcd": 40, "mve": 25}
 def normal_ellipsoid(mass: Vector, k: Scalar, largest: int) -> tuple[Vector, Vector]:
     """Return the squared radius of the ball with this normal mass, and 1 / the variance within.
 
-    These are ``q = chi2_ppf(mass, k)`` and ``mass / chi2_cdf(q, k + 2)``. For whole ``k`` up to
+    These are ``q = chi2_isf(1 - mass, k)`` and ``mass / chi2_cdf(q, k + 2)``. For whole ``k`` up to
     ``largest`` the tail is a short sum, which compiles in a fraction of the general code's time.
     """
     order = np.arange(largest + 1)
