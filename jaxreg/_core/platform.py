@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
-from jaxreg._core.sharding import alike
+from jaxreg._core.sharding import vary, varying_axes
 from jaxreg._core.types import Array
 
 T = TypeVar("T")
@@ -27,7 +27,13 @@ def cpu_or(tuned: Callable[..., T], general: Callable[..., T], *arrays: Any) -> 
     """
     if not on_cpu():
         return general(*arrays)
-    return lax.platform_dependent(*alike(arrays), cpu=tuned, default=general)
+    axes = varying_axes(arrays)
+
+    def typed(route: Callable[..., T]) -> Callable[..., T]:
+        # In shard_map both routes must give one type, and JAX 0.10 leaves argsort's unmarked.
+        return lambda *arrays: vary(route(*arrays), axes)
+
+    return lax.platform_dependent(*vary(arrays, axes), cpu=typed(tuned), default=typed(general))
 
 
 def cores() -> int:
