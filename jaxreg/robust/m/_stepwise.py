@@ -132,7 +132,9 @@ def _stepwise(
     record, rss = loops.scan(move, w, jnp.arange(steps + 1, dtype=jnp.int32))[1]
     candidates, signal, df, tests = (values[:-1] for values in record)
     taken, infinite = candidates >= 0, rss[1:] == 0
-    t = jnp.where(infinite, jnp.copysign(jnp.inf, signal), divide(signal, safe_sqrt(rss[1:])))
+    # copysign would read the bits of a float64, which a TPU refuses.
+    unbounded = jnp.where(signal < 0, -jnp.inf, jnp.inf).astype(signal.dtype)
+    t = jnp.where(infinite, unbounded, divide(signal, safe_sqrt(rss[1:])))
     tail = distributions.t_sf(jnp.abs(jnp.where(infinite, 1, t)), jnp.maximum(df, 1))
     pvalues = jnp.where(infinite, 0, jnp.minimum(2 * tests * tail, 1))
     count = jnp.max(jnp.where(taken & (pvalues <= level), index + 1, 0))
