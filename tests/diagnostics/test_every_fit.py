@@ -46,7 +46,8 @@ FITS = {
 
 def documented():
     text = (pathlib.Path(__file__).parents[2] / "docs/influence.md").read_text()
-    rows = [line.split(" | ") for line in text.splitlines() if line.startswith("| `")]
+    table = text.split("## The error of one step")[0]
+    rows = [line.split(" | ") for line in table.splitlines() if line.startswith("| `")]
     return {name: row[1:] for row in rows for name in re.findall(r"`(\w+)`", row[0])}
 
 
