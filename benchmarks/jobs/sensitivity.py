@@ -53,7 +53,9 @@ def search(run):
     )
     run.agree([count], [peer], 0)
     found = jaxreg.sensitivity(fit, 1)
-    bound = run.ours("its lower bound", lambda: found.lower_bound, max_megabytes=2000)
+    bound = run.ours(
+        "lower bound of sensitivity, 3,895 x 208", lambda: found.lower_bound, max_megabytes=2000
+    )
     run.note(f"at least {bound} rows; {count} were found")
 
 
