@@ -23,6 +23,12 @@ def local(X, y, w, t):
     return types.SimpleNamespace(**vars(result), fit=fit, density=density)
 
 
+def sloped_groups(rng):
+    X, y = groups(rng)
+    slopes = 2 * np.cos(2.0 * np.arange(X.shape[1] - 1))
+    return X, y + X[:, 0] * (X[:, 1:] @ slopes)
+
+
 CASES = [
     Case(
         "partial_linear+influence+kernel_density",
@@ -52,5 +58,13 @@ CASES = [
         lambda X, y, w, t: jaxreg.mixed_model(X[:, 0], y, X[:, 1:], weights=w),
         "coef variances",
         data=groups,
+    ),
+    Case(
+        "mixed_model-correlated",
+        lambda X, y, w, t: jaxreg.mixed_model(
+            X[:, 0], y, [X[:, 1:], X[:, 1:] * X[:, :1]], correlated=True, weights=w
+        ),
+        "coef variances",
+        data=sloped_groups,
     ),
 ]
