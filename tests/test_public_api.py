@@ -70,8 +70,9 @@ def test_the_api_is_as_pinned():
 
 def test_a_contract_case_calls_every_method(monkeypatch):
     """Only a case's own calls count: the package's go to its private modules."""
-    # These take no data set. The engine has its own tests, and implicit serves every solver.
+    # These take no data set. The engine proper has its own tests, and implicit serves every solver.
     exempt = {*jaxreg.montecarlo.__all__, "normal_scores", "vec_permutation", "implicit"}
+    exempt -= {"bootstrap_interval", "performance"}
     uncalled = set()
 
     def watch(name, fn):

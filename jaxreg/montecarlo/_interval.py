@@ -29,12 +29,14 @@ from jaxreg._core import (
     divide,
     epsilon,
     flag,
+    has,
     is_eager,
     kernel,
     nan_unless,
     safe_sqrt,
     single,
     static,
+    union,
 )
 from jaxreg._core.distributions import normal_cdf, normal_ppf
 from jaxreg._core.method import announce, key_after_data
@@ -78,6 +80,8 @@ class BootstrapInterval(Result):
     replicates: int = static()
 
     def _explain(self, flag: Status) -> str | None:
+        if flag is Status.INVALID_INPUT:
+            return "fn of the data is NaN; look for missing values, or give their rows weight 0"
         if flag is Status.DEGENERATE:
             return (
                 "some limits are NaN: the replicates failed, or all lie on one side of the "
@@ -133,7 +137,7 @@ def bootstrap_interval(
     else:
         estimate, drawn, jackknife = _by_rows(fn, data, weights, clusters, key, replicates, engine)
     dtypes = [a.dtype for a in jax.tree.leaves(drawn) if jnp.issubdtype(a.dtype, jnp.floating)]
-    dtype = jnp.result_type(np.float32, *dtypes) if dtypes else jnp.result_type(float)
+    dtype = np.result_type(np.float32, *dtypes) if dtypes else jnp.result_type(float)
     level = as_setting("level", level, dtype, above=0, below=1)
     result = _limits(estimate, drawn, jackknife() if method == "bca" else None, level, method)
     if is_eager():
@@ -171,8 +175,7 @@ def _by_rows(
         fn = functools.partial(fn, clusters=groups.codes)
 
     def on_rows(fn: Any, rows: Array, data: Any, w: Vector) -> Any:
-        sample = jax.tree.map(lambda leaf: leaf[rows] if _refits.has_rows(leaf) else leaf, data)
-        return fn(*sample, **({"weights": w[rows]} if weighed else {}))
+        return fn(*_refits.at_rows(data, rows), **({"weights": w[rows]} if weighed else {}))
 
     def jackknife() -> tuple[Any, Any]:
         n = len(w)
@@ -184,10 +187,9 @@ def _by_rows(
         order = order if groups is None else np.argsort(groups.codes, kind="stable")
 
         def without(fn: Any, index: Scalar, arguments: Any) -> Any:
-            places = jnp.arange(n - size)
-            return on_rows(
-                fn, arguments[0][places + size * (places >= index * size)], *arguments[1:]
-            )
+            places = jnp.arange(n - size, dtype=jnp.int32)
+            places = jnp.where(places < index * size, places, places + size)
+            return on_rows(fn, arguments[0][places], *arguments[1:])
 
         found = run(without, fn, n // size, (order, data, w), as_options(**engine))
         return found, np.ones(n // size, bool)
@@ -256,6 +258,11 @@ def _limits(
     undefined = [
         jnp.any(jnp.isnan(a + b) & ~jnp.isnan(t)) for a, b, t in zip(low, high, values, strict=True)
     ]
+    numbers = [t for name, t in zip(names, values, strict=True) if not is_status(name)]
+    invalid = jnp.isnan(level) | jnp.all(jnp.array([jnp.all(jnp.isnan(t)) for t in numbers]))
+    own = [union(jnp.int32(t)) for name, t in zip(names, leaves, strict=True) if is_status(name)]
+    invalid |= jnp.any(has(jnp.array(own, jnp.int32), Status.INVALID_INPUT))
+    status = flag(jnp.any(jnp.stack(undefined)), Status.DEGENERATE)
     return BootstrapInterval(
         estimate=estimate,
         stderr=tree.unflatten(stderr),
@@ -264,7 +271,7 @@ def _limits(
         high=tree.unflatten(high),
         failed=tree.unflatten(failed),
         level=level,
-        status=flag(jnp.any(jnp.stack(undefined)), Status.DEGENERATE),
+        status=jnp.where(invalid, Status.INVALID_INPUT.value, status),
         method=method,
         replicates=len(draws[0]),
     )
@@ -300,7 +307,7 @@ def _one(t: Array, draws: Array, deleted: Array | None, level: Scalar, method: M
     low, high = jnp.where(first == second, first, first + (places % 1) * (second - first))
     low, high = (2 * t - high, 2 * t - low) if method == "basic" else (low, high)
     return (
-        nan_unless(count > 1, stderr),
+        nan_unless((count > 1) & ~jnp.isnan(t), stderr),
         nan_unless(count > 0, mean - t),
         nan_unless(defined, low),
         nan_unless(defined, high),

@@ -26,6 +26,7 @@ from jaxreg._core import (
     kernel,
     nan_unless,
     safe_sqrt,
+    scoped,
 )
 from jaxreg._core.conversion import as_numeric
 from jaxreg._core.distributions import t_isf
@@ -86,6 +87,7 @@ class Performance(Result):
                         }
 
 
+@scoped
 def performance(
     estimates: Any,
     truth: Data,
@@ -173,6 +175,7 @@ def baseline_place(methods: list, baseline: str | None) -> int:
     return 0 if baseline is None else methods.index(as_choice("baseline", baseline, methods))
 
 
+@scoped
 def as_targets(
     found: list[Estimates], truth: Data, level: Data, null: Data, axes: int
 ) -> tuple[Array, Scalar, Array]:

@@ -25,6 +25,7 @@ from jaxreg._core import (
     kernel,
     nan_unless,
     same_rows,
+    scoped,
 )
 from jaxreg._core.method import key_after_data
 from jaxreg._core.tracing import record_status
@@ -202,6 +203,7 @@ def has_rows(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray) and leaf.ndim > 0
 
 
+@scoped
 def one_data_set(
     data: Any, weights: Data | None, clusters: Data | None
 ) -> tuple[Any, Vector, Clusters | None]:
@@ -232,11 +234,11 @@ def one_data_set(
     return data, w if is_eager() else nan_unless((groups.codes >= 0) | (w == 0), w), groups
 
 
-@jax.jit
+@kernel()
 def _deal(key: Array, w: Vector, folds: int) -> Array:
     used = w != 0
     draws = draw_by_row(jax.random.uniform, key, used)
-    return jnp.argsort(jnp.argsort(jnp.where(used, draws, 2))) % folds
+    return (jnp.argsort(jnp.argsort(jnp.where(used, draws, 2))) % folds).astype(jnp.int32)
 
 
 def _without_group(fn: Callable[..., Any], index: Array, arguments: Any) -> Any:
@@ -246,12 +248,23 @@ def _without_group(fn: Callable[..., Any], index: Array, arguments: Any) -> Any:
 
 def _resampled(fn: Callable[..., Any], index: Array, arguments: Any) -> Any:
     data, w, key = arguments
+    rows, weights = _draw_rows(index, w, key)
+    return fn(*at_rows(data, rows), weights=weights)
+
+
+def at_rows(data: Any, rows: Array) -> Any:
+    """Take these rows of the data, and leave the settings among them as they are."""
+    return jax.tree.map(lambda leaf: leaf[rows] if has_rows(leaf) else leaf, data)
+
+
+@scoped
+def _draw_rows(index: Array, w: Vector, key: Array) -> tuple[Array, Vector]:
+    """Return the rows of one resample and their weights."""
     used = w != 0
     size = jnp.sum(used, dtype=jnp.int32)
     ranks = jax.random.randint(jax.random.fold_in(key, index), w.shape, 0, size, jnp.int32)
     rows = jnp.argsort(~used, stable=True)[ranks]
-    sample = jax.tree.map(lambda leaf: leaf[rows] if has_rows(leaf) else leaf, data)
-    return fn(*sample, weights=jnp.where(jnp.arange(len(w)) < size, w[rows], 0))
+    return rows, jnp.where(jnp.arange(len(w)) < size, w[rows], 0)
 
 
 def _capacity(groups: Clusters) -> int:
@@ -265,7 +278,16 @@ def _capacity(groups: Clusters) -> int:
 
 
 def _resampled_clusters(fn: Callable[..., Any], index: Array, arguments: Any) -> Any:
-    data, w, key, groups, slots = arguments
+    rows, weights, copy = _draw_clusters(index, *arguments[1:])
+    labels = {"clusters": copy} if needs_clusters(fn) else {}
+    return fn(*at_rows(arguments[0], rows), weights=weights, **labels)
+
+
+@scoped
+def _draw_clusters(
+    index: Array, w: Vector, key: Array, groups: Clusters, slots: Array
+) -> tuple[Array, Vector, Array]:
+    """Return the rows of one resample, their weights, and the copy that each belongs to."""
     sizes = groups.sizes(w)
     count = jnp.sum(sizes > 0, dtype=jnp.int32)
     ranks = jax.random.randint(jax.random.fold_in(key, index), sizes.shape, 0, count, jnp.int32)
@@ -275,12 +297,10 @@ def _resampled_clusters(fn: Callable[..., Any], index: Array, arguments: Any) ->
     copy = jnp.minimum(jnp.searchsorted(ends, slots, side="right"), len(sizes) - 1)
     by_cluster = jnp.argsort(jnp.where(w > 0, groups.codes, len(sizes)), stable=True)
     rows = by_cluster[jnp.cumsum(sizes)[drawn][copy] - (ends[copy] - slots)]
-    sample = jax.tree.map(lambda leaf: leaf[rows] if has_rows(leaf) else leaf, data)
     # A resample that does not fit is refused, not cut short.
     sound = (ends[-1] <= len(slots)) & jnp.all(w >= 0)
     weights = nan_unless(sound, jnp.where(slots < ends[-1], w[rows], 0))
-    labels = {"clusters": copy.astype(jnp.int32)}
-    return fn(*sample, weights=weights, **(labels if needs_clusters(fn) else {}))
+    return rows, weights, copy.astype(jnp.int32)
 
 
 def needs_clusters(fn: Any) -> bool:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import Data, Result, Scalar, Status, is_eager
+from jaxreg._core import Data, Result, Scalar, Status, is_eager, scoped
 from jaxreg.montecarlo._arguments import is_table
 
 Moments = list[Any]
@@ -63,6 +63,7 @@ class MonteCarloSummary(Result):
         return "\n".join(lines)
 
 
+@scoped
 def summarize(results: Any, *, status: Data | None = None) -> MonteCarloSummary:
     """Summarise stacked results over their first axis, leaving out and counting failures.
 

@@ -29,6 +29,7 @@ class Case:
         data: makes ``(X, y)`` from a NumPy generator; any two arrays with n rows.
         weights: "any", "binary", or "none" for a method that has no rows to delete.
         ordered: the result rightly depends on row order (serial tests, random subsets).
+        retraces: the method takes the user's function, which it must trace at every call.
         smooth: the fields to differentiate, if not every float field.
         float32: tolerance against float64, relative to a field's largest entry.
         rtol: the same between two float64 runs.
@@ -41,6 +42,7 @@ class Case:
     data: Callable = regression
     weights: str = "any"
     ordered: bool = False
+    retraces: bool = False
     smooth: str | None = None
     float32: float = 2e-4
     rtol: float = 1e-8

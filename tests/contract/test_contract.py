@@ -37,7 +37,8 @@ def take_rows(case, out, index):
 
 def check_eager_call_compiles_once(case):
     case(*case.inputs(0))
-    with compilations("trace_duration", "mlir_module_duration", "compile_duration") as events:
+    stages = ["trace_duration", "mlir_module_duration", "compile_duration"]
+    with compilations(*stages[case.retraces :]) as events:
         out = case(*case.inputs(1))
     assert not events, "new values recompiled"
     assert int(out.get("status", 0)) == 0

@@ -131,3 +131,13 @@ def test_the_residual_bootstrap_has_the_classical_standard_errors():
 def test_a_whole_fit_gets_intervals():
     found = jaxreg.bootstrap_interval(jaxreg.ols, *jaxreg.datasets.stackloss(), KEY, replicates=99)
     assert np.all((found.low.coef < found.estimate.coef) & (found.estimate.coef < found.high.coef))
+
+
+def test_an_interval_for_a_missing_estimate_is_refused():
+    """A third of the resamples lack the bad row, which must not make a standard error."""
+    x = np.append(np.arange(9.0), np.nan)
+    with pytest.raises(ValueError, match="fn of the data is NaN"):
+        jaxreg.bootstrap_interval(jnp.mean, x, KEY, replicates=30)
+    found = jax.jit(lambda x: jaxreg.bootstrap_interval(jnp.mean, x, KEY, replicates=30))(x)
+    assert found.status == jaxreg.Status.INVALID_INPUT and np.isnan(found.stderr)
+    assert jaxreg.bootstrap_interval(jnp.nanmean, x, KEY, replicates=30).status == 0

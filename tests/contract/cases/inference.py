@@ -9,10 +9,36 @@ from tests.contract.case import Case
 KEY = jax.random.key(0)
 
 
-def by_cluster(X, y, w, t):
+def clustered(X, y, w, cov_type):
     """The second column's quarters are the clusters, so they follow the rows."""
     clusters = jax.numpy.searchsorted(np.array([-0.6, 0, 0.6], X.dtype), X[:, 1])
-    fit = jaxreg.ols(X, y, weights=w, cov_type="CR2", clusters=clusters)
+    return jaxreg.ols(X, y, weights=w, cov_type=cov_type, clusters=clusters)
+
+
+def joint_test(cov_type):
+    def fn(X, y, w, t):
+        fit = clustered(X, y, w, cov_type)
+        test = fit.wald(np.eye(3)[1:], t * np.array([2, -1], X.dtype))
+        return SimpleNamespace(fit=fit, test=test, status=test.status)
+
+    return Case(f"wald-{cov_type}", fn, "test.statistic test.pvalue fit.stderr", float32=2e-3)
+
+
+def interval(X, y, w, t):
+    def slope(X, y, weights):
+        return jaxreg.ols(X, y, weights=weights).coef[1]
+
+    return jaxreg.bootstrap_interval(slope, X, y, weights=w, key=KEY, replicates=39, level=0.7 * t)
+
+
+def performance(X, y, w, t):
+    """Each row is a replicate, and one of weight 0 has failed."""
+    estimates, status = {"a": y, "b": X[:, 0]}, (w == 0).astype(np.int32)
+    return jaxreg.performance(estimates, t, stderr=1 + X[:, 1] ** 2, status=status)
+
+
+def by_cluster(X, y, w, t):
+    fit = clustered(X, y, w, "CR2")
     test = jaxreg.wild_cluster_bootstrap(fit, 1, KEY, replicates=16, level=0.7)
     return SimpleNamespace(fit=fit, test=test, status=test.status)
 
@@ -35,6 +61,12 @@ CASES = [
         float32=2e-3,
         rtol=1e-7,
     ),
+    joint_test("CR1"),
+    joint_test("CR3"),
+    Case(
+        "bootstrap_interval", interval, "estimate stderr bias low high", ordered=True, retraces=True
+    ),
+    Case("performance", performance, "count value mcse", weights="binary"),
     Case("anova+one_step", tables, "table.statistic table.pvalue step.unit_stderr", ordered=True),
     Case("sensitivity", sensitivity, "coef stderr count lower_bound", "dropped"),
 ]
