@@ -16,7 +16,7 @@ from jaxreg._core.conversion import as_numeric, place, same_rows
 from jaxreg._core.masking import finite_rows
 from jaxreg._core.precision import warn_if_truncated
 from jaxreg._core.status import Status, flag
-from jaxreg._core.tracing import is_eager
+from jaxreg._core.tracing import is_eager, opaque
 from jaxreg._core.transfer import on_host
 from jaxreg._core.types import Array, Data, Matrix, Scalar, Vector
 
@@ -60,7 +60,7 @@ def as_rows(
     if binary:
         w = jnp.where((w == 0) | (w == 1), w, jnp.nan)  # type: ignore[assignment]
     unit = jnp.ones(n, lead.dtype) if weights is None else jnp.asarray(w)
-    return [jnp.asarray(array) for array in arrays.values()], unit
+    return [opaque(jnp.asarray(array)) for array in arrays.values()], opaque(unit)
 
 
 def as_regression(

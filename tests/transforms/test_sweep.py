@@ -17,7 +17,9 @@ nested influence explicit 64 40
 nested influence strict 33 9
 nested huber vmap_of_grad 17 3
 nested huber shard_map 48 17
+nested influence shard_map 9000 2
 nested ridge vmap_of_vmap 24 33
+nested lasso explicit 12 600
 nested lasso shared 12 40
 nested lasso in_scan 300 8
 nested lts closed 31 4
