@@ -95,13 +95,19 @@ def orthonormalize(X: Matrix, w: Vector, intercept: bool) -> Basis:
     If ``is_tall(X)``, what is not finite counts as 0, which spares the caller a copy.
     """
     u, t, center, norms, offset = _factor(intercept, X, w)
+    aliased, status = diagnose(t, norms, offset)
+    return Basis(u=u.T, t=t, center=center, aliased=aliased, status=status, intercept=intercept)
+
+
+def diagnose(t: Matrix, norms: Vector, offset: Vector) -> tuple[Mask, Scalar]:
+    """Return the aliased columns and the status, given what ``triangle_of_gram`` returns."""
     aliased = diagonal(t) == 0
     # Rows of t grow with their column's dependence on the others, which estimates the condition.
     # Centring cannot bring back the digits that a large offset took from the stored data.
-    growth, eps = jnp.max(jnp.abs(lax.stop_gradient(t)), axis=1, initial=0), epsilon(X)
+    growth, eps = jnp.max(jnp.abs(lax.stop_gradient(t)), axis=1, initial=0), epsilon(t)
     ill = jnp.any((growth * norms > eps**-0.5) | (growth * offset > 0.01 / eps))
     status = flag(jnp.any(aliased), Status.RANK_DEFICIENT) | flag(ill, Status.ILL_CONDITIONED)
-    return Basis(u=u.T, t=t, center=center, aliased=aliased, status=status, intercept=intercept)
+    return aliased, status
 
 
 @scoped
@@ -200,7 +206,7 @@ def _center_and_factor(intercept: bool, X: Matrix, w: Vector) -> tuple[Array, ..
     center = _center(X.T, w) if intercept else jnp.zeros_like(X[0])
     columns = materialize(_columns(X, center, intercept))
     gram = inner_products(w[None] * columns, columns)
-    t, norms, offset = _triangle(gram, lambda: columns, w, center)
+    t, norms, offset = triangle_of_gram(gram, lambda: columns, w, center)
     u = combine(t.T, columns)
     # u is orthonormal only to condition * eps; one Newton step restores the rest.
     step = _newton_step(inner_products(w[None] * u, u), t)
@@ -211,7 +217,7 @@ def _factor_in_blocks(intercept: bool, X: Matrix, w: Vector) -> tuple[Array, ...
     """Do the same with no array as large as X but u, which is (n, p)."""
     design = Tall.centered(X, w, intercept)
     gram = design.gram(w)
-    t, norms, offset = _triangle(gram, lambda: design.rows(X).T, w, design.center)
+    t, norms, offset = triangle_of_gram(gram, lambda: design.rows(X).T, w, design.center)
 
     # Nearly orthogonal columns lose no more to the Gram matrix than the step would to its own.
     needed = ~jnp.all(jnp.sum(t * t, axis=1) * norms * norms < _NEARLY_ORTHOGONAL)
@@ -230,7 +236,7 @@ def _factor_in_blocks(intercept: bool, X: Matrix, w: Vector) -> tuple[Array, ...
     )
 
 
-def _triangle(
+def triangle_of_gram(
     gram: Matrix, columns: Callable[[], Matrix], w: Vector, center: Vector
 ) -> tuple[Matrix, Vector, Vector]:
     """Return a first t, the columns' norms, and what centring took of those."""

@@ -4,10 +4,12 @@ from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg._basis import (
     Basis,
     combine,
+    diagnose,
     downdated,
     gram_schmidt,
     least_squares,
     orthonormalize,
+    triangle_of_gram,
 )
 from jaxreg.linalg._cholesky import Pivoted, own_units, pivoted, rank_tolerance
 from jaxreg.linalg._lapack import triangle
@@ -21,6 +23,7 @@ __all__ = [
     "Pivoted",
     "Tall",
     "combine",
+    "diagnose",
     "diagonal",
     "downdated",
     "gram_schmidt",
@@ -40,5 +43,6 @@ __all__ = [
     "symmetric",
     "times_upper",
     "triangle",
+    "triangle_of_gram",
     "upper_gram",
 ]

@@ -21,6 +21,7 @@ from jaxreg._core import (
     as_limits,
     as_setting,
     divide,
+    eager,
     estimator,
     flag,
     is_eager,
@@ -32,11 +33,21 @@ from jaxreg._core import (
     static,
     union,
 )
+from jaxreg._core.transfer import to_device
 from jaxreg.montecarlo import kfold, loo
 from jaxreg.penalized._lasso_bounds import solve_bounded
 from jaxreg.penalized._lasso_path import as_ratio, default_penalties, follow
 from jaxreg.penalized._lasso_problem import Problem, differentiable, penalty_term, set_up
-from jaxreg.penalized._lasso_solver import Limits, Solved, solve
+from jaxreg.penalized._lasso_solver import (
+    Limits,
+    Solved,
+    State,
+    conclude,
+    descend,
+    finish,
+    in_sets,
+    solve,
+)
 from jaxreg.penalized._shared import (
     Centered,
     Form,
@@ -47,6 +58,11 @@ from jaxreg.penalized._shared import (
     penalty_units,
 )
 from jaxreg.solvers import one_step
+
+Rows = tuple[Matrix, Vector, Vector]
+"""``X``, ``y`` and the weights."""
+Settings = tuple[Scalar, Scalar, Limits]
+"""The penalty, ``l1_ratio`` and the limits."""
 
 
 class LassoFit(LinearFit, AdditiveErrors):
@@ -152,11 +168,13 @@ def lasso(
     rule, value = one_of(
         penalty=penalty, max_l1_norm=max_l1_norm, max_residual_norm=max_residual_norm
     )
-    limits = as_limits(max_iter, tol, y.dtype)
+    limits, form = as_limits(max_iter, tol, y.dtype), Form(bool(intercept), bool(standardize))
     if not isinstance(penalty, str):
         value = as_setting(rule, value, y.dtype, at_least=0, finite=rule == "penalty")
         ratio = as_ratio(l1_ratio, y, searched=rule != "penalty")
-        return _lasso(X, y, w, value, ratio, limits, rule, Form(bool(intercept), bool(standardize)))
+        if rule == "penalty" and in_sets(*X.shape) and X.size > eager.SMALL and is_eager():
+            return _in_stages((to_device(X), y, w), (value, ratio, limits), form)
+        return _lasso(X, y, w, value, ratio, limits, rule, form)
 
     if as_choice("penalty", penalty, ("cv", "loo")) == "loo":
         key, folds = None, 0
@@ -165,9 +183,7 @@ def lasso(
         key, folds = as_key(key), as_count("folds", folds, 2, rows)
     grid, count = as_penalties(penalties, y.dtype)
     ratio = as_ratio(l1_ratio, y, searched=grid is None)
-    return _validated(
-        X, y, w, grid, ratio, limits, key, count, folds, Form(bool(intercept), bool(standardize))
-    )
+    return _validated(X, y, w, grid, ratio, limits, key, count, folds, form)
 
 
 @kernel()
@@ -216,13 +232,48 @@ def _lasso(
     return assemble(raw, data, problem, slopes, solved, settings, status, form)
 
 
+def _in_stages(raw: Rows, settings: Settings, form: Form) -> LassoFit:
+    """Do as ``_lasso``, but compile ``finish``, which is half of it, only if it is needed."""
+    data, problem, status, state = _begin(raw, settings, form)
+    if not state.done:
+        state = _finish(problem._replace(table=data.X), settings, state)
+    return _end(raw, data, problem, state, settings, status, form)
+
+
+@kernel("form")
+def _begin(raw: Rows, settings: Settings, form: Form) -> tuple[Centered, Problem, Scalar, State]:
+    data, status = center(*raw, form, settings)
+    problem = set_up(data, form.intercept)
+    # The table is data.X, which XLA would copy to return it twice.
+    return data, problem._replace(table=data.X[:0]), status, descend(problem, *settings, None)
+
+
+@kernel()
+def _finish(problem: Problem, settings: Settings, state: State) -> State:
+    return finish(problem, *settings, state)
+
+
+@kernel("form")
+def _end(
+    raw: Rows,
+    data: Centered,
+    problem: Problem,
+    state: State,
+    settings: Settings,
+    status: Scalar,
+    form: Form,
+) -> LassoFit:
+    solved = conclude(problem, *settings[:2], state)
+    return assemble(raw, data, problem, solved.b * problem.unit, solved, settings, status, form)
+
+
 def assemble(
-    raw: tuple[Matrix, Vector, Vector],
+    raw: Rows,
     data: Centered,
     problem: Problem,
     slopes: Vector,
     solved: Solved,
-    settings: tuple[Scalar, Scalar, Limits],
+    settings: Settings,
     status: Scalar,
     form: Form,
 ) -> LassoFit:

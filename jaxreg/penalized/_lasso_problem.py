@@ -111,7 +111,9 @@ class Problem(NamedTuple):
             return lambda v: lapack.solve_cholesky(factor, jnp.where(active, v, 0)), singular
 
         # A LASSO seldom has many more active columns than there are rows; an elastic net may.
-        chosen, part = self.restrict(active, min(len(self.y) * 5 // 4 + 1, len(active)))
+        size = min(len(self.y) * 5 // 4 + 1, len(active))
+        chosen = foremost(jnp.where(active, 0, -jnp.inf), size)[1]
+        part = self.restrict(chosen)
         many = count > len(chosen)
         factor = _factorize(part.gram, chosen < len(active), take(l2, chosen) + ridge)
 
@@ -122,19 +124,15 @@ class Problem(NamedTuple):
 
         return solve, jnp.sum(active & (l2 <= ridge)) > self.rank
 
-    def restrict(self, wanted: Mask, size: int) -> tuple[Indices, "Problem"]:
-        """Return the places of the first ``size`` wanted columns, and the problem on those.
-
-        Spare places are out of range, and their columns 0.
-        """
-        (chosen,) = jnp.nonzero(wanted, size=size, fill_value=len(wanted))
+    def restrict(self, chosen: Indices) -> "Problem":
+        """Return the problem on these columns; a place that is out of range gives one of zeros."""
         columns = (
             self.table.at[:, chosen].get(mode="fill", fill_value=0).T
             * take(self.unit, chosen)[:, None]
         )
         columns *= self.share[None]
         gram = columns @ columns.T
-        return chosen, self._replace(
+        return self._replace(
             table=columns,
             unit=jnp.ones_like(gram[0]),
             moments=gram,
@@ -152,6 +150,15 @@ class Problem(NamedTuple):
         across = scale * v - q @ within
         # The part within the span is about to shrink a great deal, so none may stay here.
         return scale * (across + q @ (lapack.solve_cholesky(factor, within) - across @ q))
+
+
+def foremost(priority: Vector, count: int) -> tuple[Vector, Indices]:
+    """Return the ``count`` highest priorities and their places, which for -inf are out of range.
+
+    They only guide the search, so they are compared in float32, for which XLA needs no sort.
+    """
+    highest, places = lax.top_k(priority.astype(jnp.float32), count)
+    return highest, jnp.where(highest > -jnp.inf, places, len(priority))
 
 
 def take(values: Array, places: Indices) -> Array:

@@ -20,10 +20,9 @@ from jaxreg._core import (
     flag,
     kernel,
     loops,
-    order_statistic,
 )
 from jaxreg._core.branching import only_if
-from jaxreg.penalized._lasso_problem import Problem, take
+from jaxreg.penalized._lasso_problem import Problem, foremost, is_wide, take
 
 _BLOCK = 8
 """Gradient steps between two evaluations of the gap."""
@@ -44,6 +43,21 @@ class Solved(NamedTuple):
     status: Scalar
 
 
+class State(NamedTuple):
+    """Where the solver stands."""
+
+    b: Vector
+    entering: Vector
+    """Signs of columns that are still 0 but on trial."""
+    settled: Scalar
+    """Whether the last step reached the minimum for its signs."""
+    gap: Scalar
+    refinements: Scalar
+    doubtful: Scalar
+    done: Scalar
+    iterations: Scalar
+
+
 def solve(
     problem: Problem, penalty: Scalar, ratio: Scalar, limits: Limits, start: Vector | None = None
 ) -> Solved:
@@ -55,28 +69,72 @@ def solve(
 def _solve(
     problem: Problem, penalty: Scalar, ratio: Scalar, limits: Limits, start: Vector | None
 ) -> Solved:
+    state = descend(problem, penalty, ratio, limits, start)
+    return conclude(problem, penalty, ratio, finish(problem, penalty, ratio, limits, state))
+
+
+def in_sets(n: int, k: int) -> bool:
+    """Tell whether there are so many columns that the solver takes a few at a time."""
+    return is_wide(n, k) and k > max(4 * _set_size(n), 500)
+
+
+def descend(
+    problem: Problem, penalty: Scalar, ratio: Scalar, limits: Limits, start: Vector | None
+) -> State:
+    """Take the gradient steps, which often leave nothing to ``finish``."""
     l1, l2 = problem.penalties(penalty, ratio)
-    overflow = ~jnp.isfinite(problem.total + jnp.sum(problem.curvature))
-    limits = jnp.where(overflow | jnp.isnan(penalty + ratio + limits[1]), 0, limits[0]), limits[1]
-    in_sets = problem.wide and len(l1) > max(4 * _set_size(problem), 500)
-    b, gap, steps = (_by_working_sets if in_sets else _accelerate)(problem, l1, l2, limits, start)
-    # Without a penalty only a factorisation can tell whether the solution is unique.
-    done = (gap <= limits[1]) & ((penalty > 0) | ~jnp.any(b != 0))
+    method = _by_working_sets if in_sets(len(problem.y), len(l1)) else _accelerate
+    limits = _allowed(problem, penalty + ratio, limits)
+    return _after_descent(penalty, limits[1], *method(problem, l1, l2, limits, start))
+
+
+def finish(problem: Problem, penalty: Scalar, ratio: Scalar, limits: Limits, state: State) -> State:
+    """Go on from ``descend`` until the solution is reached."""
+    (l1, l2), n = problem.penalties(penalty, ratio), len(problem.y)
+    most, tol = _allowed(problem, penalty + ratio, limits)
+
+    def on_all() -> State:
+        b, gap, steps = _accelerate(problem, l1, l2, (most - state.iterations, tol), state.b)
+        return _after_descent(penalty, tol, b, gap, state.iterations + steps)
+
+    if in_sets(n, len(l1)):
+        state = only_if(_crowded(state.b, n) & (state.gap > tol), on_all, state)
     if problem.wide:
         # A LASSO has at most n nonzero slopes, and Newton steps would shed the rest one by one.
-        least = -order_statistic(-jnp.abs(b), len(problem.y))
-        b = jnp.where(~done & (ratio == 1) & (jnp.abs(b) < least), 0, b)
-    zero, no = jnp.zeros_like(b), jnp.asarray(False)
-    end = loops.while_loop(
-        lambda state: ~state.done & (state.iterations < limits[0]),
-        lambda state: _newton_step(problem, l1, l2, limits[1], state),
-        _State(b, zero, no, gap, jnp.int32(0), no, done, steps),
+        largest = foremost(divide(jnp.abs(state.b), jnp.sqrt(problem.total)), n)[1]
+        few = jnp.zeros_like(l1).at[largest].set(take(state.b, largest))
+        state = state._replace(b=jnp.where(state.done | (ratio < 1), state.b, few))
+    return loops.while_loop(
+        lambda state: ~state.done & (state.iterations < most),
+        lambda state: _newton_step(problem, l1, l2, tol, state),
+        state,
     )
+
+
+def conclude(problem: Problem, penalty: Scalar, ratio: Scalar, end: State) -> Solved:
+    """Turn the last state into the solution and its status."""
+    l1, l2 = problem.penalties(penalty, ratio)
     status = flag(~end.done, Status.NOT_CONVERGED)
-    status |= flag((end.done & end.doubtful) | overflow, Status.ILL_CONDITIONED)
+    status |= flag((end.done & end.doubtful) | _overflows(problem), Status.ILL_CONDITIONED)
     # At the very penalty where a column enters, rounding alone can move it off 0.
-    b = jnp.where(jnp.abs(end.b) * (1 + l2) <= 16 * epsilon(b) * l1, 0, end.b)
+    b = jnp.where(jnp.abs(end.b) * (1 + l2) <= 16 * epsilon(l1) * l1, 0, end.b)
     return Solved(b, end.gap, end.iterations, status)
+
+
+def _overflows(problem: Problem) -> Scalar:
+    return ~jnp.isfinite(problem.total + jnp.sum(problem.curvature))
+
+
+def _allowed(problem: Problem, settings: Scalar, limits: Limits) -> Limits:
+    """Allow no step where none could help."""
+    hopeless = _overflows(problem) | jnp.isnan(settings + limits[1])
+    return jnp.where(hopeless, 0, limits[0]), limits[1]
+
+
+def _after_descent(penalty: Scalar, tol: Scalar, b: Vector, gap: Scalar, steps: Scalar) -> State:
+    # Without a penalty only a factorisation can tell whether the solution is unique.
+    done, no = (gap <= tol) & ((penalty > 0) | ~jnp.any(b != 0)), jnp.asarray(False)
+    return State(b, jnp.zeros_like(b), no, gap, jnp.int32(0), no, done, steps)
 
 
 def _accelerate(
@@ -138,45 +196,42 @@ def _by_working_sets(
 ) -> tuple[Vector, Scalar, Scalar]:
     """Run ``_accelerate`` on the columns in the fit and those nearest to entering, and repeat.
 
-    Only the choice reads all columns, unless the fit comes to have too many for a set.
+    Only the choice reads all columns. This stops early if the fit comes to have too many for a set.
     """
-    size = _set_size(problem)
+    n = len(problem.y)
 
     def assess(b: Vector) -> tuple[Vector, Scalar]:
         descent, rss = problem.descent(b, l2)
         return descent, problem.gap(b, descent, rss, l1, l2)
 
     def one_set(state: _Sets) -> _Sets:
-        slack = jnp.where(state.b == 0, l1 - jnp.abs(state.descent), -jnp.inf)
-        slack = jnp.where(problem.unit > 0, slack, jnp.inf)
-        cut = order_statistic(slack, size + 1)
-        chosen, part = problem.restrict(slack < cut, size)
+        excess = divide(jnp.abs(state.descent) - l1, jnp.sqrt(problem.total))
+        excess = jnp.where(state.b != 0, jnp.inf, jnp.where(problem.unit > 0, excess, -jnp.inf))
+        highest, chosen = foremost(excess, _set_size(n))
+        part = problem.restrict(chosen)
         # While columns that would enter are left out, a rough solution is enough to choose again.
-        tol = jnp.where(cut < 0, jnp.minimum(state.gap, 1) / 100, limits[1] / 2)
+        tol = jnp.where(jnp.all(highest > 0), jnp.minimum(state.gap, 1) / 100, limits[1] / 2)
         own, own_l1, own_l2 = (take(a, chosen) for a in (state.b, l1, l2))
         own, gap, steps = _accelerate(part, own_l1, own_l2, (limits[0] - state.steps, tol), own)
         b = jnp.zeros_like(l1).at[chosen].set(own, mode="drop")
         return _Sets(b, *assess(b), state.steps + steps, state.sets + 1, gap > tol)
 
-    def crowded(b: Vector) -> Scalar:
-        return jnp.sum(b != 0) > 0.9 * size
-
     def going(state: _Sets) -> Scalar:
         spare = (state.sets < _SETS) & (state.steps + _BLOCK <= limits[0])
-        return (state.gap > limits[1]) & spare & ~state.stalled & ~crowded(state.b)
-
-    def on_all() -> tuple[Vector, Scalar, Scalar]:
-        b, gap, steps = _accelerate(problem, l1, l2, (limits[0] - end.steps, limits[1]), end.b)
-        return b, gap, end.steps + steps
+        return (state.gap > limits[1]) & spare & ~state.stalled & ~_crowded(state.b, n)
 
     start, zero = jnp.zeros_like(l1) if start is None else start, jnp.int32(0)
     end = loops.while_loop(going, one_set, _Sets(start, *assess(start), zero, zero, zero > 0))
-    return only_if(crowded(end.b) & (end.gap > limits[1]), on_all, (end.b, end.gap, end.steps))
+    return end.b, end.gap, end.steps
 
 
-def _set_size(problem: Problem) -> int:
+def _set_size(n: int) -> int:
     """A LASSO has at most n columns in the fit, and with many rows seldom half as many."""
-    return max(min(len(problem.y) * 5 // 4, 256), len(problem.y) // 2, 32)
+    return max(min(n * 5 // 4, 256), n // 2, 32)
+
+
+def _crowded(b: Vector, n: int) -> Scalar:
+    return jnp.sum(b != 0) > 0.9 * _set_size(n)
 
 
 class _Sets(NamedTuple):
@@ -189,20 +244,7 @@ class _Sets(NamedTuple):
     """Whether gradient steps failed to solve the last set, which calls for Newton's."""
 
 
-class _State(NamedTuple):
-    b: Vector
-    entering: Vector
-    """Signs of columns that are still 0 but on trial."""
-    settled: Scalar
-    """Whether the last step reached the minimum for its signs."""
-    gap: Scalar
-    refinements: Scalar
-    doubtful: Scalar
-    done: Scalar
-    iterations: Scalar
-
-
-def _newton_step(problem: Problem, l1: Vector, l2: Vector, tol: Scalar, state: _State) -> _State:
+def _newton_step(problem: Problem, l1: Vector, l2: Vector, tol: Scalar, state: State) -> State:
     b, eps = state.b, epsilon(l1)
     descent, rss = problem.descent(b, l2)
     gap = problem.gap(b, descent, rss, l1, l2)
@@ -222,7 +264,7 @@ def _newton_step(problem: Problem, l1: Vector, l2: Vector, tol: Scalar, state: _
     # A small gap does not make ill-determined coefficients accurate; further steps may.
     size = divide(jnp.max(jnp.abs(direction)), jnp.max(jnp.abs(b)) + jnp.sqrt(problem.total))
     refinements = state.refinements + (gap <= tol)
-    return _State(
+    return State(
         b=new,
         entering=jnp.where(retry & (b == 0) & ~refused, signs, 0),
         settled=~retry & jnp.all((jnp.sign(new) == signs) | (l1 == 0)),

@@ -142,20 +142,20 @@ def ridge(
 
 @kernel("rule", "form", rows="X y weights")
 def _ridge(X: Matrix, y: Vector, weights: Vector, given: Scalar, rule: str, form: Form) -> RidgeFit:
-    data, status = center(X, y, weights, form, given)
     penalty = value = jnp.where(jnp.isnan(given), 1, given)
-    if rule != "penalty":
-        goal = rule
-        if rule == "discrepancy":
-            goal, value = "max_residual_norm", value * jnp.sqrt(jnp.sum(data.w > 0, dtype=y.dtype))
-        penalty, flags = choose(data, goal, value, form.intercept)
-        status |= jnp.where(status == 0, flags, 0)
     if is_tall(X) and rule == "penalty":
         (_, finite), w, status = clean(weights, X, y, settings=given)
         fit = estimate_in_blocks(X, finite, w, penalty, form)
     else:
+        data, status = center(X, y, weights, form, given)
+        w, goal = data.w, rule
+        if rule == "discrepancy":
+            goal, value = "max_residual_norm", value * jnp.sqrt(jnp.sum(w > 0, dtype=y.dtype))
+        if rule != "penalty":
+            penalty, flags = choose(data, goal, value, form.intercept)
+            status |= jnp.where(status == 0, flags, 0)
         fit = estimate(data, penalty, form.intercept)
-    measures = row_measures(fit.residuals, fit.leverage, data.w)
+    measures = row_measures(fit.residuals, fit.leverage, w)
     overflow = ~jnp.isfinite(measures.rss)
     result = RidgeFit(
         **row_fields(X, y, weights, fit.residuals),

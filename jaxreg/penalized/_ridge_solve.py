@@ -124,9 +124,9 @@ def estimate(data: Centered, penalty: Scalar, intercept: bool) -> Estimate:
     return Estimate(coef, fit.residuals, fit.leverage, fit.exact, aliased, fit.status)
 
 
-def unit_leverage(h: Vector) -> Vector:
+def unit_leverage(h: Vector, rounding: Scalar | float = 0.0) -> Vector:
     """Make the leverages that are 1 to rounding exactly so."""
-    return jnp.where(h > 1 - epsilon(h) ** 0.75, 1, h)
+    return jnp.where(h > 1 - epsilon(h) ** 0.75 - rounding, 1, h)
 
 
 def row_measures(e: Vector, h: Vector, w: Vector) -> Measures:

@@ -1,22 +1,24 @@
-"""Ridge on a large design, through its Gram matrix wherever that loses no digits."""
+"""Ridge on a large design, which is read in blocks and never copied whole."""
 
-import functools
+from typing import Any
 
 import jax.numpy as jnp
 
-from jaxreg._core import Matrix, Scalar, Vector, divide, epsilon
-from jaxreg._core.branching import only_if
+from jaxreg._core import Matrix, Scalar, Vector, divide, epsilon, loops
 from jaxreg._core.shortcuts import differentiated_as
 from jaxreg.linalg.internal import (
     Tall,
+    diagnose,
     diagonal,
-    inverse_factor,
     symmetric,
     times_upper,
+    triangle_of_gram,
     upper_gram,
 )
 from jaxreg.penalized._ridge_solve import Estimate, estimate, unit_leverage
 from jaxreg.penalized._shared import Form, center
+
+_REFINEMENTS = 4
 
 
 def estimate_in_blocks(X: Matrix, y: Vector, w: Vector, penalty: Scalar, form: Form) -> Estimate:
@@ -27,15 +29,16 @@ def estimate_in_blocks(X: Matrix, y: Vector, w: Vector, penalty: Scalar, form: F
 
     @differentiated_as(general)
     def quick(X: Matrix, y: Vector, w: Vector, penalty: Scalar) -> Estimate:
-        found, accurate = _by_gram(X, y, w, penalty, form)
-        return only_if(~accurate, functools.partial(general, X, y, w, penalty), found)
+        return _seminormal(X, y, w, penalty, form)
 
     return quick(X, y, w, penalty)
 
 
-def _by_gram(
-    X: Matrix, y: Vector, w: Vector, penalty: Scalar, form: Form
-) -> tuple[Estimate, Scalar]:
+def _seminormal(X: Matrix, y: Vector, w: Vector, penalty: Scalar, form: Form) -> Estimate:
+    """Solve with the triangular factor alone, and refine until that is as accurate as QR.
+
+    These are the corrected seminormal equations (Björck, 1996).
+    """
     design, first, eps = Tall.centered(X, w, form.intercept), int(form.intercept), epsilon(y)
     total = jnp.sum(w)
     mean = divide(w @ y, total) * first
@@ -46,29 +49,54 @@ def _by_gram(
     panels, cross = design.map(moments, y - mean, w)[1]
     gram = symmetric(panels)
     variance = diagonal(gram) / total - first * (gram[0] / total) ** 2
-    ridge = penalty * jnp.where(form.standardize & (variance > 0), variance, 1).at[:first].set(0)
-    gram += jnp.diag(ridge)
-    t = inverse_factor(gram).T
-    coef = t @ (cross @ t)
+    ridge = (penalty * jnp.where(form.standardize & (variance > 0), variance, 1)).at[:first].set(0)
+    # An infinite penalty is the same as having no regressors.
+    kept = ~jnp.isinf(ridge)
+    ridge = jnp.where(kept, ridge, 1)
 
-    def refine(block: Matrix, y: Vector, w: Vector) -> tuple[Vector, Vector]:
-        squares = sum(jnp.sum(u * u, axis=1) for u in times_upper(block, t))
-        return w * squares, (w * (y - block @ coef)) @ block
+    def columns() -> Matrix:
+        rows = jnp.where(kept[None], design.rows(X), 0)
+        return jnp.concatenate([rows, jnp.eye(len(ridge), dtype=y.dtype)]).T
 
-    leverage, descent = design.map(refine, y - mean, w)
-    coef += t @ ((descent - ridge * coef) @ t)
-    product, terms = design.times(coef)
-    e, noise = y - mean - product, eps * (jnp.abs(y - mean) + jnp.abs(mean) + terms)
-    found = Estimate(
+    gram = jnp.where(kept[:, None] & kept[None], gram, 0) + jnp.diag(ridge)
+    weights, shift = jnp.concatenate([w, ridge]), jnp.zeros_like(design.center)
+    t, norms, offset = triangle_of_gram(gram, columns, weights, shift)
+    aliased, status = diagnose(t, norms, offset)
+    t = jnp.where(kept[:, None], t, 0)
+
+    def refine(state: Any) -> tuple:
+        def part(block: Matrix, y: Vector, w: Vector) -> tuple[tuple[Vector, Vector], Vector]:
+            e = y - block @ state.coef
+            return (e, jnp.abs(block) @ jnp.abs(state.coef)), (w * e) @ block
+
+        (e, terms), descent = design.map(part, y - mean, w)
+        step = (descent - ridge * state.coef) @ t
+        # The length of the step is how far it would move the residuals.
+        moves = step @ step > eps**1.6 * (w @ (e * e))
+        return state.coef + t @ step, e, terms, moves, state.count + 1
+
+    coef, e, terms, *_ = loops.iterate(
+        lambda state: state.moves & (state.count < _REFINEMENTS),
+        refine,
+        coef=t @ (cross @ t),
+        e=y,
+        terms=y,
+        moves=jnp.asarray(True),
+        count=jnp.int32(0),
+    )
+
+    def squares(block: Matrix) -> tuple[Any, None]:
+        return sum(jnp.sum(u * u, axis=1) for u in times_upper(block, t)), None
+
+    # The Gram matrix costs a leverage the inflation's worth of digits, and QR its root's.
+    inflation = jnp.max(jnp.sum((t * norms[:, None]) ** 2, axis=1))
+    rounding = 32 * eps * jnp.maximum(jnp.minimum(inflation, eps**-0.25), jnp.sqrt(inflation))
+    noise = eps * (jnp.abs(y - mean) + jnp.abs(mean) + terms)
+    return Estimate(
         coef=coef.at[:first].add(mean - design.center @ coef[first:]),
         residuals=e,
-        leverage=unit_leverage(leverage),
+        leverage=unit_leverage(w * design.map(squares)[0], jnp.minimum(rounding, 0.01)),
         exact=w @ (e * e) <= w @ (noise * noise),
-        aliased=jnp.zeros(len(coef), bool),
-        status=jnp.int32(0),
-    )
-    squares = diagonal(gram)
-    inflation = jnp.sum(t * t, axis=1) * squares
-    return found, jnp.all(
-        (inflation < eps**-0.25) & (squares > float(jnp.finfo(y.dtype).tiny) ** 0.5)
+        aliased=aliased,
+        status=status,
     )

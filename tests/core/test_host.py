@@ -89,6 +89,7 @@ CASES = {
         each(jnp.sort, jnp.argsort, jnp.argmax, jnp.argmin, jnp.max, lax.cummax, jnp.cumsum),
         FLOATS,
     ),
+    "largest": (lambda x: lax.top_k(x + 0, 5), FLOATS),
     "integer pairs": (
         pairs(
             lax.div,

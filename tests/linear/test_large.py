@@ -80,3 +80,47 @@ def test_panels_of_many_columns():
     design = np.sqrt(w)[:, None] * np.column_stack([np.ones(N), X])
     expected = np.linalg.lstsq(design, np.sqrt(w) * y)[0]
     np.testing.assert_allclose(jaxreg.ols(X, y, weights=w).coef, expected, 1e-9, 1e-12)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_ridge_in_blocks_is_as_accurate_as_qr(dtype):
+    """The residuals are orthogonal to the columns in whole numbers, so the answer is known."""
+    rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
+    base, e = rng.integers(-3, 4, (N // 2, K)), rng.integers(-2, 3, N // 2)
+    base = np.vstack([base, base, np.zeros((1, K))])
+    leverage = np.sum(np.linalg.qr(np.column_stack([np.ones(N), base]))[0] ** 2, axis=1)
+    for bits in range(0, np.finfo(dtype).nmant // 2, 3):
+        X = (base + 2**bits * base[:, :1]).astype(dtype)
+        y = (1 + X @ [1, -2, 3, -1] + np.r_[e, -e, 0]).astype(dtype)
+        fit = jax.jit(jaxreg.ridge)(X, y, dtype(0))
+        condition = np.linalg.cond(X.astype(float))
+        bound = 10 * eps * (condition + condition**2 / np.linalg.norm(y) * np.linalg.norm(e))
+        np.testing.assert_allclose(fit.coef[1:], [1, -2, 3, -1], 0, bound)
+        np.testing.assert_allclose(fit.leverage, leverage, 50 * eps**0.75 + 10 * eps * condition)
+
+
+@pytest.mark.parametrize("penalty", [0.0, 1e300, np.inf])
+def test_ridge_in_blocks_at_the_ends_of_its_range(penalty):
+    def fn(X, y, w, penalty):
+        fit = jaxreg.ridge(X, y, penalty[0], weights=w)
+        return fit.status, fit.aliased, fit.coef, fit.edf, fit.rss
+
+    exact = data("correlated")
+    for X, y, w in data("aliased"), (exact[0], exact[0] @ [1, 2, 3, 4], exact[2]):
+        for ours, whole in zip(*both(fn, X, y, w, np.full(N, penalty)), strict=True):
+            np.testing.assert_allclose(ours, whole, 1e-7, 1e-6)
+
+
+def test_xla_does_not_evaluate_a_fit_of_many_rows_while_it_compiles():
+    """It would take seconds over the constant weights alone."""
+    X = np.random.default_rng(0).normal(size=(9000, 1))
+    total = jax.jit(lambda: jaxreg.extend.as_regression(X, X, None, True)[2].sum())
+    assert total() == 9000 and "reduce" in total.lower().compile().as_text()
+
+
+def test_ridge_in_blocks_finds_a_leverage_of_1_among_collinear_columns():
+    X, y, w = data("orthogonal")
+    X[:, 3] = np.arange(N) == 1
+    for bits in range(0, 24, 2):
+        fit = jax.jit(jaxreg.ridge)(X + 2**bits * X[:, :1], y, 0.0, weights=w)
+        assert fit.leverage[1] == 1 and np.sum(fit.leverage == 1) == 1 and np.isnan(fit.press)

@@ -251,3 +251,22 @@ def test_working_sets_find_the_solution_of_all_columns():
         ours = fit(penalty, ratio)
         assert ours.status == 0 and ours.nonzero == np.count_nonzero(peer.coef_)
         np.testing.assert_allclose(ours.coef[1:], peer.coef_, 0, 1e-8)
+
+
+@pytest.mark.parametrize("unit", [1e-60, 1.0, 1e60])
+def test_a_large_wide_fit_in_stages_equals_the_traced_one(unit):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(40, 3400))
+    y = unit * (X[:, :3].sum(axis=1) + rng.normal(size=40))
+    # Gradient steps settle the first. The second needs Newton's, and the third all columns.
+    for penalty, ratio in [(0.5, 1.0), (0.005, 1.0), (1.0, 0.02)][: 3 if unit == 1 else 2]:
+        fit = jaxreg.lasso(X, y, unit * penalty, l1_ratio=ratio)
+        traced = traced_lasso(X, y / unit, penalty, ratio)
+        assert fit.status == 0 and fit.nonzero == traced.nonzero and fit.iterations < 2000
+        np.testing.assert_allclose(fit.coef / unit, traced.coef, 0, 1e-9)
+        np.testing.assert_allclose(fit.residuals / unit, traced.residuals, 0, 1e-9)
+
+
+@jax.jit
+def traced_lasso(X, y, penalty, ratio):
+    return jaxreg.lasso(X, y, penalty, l1_ratio=ratio)

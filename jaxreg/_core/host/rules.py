@@ -261,6 +261,17 @@ def _sort(ins: list[Type], out: Type, dimension: int, is_stable: bool, num_keys:
     return sort
 
 
+def _top(ins: list[Type], out: Type, k: int, axis: int = -1, is_stable: bool = True) -> Operation:
+    require(ins[0].dtype.kind == "f")
+
+    def top(x: Any) -> list:
+        # XLA ranks NaN above all numbers, and equal values by their places.
+        order = np.lexsort((-x, ~np.isnan(x)), axis).take(np.arange(k), axis)
+        return [np.take_along_axis(x, order, axis), order.astype(np.int32)]
+
+    return top
+
+
 RULES: dict[str, Rule] = {
     **{name: _always(ufunc) for name, ufunc in UFUNCS.items()},
     "argmax": functools.partial(_extreme, np.argmax),
@@ -308,6 +319,7 @@ RULES: dict[str, Rule] = {
     "squeeze": lambda ins, out, dimensions: lambda x: x.reshape(out.shape),
     "stack": lambda ins, out, axis: lambda *parts: np.stack(parts, axis),
     "tile": lambda ins, out, reps: lambda x: np.tile(x, reps),
+    "top_k": _top,
     "transpose": lambda ins, out, permutation: lambda x: x.transpose(permutation),
     "unstack": lambda ins, out, axis: lambda x: list(np.moveaxis(x, axis, 0)),
 }
