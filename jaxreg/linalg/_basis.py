@@ -33,7 +33,7 @@ from jaxreg._core.shortcuts import differentiated_as
 from jaxreg._core.sums import inner_products
 from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg._small import diagonal, inverse_factor
-from jaxreg.linalg._tall import Tall, is_tall, times_upper
+from jaxreg.linalg._tall import Tall, is_tall
 
 _NARROW, _SHORT = 8, 2048
 """Up to these numbers of columns and rows, fused vector code is faster than LAPACK."""
@@ -224,7 +224,7 @@ def _factor_in_blocks(intercept: bool, X: Matrix, w: Vector) -> tuple[Array, ...
     step = only_if(needed, lambda: _newton_step(design.gram(w, t), t), jnp.zeros_like(t))
 
     def coordinates(block: Matrix) -> tuple[Matrix, None]:
-        u = jnp.hstack(times_upper(block, t))
+        u = block @ t
         return only_if(needed, lambda: u - u @ step, u), None
 
     return (

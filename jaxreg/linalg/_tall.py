@@ -4,7 +4,6 @@ Fresh memory costs more there than arithmetic does. So these functions read the 
 were passed, and clean and centre one block of rows at a time. They have no derivative.
 """
 
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -58,31 +57,8 @@ class Tall(NamedTuple):
     def gram(self, w: Vector, t: Matrix | None = None) -> Matrix:
         """Return the weighted Gram matrix of the design, or of its product with ``t``."""
 
-        def part(block: Matrix, w: Vector) -> tuple[None, list[Matrix]]:
-            return None, upper_gram(block if t is None else jnp.hstack(times_upper(block, t)), w)
+        def part(block: Matrix, w: Vector) -> tuple[None, Matrix]:
+            block = block if t is None else block @ t
+            return None, block.T @ (w[:, None] * block)
 
-        return symmetric(self.map(part, w)[1])
-
-
-def upper_gram(block: Matrix, w: Vector) -> list[Matrix]:
-    """Return the panels of ``block' diag(w) block``, down to its diagonal."""
-    return [block[:, : a.stop].T @ (w[:, None] * block[:, a]) for a in _panels(block)]
-
-
-def symmetric(panels: list[Matrix]) -> Matrix:
-    """Return the whole matrix, given those panels."""
-    upper = jnp.hstack([jnp.pad(a, ((0, len(panels[-1]) - len(a)), (0, 0))) for a in panels])
-    return jnp.triu(upper) + jnp.triu(upper, 1).T
-
-
-def times_upper(block: Matrix, t: Matrix) -> list[Matrix]:
-    """Return the panels of ``block @ t``, for an upper triangular ``t``."""
-    return [block[:, : a.stop] @ t[: a.stop, a] for a in _panels(block)]
-
-
-def _panels(block: Matrix) -> list[slice]:
-    """Cut the columns into up to four groups, so that products skip a triangle of them."""
-    p = block.shape[1]
-    count = min(max(p // 120, 1), 4)
-    edges = [p * i // count // 32 * 32 for i in range(count)]
-    return [slice(*ends) for ends in itertools.pairwise([*edges, p])]
+        return self.map(part, w)[1]

@@ -14,9 +14,10 @@ from jaxreg.linalg._basis import (
 from jaxreg.linalg._cholesky import Pivoted, own_units, pivoted, rank_tolerance
 from jaxreg.linalg._lapack import triangle
 from jaxreg.linalg._operands import magnitude, sign
+from jaxreg.linalg._panels import symmetric, times_upper, upper_gram
 from jaxreg.linalg._qr import reflect
 from jaxreg.linalg._small import diagonal, inverse_factor, invert_positive, solve_positive
-from jaxreg.linalg._tall import Tall, is_tall, symmetric, times_upper, upper_gram
+from jaxreg.linalg._tall import Tall, is_tall
 
 __all__ = [
     "Basis",
