@@ -288,6 +288,7 @@ class InferenceFit(LinearFit):
         The half-width is ``t * sqrt(x' cov x + scale**2 / weights)``, without the last term
         for ``kind="confidence"``. ``weights`` is a number or ``(m,)``.
         """
+        same_rows(X=X, weights=weights)
         new = single(self, "predict_interval")._new_rows(X)
         stderr, df = self._prediction_stderr(new, as_new_weights(kind, weights, new))
         return self._interval(LinearFit.predict(self, X), stderr, df, level)

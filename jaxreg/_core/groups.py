@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreg._core.conversion import same_rows
+from jaxreg._core.levels import warn_of_stray_groups
 from jaxreg._core.result import Labels, Result, per_row, static
 from jaxreg._core.tracing import is_eager
 from jaxreg._core.types import Array, Data, Indices, Scalar, Vector
@@ -96,6 +97,8 @@ def ranks(name: str, values: Data, text: bool) -> tuple[np.ndarray, np.ndarray]:
         known = array == array
     found = np.full(array.shape, np.nan)
     distinct, found[known] = np.unique(array[known], return_inverse=True)
+    if array.dtype.kind == "U":
+        warn_of_stray_groups(name, distinct)
     return found, distinct
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxreg._core import Fit, Labels, Result, same_rows
+from jaxreg._core.levels import warn_of_stray_groups
 from jaxreg._core.method import Takes
 from jaxreg.formula._design import Design
 from jaxreg.formula._encoder import Encoder, Layout
@@ -122,6 +123,9 @@ def _single(
     designs = [Design(side, source, context) for side in sides]
     sample = Sample([designs], source, weights, jointly=True)
     design, matrices = designs[0], sample.matrices[0]
+    effects = designs[1 : 1 + len(equation.random)]
+    for column in dict.fromkeys(one for effect in effects for one in effect.columns.values()):
+        warn_of_stray_groups(f"column {column!r}", source.column(column).unique())
 
     layout = _layout(name, takes, design)
     encoder = Encoder((design,), layout, sample.dtype, tuple(equation.random))

@@ -4,6 +4,7 @@ import re
 
 import pandas as pd
 
+from jaxreg._core.levels import SuspectLevelsWarning, stray_levels
 from jaxreg._core.status import warn
 from jaxreg.formula._source import Source
 
@@ -21,11 +22,6 @@ _QUANTITY = re.compile(
     rf"{_NUMBER}\s*(?P<unit>°?[^\W\d_]{{1,8}}[23²³]?(?:/[^\W\d_]{{1,4}}[23²³]?)?\.?|°)"
     rf"|(?P<currency>[A-Z]{{3}}) {_NUMBER}"
 )
-_MISSING = frozenset("na n/a n.a n.a. #n/a #na nan null <na> missing - -- — . ? #value!".split())
-
-
-class SuspectLevelsWarning(UserWarning):
-    """A column became categories that look like dates, quantities, gaps or misspellings."""
 
 
 def warn_of_suspect_levels(name: str, values: pd.Series, source: Source) -> None:
@@ -36,16 +32,7 @@ def warn_of_suspect_levels(name: str, values: pd.Series, source: Source) -> None
     def cite(cells: list[str]) -> str:
         return ", ".join(f"{cell!r} ({source.row(rows[cell])})" for cell in cells[:3])
 
-    marks = [cell for cell in rows if cell.strip().casefold() in _MISSING or not cell.strip()]
-    # In a column of signs, "-" is a level.
-    marks = [cell for cell in marks if cell != "-" or "+" not in rows]
-    others = [cell for cell in rows if cell not in marks]
-    spellings: dict[str, list[str]] = {}
-    for cell in others:
-        spellings.setdefault(" ".join(cell.casefold().split()), []).append(cell)
-    faults = [f"{cite(marks)} may mark a missing value; replace it by NaN"] if marks else []
-    for alike in [cells for cells in spellings.values() if len(cells) > 1][:3]:
-        faults.append(f"{cite(alike)} differ only by case or spaces; spell them alike")
+    faults, others = stray_levels(rows, cite)
     # A categorical dtype already says that dates or doses are meant as levels.
     if values.dtype == object:
         dates = [cell for cell in others if _DATE.fullmatch(cell)]

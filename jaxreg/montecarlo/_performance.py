@@ -30,7 +30,7 @@ from jaxreg._core import (
 )
 from jaxreg._core.conversion import as_numeric
 from jaxreg._core.distributions import t_isf
-from jaxreg.montecarlo._summary import MonteCarloSummary, summarize
+from jaxreg.montecarlo._summary import MonteCarloSummary, same_replicates, summarize
 
 _MEANS = "bias", "mse", "coverage", "bias_eliminated_coverage", "power", "interval_length"
 _RATES = "coverage", "bias_eliminated_coverage", "power"
@@ -126,6 +126,7 @@ def performance(
     """
     several = isinstance(estimates, Mapping) and "estimate" not in estimates
     given = {"stderr": stderr, "df": df, "status": status}
+    same_replicates(estimates=estimates, **given)
 
     def own(method: Any) -> dict[str, Any]:
         return {k: v.get(method) if isinstance(v, Mapping) else v for k, v in given.items()}

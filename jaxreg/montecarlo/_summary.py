@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import Data, Result, Scalar, Status, is_eager, scoped
+from jaxreg._core import Data, Result, Scalar, Status, is_eager, same_rows, scoped
 from jaxreg.montecarlo._arguments import is_table
 
 Moments = list[Any]
@@ -79,6 +79,7 @@ def summarize(results: Any, *, status: Data | None = None) -> MonteCarloSummary:
     MonteCarloSummary(replicates=3, failed=1, NOT_CONVERGED=1)
       slope: mean 2 (Monte Carlo error 1), sd 1.414
     """
+    same_replicates(results=results, status=status)
     xp: Any = np if is_eager() else jnp
     leaves, tree = jax.tree.flatten(results)
     arrays = [xp.asarray(leaf) for leaf in leaves]
@@ -90,6 +91,12 @@ def summarize(results: Any, *, status: Data | None = None) -> MonteCarloSummary:
             f"axis; got shapes {[array.shape for array in arrays + extra]}."
         )
     return finish(moments(arrays, leaf_names(results), extra, xp), len(arrays[0]), tree, xp)
+
+
+def same_replicates(**trees: Any) -> None:
+    """Refuse columns, anywhere in these pytrees, whose row labels disagree."""
+    leaves = jax.tree.leaves_with_path(trees, is_leaf=is_table)
+    same_rows(**{jax.tree_util.keystr(at, simple=True, separator="."): x for at, x in leaves})
 
 
 def leaf_names(tree: Any) -> list[str]:

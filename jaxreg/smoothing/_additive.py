@@ -31,6 +31,7 @@ from jaxreg._core import (
     kernel,
     nan_unless,
     per_row,
+    same_rows,
     single,
     static,
     union,
@@ -139,6 +140,7 @@ class AdditiveFit(AdditiveErrors):
 
     def _band(self, X: Data | None, level: Data, term: int | None, kind: str, w: Data) -> Matrix:
         as_choice("kind", kind, ("confidence", "prediction") if term is None else ("confidence",))
+        same_rows(X=X, weights=w)
         rows = single(self, "band").X if X is None else self._new_rows(X)
         k = rows.shape[1]
         take = np.ones(k + 1) if term is None else np.eye(k + 1)[as_count("term", term, 0, k - 1)]

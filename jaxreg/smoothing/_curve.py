@@ -31,6 +31,7 @@ from jaxreg._core import (
     nan_unless,
     per_row,
     safe_sqrt,
+    same_rows,
     single,
 )
 from jaxreg._core.fit import as_new_weights
@@ -166,6 +167,7 @@ class CurveFit(AdditiveErrors):
                 'polynomial or Speckman\'s method; use kind="confidence".'
             )
         level = as_setting("level", level, self.y.dtype, above=0, below=1)
+        same_rows(x=x, weights=weights)
         x = self._new_x(x, Z)
         w = as_new_weights("prediction", weights, x)
         return self._estimable(_band(self, x, Z, level, w, kind).announced("band").T, x, Z).T

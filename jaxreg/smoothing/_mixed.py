@@ -129,6 +129,7 @@ class MixedFit(InferenceFit, Likelihood):
         """
         if Z is None:
             return super().predict_interval(X, level, kind=kind, weights=weights)
+        same_rows(X=X, weights=weights)
         new = single(self, "predict_interval")._new_rows(X)
         stderr = _stderr_in_groups(self, new, self._new_Z(X, Z), as_new_weights(kind, weights, new))
         return self._interval(self.predict(X, Z), stderr, self.df_resid, level)

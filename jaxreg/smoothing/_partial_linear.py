@@ -102,6 +102,7 @@ class PartialLinearFit(CurveFit, InferenceFit):
         weights: Data = 1.0,
     ) -> Matrix:
         """Return ``band`` at the arguments of ``predict``, for new responses of ``weights``."""
+        same_rows(Z=Z, weights=weights)
         Z, x = self._new_terms(Z, x)
         return self._band(x, Z, level, kind, weights)
 

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -164,6 +165,7 @@ class SURFit(Fit):
 
         Under serial correlation a new error is taken to lie far from the fitted periods.
         """
+        same_rows(Xs=jax.tree.leaves(Xs)[0], weights=weights)
         new = single(self, "predict_interval")._new_rows(Xs)
         level = as_setting("level", level, self.cov.dtype, above=0, below=1)
         return _interval(self, self.predict(Xs), new, level, as_new_weights(kind, weights, new[0]))

@@ -168,3 +168,11 @@ def test_names_agree_across_families():
     for limits in ({"max_iter": 0}, {"max_iter": 2.5}, {"tol": 0}):
         with pytest.raises(ValueError, match=next(iter(limits))):
             jaxreg.additive(X, Y, CURVE, **limits)
+
+
+@pytest.mark.parametrize("name", ["ols", "smooth", "partial_linear", "additive", "sur"])
+def test_weights_of_new_rows_in_another_order_are_refused(name):
+    new = pd.DataFrame(X)
+    special = {"smooth": [new[0]], "partial_linear": [new[1], X[:, 0]], "sur": [[new, new[0]]]}
+    with pytest.raises(ValueError, match="weights has other row labels"):
+        FITS[name](W).predict_interval(*special.get(name, [new]), weights=pd.Series(W + 1)[::-1])

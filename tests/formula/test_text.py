@@ -75,3 +75,16 @@ def test_a_caret_points_to_the_power_operator():
 def test_a_series_in_the_context_keeps_its_rows():
     found = fit(jaxreg.ols, "y ~ I(x * z)", FRAME, context={"z": FRAME.x})
     np.testing.assert_allclose(found.X[:, 0], FRAME.x**2)
+
+
+@pytest.mark.parametrize(("odd", "message"), [("North", "only by case"), ("n/a", "missing value")])
+def test_stray_labels_of_clusters_and_groups(odd, message):
+    frame = FRAME.assign(g=["north", "south", "east", odd] * 6)
+    frame["y"] += [3, 0, -3, 1] * 6
+    for call in (
+        lambda: fit(jaxreg.ols, "y ~ x", frame, cov_type="CR1", clusters="g"),
+        lambda: fit(jaxreg.mixed_model, "y ~ x + (1 | g)", frame),
+        lambda: jaxreg.checks.bartlett(jaxreg.ols(frame.x, frame.y), frame.g),
+    ):
+        with pytest.warns(SuspectLevelsWarning, match=message):
+            call()

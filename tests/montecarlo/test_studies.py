@@ -141,3 +141,16 @@ def test_an_interval_for_a_missing_estimate_is_refused():
     found = jax.jit(lambda x: jaxreg.bootstrap_interval(jnp.mean, x, KEY, replicates=30))(x)
     assert found.status == jaxreg.Status.INVALID_INPUT and np.isnan(found.stderr)
     assert jaxreg.bootstrap_interval(jnp.nanmean, x, KEY, replicates=30).status == 0
+
+
+def test_columns_whose_replicates_are_in_another_order_are_refused():
+    a = pd.Series(np.arange(1.0, 6))
+    b = a.iloc[::-1]
+    for call in (
+        lambda: jaxreg.performance(a, 0.0, stderr=b),
+        lambda: jaxreg.performance({"a": a, "b": {"estimate": b}}, 0.0),
+        lambda: jaxreg.summarize(a, status=b.astype(int)),
+    ):
+        with pytest.raises(ValueError, match="other row labels"):
+            call()
+    assert jaxreg.performance(a, 0.0, stderr=b.to_numpy()).count == 5
