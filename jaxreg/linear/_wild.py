@@ -36,6 +36,7 @@ from jaxreg._core import (
 )
 from jaxreg._core.blocks import over_blocks
 from jaxreg._core.hypotheses import as_coefficient
+from jaxreg._core.memory import require_memory
 from jaxreg.linear._ols import OLSFit, as_least_squares
 from jaxreg.solvers import implicit
 
@@ -45,6 +46,8 @@ _WEBB = np.sqrt([0.5, 1, 1.5])[:, None] * [-1, 1]
 _GRID = np.append(0, np.geomspace(0.25, 1e4, 47))
 """The t values at which the test is tried first; past the last, an interval has no end."""
 _BLOCK_ENTRIES = 2**20
+_NUMBERS = 20
+"""How many the test holds at once for each replicate."""
 
 
 class WildBootstrap(Result):
@@ -118,6 +121,10 @@ def wild_cluster_bootstrap(
     groups = fit._clusters if clusters is None else as_clusters(clusters, fit.weights, fit)
     if groups is None:
         raise ValueError("The fit has no clusters; pass clusters, with a label for each row.")
+    replicates = as_count("replicates", replicates, 2, 2**30)
+    require_memory(
+        _NUMBERS * replicates * dtype.itemsize, f"{replicates:,} replicates", "Ask for fewer."
+    )
     return _test(
         fit,
         as_coefficient(column, fit),
@@ -125,7 +132,7 @@ def wild_cluster_bootstrap(
         groups,
         as_setting("null", null, dtype),
         as_setting("level", level, dtype, above=0, below=1),
-        as_count("replicates", replicates, 2, 2**30),
+        replicates,
         as_choice("signs", signs, ("rademacher", "webb")),
     )
 

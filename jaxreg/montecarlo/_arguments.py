@@ -33,7 +33,7 @@ def as_arguments(args: tuple, kwargs: dict[str, Any], axes: list[int | None] | N
     for name, array in arrays.items():
         if is_table(given[name]) and array.dtype.kind == "f" and sizes and max(sizes) < 8:
             arrays[name] = array.astype(np.float32)
-    return jax.tree.unflatten(tree, [_unwrapped(array) for array in arrays.values()])
+    return jax.tree.unflatten(tree, [unwrapped(array) for array in arrays.values()])
 
 
 def is_table(node: Any) -> bool:
@@ -59,7 +59,7 @@ def _convert(name: str, leaf: Any) -> Any:
     return as_numeric(name, leaf)
 
 
-def _unwrapped(leaf: Any) -> Any:
+def unwrapped(leaf: Any) -> Any:
     """Make floats of integers that JAX would wrap around when its 64-bit mode is off."""
     if not isinstance(leaf, np.ndarray) or leaf.dtype.kind not in "iu" or not leaf.size:
         return leaf

@@ -149,6 +149,11 @@ class Blocks:
         program, plan = self.program, self.plan
         variables = program.body.invars
 
+        def at_home(arrays: list) -> list:
+            """Give outputs one type, whether or not they depend on what lies on the mesh."""
+            explicit = self.home and self.home.explicit_axes
+            return jax.reshard(arrays, PartitionSpec()) if explicit else arrays
+
         def on_device(own: list, prepared: list) -> list:
             (first, last), windows = own[0][0], own[1:]
             prepared = restore(prepared, variables[program.own :])
@@ -158,16 +163,16 @@ class Blocks:
                 index = jnp.minimum(first + at + jnp.arange(plan.chunk, dtype=jnp.int32), last - 1)
                 rows = [lax.dynamic_slice_in_dim(x, at, plan.chunk) for x in windows]
                 rows = restore([index, *rows], variables[: program.own])
+                results = at_home(list(map(raw, program.chunk(rows, prepared))))
                 return [
-                    lax.dynamic_update_slice_in_dim(x, raw(new), at, 0)
-                    for x, new in zip(outputs, program.chunk(rows, prepared), strict=True)
+                    lax.dynamic_update_slice_in_dim(x, new, at, 0)
+                    for x, new in zip(outputs, results, strict=True)
                 ]
 
             empty = [lax.empty((plan.capacity, *x.shape), x.dtype) for x in self._output_types()]
-            if self.home and self.home.explicit_axes:
-                empty = jax.reshard(empty, PartitionSpec())
             # The number of chunks is a value, so a short block reuses this executable.
-            return lax.fori_loop(jnp.int32(0), -((first - last) // plan.chunk), step, empty)
+            chunks = -((first - last) // plan.chunk)
+            return lax.fori_loop(jnp.int32(0), chunks, step, at_home(empty))
 
         run = on_device if plan.mesh.size == 1 else spread(on_device, plan.mesh)
         # Each of several hosts gets every result, by one gather after the loops have ended.

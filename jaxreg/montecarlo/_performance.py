@@ -30,6 +30,7 @@ from jaxreg._core import (
 )
 from jaxreg._core.conversion import as_numeric
 from jaxreg._core.distributions import t_isf
+from jaxreg.montecarlo._arguments import unwrapped
 from jaxreg.montecarlo._summary import MonteCarloSummary, same_replicates, summarize
 
 _MEANS = "bias", "mse", "coverage", "bias_eliminated_coverage", "power", "interval_length"
@@ -163,7 +164,7 @@ def as_estimates(result: Any, **given: Any) -> Estimates:
         found = Estimates(result)
     found = found._replace(**{name: value for name, value in given.items() if value is not None})
     parts = found._asdict().items()
-    found = Estimates(*(None if part is None else as_numeric(name, part) for name, part in parts))
+    found = Estimates(*(None if x is None else unwrapped(as_numeric(name, x)) for name, x in parts))
     shape = found.estimate.shape
     for name, part in found._asdict().items():
         if part is not None and part.shape != shape[: part.ndim]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreg._core import Data, Result, Scalar, Status, is_eager, same_rows, scoped
-from jaxreg.montecarlo._arguments import is_table
+from jaxreg.montecarlo._arguments import is_table, unwrapped
 
 Moments = list[Any]
 """Replicates per status flag; then, for each output, its count, mean and sum of squares."""
@@ -82,7 +82,7 @@ def summarize(results: Any, *, status: Data | None = None) -> MonteCarloSummary:
     same_replicates(results=results, status=status)
     xp: Any = np if is_eager() else jnp
     leaves, tree = jax.tree.flatten(results)
-    arrays = [xp.asarray(leaf) for leaf in leaves]
+    arrays = [xp.asarray(leaf if xp is np else unwrapped(leaf)) for leaf in leaves]
     extra = [xp.asarray(one) for one in jax.tree.leaves(status, is_leaf=is_table)]
     sizes = {array.shape[:1] for array in arrays + extra}
     if len(sizes) != 1 or sizes & {(), (0,)}:

@@ -152,3 +152,10 @@ def test_tables_escape_names():
     assert r"| a\|b\_1 | 50% \\x |" in table.to_markdown()
     assert r"a\textbar{}b\_1 & 50\% \textbackslash{}x \\" in table.to_latex()
     assert [line.split()[0] for line in table.splitlines()[2:6]] == ["intercept", "x", "z", "Rows"]
+
+
+def test_more_sign_patterns_than_memory_holds_are_refused(monkeypatch):
+    monkeypatch.setattr("jaxreg._core.memory.available", lambda device: 2**30)
+    fit = jaxreg.ols(*jaxreg.datasets.stackloss(), cov_type="CR1", clusters=np.arange(21))
+    with pytest.raises(MemoryError, match="100,000,000 replicates"):
+        jaxreg.wild_cluster_bootstrap(fit, 1, jax.random.key(0), replicates=10**8)

@@ -154,3 +154,14 @@ def test_columns_whose_replicates_are_in_another_order_are_refused():
         with pytest.raises(ValueError, match="other row labels"):
             call()
     assert jaxreg.performance(a, 0.0, stderr=b.to_numpy()).count == 5
+
+
+def test_large_integers_do_not_wrap_around_in_a_summary():
+    big = 2**32 * np.arange(5)
+    with jax.enable_x64(False):
+        means = (
+            jaxreg.performance(big, 0.0).value["bias"],
+            jax.jit(lambda: jaxreg.performance(big, 0.0).value["bias"])(),
+            jax.jit(lambda: jaxreg.summarize(big).mean)(),
+        )
+    np.testing.assert_allclose(means, 2**33, 1e-6)

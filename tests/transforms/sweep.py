@@ -156,6 +156,10 @@ def engine_on_mesh(kind):
             np.testing.assert_allclose(run(design, responses), expected, atol=1e-12)
         np.testing.assert_allclose(study(X[0]), draws, atol=1e-12)
         np.testing.assert_allclose(study(design, reduce=True).mean, draws.mean(0), atol=1e-12)
+        # One output depends on the mesh, and the other does not.
+        both = jaxreg.simulate(lambda k: (design[0, 0], jax.random.normal(k)), key(), 3)
+        np.testing.assert_allclose(both[0], [X[0, 0, 0]] * 3)
+        assert len(set(np.asarray(both[1]))) == 3
         rows = jax.device_put(y[0], jax.P("i"))
         np.testing.assert_allclose(jaxreg.loo(coef, design, rows), refits, atol=1e-12)
 
