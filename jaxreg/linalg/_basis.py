@@ -37,6 +37,8 @@ from jaxreg.linalg._tall import Tall, is_tall
 
 _NARROW, _SHORT = 8, 2048
 """Up to these numbers of columns and rows, fused vector code is faster than LAPACK."""
+_LONG_ROW = 64
+"""Rows of more entries fill the vector lanes as they are, so a transpose is only a cost."""
 _CACHED = 2**14
 """The entries of designs that a CPU factorises side by side within its cache."""
 _NEARLY_ORTHOGONAL = 4
@@ -157,6 +159,9 @@ def least_squares(basis: Basis, X: Matrix, y: Vector, w: Vector) -> tuple[Vector
 
 def _times(X: Matrix, center: Vector, slopes: Vector) -> tuple[Vector, Vector]:
     """Return ``(X - center) @ slopes``, and the sum of the sizes of its terms."""
+    if X.shape[1] > _LONG_ROW:
+        rows = X - center[None]
+        return rows @ slopes, jnp.abs(rows) @ jnp.abs(slopes)
     columns = _columns(X, center, False)
     return combine(slopes, columns), combine(jnp.abs(slopes), jnp.abs(columns))
 

@@ -98,16 +98,16 @@ class Design(Result):
 
     def fit(self, kept: Mask) -> Subset:
         """Fit some rows; the estimate is NaN if they do not determine it."""
-        u, c = self.u, self.contrast
-        inverse, rank, determined = _inverted((u * kept[:, None]).T @ u, c)
-        step, direction = inverse @ ((kept * self.e) @ u), inverse @ c
-        r = self.e - u @ step
+        u, root, c = self.basis, self.root, self.contrast
+        inverse, rank, determined = _inverted((u * (kept * root**2)[:, None]).T @ u, c)
+        step, direction = inverse @ ((kept * root * self.e) @ u), inverse @ c
+        r = self.e - root * (u @ step)
         return Subset(
             kept=kept,
             inverse=inverse,
             r=r,
-            z=u @ direction,
-            h=jnp.sum((u @ inverse) * u, axis=1),
+            z=root * (u @ direction),
+            h=root**2 * jnp.sum((u @ inverse) * u, axis=1),
             estimate=nan_unless(determined, self.estimate + c @ step),
             rss=jnp.sum(kept * r * r),
             unit_variance=c @ direction,
