@@ -272,7 +272,7 @@ def recursive(X, y, w, key):
     }
 
 
-@study(400)
+@study(2000)
 def verdict(X, y, w, key):
     search = jaxreg.forward_search(X, y, key, weights=w, starts=100)
     found = jaxreg.forward_verdict(search, jax.random.fold_in(key, 1), replicates=19)

@@ -32,10 +32,11 @@ FITS = {
     "stepwise_mean_shift": lambda w: jaxreg.stepwise_mean_shift(X, Y, max_steps=3, weights=w),
     **{
         name: lambda w, name=name: getattr(jaxreg, name)(X, Y, KEY, weights=w)
-        for name in ("s_estimate", "mm_estimate", "gm_estimate", "lts", "lms")
+        for name in ("s_estimate", "mm_estimate", "tau_estimate", "gm_estimate", "lts", "lms")
     },
     "hadi_simonoff": lambda w: jaxreg.hadi_simonoff(X, Y, weights=w),
     "gls": lambda w: jaxreg.gls(X, Y, OMEGA, weights=w),
+    "ar1": lambda w: jaxreg.ar1(X, Y, weights=w),
     "sur": lambda w: jaxreg.sur([X, X[:, 0]], YS, weights=w),
     "mixed_model": lambda w: jaxreg.mixed_model(X, Y + GROUPS @ [2, 0, -2, 1], GROUPS, weights=w),
     "smooth": lambda w: jaxreg.smooth(X[:, 0], Y, jaxreg.PenalizedSpline(1.0, 1, [0.0]), weights=w),
