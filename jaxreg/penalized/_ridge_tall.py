@@ -1,4 +1,4 @@
-"""Ridge on a large design, which is read in blocks and never copied whole."""
+"""Ridge on a large design, which is read in blocks; only a collinear one is copied, for a QR."""
 
 from typing import Any
 

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -165,8 +164,7 @@ class SURFit(Fit):
 
         Under serial correlation a new error is taken to lie far from the fitted periods.
         """
-        same_rows(Xs=jax.tree.leaves(Xs)[0], weights=weights)
-        new = single(self, "predict_interval")._new_rows(Xs)
+        new = single(self, "predict_interval")._new_rows(Xs, weights)
         level = as_setting("level", level, self.cov.dtype, above=0, below=1)
         return _interval(self, self.predict(Xs), new, level, as_new_weights(kind, weights, new[0]))
 
@@ -210,13 +208,14 @@ class SURFit(Fit):
         names: Any = tuple(self._equation_names())
         return dataclasses.replace(super()._derived_labels(), response=names)
 
-    def _new_rows(self, Xs: Data) -> list[Matrix]:
+    def _new_rows(self, Xs: Data, weights: Data | None = None) -> list[Matrix]:
+        same_rows(Xs=Xs, weights=weights)  # A formula's frame loses its labels below.
         if self.labels.encode is not None:
             Xs = self.labels.encode(Xs)
         matrices = as_matrices(Xs, len(self.coef))
         if len(matrices) != len(self.coef):
             raise ValueError(f"Xs has {len(matrices)} matrices but the fit has {len(self.coef)}.")
-        same_rows(**{f"Xs[{i}]": X for i, X in enumerate(matrices)})
+        same_rows(**{f"Xs[{i}]": X for i, X in enumerate(matrices)}, weights=weights)
         new = []
         for i, X in enumerate(matrices):
             own = Labels(columns=self.labels.columns[i] if self.labels.columns else None)

@@ -177,3 +177,8 @@ def test_weights_of_new_rows_in_another_order_are_refused(name):
     special = {"smooth": [new[0]], "partial_linear": [new[1], X[:, 0]], "sur": [[new, new[0]]]}
     with pytest.raises(ValueError, match="weights has other row labels"):
         FITS[name](W).predict_interval(*special.get(name, [new]), weights=pd.Series(W + 1)[::-1])
+
+
+def test_an_interval_for_no_equations_names_the_cause():
+    with pytest.raises(ValueError, match="Xs is empty"):
+        FITS["sur"](W).predict_interval([])
