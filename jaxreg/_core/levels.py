@@ -1,5 +1,6 @@
 """Text labels that would make a group of their own by accident."""
 
+import unicodedata
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
@@ -22,11 +23,21 @@ def stray_levels(
     others = [cell for cell in cells if cell not in marks]
     spellings: dict[str, list[str]] = {}
     for cell in others:
-        spellings.setdefault(" ".join(cell.casefold().split()), []).append(cell)
+        spellings.setdefault(_plain(cell), []).append(cell)
     faults = [f"{cite(marks)} may mark a missing value; replace it by NaN"] if marks else []
     for alike in [cells for cells in spellings.values() if len(cells) > 1][:3]:
-        faults.append(f"{cite(alike)} differ only by case or spaces; spell them alike")
+        faults.append(
+            f"{cite(alike)} differ only by case or spaces, or in encoding; spell them alike"
+        )
     return faults, others
+
+
+def _plain(cell: str) -> str:
+    """Drop what a reader would not see or mind: case, spacing, and how a letter is encoded."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell)
+        cell = "".join(letter for letter in cell if unicodedata.category(letter) != "Cf")
+    return " ".join(cell.casefold().split())
 
 
 def warn_of_stray_groups(name: str, labels: Iterable[Any]) -> None:

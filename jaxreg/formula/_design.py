@@ -16,7 +16,8 @@ from formulaic.transforms import TRANSFORMS
 
 from jaxreg._core import same_rows
 from jaxreg._core.memory import require_memory
-from jaxreg.formula._parse import smooth_arguments, spelled, value_names, with_logic
+from jaxreg.formula._logic import Counted, with_logic
+from jaxreg.formula._parse import COUNTED, smooth_arguments, spelled, value_names
 from jaxreg.formula._source import Source
 from jaxreg.formula._text import refuse_numeric_text, warn_of_suspect_levels
 from jaxreg.smoothing import LocalPolynomial, PenalizedSpline, SmoothingSpline
@@ -28,12 +29,23 @@ def _smooth_term(x: Any, smoother: Any = None) -> Any:
 
 _NAMES = {
     "s": _smooth_term,
+    COUNTED: Counted(),
     **{kind.__name__: kind for kind in (LocalPolynomial, PenalizedSpline, SmoothingSpline)},
     **{name: getattr(np, name) for name in ("sqrt", "log1p", "sin", "cos", "pi")},
 }
 # A factor that calls C, compares with a string or calls a method treats text as text on purpose.
 _TEXT_ON_PURPOSE = re.compile(r"""\bC\(|['"]|\.(str|astype|map|isin)\b""")
 _WHOLE_LEVEL = re.compile(r"(\[(?:[A-Z]\.)?-?\d+)\.0\]")
+# What to write for habits from R, by what gives them away in the error.
+_HINTS = {
+    "^": "For a power write **, as in I(a**2); in Python ^ is exclusive or.",
+    "truth value": "For not, and, or write ~, & and |, as in I(b & (x > 0)).",
+    "'rand_'": "Put each comparison in brackets, as in I((a > 0) & (b > 0)).",
+    "'ror_'": "Put each comparison in brackets, as in I((a > 0) | (b > 0)).",
+    "name 'factor'": "For a category write C(g).",
+    "name 'ifelse'": "Write np.where(condition, yes, no).",
+    "name 'offset'": "Take an offset from the response, as in I(y - z) ~ x.",
+}
 
 
 class Design:
@@ -213,10 +225,7 @@ class Design:
             except FormulaicError as error:
                 text = [self.columns[name] for name in table if table[name].dtype == object]
                 hint = f" These columns are text: {_listed(text)}." if text else ""
-                if "^" in str(error):
-                    hint = " For a power write **, as in I(a**2); in Python ^ is exclusive or."
-                elif "truth value" in str(error):
-                    hint = " For not, and, or write ~, & and |, as in I(b & (x > 0))."
+                hint = next((f" {say}" for sign, say in _HINTS.items() if sign in str(error)), hint)
                 raise ValueError(spelled(str(error)) + hint) from error
         return built, materializer.factor_cache, bool(faults)
 

@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import Factor, Term
 
 from jaxreg.formula._source import Source
 
@@ -24,6 +23,7 @@ _TOKEN = re.compile(
     r"|(?<![\w.])(?P<bare>[^\W\d][\w.]*+)(?!\s*\()"
 )
 _SYMBOL = re.compile(r"__[ub]((?:[0-9a-f]{2})*)__")
+COUNTED = "__counted__"
 _RANDOM = re.compile(r"\+\s*\(([^()|]+)\|([^()|]+)\)|\(([^()|]+)\|([^()|]+)\)\s*\+?")
 
 
@@ -44,6 +44,7 @@ def symbol(name: str) -> str:
 
 def spelled(text: str) -> str:
     """Put the columns' own names back in place of their symbols."""
+    text = text.replace(f"{COUNTED} ** ", "")
     return _SYMBOL.sub(lambda match: bytes.fromhex(match[1]).decode(errors="replace"), text)
 
 
@@ -114,38 +115,6 @@ def _random_terms(effect: str, group: str) -> SimpleFormula:
     indicators = ":".join(f"C({part.strip()})" for part in group.split(":"))
     text = indicators if effect == "1" else f"{indicators}:{effect.removeprefix('0 + ')}"
     return Formula(text, _parser=DefaultFormulaParser(include_intercept=False))
-
-
-def with_logic(terms: SimpleFormula, source: Source) -> tuple[SimpleFormula, dict[str, str]]:
-    """Give boolean columns a second symbol where a logical operator acts on them.
-
-    Columns are read as floats, so that booleans add up. Returns the new terms, and the symbol
-    that each new one stands beside.
-    """
-    twins: dict[str, str] = {}
-
-    def rewrite(factor: Factor) -> Factor:
-        if factor.eval_method.value != "python":
-            return factor
-        tree, changed = ast.parse(factor.expr, mode="eval"), False
-        for node in ast.walk(tree):
-            for operand in _logical_operands(node):
-                if isinstance(operand, ast.Name) and source.is_boolean(spelled(operand.id)):
-                    twin, changed = f"__b{spelled(operand.id).encode().hex()}__", True
-                    twins[twin], operand.id = operand.id, twin
-        return Factor(ast.unparse(tree), eval_method="python") if changed else factor
-
-    rewritten = [Term([rewrite(factor) for factor in term.factors]) for term in terms]
-    return SimpleFormula(rewritten, _ordering="none") if twins else terms, twins
-
-
-def _logical_operands(node: ast.AST) -> list[ast.expr]:
-    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert):
-        return [node.operand]
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor):
-        # With a number, ^ is R's power, which gets its own message.
-        return [] if isinstance(node.right, ast.Constant) else [node.left, node.right]
-    return []
 
 
 def value_names(factor: Any) -> list[str]:

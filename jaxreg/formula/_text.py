@@ -14,6 +14,7 @@ _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _TIME = r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:[ap]m)?\s*(?:z|utc|[+-]\d\d:?\d\d)?"
 _DAY = (
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|(?:19|20)\d\d[-/]\d\d|\d\d?/(?:19|20)\d\d"
+    r"|(?:19|20)\d\d[-/ ]?[qmw]\d\d?|q[1-4][-/ ]?(?:19|20)\d\d"
     rf"|(?:\d\d?(?:st|nd|rd|th|\.)?[-/ ]?)?{_MONTH}[-/ ]?(?:\d\d?(?:st|nd|rd|th)?,? )?\d\d(?:\d\d)?"
 )
 _DATE = re.compile(rf"(?:[a-z]+,? )?(?:{_DAY})(?:[t ,]+{_TIME})?|{_TIME}", re.I)

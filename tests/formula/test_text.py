@@ -26,11 +26,13 @@ def names(X, y, **options):
         (["2020-01-01", "2020-02-01", "2020-03-01"], "dates"),
         (["1/2/20 10:30", "2/2/20 9:00", "3/2/20 9:15"], "dates"),
         (["5 Jan 2020", "March 3, 2021", "Feb-21"], "dates"),
+        (["2020Q1", "2020-Q2", "Q3 2020"], "dates"),
         (["1.5 kg", "2kg", "0,5 KG"], "unit"),
         (["20 °C", "25 °C", "-3 °C"], "unit"),
         (["u", "v", "N/A"], "'N/A' .row .* missing"),
         (["u", "v", "U"], "'u' .*'U' .* case or spaces"),
         (["new york", "new  york", "rome"], "case or spaces"),
+        (["\ufeffu", "u", "v"], "encoding"),
     ],
 )
 def test_suspect_levels_warn_unless_insisted_on(cells, message):
@@ -67,9 +69,42 @@ def test_booleans_still_add_up_and_may_be_missing():
     assert measures.largest("dfbetas", 24)[-1] == -1
 
 
-def test_a_caret_points_to_the_power_operator():
-    with pytest.raises(ValueError, match=r"\*\*"):
-        fit(jaxreg.ols, "y ~ I(x^2)", FRAME)
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("(x > 0) + (x > 1)", lambda d: np.digitize(d.x, [0, 1])),
+        ("(x > 0) - (x < 0)", lambda d: np.sign(d.x)),
+        ("-(x > 0)", lambda d: np.where(d.x > 0, -1, 0)),
+        ("(x > 0) * (x < 1) + (b | c)", lambda d: np.sum([d.x.between(0, 1), d.b | d.c], axis=0)),
+        ("x.gt(0) + np.isfinite(x)", lambda d: np.where(d.x > 0, 2, 1)),
+        ("-abs(x) + 1", lambda d: 1 - d.x.abs()),
+    ],
+)
+def test_comparisons_count_in_arithmetic(term, expected):
+    found = fit(jaxreg.ols, f"y ~ I({term})", FRAME)
+    assert found.labels.columns == (f"I({term})",)
+    np.testing.assert_array_equal(found.X[:, 0], expected(FRAME))
+    np.testing.assert_allclose(found.predict(FRAME), found.fitted)
+
+
+def test_text_still_joins():
+    frame = FRAME.assign(g=["u", "v"] * 12, h=["p", "q", "r"] * 8)
+    assert fit(names, "y ~ C(g.str.upper() + h)", frame)[0] == "C(g.str.upper() + h)[T.Uq]"
+
+
+@pytest.mark.parametrize(
+    ("term", "advice"),
+    [
+        ("I(x^2)", r"\*\*"),
+        ("I(x > 0 & x < 1)", "brackets"),
+        ("factor(b)", r"C\(g\)"),
+        ("ifelse(b, x, 0)", "np.where"),
+        ("offset(x)", "from the response"),
+    ],
+)
+def test_habits_from_r_get_advice(term, advice):
+    with pytest.raises(ValueError, match=advice):
+        fit(jaxreg.ols, f"y ~ {term}", FRAME)
 
 
 def test_a_series_in_the_context_keeps_its_rows():
@@ -77,7 +112,10 @@ def test_a_series_in_the_context_keeps_its_rows():
     np.testing.assert_allclose(found.X[:, 0], FRAME.x**2)
 
 
-@pytest.mark.parametrize(("odd", "message"), [("North", "only by case"), ("n/a", "missing value")])
+@pytest.mark.parametrize(
+    ("odd", "message"),
+    [("North", "only by case"), ("nor\u200bth", "encoding"), ("n/a", "missing value")],
+)
 def test_stray_labels_of_clusters_and_groups(odd, message):
     frame = FRAME.assign(g=["north", "south", "east", odd] * 6)
     frame["y"] += [3, 0, -3, 1] * 6
