@@ -16,6 +16,8 @@ from jaxreg.montecarlo import _lock
 
 VERSION = 1
 _FORMAT = "jaxreg checkpoint"
+_ENTRIES = {"key", "reduced", "outputs", "function", "data", "software"}
+_OUTPUT = {"name", "shape", "dtype"}
 _CHUNK = re.compile(r"chunk-(\d+)-(\d+)\.npz")
 
 
@@ -64,6 +66,10 @@ class Store:
         try:
             manifest = json.loads(path.read_bytes())
             ours, version = manifest["format"] == _FORMAT, manifest["version"]
+            # A flipped bit in the name of an entry leaves valid JSON.
+            if ours and version == VERSION:
+                outputs = manifest["outputs"]
+                ours = _ENTRIES <= set(manifest) and all(_OUTPUT <= set(one) for one in outputs)
         except (ValueError, KeyError, TypeError):
             ours = False
         if not ours:

@@ -129,6 +129,19 @@ def test_a_foreign_manifest_is_refused(tmp_path, manifest, message):
         run(tmp_path)
 
 
+@pytest.mark.parametrize("entry", ["key", "reduced", "outputs", "name", "shape", "software"])
+def test_a_manifest_with_a_flipped_bit_in_a_name_is_refused(tmp_path, entry):
+    def run():
+        return jaxreg.simulate(jax.random.normal, jax.random.key(0), 40, checkpoint=tmp_path)
+
+    run()
+    path = tmp_path / "manifest.json"
+    path.write_text(path.read_text().replace(f'"{entry}"', f'"{entry.capitalize()}"'))
+    for call in (run, lambda: jaxreg.load_checkpoint(tmp_path)):
+        with pytest.raises(jaxreg.CheckpointError, match="damaged"):
+            call()
+
+
 def stackloss_study(key):
     X, y = jaxreg.datasets.stackloss()
     fit = jaxreg.ols(X, y + jax.random.normal(key, y.shape))
