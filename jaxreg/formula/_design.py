@@ -27,7 +27,13 @@ def _smooth_term(x: Any, smoother: Any = None) -> Any:
     return x
 
 
+def _log(x: Any, base: Any = None) -> Any:
+    """Take a base as R does; NumPy would write its result over a second argument."""
+    return np.log(x) if base is None else np.log(x) / np.log(base)
+
+
 _NAMES = {
+    "log": _log,
     "s": _smooth_term,
     COUNTED: Counted(),
     **{kind.__name__: kind for kind in (LocalPolynomial, PenalizedSpline, SmoothingSpline)},

@@ -16,6 +16,7 @@ from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
+from jaxreg._core.status import warn
 from jaxreg.formula._source import Source
 
 _TOKEN = re.compile(
@@ -23,6 +24,7 @@ _TOKEN = re.compile(
     r"|(?<![\w.])(?P<bare>[^\W\d][\w.]*+)(?!\s*\()"
 )
 _SYMBOL = re.compile(r"__[ub]((?:[0-9a-f]{2})*)__")
+_REMOVED = re.compile(r"-\s*([^\W\d]\w*+)(?!\s*[(.])")
 COUNTED = "__counted__"
 _RANDOM = re.compile(r"\+\s*\(([^()|]+)\|([^()|]+)\)|\(([^()|]+)\|([^()|]+)\)\s*\+?")
 
@@ -67,7 +69,7 @@ def parse(
                 return ".".join([symbol(column), *parts[end:]])
         return match[0]
 
-    code = _TOKEN.sub(swap, unicodedata.normalize("NFC", text))
+    code = _with_arithmetic_response(_TOKEN.sub(swap, unicodedata.normalize("NFC", text)))
     random: dict[str, SimpleFormula] = {}
     correlated = []
     if mixed:
@@ -95,7 +97,30 @@ def parse(
         raise ValueError(
             f"The formula {text!r} has parts split by '|'; only mixed_model takes one."
         )
+    for name in _REMOVED.findall(code):
+        in_code = any(re.search(rf"\b{name}\b", str(term)) for term in [*terms, *(response or ())])
+        if not in_code and not source.find(name := spelled(name)):
+            warn(
+                f"The formula removes {name!r}, which is no column. {source.suggest(name)}",
+                UserWarning,
+            )
     return Equation(response, terms, random, [one for one in correlated if len(one) > 1])
+
+
+def _with_arithmetic_response(code: str) -> str:
+    """Read ``y - z`` or ``1/y`` before the ``~`` as R does; as terms, both would be just ``y``."""
+    left, tilde, right = code.partition("~")
+    try:
+        top = ast.parse(left.strip(), mode="eval").body
+    except SyntaxError:
+        return code
+    if isinstance(top, ast.BinOp) and isinstance(top.op, ast.Add | ast.BitOr):
+        # y + z may mean two responses, and is refused later.
+        has_number = isinstance(top.left, ast.Constant) or isinstance(top.right, ast.Constant)
+        if not has_number:
+            return code
+    arithmetic = tilde and isinstance(top, ast.BinOp | ast.UnaryOp | ast.Compare)
+    return f"I({left.strip()}) ~{right}" if arithmetic else code
 
 
 def _random_effects(effect: str, group: str) -> list[str]:

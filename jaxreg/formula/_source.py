@@ -111,14 +111,15 @@ class Source:
     def _raw(self, name: str) -> Any:
         found = self.find(name)
         if found is None:
-            raise ValueError(f"The frame has no column {name!r}. {self._suggest(name)}")
+            raise ValueError(f"The frame has no column {name!r}. {self.suggest(name)}")
         if self.names.count(found) > 1:
             raise ValueError(f"The frame has several columns named {found!r}; rename them.")
         if isinstance(self.frame, pd.DataFrame):
             return self.frame.iloc[:, self.names.index(found)]
         return self.frame[found]
 
-    def _suggest(self, name: str) -> str:
+    def suggest(self, name: str) -> str:
+        """Return a sentence on what may be meant by a name that is no column."""
         if len(self.names) == 1 and re.search(r"[;,\t|]", self.names[0]):
             return f"Its only column is {self.names[0]!r}; read the file with its own separator."
         folded = {known.casefold(): known for known in self.names}

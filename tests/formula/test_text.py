@@ -1,4 +1,4 @@
-"""Text and booleans in formulas."""
+"""Text, booleans and arithmetic in formulas."""
 
 import warnings
 
@@ -85,6 +85,40 @@ def test_comparisons_count_in_arithmetic(term, expected):
     assert found.labels.columns == (f"I({term})",)
     np.testing.assert_array_equal(found.X[:, 0], expected(FRAME))
     np.testing.assert_allclose(found.predict(FRAME), found.fitted)
+
+
+@pytest.mark.parametrize(
+    "response",
+    ["y - x", "1/y", "y**2", "-y", "y + 1", "100 * y", "(y - x)", "exp(y) - exp(x)", "y > 0"],
+)
+def test_the_response_is_arithmetic(response):
+    found = fit(jaxreg.ols, f"{response} ~ b", FRAME)
+    np.testing.assert_allclose(found.y, eval(response, {"exp": np.exp, **FRAME}))
+
+
+def test_an_arithmetic_response_with_a_dot_and_in_a_system():
+    frame = FRAME.rename(columns={"x": "x 0"})
+    assert fit(names, "y - `x 0` ~ .", frame) == ["b", "c"]
+    system = fit(jaxreg.sur, {"change": "y - x ~ b", "ratio": "1/x ~ c"}, FRAME)
+    np.testing.assert_allclose(
+        system.fitted + system.residuals, np.c_[FRAME.y - FRAME.x, 1 / FRAME.x]
+    )
+    with pytest.raises(ValueError, match=r"\*\*"):
+        fit(jaxreg.ols, "y^2 ~ x", FRAME)
+
+
+def test_a_logarithm_takes_a_base():
+    found = fit(jaxreg.ols, "y ~ log(exp(x), 2)", FRAME)
+    np.testing.assert_allclose(found.X[:, 0], FRAME.x / np.log(2))
+
+
+def test_removing_a_misspelt_column_warns():
+    frame = FRAME.rename(columns={"c": "person"})
+    with pytest.warns(UserWarning, match="removes 'persn'.*Did you mean person"):
+        fit(names, "y ~ . - persn", frame)
+    with warnings.catch_warnings(action="error"):
+        assert fit(names, "y ~ . - person - 1", frame) == ["x", "b"]
+        assert len(fit(names, "y ~ I(x - k) + I(b - pi)", frame, context={"k": 2})) == 2
 
 
 def test_text_still_joins():
