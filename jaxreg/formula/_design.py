@@ -64,6 +64,7 @@ class Design:
         terms: those names by term.
         smoothers: for each column that is a smooth term, the smoother it names, or None.
         unportable: the names of columns that a new frame would not give on the fitted scale.
+        anchored: those for which it would only if it began with the same rows.
     """
 
     def __init__(self, terms: SimpleFormula, source: Source, context: Mapping[str, Any]) -> None:
@@ -83,10 +84,23 @@ class Design:
                     if hasattr(context[name], "iloc") and len(context[name]) == len(source):
                         # The frame's rows are numbered from 0 here, and pandas aligns by label.
                         self._context[name] = context[name].reset_index(drop=True)
+        as_values = set(self._twins.values())
+        for factor in self._factors:
+            heads = {name: (f"C({name})", f"C({name},") for name in value_names(factor)}
+            as_values |= {name for name in heads if not factor.expr.startswith(heads[name])}
+        # As floats, identifiers of more than 15 digits could fall into one category.
+        self._identifiers = {
+            symbol
+            for symbol, name in self.columns.items()
+            if symbol not in as_values and source.has_long_integers(name)
+        }
 
     def read(self, source: Source) -> pd.DataFrame:
         """Return the columns that the terms need."""
-        columns = {symbol: source.column(name) for symbol, name in self.columns.items()}
+        columns = {
+            symbol: source.integers(name) if symbol in self._identifiers else source.column(name)
+            for symbol, name in self.columns.items()
+        }
         return pd.DataFrame(columns, index=pd.RangeIndex(len(source)))
 
     def learn(self, table: pd.DataFrame, complete: np.ndarray, source: Source) -> None:
@@ -118,7 +132,9 @@ class Design:
                     "rows; drop the term."
                 )
         self._name_columns()
-        self.unportable = self._unportable(rows, np.array(built, dtype=float))
+        matrix, count = np.array(built, dtype=float), min(3, len(rows) - 1) or 1
+        self.unportable = self._changed_in(slice(count), rows, matrix)
+        self.anchored = self._changed_in(slice(-count, None), rows, matrix)
 
     def matrix(self, table: pd.DataFrame, source: Source, checked: np.ndarray) -> np.ndarray:
         """Return the ``(n, k)`` matrix, with NaN in each row that misses a value.
@@ -182,16 +198,17 @@ class Design:
         states = self._spec.encoder_state.items()
         return {expr: state["categories"] for expr, (_, state) in states if "categories" in state}
 
-    def _unportable(self, rows: pd.DataFrame, matrix: np.ndarray) -> list[str]:
-        """Find terms such as ``I(x - x.mean())``: they change when later rows are taken away."""
-        count = min(3, len(rows) - 1) or 1
+    def _changed_in(self, part: slice, rows: pd.DataFrame, matrix: np.ndarray) -> list[str]:
+        """Find terms such as ``I(x - x.mean())``, which change when only some rows are given."""
+        if all(factor.eval_method.value != "python" for factor in self._factors):
+            return []
         try:
-            alone = np.array(self._materialize(self._spec, rows[:count])[0], dtype=float)
+            alone = np.array(self._materialize(self._spec, rows.iloc[part])[0], dtype=float)
         except ValueError:
             return self.names
         size = np.max(np.abs(matrix), axis=0, where=np.isfinite(matrix), initial=0)
         with np.errstate(invalid="ignore"):
-            moved = np.any(np.abs(alone - matrix[:count]) > 1e-9 * size, axis=0)
+            moved = np.any(np.abs(alone - matrix[part]) > 1e-9 * size, axis=0)
         return [name for name, j in zip(self.names, self._kept, strict=True) if moved[j]]
 
     def _name_columns(self) -> None:

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jaxreg._core.status import warn
 from jaxreg.formula._design import Design
 from jaxreg.formula._source import Source, is_frame
 
@@ -39,6 +40,12 @@ class Encoder:
             raise ValueError(
                 f"{name} depends on the other rows of its frame, so it would mean something else "
                 "in a new one. Use center() or scale(), or compute the column beforehand."
+            )
+        for name in [name for design in self.designs for name in design.anchored][:1]:
+            warn(
+                f"{name} depends on the first rows of its frame, so these predictions are right "
+                "only if the new frame begins with the same. Compute the column beforehand.",
+                UserWarning,
             )
         source = Source(frame)
         if len(source) == 0:

@@ -26,7 +26,9 @@ _TOKEN = re.compile(
 _SYMBOL = re.compile(r"__[ub]((?:[0-9a-f]{2})*)__")
 _REMOVED = re.compile(r"-\s*([^\W\d]\w*+)(?!\s*[(.])")
 COUNTED = "__counted__"
-_RANDOM = re.compile(r"\+\s*\(([^()|]+)\|([^()|]+)\)|\(([^()|]+)\|([^()|]+)\)\s*\+?")
+# A random term stands alone between signs, and takes one + with it.
+_BAR = r"\s*\(([^()|]+)\|([^()|]+)\)\s*"
+_RANDOM = re.compile(rf"\+{_BAR}(?=[+-]|$)|(?<=~){_BAR}(?:\+|(?=-|$))")
 
 
 class Equation(NamedTuple):
@@ -73,7 +75,8 @@ def parse(
     random: dict[str, SimpleFormula] = {}
     correlated = []
     if mixed:
-        for match in _RANDOM.finditer(code):
+        while match := _next_random_term(code):
+            code = code[: match.start()] + " " + code[match.end() :]
             effect, group = (part.strip() for part in match.groups() if part)
             parts = _random_effects(effect, group)
             names = {spelled(f"({part} | {group})"): _random_terms(part, group) for part in parts}
@@ -81,7 +84,6 @@ def parse(
                 raise ValueError(f"The formula {text!r} has a random effect twice.")
             correlated.append(range(len(random), len(random) + len(names)))
             random |= names
-        code = _RANDOM.sub("", code)
         code += " 1" if code.rstrip().endswith("~") else ""
     available = [symbol(name) for name in source.names if name not in skip]
     try:
@@ -121,6 +123,14 @@ def _with_arithmetic_response(code: str) -> str:
             return code
     arithmetic = tilde and isinstance(top, ast.BinOp | ast.UnaryOp | ast.Compare)
     return f"I({left.strip()}) ~{right}" if arithmetic else code
+
+
+def _next_random_term(code: str) -> re.Match[str] | None:
+    """Find a random term outside all brackets; inside ``I()``, a bar means "or"."""
+    for match in _RANDOM.finditer(code):
+        if code.count("(", 0, match.start()) == code.count(")", 0, match.start()):
+            return match
+    return None
 
 
 def _random_effects(effect: str, group: str) -> list[str]:

@@ -97,16 +97,26 @@ class Source:
             return cells.astype(float)
         return pd.Series([_text(cell) for cell in cells], dtype=object)
 
+    def has_long_integers(self, name: str) -> bool:
+        """Tell whether a column holds integers that a float cannot."""
+        return self._is_whole(name) and bool(self.column(name).abs().max() >= 2**53)
+
+    def integers(self, name: str) -> pd.Series:
+        """Return a column's cells unrounded, with None for a gap."""
+        cells = pd.Series(self._raw(name).to_list(), dtype=object)
+        return cells.where(cells.notna(), None)
+
     def labelled(self, name: str) -> Any:
         """Return a column for use as labels or as a variable; whole numbers stay as they are."""
-        raw = self._raw(name)
-        whole = str(raw.dtype).lower().startswith(("int", "uint"))
-        values = np.array(raw.to_list(), object) if whole else None
+        values = np.array(self._raw(name).to_list(), object) if self._is_whole(name) else None
         if values is not None and all(isinstance(value, int) for value in values):
             return pd.Series(
                 values.astype(np.int64 if max(values) < 2**63 else np.uint64), self.index, name=name
             )
         return pd.Series(self.column(name).array, self.index, name=name)
+
+    def _is_whole(self, name: str) -> bool:
+        return bool(re.match(r"u?int\d", str(self._raw(name).dtype).lower()))
 
     def _raw(self, name: str) -> Any:
         found = self.find(name)
