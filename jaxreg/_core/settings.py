@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core.conversion import as_numeric, same_rows
+from jaxreg._core.conversion import as_numeric, row_index, same_rows
 from jaxreg._core.keys import is_key
+from jaxreg._core.status import warn
 from jaxreg._core.tracing import is_eager
 from jaxreg._core.types import Array, Data, Scalar
 
@@ -130,4 +131,13 @@ def as_subset(name: str, rows: Data, n: int, *, of: Any, empty: bool = False) ->
         values, counts = np.unique(array, return_counts=True)
         if np.any(counts > 1):
             raise ValueError(f"{name} holds row {values[counts > 1][0]} twice; name each row once.")
+        labels = row_index(of)
+        # A pandas index, as from frame.index[mask], is seldom meant as positions.
+        if labels is not None and hasattr(rows, "get_indexer"):
+            if rows.isin(labels).all() and not labels[array].equals(rows):
+                warn(
+                    f"{name} looks like row labels, but is read as positions from 0, which name "
+                    "other rows here. Pass a mask, as from frame.index.isin(labels).",
+                    UserWarning,
+                )
     return array

@@ -62,6 +62,10 @@ def lasso_add_row(
     if not isinstance(fit, LassoFit):
         raise TypeError(f"lasso_add_row takes the result of lasso; got a {type(fit).__name__}.")
     (n, k), dtype = fit.X.shape, fit.y.dtype
+    if hasattr(x, "iloc") and x.ndim == 1:
+        given, names = [str(name) for name in x.index], list(fit.labels.columns or ())
+        if given != names and sorted(given) == sorted(names):
+            raise ValueError(f"x has the entries {given} but the fit has the columns {names}.")
     x = as_setting("x", jnp.atleast_1d(*as_arrays(x=(x, None))), dtype, ndim=1)
     if len(x) != k:
         raise ValueError(f"x has {len(x)} entries but the fit has {k} columns.")

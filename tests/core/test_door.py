@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import warnings
 
 import jax
 import matplotlib
@@ -142,3 +143,23 @@ PAIRINGS = {
 def test_row_labels_must_agree(pairing):
     with pytest.raises(ValueError, match="other row labels.*row 0 is 23 .*reindex"):
         PAIRINGS[pairing](lambda values: values.iloc[::-1])
+
+
+def test_row_labels_passed_as_row_numbers_warn():
+    X, y = jaxreg.datasets.stackloss()
+    frame = pd.DataFrame(X)
+    with pytest.warns(UserWarning, match="looks like row labels"):
+        jaxreg.group_influence(jaxreg.ols(frame[::-1], y[::-1]), frame.index[:3])
+    with warnings.catch_warnings(action="error"):
+        jaxreg.group_influence(jaxreg.ols(frame, y), frame.index[:3])
+        jaxreg.group_influence(jaxreg.ols(frame[::-1], y[::-1]), [0, 1, 2])
+
+
+def test_a_new_row_with_its_entries_in_another_order_is_refused():
+    X, y = jaxreg.datasets.stackloss()
+    frame = pd.DataFrame(X, columns=list("abc"))
+    fit = jaxreg.lasso(frame[:20], y[:20], 5.0)
+    with pytest.raises(ValueError, match="but the fit has the columns"):
+        jaxreg.lasso_add_row(fit, frame.iloc[20][["c", "a", "b"]], y[20])
+    added = jaxreg.lasso_add_row(fit, frame.iloc[20], y[20])
+    np.testing.assert_allclose(added.coef, jaxreg.lasso(X, y, 5.0).coef, atol=1e-8)
