@@ -226,7 +226,7 @@ def _factor_in_blocks(intercept: bool, X: Matrix, w: Vector) -> tuple[Array, ...
 
     # Nearly orthogonal columns lose no more to the Gram matrix than the step would to its own.
     needed = ~jnp.all(jnp.sum(t * t, axis=1) * norms * norms < _NEARLY_ORTHOGONAL)
-    step = only_if(needed, lambda: _newton_step(design.gram(w, t), t), jnp.zeros_like(t))
+    step = only_if(needed, lambda: _newton_step(design.gram_of_product(w, t), t), jnp.zeros_like(t))
 
     def coordinates(block: Matrix) -> tuple[Matrix, None]:
         u = block @ t

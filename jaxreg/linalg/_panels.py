@@ -8,17 +8,24 @@ import itertools
 import jax.numpy as jnp
 
 from jaxreg._core import Matrix, Vector
+from jaxreg._core.platform import materialize
 
 
-def upper_gram(block: Matrix, w: Vector) -> list[Matrix]:
-    """Return the panels of ``block' diag(w) block``, down to its diagonal."""
-    return [block[:, : a.stop].T @ (w[:, None] * block[:, a]) for a in _panels(block)]
+def lower_gram(block: Matrix, w: Vector) -> list[Matrix]:
+    """Return the rows of ``block' diag(w) block`` in panels, as far as its diagonal."""
+    panels, columns = _panels(block), (w[:, None] * block).T
+    # A product is faster on a transposed copy, which pays once several share it.
+    columns = materialize(columns) if len(panels) > 1 else columns
+    return [columns[a] @ block[:, : a.stop] for a in panels]
 
 
 def symmetric(panels: list[Matrix]) -> Matrix:
     """Return the whole matrix, given those panels."""
-    upper = jnp.hstack([jnp.pad(a, ((0, len(panels[-1]) - len(a)), (0, 0))) for a in panels])
-    return jnp.triu(upper) + jnp.triu(upper, 1).T
+    if len(panels) == 1:
+        return panels[0]
+    p = panels[-1].shape[1]
+    lower = jnp.vstack([jnp.pad(a, ((0, 0), (0, p - a.shape[1]))) for a in panels])
+    return jnp.tril(lower) + jnp.tril(lower, -1).T
 
 
 def times_upper(block: Matrix, t: Matrix) -> list[Matrix]:

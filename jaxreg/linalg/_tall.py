@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxreg._core import Matrix, Vector, divide, with_intercept
 from jaxreg._core.blocks import over_blocks
 from jaxreg._core.platform import on_cpu
+from jaxreg.linalg._panels import lower_gram, symmetric
 
 LARGE = 2**20
 """The entries of a design above which blocks pay."""
@@ -54,11 +55,15 @@ class Tall(NamedTuple):
         """Return the product with ``coef``, and the sum of the sizes of its terms."""
         return self.map(lambda block: ((block @ coef, jnp.abs(block) @ jnp.abs(coef)), None))[0]
 
-    def gram(self, w: Vector, t: Matrix | None = None) -> Matrix:
-        """Return the weighted Gram matrix of the design, or of its product with ``t``."""
+    def gram(self, w: Vector) -> Matrix:
+        """Return the weighted Gram matrix of the design."""
+        return symmetric(self.map(lambda block, w: (None, lower_gram(block, w)), w)[1])
+
+    def gram_of_product(self, w: Vector, t: Matrix) -> Matrix:
+        """Do the same for its product with ``t``; without panels, as not every fit needs it."""
 
         def part(block: Matrix, w: Vector) -> tuple[None, Matrix]:
-            block = block if t is None else block @ t
+            block = block @ t
             return None, block.T @ (w[:, None] * block)
 
         return self.map(part, w)[1]

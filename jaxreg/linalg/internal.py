@@ -14,7 +14,7 @@ from jaxreg.linalg._basis import (
 from jaxreg.linalg._cholesky import Pivoted, own_units, pivoted, rank_tolerance
 from jaxreg.linalg._lapack import triangle
 from jaxreg.linalg._operands import magnitude, sign
-from jaxreg.linalg._panels import symmetric, times_upper, upper_gram
+from jaxreg.linalg._panels import lower_gram, symmetric, times_upper
 from jaxreg.linalg._qr import reflect
 from jaxreg.linalg._small import diagonal, inverse_factor, invert_positive, solve_positive
 from jaxreg.linalg._tall import Tall, is_tall
@@ -33,6 +33,7 @@ __all__ = [
     "is_tall",
     "lapack",
     "least_squares",
+    "lower_gram",
     "magnitude",
     "orthonormalize",
     "own_units",
@@ -45,5 +46,4 @@ __all__ = [
     "times_upper",
     "triangle",
     "triangle_of_gram",
-    "upper_gram",
 ]

@@ -10,10 +10,10 @@ from jaxreg.linalg.internal import (
     Tall,
     diagnose,
     diagonal,
+    lower_gram,
     symmetric,
     times_upper,
     triangle_of_gram,
-    upper_gram,
 )
 from jaxreg.penalized._ridge_solve import Estimate, estimate, unit_leverage
 from jaxreg.penalized._shared import Form, center
@@ -44,7 +44,7 @@ def _seminormal(X: Matrix, y: Vector, w: Vector, penalty: Scalar, form: Form) ->
     mean = divide(w @ y, total) * first
 
     def moments(block: Matrix, y: Vector, w: Vector) -> tuple[None, tuple[list, Vector]]:
-        return None, (upper_gram(block, w), (w * y) @ block)
+        return None, (lower_gram(block, w), (w * y) @ block)
 
     panels, cross = design.map(moments, y - mean, w)[1]
     gram = symmetric(panels)

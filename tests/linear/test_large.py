@@ -82,6 +82,15 @@ def test_panels_of_many_columns():
     np.testing.assert_allclose(jaxreg.ols(X, y, weights=w).coef, expected, 1e-9, 1e-12)
 
 
+@pytest.mark.parametrize("k", [3, 250, 501])
+def test_gram_in_panels_equals_the_product(k):
+    # Refinement would hide a slightly wrong Gram matrix from the tests of coefficients.
+    rng = np.random.default_rng(0)
+    X, w = rng.normal(size=(1100, k)), rng.uniform(0.5, 2, 1100)
+    gram = jax.jit(lambda X, w: _tall.Tall(X, np.zeros(k), False).gram(w))(X, w)
+    np.testing.assert_allclose(gram, X.T @ (w[:, None] * X), 1e-12, 1e-11)
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_ridge_in_blocks_is_as_accurate_as_qr(dtype):
     """The residuals are orthogonal to the columns in whole numbers, so the answer is known."""
