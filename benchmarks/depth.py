@@ -13,7 +13,6 @@ from jax import lax
 from jax.extend import core
 
 import jaxreg
-from benchmarks.publish import fill, markdown
 from jaxreg._core.jaxprs import walk
 from tests.accelerator import as_accelerator
 
@@ -41,6 +40,7 @@ METHODS = {
     "additive": (lambda X, y: jaxreg.additive(X[:, :3], y, GCV), 12_300),
     "hadi_simonoff": (jaxreg.hadi_simonoff, 3000),
     "forward_search": (lambda X, y: jaxreg.forward_search(X, y, key=KEY), 4585),
+    "sensitivity": (lambda X, y: jaxreg.sensitivity(jaxreg.ols(X, y), 1).coef, None),
     "sur": (lambda X, y: jaxreg.sur([X[:, :2], X[:, 2:4]], jnp.stack([y, X[:, 4]], 1)), None),
 }
 """Each method, and the most steps and branches that it may take."""
@@ -121,10 +121,12 @@ def _scan(eqn, arguments):
 
 
 def _cond(eqn, arguments):
+    if eqn.params.get("branches_platforms") is not None:
+        # This choice is made when the program is lowered, and the last branch is the default.
+        return _run(eqn.params["branches"][-1], arguments[1:])
     branches = [lambda part=part: _run(part, arguments[1:]) for part in eqn.params["branches"]]
     results, counts = lax.switch(arguments[0], branches)
-    # A choice by platform is made when the program is lowered.
-    return results, counts + BRANCH * (eqn.params.get("branches_platforms") is None)
+    return results, counts + BRANCH
 
 
 def _call(eqn, arguments):
@@ -152,6 +154,8 @@ def main(names):
         rows.append([name, f"{steps:,}", f"{branches:,}"])
         print(*rows[-1], f"MISSED {most:,}" if most and steps + branches > most else "", flush=True)
     if not names:
+        from benchmarks.publish import fill, markdown  # Only this needs Matplotlib.
+
         fill("accelerators.md", {"depth": markdown(["method", "loop steps", "branches"], rows)})
 
 

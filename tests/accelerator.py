@@ -5,11 +5,11 @@ from unittest import mock
 
 import jax
 
-# Part of the key of every JAX cache, so that no trace for the CPU is reused.
-_TRACING = jax.make_user_context(False)
+# Part of the key of every JAX cache, so that no trace for another device is reused.
+_TRACING = jax.make_user_context("cpu")
 
 
 @contextlib.contextmanager
-def as_accelerator():
-    with _TRACING(True), mock.patch.object(jax, "default_backend", lambda: "gpu"):
+def as_accelerator(platform="gpu"):
+    with _TRACING(platform), mock.patch.object(jax, "default_backend", lambda: platform):
         yield
