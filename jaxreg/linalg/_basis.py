@@ -143,8 +143,7 @@ def least_squares(basis: Basis, X: Matrix, y: Vector, w: Vector) -> tuple[Vector
 
     # A slope that misses a round number by its last bit would round alike in every row of
     # whole-numbered data, where no refinement could see it. Fewer bits hit it or miss it clearly.
-    info = jnp.finfo(y.dtype)
-    coef = lax.reduce_precision(lax.stop_gradient(basis.t @ project(y)), info.nexp, info.nmant - 4)
+    coef = _without_last_bits(lax.stop_gradient(basis.t @ project(y)))
     # One step of refinement makes the error proportional to the residuals instead of to y.
     # The intercept comes off last, since added to larger terms it too would round alike.
     first = int(basis.intercept)
@@ -155,6 +154,13 @@ def least_squares(basis: Basis, X: Matrix, y: Vector, w: Vector) -> tuple[Vector
     noise = epsilon(y) * (jnp.abs(y) + terms + jnp.sum(jnp.abs(coef[:first])))
     exact = (w * residuals) @ residuals <= w @ noise**2
     return basis.uncenter(coef) + basis.uncenter(basis.t @ correction), residuals, exact
+
+
+def _without_last_bits(x: Array) -> Array:
+    """Round off four bits by Veltkamp's splitting; a TPU has no float64 ``reduce_precision``."""
+    small = x / 16
+    both = x + small
+    return 16 * (both - (both - small))
 
 
 def _times(X: Matrix, center: Vector, slopes: Vector) -> tuple[Vector, Vector]:

@@ -17,6 +17,7 @@ from tests.contract.test_contract import assert_same
 from tests.contract.test_routes import ROUTES
 
 CASES = all_cases() + ROUTES
+FLOAT64_BITS = r"(bitcast_convert|reduce_precision).*[<x]f64>"
 # Between them, these take every branch that asks which device it is for.
 OWN_ROUTES = "lts lms mm_estimate mcd hadi_simonoff durbin_watson smooth ridge-gcv".split()
 
@@ -111,7 +112,7 @@ def test_the_plan_covers_every_array_exported_in_float64(case):
         job = make_job(lambda fn, _, args: fn(*args), case, 3, batch, options, [0] * 4)
         exported = jax.export.export(jax.jit(jax.vmap(case)), platforms=["cuda", "tpu"])(*batch)
     text = exported.mlir_module()
-    assert not re.search(r"bitcast_convert.*[<x]f64>", text)
+    assert not re.search(FLOAT64_BITS, text)
     shapes = set(re.findall(r"tensor<((?:\d+x)+)f64>", text))
     largest = max(math.prod(map(int, shape[:-1].split("x"))) for shape in shapes)
     assert 8 * largest <= job.plan.peak
@@ -121,4 +122,4 @@ def test_the_plan_covers_every_array_exported_in_float64(case):
 def test_a_cpu_exports_no_bits_of_a_float64(name):
     case = next(case for case in RUN if case.name == name)
     exported = jax.export.export(jax.jit(case), platforms=["tpu"])(*case.inputs(0))
-    assert not re.search(r"bitcast_convert.*[<x]f64>", exported.mlir_module())
+    assert not re.search(FLOAT64_BITS, exported.mlir_module())
