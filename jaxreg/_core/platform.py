@@ -1,4 +1,4 @@
-"""What tunes code for a CPU. On an accelerator it is left out."""
+"""Which kind of device the code is traced for, and what tunes it for a CPU."""
 
 import functools
 import os
@@ -14,26 +14,39 @@ from jaxreg._core.types import Array
 T = TypeVar("T")
 
 
+def platform() -> str:
+    """Return the kind of the default device: ``"cpu"``, ``"gpu"`` or ``"tpu"``.
+
+    A trace cannot see where its data lie. So this may only choose between routes that run, and
+    give the same results, on any device; ``by_device`` chooses between others.
+    """
+    device = jax.config.jax_default_device
+    return jax.default_backend() if device is None else getattr(device, "platform", device)
+
+
 def on_cpu() -> bool:
-    """Tell whether to trace for a CPU. Either answer gives the same results on any device."""
-    return jax.default_backend() == "cpu"
+    """Tell whether to trace for a CPU."""
+    return platform() == "cpu"
 
 
 def cpu_or(tuned: Callable[..., T], general: Callable[..., T], *arrays: Any) -> T:
-    """Return ``tuned(*arrays)`` on a CPU, and ``general(*arrays)`` on any other device.
+    """Return ``tuned(*arrays)`` if traced for a CPU and run on one, or else ``general(*arrays)``.
 
     Unlike ``on_cpu`` this holds in a program that a CPU exports, so ``tuned`` may use what
     other devices refuse, such as the bits of a float64.
     """
-    if not on_cpu():
-        return general(*arrays)
+    return by_device(tuned, general, *arrays) if on_cpu() else general(*arrays)
+
+
+def by_device(cpu: Callable[..., T], other: Callable[..., T], *arrays: Any) -> T:
+    """Trace both routes, and keep the one for the device that the program is lowered for."""
     axes = varying_axes(arrays)
 
     def typed(route: Callable[..., T]) -> Callable[..., T]:
         # In shard_map both routes must give one type, and JAX 0.10 leaves argsort's unmarked.
         return lambda *arrays: vary(route(*arrays), axes)
 
-    return lax.platform_dependent(*vary(arrays, axes), cpu=typed(tuned), default=typed(general))
+    return lax.platform_dependent(*vary(arrays, axes), cpu=typed(cpu), default=typed(other))
 
 
 def cores() -> int:

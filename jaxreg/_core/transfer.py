@@ -12,7 +12,9 @@ from jaxreg._core.platform import on_cpu
 
 def on_host(x: Any) -> bool:
     """Tell whether NumPy can read a concrete value, and return its like, without a transfer."""
-    return not isinstance(x, jax.Array) or (on_cpu() and x.sharding == first_device())
+    if not isinstance(x, jax.Array):
+        return True
+    return jax.default_backend() == "cpu" and x.sharding == first_device()
 
 
 @functools.cache

@@ -16,13 +16,29 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxreg._core import Array, Matrix, Scalar, Vector, scoped
-from jaxreg._core.platform import on_cpu
+from jaxreg._core.platform import by_device, on_cpu
 from jaxreg._core.sharding import alike
 
 
 def _one_at_a_time(fn: Callable[[Matrix], Any]) -> Callable[[Matrix], Any]:
-    in_turn = jax.custom_batching.sequential_vmap(scoped(fn))
-    return jax.jit(functools.wraps(fn)(lambda a: (in_turn if on_cpu() else fn)(a)))
+    safe = jax.custom_batching.custom_vmap(scoped(fn))
+
+    @safe.def_vmap
+    def rule(size: int, batched: list[bool], a: Array) -> tuple[Any, Any]:
+        out = _over_batch(safe, scoped(fn), a)
+        return out, jax.tree.map(lambda _: True, out)
+
+    return jax.jit(functools.wraps(fn)(lambda a: safe(a)))
+
+
+def _over_batch(safe: Callable[..., Any], plain: Callable[..., Any], *stacks: Array) -> Any:
+    """Map ``safe`` over stacks in turn on a CPU, and ``plain`` over all at once elsewhere."""
+
+    def in_turn(*stacks: Array) -> Any:
+        return lax.map(lambda matrices: safe(*matrices), stacks)
+
+    # The data may lie on the CPU of a machine whose default device is another.
+    return in_turn(*stacks) if on_cpu() else by_device(in_turn, jax.vmap(plain), *stacks)
 
 
 @_one_at_a_time
@@ -145,16 +161,16 @@ def substitute(
             a, b, left_side=True, lower=lower, transpose_a=transpose, unit_diagonal=unit_diagonal
         )
 
-    in_turn = jax.custom_batching.custom_vmap(whole)
+    safe = jax.custom_batching.custom_vmap(whole)
 
-    @in_turn.def_vmap
+    @safe.def_vmap
     def rule(size: int, batched: list[bool], a: Array, b: Array) -> tuple[Array, bool]:
         if not batched[0]:
             # With one matrix for the whole batch, the right sides are only more columns.
             columns = jnp.moveaxis(b, 0, 1).reshape(len(a), size * b.shape[2])
-            return jnp.moveaxis(in_turn(a, columns).reshape(len(a), size, b.shape[2]), 1, 0), True
+            return jnp.moveaxis(safe(a, columns).reshape(len(a), size, b.shape[2]), 1, 0), True
         b = b if batched[1] else jnp.broadcast_to(b, (size, *b.shape))
-        return lax.map(lambda pair: in_turn(*pair), (a, b)), True
+        return _over_batch(safe, whole, a, b), True
 
     columns = b[:, None] if b.ndim == 1 else b
-    return (in_turn if on_cpu() else whole)(*alike((a, columns))).reshape(b.shape)
+    return safe(*alike((a, columns))).reshape(b.shape)

@@ -8,6 +8,7 @@ import pytest
 import jaxreg
 from jaxreg._core import order_statistic
 from jaxreg._core.lanes import in_chunks
+from jaxreg._core.platform import on_cpu
 from jaxreg._core.sums import total
 from jaxreg.linalg._small import inverse_factor, invert_positive, solve_positive
 from jaxreg.robust.breakdown import _search
@@ -85,3 +86,11 @@ def test_chunks_equal_the_whole_batch(size):
     out = jax.vmap(chunked, (0, None))(x, shared)
     np.testing.assert_allclose(out["sum"], x @ shared)
     np.testing.assert_array_equal(out["same"], x)
+
+
+def test_the_route_follows_the_default_device():
+    with as_accelerator():
+        assert not on_cpu()
+        for device in ("cpu", jax.devices("cpu")[0]):
+            with jax.default_device(device):
+                assert on_cpu()

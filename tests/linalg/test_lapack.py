@@ -12,6 +12,7 @@ from jax.scipy.linalg import solve_triangular
 
 import jaxreg
 from jaxreg.linalg import _lapack as lapack
+from tests.accelerator import as_accelerator
 
 RNG = np.random.default_rng(0)
 A, B = RNG.normal(size=(3, 4, 4)) + 2 * np.eye(4)[::-1], RNG.normal(size=(3, 4, 2))
@@ -55,3 +56,17 @@ def test_no_other_module_calls_lapack():
         assert path.name in ("_lapack.py", "disk.py") or not call.search(
             path.read_text(encoding="utf-8")
         ), path
+
+
+@pytest.mark.parametrize("platform", ["gpu", "tpu"])
+def test_the_device_that_runs_a_batch_decides_whether_it_goes_in_turn(platform):
+    def factor(a):
+        return lapack.solve(lapack.cholesky(a @ a.T), a)
+
+    stack = jax.ShapeDtypeStruct((7, 3, 40, 40), np.float32)
+    with as_accelerator(platform):
+        traced = jax.jit(jax.vmap(jax.vmap(factor))).trace(stack)
+        on_cpu, on_gpu = (traced.lower(lowering_platforms=(p,)).as_text() for p in ("cpu", "cuda"))
+    calls = re.findall(r"custom_call @lapack_.*", on_cpu)
+    assert len(calls) >= 3 and not any("3x40" in call for call in calls)
+    assert re.search(r"(cholesky|potrf).*7x3x40x40", on_gpu)
