@@ -5,6 +5,7 @@ here costs time only: a value that cannot be read or written counts as absent.
 """
 
 import contextlib
+import copyreg
 import functools
 import hashlib
 import io
@@ -22,6 +23,7 @@ import jax
 import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.experimental.layout import Layout
 from jax.extend import core
 
 from jaxreg._core.platform import cores
@@ -189,3 +191,12 @@ class _Pickler(pickle.Pickler):
 
 def _primitive(name: str) -> core.Primitive:
     return getattr(core.primitives, name)
+
+
+def _automatic_layout() -> Any:
+    return Layout.AUTO
+
+
+# JAX compares this value, which array types hold, by identity. A copy of it, in the results of a
+# stored executable, would make them fail the type checks of grad, scan and cond.
+copyreg.pickle(type(Layout.AUTO), lambda _: (_automatic_layout, ()))
