@@ -74,6 +74,8 @@ class Fit(Result):
     _paddable: ClassVar[bool] = False
     _refit_rows: ClassVar[float] = 0
     """Up to this many rows, refits are cheap enough for ``influence`` to prefer them."""
+    _solution: ClassVar[Any] = None
+    """Where a bootstrap has blanked part of ``coef``, all of it; it rides beside the pytree."""
 
     coef: Vector = per_coef()
     fitted: Vector = per_row(by_response=True)
@@ -220,7 +222,8 @@ class LinearFit(Fit):
         A mean that the fitted rows cannot determine, such as that of an empty cell, is NaN.
         """
         new = self._new_rows(X)
-        means = linear_prediction(self.coef, new, self.intercept)
+        coef = self.coef if self._solution is None else self._solution
+        means = linear_prediction(coef, new, self.intercept)
         if (aliased := getattr(self, "aliased", None)) is None:
             return means
         return nan_unless_estimable(means, self.X, self.weights, aliased, new, self.intercept)

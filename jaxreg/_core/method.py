@@ -1,5 +1,6 @@
 """What a public method does around its compiled kernel: labels, warnings and errors."""
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from jaxreg._core.conversion import column_labels, row_index
 from jaxreg._core.keys import is_key
 from jaxreg._core.result import Labels, Result, single
 from jaxreg._core.scope import scoped
+from jaxreg._core.screening import SCREEN, screening
 from jaxreg._core.settings import as_choice
 from jaxreg._core.status import FitWarning, Status, warn
 from jaxreg._core.tracing import is_eager, record_status
@@ -40,13 +42,18 @@ def method(fn: Callable[P, T]) -> Callable[P, T]:
         known = (
             getattr(single(source, fn.__name__), "status", 0) if isinstance(source, Result) else 0
         )
-        result: Any = fn(*args, **kwargs)
+        screen = SCREEN.get()
+        # A screen is for what the user gets, not for what one method gets from another.
+        with screening(None) if screen else contextlib.nullcontext():
+            result: Any = fn(*args, **kwargs)
         if isinstance(result, Result) and is_eager():
             if result.labels is Result.labels:
                 result = result._labelled(_labels_of(source, (*args, *kwargs.values())))
             announce(fn.__name__, result, int(known))
         elif isinstance(result, Result) and hasattr(result, "status"):
             record_status(result.status)
+        if screen and isinstance(result, Result) and hasattr(result, "status"):
+            return screen(result)
         return result
 
     return wrapped

@@ -9,6 +9,8 @@ import jax
 
 from jaxreg import montecarlo
 from jaxreg._core import Array, Data, as_key, by_name, flat
+from jaxreg._core.status import warn
+from jaxreg.formula._copies import Copies, has_random_effects
 from jaxreg.formula._fit import named, prepare
 from jaxreg.montecarlo.internal import MOST_REPLICATES
 
@@ -78,6 +80,9 @@ def bootstrap(
 ) -> Any:
     """Stack the fits to resamples, as ``jaxreg.bootstrap`` does; see ``formula.loo``.
 
+    Each copy of a drawn cluster has its own dummy and random effects. The fixed effect of a cluster
+    that was not drawn is NaN, and random effects go by copy.
+
     >>> rent, key = jaxreg.datasets.rent(), jax.random.key(0)
     >>> jaxreg.formula.bootstrap(jaxreg.ols, "rent ~ area", rent, key=key).coef_names()
     ['intercept', 'area']
@@ -136,22 +141,34 @@ def _run(
     clusters = by_name("clusters", clusters, call)
     interval, resamples = engine is montecarlo.bootstrap_interval, "replicates" in own
     names: list[str] = []
-
-    def refit(observed: Any, *data: Any, weights: Array, **more: Any) -> Any:
-        more |= {} if observed is None else {"observed": observed}
-        fit = named(
-            estimator(*data, *call.args, weights=weights, **(call.options | more)), call.labels
+    copies = None
+    if resamples and clusters is not None:
+        copies = Copies(call.data, weights, clusters, call.options.get("correlated"))
+    elif resamples and has_random_effects(call.data):
+        warn(
+            "Resampling single rows ignores the groups of a mixed model; name the outermost "
+            "grouping in clusters.",
+            UserWarning,
         )
+
+    def refit(observed: Any, *data: Any, weights: Array, copy: Any = None) -> Any:
+        more = {} if observed is None else {"observed": observed}
+        more |= {"clusters": copy} if copies and clustered else {}
+
+        def on(*arrays: Any) -> Any:
+            return estimator(*arrays, *call.args, weights=weights, **(call.options | more))
+
+        fit = named(copies.fit(on, data, copy, weights) if copies else on(*data), call.labels)
         if statistic is None and interval:
             names[:] = fit.coef_names()
             return flat(fit.coef)
         return fit if statistic is None else statistic(fit)
 
-    def relabelled(*data: Any, weights: Array, clusters: Array) -> Any:
-        return refit(*data, weights=weights, clusters=clusters)
+    def by_copy(*data: Any, weights: Array, clusters: Array) -> Any:
+        return refit(*data, weights=weights, copy=clusters)
 
-    fn = relabelled if clustered and resamples else refit
-    result = engine(fn, observed, *call.data, weights=weights, clusters=clusters, **own)
+    fn, data = (by_copy, copies.data) if copies else (refit, call.data)
+    result = engine(fn, observed, *data, weights=weights, clusters=clusters, **own)
     labels = dataclasses.replace(call.labels, coefficients=names or None)
     return named(
         result, dataclasses.replace(labels, rows=None, column=None) if resamples else labels

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Literal, get_args
+from typing import Any, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,10 @@ from jax.sharding import Mesh
 from jaxreg._core import (
     AdditiveErrors,
     Array,
+    Clusters,
     Data,
     Fit,
+    FitWarning,
     Mask,
     Result,
     Scalar,
@@ -24,70 +26,25 @@ from jaxreg._core import (
     as_count,
     as_key,
     as_setting,
-    by_row,
     clean,
     divide,
-    epsilon,
-    flag,
-    has,
+    draw_by_row,
     is_eager,
     kernel,
-    nan_unless,
     safe_sqrt,
+    scoped,
     single,
-    static,
-    union,
 )
-from jaxreg._core.distributions import normal_cdf, normal_ppf
 from jaxreg._core.method import announce, key_after_data
+from jaxreg._core.status import warn
 from jaxreg.montecarlo import _refits
-from jaxreg.montecarlo._job import MOST_REPLICATES, as_options, run
-from jaxreg.montecarlo._simulate import simulate
-from jaxreg.montecarlo._summary import is_status, leaf_names
-
-Method = Literal["percentile", "basic", "bca"]
+from jaxreg.montecarlo._determined import Known, stack_determined, survey
+from jaxreg.montecarlo._flags import INCLUDED
+from jaxreg.montecarlo._job import MOST_REPLICATES, as_options
+from jaxreg.montecarlo._limits import BootstrapInterval, Method, Refits, limits
 
 _JACKKNIVES = 4096
 """With more rows than this, the jackknife leaves out random groups of them."""
-
-
-class BootstrapInterval(Result):
-    """The result of ``bootstrap_interval``; its first six fields have the structure of ``fn``'s.
-
-    Attributes:
-        estimate: ``fn`` of the data.
-        stderr, bias: the standard deviation of the replicates, and their mean less ``estimate``.
-        low, high: the limits.
-        failed: replicates that were left out, for a NaN or a status flag that the data lack.
-        level, method, replicates: as passed.
-
-    >>> result = jaxreg.bootstrap_interval(jnp.mean, np.arange(9.0), key=jax.random.key(0))
-    >>> print(result.estimate, result.failed)
-    4.0 0
-    """
-
-    _shown = ("estimate", "stderr", "low", "high")
-
-    estimate: Any
-    stderr: Any
-    bias: Any
-    low: Any
-    high: Any
-    failed: Any
-    level: Scalar
-    status: Scalar
-    method: Method = static()
-    replicates: int = static()
-
-    def _explain(self, flag: Status) -> str | None:
-        if flag is Status.INVALID_INPUT:
-            return "fn of the data is NaN; look for missing values, or give their rows weight 0"
-        if flag is Status.DEGENERATE:
-            return (
-                "some limits are NaN: the replicates failed, or all lie on one side of the "
-                'estimate; try method="percentile"'
-            )
-        return None
 
 
 @key_after_data
@@ -110,11 +67,13 @@ def bootstrap_interval(
     With q the quantiles of the replicates and t the estimate, ``"percentile"`` is
     ``[q(a), q(1 - a)]`` for ``a = (1 - level) / 2``, and ``"basic"`` is ``2 t`` less that.
     ``"bca"`` moves a to allow for bias and, by the jackknife, for skewness (Efron, 1987).
+    Each number is judged by the resamples that determine it, and ``failed`` counts the others.
 
     Args:
         fn: the statistic, as for ``bootstrap``.
         data: arrays, whose rows are resampled. Or one fit, for the residual bootstrap: its design
             stays fixed, and ``fn`` gets a refit to the fitted values plus resampled residuals.
+            If the fit has clusters, the residuals of each are multiplied by one normal draw.
         key: a random key.
         replicates: how many resamples to draw.
         level: the coverage.
@@ -128,21 +87,65 @@ def bootstrap_interval(
     """
     as_choice("method", method, get_args(Method))
     replicates, key = as_count("replicates", replicates, 2, MOST_REPLICATES), as_key(key)
-    engine: Any = dict(chunk_size=chunk_size, max_memory=max_memory, mesh=mesh, progress=progress)
-    fn = _without_rows(fn)
+    options, fn = as_options(chunk_size, max_memory, mesh, progress), _without_rows(fn)
     if len(data) == 1 and isinstance(data[0], Fit):
         if weights is not None or clusters is not None:
             raise ValueError("The residual bootstrap takes no weights or clusters beside the fit.")
-        estimate, drawn, jackknife = _by_residuals(fn, data[0], key, replicates, engine)
+        plan = _by_residuals(fn, data[0], key, replicates)
     else:
-        estimate, drawn, jackknife = _by_rows(fn, data, weights, clusters, key, replicates, engine)
-    dtypes = [a.dtype for a in jax.tree.leaves(drawn) if jnp.issubdtype(a.dtype, jnp.floating)]
-    dtype = np.result_type(np.float32, *dtypes) if dtypes else jnp.result_type(float)
-    level = as_setting("level", level, dtype, above=0, below=1)
-    result = _limits(estimate, drawn, jackknife() if method == "bca" else None, level, method)
+        plan = _by_rows(fn, data, weights, clusters, key, replicates)
+
+    def stack(job: tuple, present: Any) -> Refits:
+        results, statuses, reports = stack_determined(*job, options, known=lambda: plan.known)
+        # Whether a lost column matters shows in what failed.
+        mended = Status.RANK_DEFICIENT.value * is_eager()
+        flags = (np.asarray(statuses) if is_eager() else statuses) & ~mended
+        _refits.tell_of_flags(flags, reports, INCLUDED)
+        return Refits(results, present, statuses)
+
+    drawn = stack(plan.resamples, True)
+    floats = [a for a in jax.tree.leaves(drawn.results) if jnp.issubdtype(a.dtype, jnp.floating)]
+    dtype = np.result_type(np.float32, *(a.dtype for a in floats)) if floats else float
+    level = as_setting("level", level, jnp.result_type(dtype), above=0, below=1)
+    jackknife = stack(*plan.jackknife) if method == "bca" else None
+    result = limits(plan.estimate, drawn, jackknife, plan.varies, level, method)
     if is_eager():
         announce("bootstrap_interval", result)
+        _warn_of_failures(result, np.any(drawn.statuses))
     return result
+
+
+class _Plan(NamedTuple):
+    """What the data gave, and the jobs to run; that of the jackknife comes with a mask."""
+
+    estimate: Any
+    known: list[Known]
+    varies: Any
+    resamples: tuple
+    jackknife: tuple[tuple, Any]
+
+
+def _warn_of_failures(result: BootstrapInterval, flagged: Any) -> None:
+    leaves = map(jax.tree.leaves, jax.device_get((result.failed, result.estimate)))
+    pairs = zip(*leaves, strict=True)
+    if most := max(np.max(failed * ~np.isnan(t), initial=0) for failed, t in pairs):
+        warn(
+            f"bootstrap_interval: up to {most} of {result.replicates} resamples do not determine "
+            "a number, as when they lack a level, and are left out of its interval; failed counts "
+            "them. The interval is too narrow for what rests on a single row or cluster.",
+            FitWarning if flagged else UserWarning,
+        )
+
+
+@scoped
+def _varies(data: Any, w: Vector) -> Any:
+    """Tell whether any two rows in use differ."""
+    xp: Any = np if is_eager() else jnp
+    used, found = xp.asarray(w) > 0, xp.zeros((), bool)
+    for rows in map(xp.asarray, filter(_refits.has_rows, jax.tree.leaves(data))):
+        differs = rows != rows[xp.argmax(used)][None]
+        found |= xp.any(differs.reshape(len(used), -1) & used[:, None])
+    return found
 
 
 def _without_rows(fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -164,24 +167,13 @@ def _without_rows(fn: Callable[..., Any]) -> Callable[..., Any]:
     return stripped
 
 
-def _by_rows(
-    fn: Any, data: Any, weights: Any, clusters: Any, key: Array, replicates: int, engine: dict
-) -> tuple[Any, Any, Callable[[], Any]]:
-    options: Any = {"weights": weights, "clusters": clusters, **engine}
-    drawn = _refits.bootstrap(fn, *data, key=key, replicates=replicates, **options)
+def _by_rows(fn: Any, data: Any, weights: Any, clusters: Any, key: Array, replicates: int) -> _Plan:
     data, w, groups = _refits.one_data_set(data, weights, clusters)
-    weighed = _refits.takes_weights(fn)
-    if groups is not None and _refits.needs_clusters(fn):
-        fn = functools.partial(fn, clusters=groups.codes)
-
-    def on_rows(fn: Any, rows: Array, data: Any, w: Vector) -> Any:
-        return fn(*_refits.at_rows(data, rows), **({"weights": w[rows]} if weighed else {}))
-
-    def jackknife() -> tuple[Any, Any]:
-        n = len(w)
-        if weighed and (weights is not None or groups is not None):
-            present = (w if groups is None else groups.sizes(w)) > 0
-            return _refits.loo(fn, *data, **options), present
+    resamples = _refits.resampling(fn, data, w, groups, key, replicates, weights is not None)
+    n, whole = len(w), _refits.on_whole_data(fn, w, groups)
+    if _refits.takes_weights(fn) and (weights is not None or groups is not None):
+        jackknife = _by_weights(whole, data, w, groups)
+    else:
         size = -(-n // _JACKKNIVES) if groups is None else n // groups.count
         order = np.arange(n) if size == 1 else np.random.default_rng(0).permutation(n)
         order = order if groups is None else np.argsort(groups.codes, kind="stable")
@@ -189,34 +181,64 @@ def _by_rows(
         def without(fn: Any, index: Scalar, arguments: Any) -> Any:
             places = jnp.arange(n - size, dtype=jnp.int32)
             places = jnp.where(places < index * size, places, places + size)
-            return on_rows(fn, arguments[0][places], *arguments[1:])
+            rows, keywords = _refits.at_rows(arguments[1:], arguments[0][places])
+            return fn(*rows, **keywords)
 
-        found = run(without, fn, n // size, (order, data, w), as_options(**engine))
-        return found, np.ones(n // size, bool)
-
-    return fn(*data, **({"weights": w} if weighed else {})), drawn, jackknife
+        jackknife = (without, fn, n // size, (order, data, whole.keywords)), True
+    return _Plan(*survey(lambda: whole(*data)), _varies(data, w), resamples, jackknife)
 
 
-def _by_residuals(
-    fn: Any, fit: Any, key: Array, replicates: int, engine: dict
-) -> tuple[Any, Any, Callable[[], Any]]:
+def _by_weights(fn: Any, data: Any, w: Vector, groups: Clusters | None) -> tuple[tuple, Mask]:
+    """Return the job that gives each row or cluster weight 0 in turn, and which are in use."""
+    if groups is None:
+        rows = np.arange(len(w), dtype=np.int32)
+        return (_refits.without_group, fn, len(w), (data, w, rows)), w > 0
+    return (_refits.without_group, fn, groups.count, (data, w, groups.codes)), groups.sizes(w) > 0
+
+
+def _by_residuals(fn: Any, fit: Any, key: Array, replicates: int) -> _Plan:
     if not isinstance(single(fit, "bootstrap_interval"), AdditiveErrors):
         raise TypeError(f"A {type(fit).__name__} has no independent residuals to resample.")
-    pool, count = _standardized_residuals(fit)
+    groups = getattr(fit, "_clusters", None)
+    if str(kind := getattr(fit, "cov_type", "")).startswith(("HC", "HAC")):
+        warn(
+            "The residual bootstrap takes the errors as independent and of one variance, which "
+            f'cov_type="{kind}" does not. Pass the data, to resample rows or, as clusters, blocks.',
+            UserWarning,
+        )
+    if groups is None:
+        pool, count = _standardized_residuals(fit)
 
     def errors(key: Array, n: int) -> Vector:
         return jnp.asarray(pool)[jax.random.randint(key, (n,), 0, count, jnp.int32)]
 
-    def replicate(key: Array) -> Any:
-        return fn(fit.fit_to(fit.draw(key, errors), fit.weights))
+    def replicate(fn: Any, index: Scalar, key: Array) -> Any:
+        key = jax.random.fold_in(key, index)
+        y = fit.draw(key, errors) if groups is None else _wild_response(fit, groups, key)
+        return fn(fit.refit(y))
 
-    def jackknife() -> tuple[Any, Mask]:
-        def without(y: Vector, weights: Vector) -> Any:
-            return fn(fit.fit_to(y, weights))
+    def without(y: Vector, weights: Vector) -> Any:
+        return fn(fit.refit(y, weights=weights))
 
-        return _refits.loo(without, fit.y, weights=fit.weights, **engine), fit.weights > 0
+    estimate, known = survey(lambda: fn(fit))
+    resamples = replicate, fn, replicates, key
+    jackknife = _by_weights(without, (fit.y,), fit.weights, groups)
+    varies = _varies(fit.y, fit.weights)
+    return _Plan(estimate, [Known.of(fit), *known], varies, resamples, jackknife)
 
-    return fn(fit), simulate(replicate, key, replicates, **engine), jackknife
+
+@kernel()
+def _wild_response(fit: Any, groups: Clusters, key: Array) -> Vector:
+    """Multiply each cluster's residuals by one normal draw, which gives CR1's covariance.
+
+    Random signs would too, but would leave the scale all but fixed.
+    """
+    (r, fitted), w, _ = clean(fit.weights, fit.residuals, fit.fitted)
+    present = groups.sizes(w) > 0
+    n, count = jnp.sum(w > 0, dtype=w.dtype), jnp.sum(present, dtype=w.dtype)
+    inflation = divide(count * (n - 1), (count - 1) * (n - fit._dimension().astype(w.dtype)))
+    draws = draw_by_row(jax.random.normal, key, present).astype(w.dtype)
+    return fitted + safe_sqrt(inflation) * draws[groups.codes] * r
 
 
 @kernel()
@@ -230,86 +252,3 @@ def _standardized_residuals(fit: Any) -> tuple[Vector, Scalar]:
     inflation = safe_sqrt(divide(n, n - fit._dimension().astype(w.dtype)))
     pool = divide(inflation * e, fit.scale)[jnp.argsort(~used, stable=True)]
     return pool, jnp.sum(used, dtype=jnp.int32)
-
-
-@kernel("method")
-def _limits(
-    estimate: Any, drawn: Any, jackknife: Any, level: Scalar, method: Method
-) -> BootstrapInterval:
-    tree: Any
-    (leaves, tree), names = jax.tree.flatten(estimate), leaf_names(estimate)
-
-    def usable(stacked: Any, present: Any) -> list[Array]:
-        """Blank the replicates that carry a flag which the estimate does not."""
-        arrays = jax.tree.leaves(stacked)
-        for name, own, flags in zip(names, leaves, arrays, strict=True):
-            if flags.shape[1:] != jnp.shape(own):
-                raise ValueError(f"fn's {name} changes shape with the rows; return a statistic.")
-            if is_status(name):
-                new = flags & ~jnp.asarray(own, flags.dtype)[None]
-                present &= jnp.all(new.reshape(len(new), -1) == 0, axis=1)
-        return [nan_unless(present, array.astype(level.dtype)) for array in arrays]
-
-    draws = usable(drawn, True)
-    deleted = [None] * len(leaves) if jackknife is None else usable(*jackknife)
-    values = [jnp.asarray(leaf).astype(level.dtype) for leaf in leaves]
-    found = [_one(*parts, level, method) for parts in zip(values, draws, deleted, strict=True)]
-    stderr, bias, low, high, failed = (list(part) for part in zip(*found, strict=True))
-    undefined = [
-        jnp.any(jnp.isnan(a + b) & ~jnp.isnan(t)) for a, b, t in zip(low, high, values, strict=True)
-    ]
-    numbers = [t for name, t in zip(names, values, strict=True) if not is_status(name)]
-    invalid = jnp.isnan(level) | jnp.all(jnp.array([jnp.all(jnp.isnan(t)) for t in numbers]))
-    own = [union(jnp.int32(t)) for name, t in zip(names, leaves, strict=True) if is_status(name)]
-    invalid |= jnp.any(has(jnp.array(own, jnp.int32), Status.INVALID_INPUT))
-    status = flag(jnp.any(jnp.stack(undefined)), Status.DEGENERATE)
-    return BootstrapInterval(
-        estimate=estimate,
-        stderr=tree.unflatten(stderr),
-        bias=tree.unflatten(bias),
-        low=tree.unflatten(low),
-        high=tree.unflatten(high),
-        failed=tree.unflatten(failed),
-        level=level,
-        status=jnp.where(invalid, Status.INVALID_INPUT.value, status),
-        method=method,
-        replicates=len(draws[0]),
-    )
-
-
-def _deviations(draws: Array) -> tuple[Array, Array, Array]:
-    """Return the mean of the defined replicates, their deviations from it, and their number."""
-    good = ~jnp.isnan(draws)
-    count = jnp.sum(good, axis=0, dtype=draws.dtype)
-    mean = divide(jnp.sum(jnp.where(good, draws, 0), axis=0), count)
-    return mean, jnp.where(good, draws - mean[None], 0), count
-
-
-def _one(t: Array, draws: Array, deleted: Array | None, level: Scalar, method: Method) -> tuple:
-    mean, deviations, count = _deviations(draws)
-    stderr = safe_sqrt(divide(jnp.sum(deviations**2, axis=0), count - 1))
-    tails = jnp.broadcast_to(by_row(jnp.stack([1 - level, 1 + level]) / 2, draws), (2, *t.shape))
-    defined = (count > 1) & ~jnp.isnan(t)
-    if deleted is not None:
-        below = jnp.sum((draws < t[None]).astype(t.dtype) + (draws <= t[None]).astype(t.dtype), 0)
-        inside = (below > 0) & (below < 2 * count)
-        z0 = normal_ppf(jnp.where(inside, divide(below, 2 * count), 0.5))[None]
-        pulls = -_deviations(deleted)[1]
-        pulls = divide(pulls, safe_sqrt(jnp.sum(pulls**2, axis=0))[None])
-        z = z0 + normal_ppf(tails)
-        tails = normal_cdf(z0 + z / (1 - jnp.sum(pulls**3, axis=0)[None] / 6 * z))
-        defined &= inside | (stderr <= 4 * epsilon(t) * jnp.abs(t))
-    ordered, places = jnp.sort(draws, axis=0), tails * jnp.maximum(count - 1, 0)[None]
-    first, second = (
-        jnp.take_along_axis(ordered, edge(places).astype(jnp.int32), axis=0)
-        for edge in (jnp.floor, jnp.ceil)
-    )
-    low, high = jnp.where(first == second, first, first + (places % 1) * (second - first))
-    low, high = (2 * t - high, 2 * t - low) if method == "basic" else (low, high)
-    return (
-        nan_unless((count > 1) & ~jnp.isnan(t), stderr),
-        nan_unless(count > 0, mean - t),
-        nan_unless(defined, low),
-        nan_unless(defined, high),
-        len(draws) - count.astype(jnp.int32),
-    )

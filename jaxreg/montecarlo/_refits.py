@@ -14,7 +14,6 @@ from jaxreg._core import (
     Array,
     Clusters,
     Data,
-    Status,
     Vector,
     as_clusters,
     as_count,
@@ -28,10 +27,17 @@ from jaxreg._core import (
     scoped,
 )
 from jaxreg._core.method import key_after_data
+from jaxreg._core.status import warn
 from jaxreg._core.tracing import record_status
 from jaxreg.montecarlo._arguments import as_arguments, is_table
+from jaxreg.montecarlo._determined import stack_determined, survey
 from jaxreg.montecarlo._flags import INCLUDED, count_flags, warn_of_flags
 from jaxreg.montecarlo._job import MOST_REPLICATES, as_options, make_job, own_mesh
+
+_BLANKED = (
+    "What a resample does not determine, such as the effect of a level that it lacks, is NaN, "
+    "which summaries count and leave out. All other numbers are among the results."
+)
 
 
 def loo(
@@ -60,7 +66,7 @@ def loo(
     if groups is None:
         groups = Clusters(codes=np.arange(len(w), dtype=np.int32), count=len(w))  # type: ignore[arg-type]
     arguments = data, w, groups.codes
-    return _refit(_without_group, _weighing(fn, "loo"), groups.count, arguments, options)
+    return _refit(without_group, _weighing(fn, "loo"), groups.count, arguments, options)
 
 
 @key_after_data
@@ -94,7 +100,7 @@ def kfold(
     folds = as_count("folds", folds, at_least=2, at_most=units)
     dealt = _deal(as_key(key), sizes, folds)
     arguments = data, w, dealt if groups is None else dealt[groups.codes]
-    return _refit(_without_group, _weighing(fn, "kfold"), folds, arguments, options)
+    return _refit(without_group, _weighing(fn, "kfold"), folds, arguments, options)
 
 
 @key_after_data
@@ -114,8 +120,8 @@ def bootstrap(
 
     Rows are copied, with their weights, so medians and degrees of freedom count each copy.
     Rows of weight 0 are never drawn, and ``fn`` need not take ``weights``. If a resample loses a
-    column, such as a rare level, and ``fn`` returns no status, its numbers are NaN. The options
-    are as for ``loo``.
+    column, such as a rare level, and ``fn`` returns no status, the coefficients that it leaves
+    undetermined are NaN, and so is what ``fn`` computes from them. The options are as for ``loo``.
 
     ``clusters`` are drawn whole. If they differ in size, ``fn`` gets more than n rows and must take
     ``weights``, which are 0 in the spare ones. If it has a required argument ``clusters``, that
@@ -130,51 +136,86 @@ def bootstrap(
     options = as_options(chunk_size, max_memory, mesh, progress)
     data, w, groups = one_data_set(data, weights, clusters)
     replicates = as_count("replicates", replicates, at_most=MOST_REPLICATES)
-    if not takes_weights(fn):
-        if weights is not None or (groups is not None and _capacity(groups) > len(w)):
-            reason = "weights were given" if weights is not None else "uneven clusters need weights"
-            raise ValueError(f"{reason}, but fn takes none; add an argument weights to it.")
-        fn = functools.partial(_without_weights, fn)
-    if groups is None:
-        return _refit(_resampled, fn, replicates, (data, w, as_key(key)), options)
-    slots = np.arange(_capacity(groups), dtype=np.int32)
-    arguments = data, w, as_key(key), groups, slots
-    return _refit(_resampled_clusters, fn, replicates, arguments, options)
+    job = resampling(fn, data, w, groups, key, replicates, weights is not None)
 
+    # Traced, fn gets what it gets in a resample, and raises on no value.
+    @jax.jit
+    def known() -> list:
+        arrays, *rest = jax.tree.map(_as_traced, (data, w, groups))
+        return survey(lambda: on_whole_data(fn, *rest)(*arrays))[1]
 
-@own_mesh()
-def _refit(replicate: Callable[..., Any], *arguments: Any) -> Any:
-    """Stack the refits, and tell of those that were flagged."""
-    job = make_job(replicate, *arguments)
-    results, statuses = job.stack()
-    outcome = "Their status shows which." if job.program.reports else INCLUDED
-    if replicate is not _without_group and not job.program.reports:
-        lost = _lost_a_column(np.asarray(statuses) if is_eager() else statuses)
-        if not is_eager() or lost.any():
-            results = _blank(results, lost)
-            outcome = (
-                "Where a resample lost a column, such as a rare level, the numbers are NaN, which "
-                "summaries count and leave out."
-            )
-    if is_eager():
-        warn_of_flags(count_flags(np.asarray(statuses)), outcome)
-    else:
-        record_status(statuses)
+    results, statuses, reports = stack_determined(*job, options, known=known, unless_reported=True)
+    tell_of_flags(statuses, reports)
     return results
 
 
-def _lost_a_column(statuses: Any) -> Any:
-    """Mark the resamples of lower rank. If all are, it is the data's own, and nothing is lost."""
-    deficient = (statuses & Status.RANK_DEFICIENT.value) != 0
-    return deficient & ~deficient.all()
+def resampling(
+    fn: Callable[..., Any],
+    data: Any,
+    w: Vector,
+    groups: Clusters | None,
+    key: Array,
+    replicates: int,
+    weighted: bool,
+) -> tuple:
+    """Return a bootstrap as the first arguments of ``make_job``."""
+    if not takes_weights(fn):
+        if weighted or (groups is not None and _capacity(groups) > len(w)):
+            reason = "weights were given" if weighted else "uneven clusters need weights"
+            raise ValueError(f"{reason}, but fn takes none; add an argument weights to it.")
+        fn = functools.partial(_without_weights, fn)
+    if groups is None:
+        return _resampled, fn, replicates, (data, w, as_key(key))
+    if not needs_clusters(fn) and any(_marks(groups, leaf) for leaf in jax.tree.leaves(data)):
+        warn(
+            "An array in data labels the clusters or their random effects, so the copies of a "
+            "cluster that is drawn twice count as one. Give fn an argument clusters, which gets "
+            "a label for each copy.",
+            UserWarning,
+        )
+    slots = np.arange(_capacity(groups), dtype=np.int32)
+    return _resampled_clusters, fn, replicates, (data, w, as_key(key), groups, slots)
 
 
-@kernel()
-def _blank(results: Any, lost: Array) -> Any:
-    return jax.tree.map(
-        lambda leaf: nan_unless(~lost, leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf,
-        results,
-    )
+def _marks(groups: Clusters, leaf: Any) -> bool:
+    """Tell whether an array numbers the clusters, or has only columns that lie within one each."""
+    if not has_rows(leaf) or any(isinstance(a, jax.core.Tracer) for a in (leaf, groups.codes)):
+        return False
+    values, codes = np.asarray(leaf), np.asarray(groups.codes)
+    if values.ndim == 1 and values.dtype.kind in "iu":
+        label = np.zeros(groups.count + 1, values.dtype)
+        label[codes] = values
+        return np.array_equal(label[codes], values) and len(set(label[:-1])) == groups.count
+    wide = values.ndim == 2 and values.shape[1] >= groups.count
+    return wide and all(len(set(codes[np.abs(column) > 0])) < 2 for column in values.T)
+
+
+def on_whole_data(fn: Callable[..., Any], w: Vector, groups: Clusters | None) -> functools.partial:
+    """Bind the weights and the clusters of the data, if a bootstrap's function takes them."""
+    labels = {"clusters": groups.codes} if groups is not None and needs_clusters(fn) else {}
+    return functools.partial(fn, **labels, **({"weights": w} if takes_weights(fn) else {}))
+
+
+def _as_traced(leaf: Any) -> Any:
+    return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf
+
+
+@own_mesh()
+def _refit(*arguments: Any) -> Any:
+    """Stack the refits, and tell of those that were flagged."""
+    job = make_job(*arguments)
+    results, statuses = job.stack()
+    tell_of_flags(statuses, job.program.reports, INCLUDED)
+    return results
+
+
+def tell_of_flags(statuses: Any, reports: bool, outcome: str = _BLANKED) -> None:
+    """Warn of flagged refits, or leave their flags for the outermost call to count."""
+    if is_eager():
+        outcome = "Their status shows which." if reports else outcome
+        warn_of_flags(count_flags(np.asarray(statuses)), outcome)
+    else:
+        record_status(statuses)
 
 
 def takes_weights(fn: Any) -> bool:
@@ -241,7 +282,8 @@ def _deal(key: Array, w: Vector, folds: int) -> Array:
     return (jnp.argsort(jnp.argsort(jnp.where(used, draws, 2))) % folds).astype(jnp.int32)
 
 
-def _without_group(fn: Callable[..., Any], index: Array, arguments: Any) -> Any:
+def without_group(fn: Callable[..., Any], index: Array, arguments: Any) -> Any:
+    """Refit with weight 0 on one group of rows."""
     data, w, groups = arguments
     return fn(*data, weights=jnp.where(groups == index, 0, w))
 

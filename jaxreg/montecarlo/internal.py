@@ -1,5 +1,6 @@
 """What other packages of jaxreg may use of this one. It is no promise to users."""
 
+from jaxreg.montecarlo._determined import without_coefficients
 from jaxreg.montecarlo._job import MOST_REPLICATES, as_options
 from jaxreg.montecarlo._performance import as_estimates
 from jaxreg.montecarlo._plan import Options
@@ -14,4 +15,5 @@ __all__ = [
     "is_status",
     "leaf_names",
     "run_study",
+    "without_coefficients",
 ]

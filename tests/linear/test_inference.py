@@ -74,7 +74,8 @@ def test_clusters_are_resampled_and_dealt_whole():
         return jax.numpy.zeros(9).at[g].add(weights)
 
     sizes = np.bincount(G, minlength=9)
-    drawn = jaxreg.bootstrap(counts, G, KEY, replicates=400, clusters=G)[:, sizes > 0]
+    with pytest.warns(UserWarning, match="count as one"):
+        drawn = jaxreg.bootstrap(counts, G, KEY, replicates=400, clusters=G)[:, sizes > 0]
     copies = np.asarray(drawn) / sizes[sizes > 0]
     assert np.all(copies % 1 == 0) and np.all(copies.sum(axis=1) == np.sum(sizes > 0))
     assert_allclose(copies.mean(axis=0), 1, atol=0.2)

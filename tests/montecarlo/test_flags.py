@@ -24,6 +24,7 @@ def test_a_resample_that_loses_a_level_is_counted_and_left_out():
         coefs = jaxreg.bootstrap(jax.jit(coef), X, Y, key=KEY, replicates=200)
     summary = jaxreg.summarize(coefs)
     assert len(seen) == 1 and summary.failed[2] == lost > 50 and abs(summary.mean[2] - 5) < 0.3
+    assert summary.failed[1] == 0
     traced = jax.jit(lambda y: jaxreg.bootstrap(coef, X, y, key=KEY, replicates=200))(Y)
     np.testing.assert_allclose(traced, coefs)
 
