@@ -1,6 +1,7 @@
 """Linear hypotheses on coefficients, and their F test."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, TypeAlias
 
 import jax
@@ -56,15 +57,17 @@ class FTest(Result):
 
 def coefficient_places(wanted: str, names: Sequence[str], labels: Labels) -> list[int]:
     """Return the places in ``coef`` of a term of the formula, or of one coefficient."""
-    terms = labels.terms or {}
-    # A category may be named with or without C(), and an interaction in any order.
-    for term, columns in terms.items():
-        if wanted == term or (
-            wanted not in names and term_variables(wanted) == term_variables(term)
-        ):
-            return [names.index(column) for column in columns]
-    if wanted in names:
+    terms, factors = labels.terms or {}, labels.factors or {}
+    # A column may be named like the intercept, which comes first.
+    places = {name: j for j, name in enumerate(names)}
+    if wanted not in terms and wanted in names:
         return [names.index(wanted)]
+    # A category may be named with or without C(), and an interaction in any order.
+    written = _squeezed(written_factors(wanted))
+    alike = [term for term in terms if _squeezed(factors.get(term, ())) == written]
+    for found in [wanted], [wanted.strip("`")], alike:
+        if len(found) == 1 and found[0] in terms:
+            return [places[column] for column in terms[found[0]]]
     known = ", ".join(dict.fromkeys([*terms, *names]))
     raise ValueError(f"The fit has no term or coefficient {wanted!r}; it has {known}.")
 
@@ -115,10 +118,14 @@ def padded_places(places: Places) -> tuple[np.ndarray, np.ndarray]:
     return np.maximum(index, 0), index >= 0
 
 
-def term_variables(term: str) -> frozenset[str]:
-    """Return the factors of a term, each without spaces or the C() of a category."""
-    parts = [part.replace("`", "").replace(" ", "") for part in term.split(":")]
+def written_factors(term: str) -> frozenset[str]:
+    """Return the factors of a term that a user wrote, without backticks or a category's C()."""
+    parts = [part.replace("`", "").strip() for part in re.findall(r"(?:`[^`]*`|[^:])+", term)]
     return frozenset(p[2:-1].split(",")[0] if p.startswith("C(") else p for p in parts)
+
+
+def _squeezed(names: Iterable[str]) -> set[str]:
+    return {name.replace(" ", "") for name in names}
 
 
 def as_hypothesis(

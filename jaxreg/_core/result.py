@@ -35,6 +35,7 @@ class Labels:
         terms: the names of the columns of each term of the formula.
         column: returns any column of the fitted frame by its name.
         coefficients: the names of a fit's coefficients, in a result that is derived from it.
+        factors: the variables that each of the ``terms`` multiplies.
     """
 
     columns: Sequence[str] | None = None
@@ -45,6 +46,7 @@ class Labels:
     terms: Mapping[str, Sequence[str]] | None = None
     column: Callable[[str], Any] | None = None
     coefficients: Sequence[str] | None = None
+    factors: Mapping[str, frozenset[str]] | None = None
 
 
 def static(**options: Any) -> Any:

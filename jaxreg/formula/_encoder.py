@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxreg._core.status import warn
 from jaxreg.formula._design import Design
+from jaxreg.formula._sample import as_weights
 from jaxreg.formula._source import Source, is_frame
 
 Layout = Literal["matrix", "curve", "additive", "partial", "system"]
@@ -18,12 +19,14 @@ class Encoder:
 
     Attributes:
         components: the names of a mixed model's random terms, which predictions leave out.
+        weights: the name of the column that weighted the fit.
     """
 
     designs: tuple[Design, ...]
     layout: Layout
     dtype: Any
     components: tuple[str, ...] = ()
+    weights: str | None = None
 
     @property
     def smooth_name(self) -> str | None:
@@ -36,12 +39,14 @@ class Encoder:
             if self.layout == "partial":
                 raise ValueError("Pass a frame with the model's columns, or both Z and x.")
             return frame
-        for name in (name for design in self.designs for name in design.unportable):
+        reach = {where: name for design in self.designs for name, where in design.reach.items()}
+        if name := reach.get("nowhere"):
             raise ValueError(
                 f"{name} depends on the other rows of its frame, so it would mean something else "
-                "in a new one. Use center() or scale(), or compute the column beforehand."
+                "in a new one. Write it with statistics such as x.mean(), which the fit keeps, or "
+                "compute the column beforehand."
             )
-        for name in [name for design in self.designs for name in design.anchored][:1]:
+        if name := reach.get("same start"):
             warn(
                 f"{name} depends on the first rows of its frame, so these predictions are right "
                 "only if the new frame begins with the same. Compute the column beforehand.",
@@ -50,9 +55,14 @@ class Encoder:
         source = Source(frame)
         if len(source) == 0:
             raise ValueError("The frame has no rows.")
-        everywhere = np.ones(len(source), bool)
-        matrices = [d.matrix(d.read(source), source, everywhere) for d in self.designs]
-        return self.arrange([matrix.astype(self.dtype) for matrix in matrices])
+        return self.arrange([design.matrix(source).astype(self.dtype) for design in self.designs])
+
+    def weights_in(self, frame: Any) -> np.ndarray | None:
+        """Return a new frame's weights, if it has the column that weighted the fit."""
+        if self.weights is None or not is_frame(frame):
+            return None
+        source = Source(frame)
+        return as_weights(self.weights, source) if source.find(self.weights) else None
 
     def arrange(self, matrices: list[np.ndarray]) -> Any:
         """Cut the designs' matrices into an estimator's arguments."""

@@ -1,5 +1,6 @@
 """Call any estimator with a formula and a frame."""
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -9,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from jaxreg._core import Fit, Labels, Result, same_rows
-from jaxreg._core.levels import warn_of_stray_groups
 from jaxreg._core.method import Takes
 from jaxreg.formula._design import Design
 from jaxreg.formula._encoder import Encoder, Layout
-from jaxreg.formula._parse import parse, spelled
+from jaxreg.formula._parse import parse
+from jaxreg.formula._random import components
 from jaxreg.formula._sample import Sample
 from jaxreg.formula._source import Source
 from jaxreg.smoothing import SmoothingSpline
@@ -115,20 +116,19 @@ def _single(
     if has_response != (equation.response is not None):
         form = '"y ~ a + b"' if has_response else '"~ a + b", without a response'
         raise ValueError(f"{name} takes a formula such as {form}; got {formula!r}.")
-    sides = [
-        equation.terms,
-        *equation.random.values(),
-        *([equation.response] if has_response else []),
-    ]
-    designs = [Design(side, source, context) for side in sides]
+    designs = [Design(equation.terms, source, context)]
+    for term in equation.random:
+        designs.append(Design(term.effects, source, context))
+        designs.append(Design(term.groups, source, context, grouping=True))
+    if has_response:
+        designs.append(Design(equation.response, source, context))
     sample = Sample([designs], source, weights, jointly=True)
     design, matrices = designs[0], sample.matrices[0]
-    effects = designs[1 : 1 + len(equation.random)]
-    for column in dict.fromkeys(one for effect in effects for one in effect.columns.values()):
-        warn_of_stray_groups(f"column {column!r}", source.column(column).unique())
+    sides = list(zip(designs, matrices, strict=True))[1 : 1 + 2 * len(equation.random)]
+    random = components([term.group for term in equation.random], sides, source)
 
     layout = _layout(name, takes, design)
-    encoder = Encoder((design,), layout, sample.dtype, tuple(equation.random))
+    encoder = Encoder((design,), layout, sample.dtype, tuple(random.matrices), sample.weighted_by)
     columns = [
         n for j, n in enumerate(design.names) if layout != "partial" or j not in design.smoothers
     ]
@@ -142,9 +142,9 @@ def _single(
         response = _response_name(designs[-1])
         data.append(matrices[-1][:, 0])
     if equation.random:
-        data.append(matrices[1:-1])
-    if equation.correlated:
-        options["correlated"] = equation.correlated
+        data.append(list(random.matrices.values()))
+    if random.correlated:
+        options["correlated"] = random.correlated
 
     if sample.weights is not None:
         options["weights"] = sample.weights
@@ -162,7 +162,7 @@ def _single(
     labels = Labels(
         tuple(columns), source.index, response, sample.dropped, encoder, terms, source.labelled
     )
-    return Call(data, args, options, labels)
+    return Call(data, args, options, dataclasses.replace(labels, factors=design.factors))
 
 
 def _system(
@@ -208,7 +208,7 @@ def _system(
         options["weights"] = sample.weights
     columns: Any = tuple(tuple(design.names) for design in designs)
     response: Any = tuple(names)
-    encoder = Encoder(designs, "system", sample.dtype)
+    encoder = Encoder(designs, "system", sample.dtype, weights=sample.weighted_by)
     labels = Labels(
         columns, source.index, response, sample.dropped, encoder, column=source.labelled
     )
@@ -274,7 +274,7 @@ def _with_smoother(
 
 def _response_name(design: Design) -> str:
     if design.categorical:
-        text = ", ".join(map(spelled, design.columns))
+        text = ", ".join(design.columns.names.values())
         raise ValueError(f"The response must be numeric, but {text} holds categories.")
     if len(design.names) != 1:
         raise ValueError(

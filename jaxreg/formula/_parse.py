@@ -1,55 +1,71 @@
 """A formula's text as terms.
 
-Before formulaic sees a formula, each column name that is no plain Python name is swapped for a
-symbol that spells it in hexadecimal. Names with spaces, dots or accents, and keywords such as
-``yield``, then work inside any transform, and no column name is ever read as code.
+Before formulaic sees a formula, each column's name is swapped for a symbol that spells it in
+hexadecimal. So no name is ever read as code, hides a function, or is taken for an interaction.
 """
 
 import ast
-import keyword
 import re
 import unicodedata
-from collections.abc import Collection
+from collections import Counter
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
 
 from jaxreg._core.status import warn
 from jaxreg.formula._source import Source
 
+_TEXT = r"""(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""
 _TOKEN = re.compile(
-    r"""(?P<text>"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`(?P<quoted>[^`]*)`"""
-    r"|(?<![\w.])(?P<bare>[^\W\d][\w.]*+)(?!\s*\()"
+    rf"{_TEXT}|`(?P<quoted>[^`]*)`"
+    r"|(?<![\w.])(?P<bare>[^\W\d][\w.]*+)(?!\s*=[^=])(?=(?P<called>\s*\()?)"
 )
-_SYMBOL = re.compile(r"__[ub]((?:[0-9a-f]{2})*)__")
+_SYMBOL = re.compile(r"__u((?:[0-9a-f]{2})*)__")
 _REMOVED = re.compile(r"-\s*([^\W\d]\w*+)(?!\s*[(.])")
-COUNTED = "__counted__"
-# A random term stands alone between signs, and takes one + with it.
-_BAR = r"\s*\(([^()|]+)\|([^()|]+)\)\s*"
-_RANDOM = re.compile(rf"\+{_BAR}(?=[+-]|$)|(?<=~){_BAR}(?:\+|(?=-|$))")
+
+
+class Random(NamedTuple):
+    """A random term ``(effects | groups)``; ``group`` is its right half as text."""
+
+    effects: SimpleFormula
+    groups: SimpleFormula
+    group: str
 
 
 class Equation(NamedTuple):
-    """The sides of a formula, and the terms of each random component by its name."""
+    """The sides of a formula, and its random terms."""
 
     response: SimpleFormula | None
     terms: SimpleFormula
-    random: dict[str, SimpleFormula]
-    correlated: list[range]
+    random: list[Random]
 
 
 def symbol(name: str) -> str:
-    """Return a Python name that stands for a column."""
-    plain = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
-    return name if plain and not _SYMBOL.search(name) else f"__u{name.encode().hex()}__"
+    """Return the Python name that stands for a column."""
+    return f"__u{name.encode().hex()}__"
 
 
-def spelled(text: str) -> str:
-    """Put the columns' own names back in place of their symbols."""
-    text = text.replace(f"{COUNTED} ** ", "")
-    return _SYMBOL.sub(lambda match: bytes.fromhex(match[1]).decode(errors="replace"), text)
+def is_symbol(code: str) -> bool:
+    """Tell whether code is just a column."""
+    return bool(_SYMBOL.fullmatch(code))
+
+
+def spelled(code: str, quoted: bool = False) -> str:
+    """Put the columns' own names in place of their symbols; if ``quoted``, with any backticks."""
+
+    def name(match: re.Match[str]) -> str:
+        text = bytes.fromhex(match[1]).decode(errors="replace")
+        return f"`{text}`" if quoted and not text.isidentifier() else text
+
+    return _SYMBOL.sub(name, code)
+
+
+def spelled_apart(codes: Sequence[str]) -> list[str]:
+    """Spell each; backticks keep a column named ``a:b`` apart from the interaction."""
+    counts = Counter(map(spelled, set(codes)))
+    return [spelled(code, counts[spelled(code)] > 1) for code in codes]
 
 
 def parse(
@@ -60,40 +76,42 @@ def parse(
         raise TypeError(f'A formula is a string such as "y ~ x"; got a {type(text).__name__}.')
 
     def swap(match: re.Match[str]) -> str:
-        if match["quoted"] is not None:
-            return f" {symbol(source.find(match['quoted']) or match['quoted'])} "
+        if (name := match["quoted"]) is not None:
+            column = source.find(name)
+            return f" {name if column is None and name.isidentifier() else symbol(column or name)} "
         if match["bare"] is None:
             return match[0]
         # The longest dotted prefix that names a column: Sepal.Length, or the date of date.dt.year.
         parts = match["bare"].split(".")
-        for end in range(len(parts), 0, -1):
+        for end in range(len(parts) - bool(match["called"]), 0, -1):
             if column := source.find(".".join(parts[:end])):
                 return ".".join([symbol(column), *parts[end:]])
         return match[0]
 
+    def read(code: str) -> Any:
+        try:
+            return Formula(code, _context={"__formulaic_variables_available__": available})
+        except (FormulaicError, SyntaxError) as error:
+            reason = spelled(str(error).splitlines()[0]).rstrip(".")
+            raise ValueError(
+                f"Cannot read the formula {text!r}: {reason}. Put a name with spaces or symbols "
+                "between backticks, and arithmetic inside I()."
+            ) from None
+
     code = _with_arithmetic_response(_TOKEN.sub(swap, unicodedata.normalize("NFC", text)))
-    random: dict[str, SimpleFormula] = {}
-    correlated = []
-    if mixed:
-        while match := _next_random_term(code):
-            code = code[: match.start()] + " " + code[match.end() :]
-            effect, group = (part.strip() for part in match.groups() if part)
-            parts = _random_effects(effect, group)
-            names = {spelled(f"({part} | {group})"): _random_terms(part, group) for part in parts}
-            if names.keys() & random.keys():
-                raise ValueError(f"The formula {text!r} has a random effect twice.")
-            correlated.append(range(len(random), len(random) + len(names)))
-            random |= names
-        code += " 1" if code.rstrip().endswith("~") else ""
-    available = [symbol(name) for name in source.names if name not in skip]
-    try:
-        parsed = Formula(code, _context={"__formulaic_variables_available__": available})
-    except (FormulaicError, SyntaxError) as error:
-        reason = spelled(str(error).splitlines()[0]).rstrip(".")
-        raise ValueError(
-            f"Cannot read the formula {text!r}: {reason}. Put a name with spaces or symbols "
-            "between backticks, and arithmetic inside I()."
-        ) from None
+    left = "".join(_split(code, "~")[:-1])
+    available = [symbol(n) for n in source.names if n not in skip and symbol(n) not in left]
+    code, bars = _without_random_terms(code) if mixed else (code, [])
+    parsed, random = read(code), []
+    for effects, group in bars:
+        groups = [part.strip() for part in group.split(":")]
+        indicators = ":".join(f"C({one})" for one in groups)
+        if not all(one.isidentifier() for one in groups) or not len(own := read(effects)):
+            raise ValueError(
+                f"Cannot fit the random term {spelled(f'({effects}|{group})')}. Write it as "
+                "(1 | g), (1 | g:h), (0 + x | g) or (1 + x | g), with columns for g and h."
+            )
+        random.append(Random(own, read(f"0 + {indicators}"), spelled(group.strip())))
     response, terms = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
     if not isinstance(terms, SimpleFormula) or not isinstance(response, SimpleFormula | None):
         raise ValueError(
@@ -106,7 +124,7 @@ def parse(
                 f"The formula removes {name!r}, which is no column. {source.suggest(name)}",
                 UserWarning,
             )
-    return Equation(response, terms, random, [one for one in correlated if len(one) > 1])
+    return Equation(response, terms, random)
 
 
 def _with_arithmetic_response(code: str) -> str:
@@ -125,47 +143,28 @@ def _with_arithmetic_response(code: str) -> str:
     return f"I({left.strip()}) ~{right}" if arithmetic else code
 
 
-def _next_random_term(code: str) -> re.Match[str] | None:
-    """Find a random term outside all brackets; inside ``I()``, a bar means "or"."""
-    for match in _RANDOM.finditer(code):
-        if code.count("(", 0, match.start()) == code.count(")", 0, match.start()):
-            return match
-    return None
+def _without_random_terms(code: str) -> tuple[str, list[tuple[str, str]]]:
+    """Take out each ``(effects | group)`` that is added to the other terms."""
+    *left, right = _split(code, "~")
+    fixed, bars = [], []
+    for signed in _split(right, "+-"):
+        term = signed.removeprefix("~").strip().removeprefix("+").strip()
+        halves = _split(term[1:-1], "|") if term[:1] + term[-1:] == "()" else []
+        if len(halves) > 1 and len(_split(term, ":*/^%")) == 1:
+            bars.append((halves[0], "".join(halves[1:])[1:]))
+        else:
+            fixed.append(signed.removeprefix("~"))
+    return "".join(left) + ("~" if left else "") + ("".join(fixed).strip() or "1"), bars
 
 
-def _random_effects(effect: str, group: str) -> list[str]:
-    """Split lme4's ``(1 + x | g)`` into its effects, ``1`` and ``0 + x``."""
-    parts = [part.strip() for part in effect.split("+")]
-    slopes = [f"0 + {part}" for part in parts if part not in ("0", "1")]
-    if "/" in group or parts == ["0"] or not all(re.fullmatch(r"\w+", part) for part in parts):
-        raise ValueError(
-            f"Cannot fit the random term ({spelled(effect)} | {spelled(group)}). Write it as "
-            "(1 | g), (1 | g:h), (0 + x | g) or (1 + x | g), with columns for x."
-        )
-    return slopes if "0" in parts else ["1", *slopes]
-
-
-def _random_terms(effect: str, group: str) -> SimpleFormula:
-    """Translate one effect into indicator columns."""
-    indicators = ":".join(f"C({part.strip()})" for part in group.split(":"))
-    text = indicators if effect == "1" else f"{indicators}:{effect.removeprefix('0 + ')}"
-    return Formula(text, _parser=DefaultFormulaParser(include_intercept=False))
-
-
-def value_names(factor: Any) -> list[str]:
-    """Return the names whose values a factor reads; the functions it calls are not among them."""
-    if factor.eval_method.value != "python":
-        return [factor.expr] if factor.eval_method.value == "lookup" else []
-    nodes = list(ast.walk(ast.parse(factor.expr, mode="eval")))
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    names = [node for node in nodes if isinstance(node, ast.Name)]
-    bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
-    bound |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
-    read = [n.id for n in names if n.id not in bound and not any(n is c.func for c in calls)]
-    for call in calls:
-        if ast.unparse(call.func) == "Q" and call.args and isinstance(call.args[0], ast.Constant):
-            read.append(str(call.args[0].value))
-    return read
+def _split(code: str, signs: str) -> list[str]:
+    """Cut before each of these signs that stands outside all brackets and quotes."""
+    depth, cuts = 0, [0]
+    for match in re.finditer(rf"{_TEXT}|.", code):
+        depth += (match[0] in "([{") - (match[0] in ")]}")
+        if depth == 0 and match[0] in signs:
+            cuts.append(match.start())
+    return [code[start:end] for start, end in zip(cuts, [*cuts[1:], len(code)], strict=True)]
 
 
 def smooth_arguments(term: Any) -> tuple[str, str | None] | None:

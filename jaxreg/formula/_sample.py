@@ -21,7 +21,7 @@ class MissingRowsWarning(UserWarning):
 
 
 class Sample:
-    """Teaches designs a frame's complete rows, and holds their matrices for all its rows.
+    """Decides the fitted rows, teaches them to designs, and holds their matrices for all rows.
 
     A row that misses a value stays in place with weight 0, so that results, and whatever else
     goes by row, stay aligned with the frame. Each group of designs is one equation; with
@@ -31,6 +31,7 @@ class Sample:
         matrices: the matrix of each design, by equation.
         observed: ``(n, equations)`` marks the rows that each equation can use.
         weights: what to pass to the estimator; None if nothing need be passed.
+        weighted_by: the name of the weights' column, if they are one.
         dropped: the number of rows that no equation can use.
     """
 
@@ -39,39 +40,48 @@ class Sample:
     ) -> None:
         if len(source) == 0:
             raise ValueError("The frame has no rows.")
-        given = _as_weights(weights, source)
+        given = as_weights(weights, source)
         concrete = np.ones(len(source)) if isinstance(given, jax.core.Tracer) else np.asarray(given)
-        tables = [[design.read(source) for design in designs] for designs in equations]
+        sides = [(i, design) for i, designs in enumerate(equations) for design in designs]
+        tables = [design.columns.read(source) for _, design in sides]
         gaps = {"weights": np.isnan(concrete)}
         complete = np.tile(~gaps["weights"], (len(equations), 1))
-        for rows, designs, parts in zip(complete, equations, tables, strict=True):
-            for design, table in zip(designs, parts, strict=True):
-                gaps |= {design.columns[name]: table[name].isna().to_numpy() for name in table}
-                rows &= table.notna().all(axis=1).to_numpy()
-        if jointly:
-            complete[:] = complete.all(axis=0)
-        if not complete.any(axis=1).all():
-            raise ValueError(f"No row is complete; values are missing in {_count(gaps)}.")
+
+        def leave_out(equation: int, cause: str, rows: np.ndarray) -> None:
+            gaps[cause] = gaps.get(cause, False) | rows
+            complete[slice(None) if jointly else equation] &= ~rows
+
+        def fitted() -> np.ndarray:
+            if not complete.any(axis=1).all():
+                raise ValueError(f"No row is complete; values are missing in {_count(gaps)}.")
+            if not (rows := complete & (concrete != 0)).any(axis=1).all():
+                raise ValueError("weights is 0 in every complete row, so there is nothing to fit.")
+            return rows
+
+        for (i, design), table in zip(sides, tables, strict=True):
+            for one, name in design.columns.names.items():
+                leave_out(i, name, table[one].isna().to_numpy())
+        first = fitted()
+        values = [d.learn(table, first[i]) for (i, d), table in zip(sides, tables, strict=True)]
+        for (i, _), factors in zip(sides, values, strict=True):
+            for value in (value for value in factors.values() if not value.invalid):
+                leave_out(i, "transformed terms", first[i] & value.undefined)
+        rows = fitted()
 
         self.dtype = _precision(equations, source)
-        self.matrices: list[list[np.ndarray]] = []
-        for rows, designs, parts in zip(complete, equations, tables, strict=True):
-            self.matrices.append([])
-            for design, table in zip(designs, parts, strict=True):
-                design.learn(table, rows, source)
-                matrix = design.matrix(table, source, rows & (concrete != 0))
-                self.matrices[-1].append(matrix.astype(self.dtype))
-            for matrix in self.matrices[-1]:
-                undefined = np.isnan(matrix).any(axis=1)
-                gaps["transformed terms"] = gaps.get("transformed terms", False) | rows & undefined
-                rows &= ~undefined
+        self.matrices: list[list[np.ndarray]] = [[] for _ in equations]
+        for (i, design), table, factors in zip(sides, tables, values, strict=True):
+            if np.any(rows[i] != first[i]):
+                # A lag has cost more rows, which must have no say in any centre or knot either.
+                factors = design.learn(table, rows[i], first[i])
+            # A group of weight 0 keeps its random effect, of 0.
+            matrix = design.fit(factors, table, source, (complete if design.grouping else rows)[i])
+            self.matrices[i].append(matrix.astype(self.dtype, copy=False))
 
         self.observed = complete.T
-        usable = complete.all(axis=0) if jointly else complete.any(axis=0)
-        if not usable.any():
-            raise ValueError(f"No row is complete; values are missing in {_count(gaps)}.")
+        usable = complete.any(axis=0)
         self.dropped = int(np.sum(~usable))
-        self.weights = None
+        self.weights, self.weighted_by = None, weights if isinstance(weights, str) else None
         if weights is not None or self.dropped:
             self.weights = (jnp if isinstance(given, jax.Array) else np).where(usable, given, 0)
         if self.dropped:
@@ -88,12 +98,13 @@ def _count(gaps: dict[str, np.ndarray]) -> str:
 
 def _precision(equations: Sequence[Sequence[Design]], source: Source) -> Any:
     """Follow the frame: float32 only if it has floats, and all that are used are that narrow."""
-    names = {name for designs in equations for d in designs for name in d.columns.values()}
+    names = {name for designs in equations for d in designs for name in d.columns.names.values()}
     kinds = {source.is_single_precision(name) for name in names} - {None}
     return np.float32 if kinds == {True} else np.float64
 
 
-def _as_weights(weights: Any, source: Source) -> Any:
+def as_weights(weights: Any, source: Source) -> Any:
+    """Check the weights of a frame's rows, which may be one of its columns."""
     if weights is None:
         return np.ones(len(source))
     if isinstance(weights, str):

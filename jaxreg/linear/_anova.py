@@ -34,7 +34,7 @@ from jaxreg._core import (
     static,
 )
 from jaxreg._core.distributions import f_sf
-from jaxreg._core.hypotheses import Places, as_terms, padded_places, term_variables
+from jaxreg._core.hypotheses import Places, as_terms, padded_places, written_factors
 from jaxreg.linalg.internal import lapack, orthonormalize
 from jaxreg.linear._ols import OLSFit, as_least_squares
 
@@ -97,7 +97,7 @@ def anova(
         type: 1 adds the terms in turn, as R's ``anova`` does; 2 adds each after all that do not
             contain it, as car's ``Anova`` does; 3 adds each last.
         terms: the columns of ``X`` in each term, by name; by default those of the formula, or else
-            each column by itself.
+            each column by itself. Here a name such as ``"a:b"`` contains ``"a"`` and ``"b"``.
 
     Returns:
         An ``Anova``; for two fits, an ``FTest``.
@@ -124,7 +124,8 @@ def anova(
             )
         return test
     names, places = as_terms(fit, terms)
-    kind, variables = as_count("type", type, 1, 3), list(map(term_variables, names))
+    kind, known = as_count("type", type, 1, 3), fit.labels.factors or {}
+    variables = [written_factors(one) if terms else known.get(one, {one}) for one in names]
 
     def precedes(j: int, t: int) -> bool:
         return j < t if kind == 1 else j != t and not (kind == 2 and variables[t] < variables[j])

@@ -168,8 +168,8 @@ def test_prediction_keeps_the_fitted_transforms():
 
 
 def test_a_term_that_a_new_frame_would_change_is_refused_there():
-    model = fit(jaxreg.ols, "rent ~ I(area - area.mean()) + heating", RENT)
-    with pytest.raises(ValueError, match=r"area.mean\(\)\) depends on the other rows"):
+    model = fit(jaxreg.ols, "rent ~ I(area.rank()) + heating", RENT)
+    with pytest.raises(ValueError, match=r"area.rank\(\)\) depends on the other rows"):
         model.predict(RENT[:2])
 
 

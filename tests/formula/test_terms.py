@@ -16,7 +16,7 @@ FRAME = FRAME.assign(b=FRAME.x > 0.5, c=FRAME.g == 1, h=np.arange(24) // 8)
 FRAME["y"] = FRAME.x + 2 * FRAME.g + 3 * FRAME.h + RNG.normal(size=24)
 
 
-@pytest.mark.parametrize("term", ["I(t - t.min())", "I(x.cumsum())"])
+@pytest.mark.parametrize("term", ["np.arange(len(t))", "I(x.cumsum())", "I(x.diff().fillna(0))"])
 def test_a_term_that_counts_from_the_first_row_predicts_with_a_warning(term):
     found = fit(jaxreg.ols, f"y ~ {term}", FRAME)
     with pytest.warns(UserWarning, match="first rows"):

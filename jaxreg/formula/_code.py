@@ -1,0 +1,112 @@
+"""A factor's code, rewritten so that Python reads it as R would."""
+
+import ast
+import builtins
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from formulaic.parser.types import Factor
+
+from jaxreg.formula._functions import scope
+from jaxreg.formula._parse import is_symbol, spelled, symbol
+from jaxreg.formula._source import Source
+
+
+def code_of(factor: Factor, source: Source, context: Mapping[str, Any]) -> str:
+    """Return the Python expression of a factor, in which all columns and only they are symbols."""
+    if factor.eval_method.value == "lookup":
+        known = is_symbol(factor.expr) or factor.expr in context
+        return factor.expr if known else symbol(factor.expr)
+    tree = ast.parse(factor.expr, mode="eval")
+    tree = _Columns(scope(context), tree).visit(tree)
+    return ast.unparse(_TruthValues(source).visit(tree))
+
+
+def names_in(code: str) -> list[str]:
+    """Return the variables and functions that an expression names."""
+    nodes = ast.walk(ast.parse(code, mode="eval"))
+    return list(dict.fromkeys(node.id for node in nodes if isinstance(node, ast.Name)))
+
+
+def category_of(code: str) -> str | None:
+    """Return the code of ``g`` if the expression is ``C(g, ...)``."""
+    match ast.parse(code, mode="eval").body:
+        case ast.Call(func=ast.Name(id="C"), args=[variable, *_]):
+            return ast.unparse(variable)
+    return None
+
+
+class _Columns(ast.NodeTransformer):
+    """Tells columns from the functions, modules and contrasts that share their names."""
+
+    def __init__(self, names: Mapping[str, Any], tree: ast.AST) -> None:
+        self.names, self.bound = names, set()
+        for node in ast.walk(tree):
+            match node:
+                case ast.arg(arg=name) | ast.Name(id=name, ctx=ast.Store()):
+                    self.bound.add(name)
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        known = node.id in self.names or node.id in self.bound or hasattr(builtins, node.id)
+        # What is unknown is taken for a column, whose absence gets the best message.
+        return node if known or is_symbol(node.id) else ast.Name(symbol(node.id))
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        if isinstance(node.value, ast.Name):
+            owner = self.names.get(name := spelled(node.value.id))
+            if (inspect.ismodule(owner) or inspect.isclass(owner)) and hasattr(owner, node.attr):
+                return ast.Attribute(ast.Name(name), node.attr)
+        return self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        match node:
+            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
+                return ast.Name(symbol(str(name)))
+            case ast.Call(func=ast.Attribute(value=ast.Name(id=name)), args=[]) if is_symbol(name):
+                # Without an argument, np.mean() is the mean of a column np.
+                node.keywords = [self.visit(keyword) for keyword in node.keywords]
+                return node
+            case ast.Call(func=ast.Name(id="C")):
+                for option in (*node.args[1:], *(keyword.value for keyword in node.keywords)):
+                    if isinstance(option, ast.Name) and spelled(option.id) in self.names:
+                        option.id = spelled(option.id)
+        function = node.func
+        self.generic_visit(node)
+        if isinstance(function, ast.Name):
+            node.func = function
+        return node
+
+
+class _TruthValues(ast.NodeTransformer):
+    """Makes truth values logical under ``~ & | ^`` and as a mask, and 0 or 1 in arithmetic."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+
+    def generic_visit(self, node: ast.AST) -> ast.AST:
+        match super().generic_visit(node):
+            case ast.UnaryOp(op=ast.Invert()) as one:
+                one.operand = self._logical(one.operand)
+            case ast.Subscript() as part:
+                part.slice = self._logical(part.slice)
+            # With a number, ^ is R's power, which gets its own message.
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr() | ast.BitXor()) as two:
+                if not isinstance(two.right, ast.Constant):
+                    two.left, two.right = self._logical(two.left), self._logical(two.right)
+            # Between truth values, + would be "or", and a leading - would be "not".
+            case ast.BinOp(op=ast.Add() | ast.Sub()) as two:
+                two.left = _counted(two.left)
+            case ast.UnaryOp(op=ast.USub()) as one:
+                one.operand = _counted(one.operand)
+        return node
+
+    def _logical(self, node: ast.expr) -> ast.expr:
+        """Restore a boolean column, which is read as floats."""
+        if isinstance(node, ast.Name) and self.source.is_boolean(spelled(node.id)):
+            return ast.Compare(node, [ast.Eq()], [ast.Constant(1)])
+        return node
+
+
+def _counted(node: ast.expr) -> ast.expr:
+    return node if isinstance(node, ast.Constant) else ast.Call(ast.Name("__counted__"), [node], [])

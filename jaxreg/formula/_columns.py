@@ -1,0 +1,103 @@
+"""The columns that some factors read, with the same types in a new frame as in the fitted one."""
+
+import re
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxreg.formula._code import category_of
+from jaxreg.formula._expression import Expression
+from jaxreg.formula._parse import spelled
+from jaxreg.formula._source import Source
+from jaxreg.formula._text import refuse_numeric_text
+
+# A factor that calls C, compares with a string or calls a method treats text as text on purpose.
+_TEXT_ON_PURPOSE = re.compile(r"""\bC\(|['"]|\.(str|astype|map|isin)\b""")
+_KINDS = {"f": "numbers", "O": "text", "M": "dates", "m": "durations"}
+
+
+class Columns:
+    """Reads columns into a table, under their symbols.
+
+    Attributes:
+        names: the columns' names, by symbol.
+    """
+
+    def __init__(self, factors: Collection[Expression], source: Source) -> None:
+        self.names = {one: spelled(one) for factor in factors for one in factor.columns}
+        values = {one for f in factors for one in f.columns if one != category_of(f.code)}
+        # As floats, identifiers of more than 15 digits could fall into one category.
+        self._identifiers = {
+            one
+            for one, name in self.names.items()
+            if one not in values and source.has_long_integers(name)
+        }
+        self._plain = {
+            one for f in factors if not _TEXT_ON_PURPOSE.search(f.code) for one in f.columns
+        }
+
+    def read(self, source: Source) -> pd.DataFrame:
+        """Return the fitted frame's columns, and note their types."""
+        table = self._table({one: self._column(one, source) for one in self.names}, source)
+        self._types = dict(table.dtypes)
+        for one in filter(self._plain.__contains__, self.names):
+            refuse_numeric_text(self.names[one], table[one], source)
+        return table
+
+    def read_new(self, source: Source) -> pd.DataFrame:
+        """Return a new frame's columns in the fitted types."""
+        return self._table({one: self._as_fitted(one, source) for one in self.names}, source)
+
+    def _table(self, columns: dict[str, pd.Series], source: Source) -> pd.DataFrame:
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(source)))
+
+    def _column(self, one: str, source: Source) -> pd.Series:
+        return (source.integers if one in self._identifiers else source.column)(self.names[one])
+
+    def _as_fitted(self, one: str, source: Source) -> pd.Series:
+        name, fitted, values = self.names[one], self._types[one], self._column(one, source)
+        if isinstance(fitted, pd.CategoricalDtype):
+            exact = source.integers(name) if source.has_long_integers(name) else values
+            return _as_categories(name, exact, fitted, source)
+        if values.isna().all():
+            return pd.Series(None, values.index, fitted)
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            values = Source({name: values.astype(object)}).column(name)
+        if values.dtype.kind != fitted.kind:
+            if fitted.kind == "f":
+                refuse_numeric_text(name, values, source)
+            raise ValueError(f"Column {name!r} must hold {_KINDS[fitted.kind]}, as in the fit.")
+        return values
+
+
+def _as_categories(name: str, values: pd.Series, fitted: Any, source: Source) -> pd.Series:
+    """Give values the fitted categories; a new one comes last, unless they have an order."""
+    levels = list(fitted.categories)
+    # Text is trimmed as it is read, but categories are not.
+    known = {level.strip(): j for j, level in enumerate(levels) if isinstance(level, str)}
+    known |= {level: j for j, level in enumerate(levels)}
+    codes, found = pd.factorize(values)
+    for j, level in enumerate(found):
+        if level not in known:
+            if fitted.ordered:
+                raise unseen(name, level, levels, source.row(int(np.argmax(codes == j))))
+            known[level] = len(levels)
+            levels.append(level)
+    codes = np.array([*(known[level] for level in found), -1])[codes]
+    return pd.Series(pd.Categorical.from_codes(codes, levels, fitted.ordered))
+
+
+def unseen(name: str, level: Any, levels: list[Any], row: str) -> ValueError:
+    """Return the error for a new category."""
+    return ValueError(
+        f"{name} has the category {listed([level])} in {row}, which the fit has not seen; it "
+        f"knows {listed(levels)}."
+    )
+
+
+def listed(levels: list[Any]) -> str:
+    """List the first few categories."""
+    shown = [f"{level:g}" if isinstance(level, float) else repr(level) for level in levels[:10]]
+    return ", ".join(shown) + (f" and {len(levels) - 10} more" if len(levels) > 10 else "")
