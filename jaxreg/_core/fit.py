@@ -16,6 +16,7 @@ from jaxreg._core.inference import t_interval, t_pvalues, t_ratios
 from jaxreg._core.inputs import as_arrays, as_rows, clean
 from jaxreg._core.masking import divide, nan_unless, safe_sqrt
 from jaxreg._core.method import method
+from jaxreg._core.new_weights import finds_new_weights
 from jaxreg._core.noise import Errors, standard_noise
 from jaxreg._core.precision import epsilon
 from jaxreg._core.recipe import Recipe
@@ -283,13 +284,15 @@ class InferenceFit(LinearFit):
         """
         return self._wald(*as_hypothesis(R, r, self.coef_names(), self.labels, self.coef.dtype))
 
+    @finds_new_weights
     def predict_interval(
         self, X: Data, level: Data = 0.95, *, kind: IntervalKind = "prediction", weights: Data = 1.0
     ) -> Matrix:
         """Return ``(m, 2)`` limits for a new response, or for its mean, at rows ``X`` (m, k).
 
         The half-width is ``t * sqrt(x' cov x + scale**2 / weights)``, without the last term
-        for ``kind="confidence"``. ``weights`` is a number or ``(m,)``.
+        for ``kind="confidence"``. ``weights`` is a number or ``(m,)``; if left out, the column that
+        weighted a formula's fit is read from the new frame, and other weighted fits warn.
         """
         same_rows(X=X, weights=weights)
         new = single(self, "predict_interval")._new_rows(X)

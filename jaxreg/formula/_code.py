@@ -2,7 +2,6 @@
 
 import ast
 import builtins
-import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -38,7 +37,7 @@ def category_of(code: str) -> str | None:
 
 
 class _Columns(ast.NodeTransformer):
-    """Tells columns from the functions, modules and contrasts that share their names."""
+    """Reads ``Q("name")`` as a column, and the ``Sum`` of ``C(g, Sum)`` as none."""
 
     def __init__(self, names: Mapping[str, Any], tree: ast.AST) -> None:
         self.names, self.bound = names, set()
@@ -52,21 +51,10 @@ class _Columns(ast.NodeTransformer):
         # What is unknown is taken for a column, whose absence gets the best message.
         return node if known or is_symbol(node.id) else ast.Name(symbol(node.id))
 
-    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        if isinstance(node.value, ast.Name):
-            owner = self.names.get(name := spelled(node.value.id))
-            if (inspect.ismodule(owner) or inspect.isclass(owner)) and hasattr(owner, node.attr):
-                return ast.Attribute(ast.Name(name), node.attr)
-        return self.generic_visit(node)
-
     def visit_Call(self, node: ast.Call) -> ast.AST:
         match node:
             case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
                 return ast.Name(symbol(str(name)))
-            case ast.Call(func=ast.Attribute(value=ast.Name(id=name)), args=[]) if is_symbol(name):
-                # Without an argument, np.mean() is the mean of a column np.
-                node.keywords = [self.visit(keyword) for keyword in node.keywords]
-                return node
             case ast.Call(func=ast.Name(id="C")):
                 for option in (*node.args[1:], *(keyword.value for keyword in node.keywords)):
                     if isinstance(option, ast.Name) and spelled(option.id) in self.names:

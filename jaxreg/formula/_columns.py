@@ -59,6 +59,8 @@ class Columns:
     def _as_fitted(self, one: str, source: Source) -> pd.Series:
         name, fitted, values = self.names[one], self._types[one], self._column(one, source)
         if isinstance(fitted, pd.CategoricalDtype):
+            if values.dtype == fitted and values.cat.categories.equals(fitted.categories):
+                return values
             exact = source.integers(name) if source.has_long_integers(name) else values
             return _as_categories(name, exact, fitted, source)
         if values.isna().all():

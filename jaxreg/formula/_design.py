@@ -113,15 +113,16 @@ class Design:
                 )
         self._name_columns()
         self.reach = {spelled(n): one.reach(table, rows) for n, one in self._expressions.items()}
-        return self._checked(built, values, table, source, rows)
+        return self._checked(built, values, _is_complete(table), source, rows)
 
     def matrix(self, source: Source) -> np.ndarray:
         """Return the ``(m, k)`` matrix of a new frame, with NaN in each row that misses a value."""
         table = self.columns.read_new(source)
         values = {name: one.evaluate(table) for name, one in self._expressions.items()}
-        complete = table.notna().all(axis=1).to_numpy()
+        complete = _is_complete(table)
         _refuse_undefined(values, source, complete)
-        return self._checked(self._materialize(values, len(table)), values, table, source, complete)
+        built = self._materialize(values, len(table))
+        return self._checked(built, values, complete, source, complete)
 
     @property
     def categorical(self) -> bool:
@@ -129,19 +130,19 @@ class Design:
         return bool(self._levels)
 
     def _checked(
-        self, built: Any, values: Values, table: pd.DataFrame, source: Source, rows: np.ndarray
+        self, built: Any, values: Values, complete: np.ndarray, source: Source, rows: np.ndarray
     ) -> np.ndarray:
         """Blank the rows that miss a value or have a new category, which ``rows`` must not."""
-        known = table.notna().all(axis=1).to_numpy(copy=True)
+        known = complete.copy()
         for value in values.values():
             known &= ~value.undefined
         for name, levels in self._levels.items():
-            labels = pd.Series(unwrapped(values[name].values)).astype(object)
+            labels = pd.Series(unwrapped(values[name].values))
             seen = labels.isin(levels).to_numpy()
             for row in np.flatnonzero(rows & known & ~seen)[:1]:
-                raise unseen(spelled(name), labels.iloc[row], levels, source.row(row))
+                raise unseen(spelled(name), labels.tolist()[row], levels, source.row(row))
             known &= seen
-        matrix = np.array(built, dtype=float)[:, self._kept]
+        matrix = np.asarray(built, dtype=float)[:, self._kept]
         matrix[~known] = np.nan
         return matrix
 
@@ -201,6 +202,10 @@ class Design:
                 raise ValueError(spelled(str(error))) from error
 
 
+def _is_complete(table: pd.DataFrame) -> np.ndarray:
+    return ~table.isna().to_numpy(bool).any(axis=1)
+
+
 def _text_of(term: Term) -> str:
     return ":".join(factor.expr for factor in term.factors)
 
@@ -231,15 +236,17 @@ def _as_labels(name: str, values: Any) -> pd.Series | None:
 
 def _for_formulaic(values: Any, categorical: bool) -> Any:
     """Keep a factor of the kind that it had in the fit, whatever its type in these rows."""
-    if isinstance(values, FactorValues) or isinstance(values, dict) or np.ndim(values) > 1:
+    if isinstance(values, FactorValues | dict) or np.ndim(values) > 1:
         return values
-    return pd.Series(values).astype(object) if categorical else cells(values)[:, 0].astype(float)
+    if categorical:
+        return FactorValues(pd.Series(values), kind="categorical", spans_intercept=True)
+    return cells(values)[:, 0].astype(float, copy=False)
 
 
 def _refuse_undefined(values: Values, source: Source, rows: np.ndarray) -> None:
     """Raise if one of the ``rows`` is outside a transform's domain."""
     for name, value in values.items():
-        bad = np.where(value.undefined, value.invalid, ~is_usable(value.values))
+        bad = ~is_usable(value.values) & ~value.undefined | value.undefined & value.invalid
         for row in np.flatnonzero(bad & rows)[:1]:
             found = next((x for x in cells(value.values)[row] if x in (np.inf, -np.inf)), np.nan)
             raise ValueError(

@@ -55,7 +55,7 @@ class Encoder:
         source = Source(frame)
         if len(source) == 0:
             raise ValueError("The frame has no rows.")
-        return self.arrange([design.matrix(source).astype(self.dtype) for design in self.designs])
+        return self.arrange([d.matrix(source).astype(self.dtype, copy=False) for d in self.designs])
 
     def weights_in(self, frame: Any) -> np.ndarray | None:
         """Return a new frame's weights, if it has the column that weighted the fit."""

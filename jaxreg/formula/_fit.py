@@ -111,7 +111,7 @@ def _single(
     options: dict[str, Any],
 ) -> Call:
     name, mixed = getattr(estimator, "__name__", "estimator"), takes == "mixed"
-    equation = parse(formula, source, skip=skip, mixed=mixed)
+    equation = parse(formula, source, context, skip=skip, mixed=mixed)
     has_response = takes not in ("multivariate", "density")
     if has_response != (equation.response is not None):
         form = '"y ~ a + b"' if has_response else '"~ a + b", without a response'
@@ -179,7 +179,7 @@ def _system(
     texts = list(formulas.values() if isinstance(formulas, Mapping) else formulas)
     equations = []
     for text in texts:
-        parsed = parse(text, source, skip=skip)
+        parsed = parse(text, source, context, skip=skip)
         if parsed.response is None:
             raise ValueError(f'Each equation needs a response, as in "y ~ x"; got {text!r}.')
         equations.append(

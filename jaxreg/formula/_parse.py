@@ -5,22 +5,24 @@ hexadecimal. So no name is ever read as code, hides a function, or is taken for 
 """
 
 import ast
+import inspect
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 
 from jaxreg._core.status import warn
+from jaxreg.formula._functions import scope
 from jaxreg.formula._source import Source
 
 _TEXT = r"""(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""
 _TOKEN = re.compile(
     rf"{_TEXT}|`(?P<quoted>[^`]*)`"
-    r"|(?<![\w.])(?P<bare>[^\W\d][\w.]*+)(?!\s*=[^=])(?=(?P<called>\s*\()?)"
+    r"|(?<![\w.])(?P<bare>[^\W\d][\w.]*+)(?!\s*=[^=])(?=(?P<called>\s*\(\)?)?)"
 )
 _SYMBOL = re.compile(r"__u((?:[0-9a-f]{2})*)__")
 _REMOVED = re.compile(r"-\s*([^\W\d]\w*+)(?!\s*[(.])")
@@ -69,11 +71,18 @@ def spelled_apart(codes: Sequence[str]) -> list[str]:
 
 
 def parse(
-    text: Any, source: Source, *, skip: Collection[str] = (), mixed: bool = False
+    text: Any,
+    source: Source,
+    context: Mapping[str, Any],
+    *,
+    skip: Collection[str] = (),
+    mixed: bool = False,
 ) -> Equation:
     """Parse a formula; ``.`` stands for every column not in ``skip`` or the response."""
     if not isinstance(text, str):
         raise TypeError(f'A formula is a string such as "y ~ x"; got a {type(text).__name__}.')
+
+    names = scope(context)
 
     def swap(match: re.Match[str]) -> str:
         if (name := match["quoted"]) is not None:
@@ -81,8 +90,12 @@ def parse(
             return f" {name if column is None and name.isidentifier() else symbol(column or name)} "
         if match["bare"] is None:
             return match[0]
-        # The longest dotted prefix that names a column: Sepal.Length, or the date of date.dt.year.
         parts = match["bare"].split(".")
+        # Beside a column np, np.mean(x) is still NumPy's, but np.mean() is the column's.
+        member = len(parts) > 1 and _has_member(names.get(parts[0]), parts[1])
+        if member and match["called"] != "()" and not source.find(match["bare"]):
+            return match[0]
+        # The longest dotted prefix that names a column: Sepal.Length, or the date of date.dt.year.
         for end in range(len(parts) - bool(match["called"]), 0, -1):
             if column := source.find(".".join(parts[:end])):
                 return ".".join([symbol(column), *parts[end:]])
@@ -125,6 +138,10 @@ def parse(
                 UserWarning,
             )
     return Equation(response, terms, random)
+
+
+def _has_member(owner: Any, name: str) -> bool:
+    return (inspect.ismodule(owner) or inspect.isclass(owner)) and hasattr(owner, name)
 
 
 def _with_arithmetic_response(code: str) -> str:

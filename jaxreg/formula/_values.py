@@ -25,7 +25,7 @@ def length(value: Any) -> int | None:
         return length(next(iter(value.values()), None))
     if isinstance(value, list):
         return len(value)
-    return len(value) if is_data(value) and getattr(value, "ndim", 0) else None
+    return len(value) if is_data(value) and hasattr(value, "ndim") and value.ndim else None
 
 
 def take(value: Any, places: np.ndarray) -> Any:
@@ -65,11 +65,19 @@ def cells(value: Any) -> np.ndarray:
 
 def is_missing(value: Any) -> np.ndarray:
     """Mark the rows that have a gap."""
+    if isinstance(value := unwrapped(value), pd.Series):
+        return value.isna().to_numpy()
+    if isinstance(value, dict):
+        return np.any([is_missing(part) for part in value.values()], axis=0)
     return pd.isna(cells(value)).any(axis=1)
 
 
 def is_usable(value: Any) -> np.ndarray:
     """Mark the rows without a gap or an infinity."""
+    if isinstance(value := unwrapped(value), pd.Series) and value.dtype.kind != "f":
+        return value.notna().to_numpy()
+    if isinstance(value, dict):
+        return np.all([is_usable(part) for part in value.values()], axis=0)
     table = cells(value)
     return (np.isfinite(table) if table.dtype == float else pd.notna(table)).all(axis=1)
 

@@ -33,6 +33,7 @@ from jaxreg._core import (
     single,
     static,
 )
+from jaxreg._core.branching import only_if
 from jaxreg._core.distributions import f_sf
 from jaxreg._core.hypotheses import Places, as_terms, padded_places, written_factors
 from jaxreg.linalg.internal import lapack, orthonormalize
@@ -116,7 +117,7 @@ def anova(
             raise ValueError(
                 f"The fits have {len(fit.y)} and {len(other.y)} rows; they must match."
             )
-        test = _nested(*sorted((fit, other), key=lambda one: len(one.coef)))
+        test = _nested_by_rank(fit, other)
         if is_eager() and int(test.status) & Status.INVALID_INPUT:
             raise ValueError(
                 "The fits are not nested: they need the same y and weights, with the same rows "
@@ -184,6 +185,16 @@ def _by_term(fit: OLSFit, given: Any, places: Places, kind: int) -> Anova:
     )
     undefined = (fit.status == 0) & jnp.any(jnp.isnan(tests.statistic))
     return nan_if_failed(result._replace(status=fit.status | flag(undefined, Status.DEGENERATE)))
+
+
+def _nested_by_rank(first: OLSFit, second: OLSFit) -> FTest:
+    """Test the fit of lower rank within the other; with aliased columns it may be the wider."""
+    small, large = sorted((first, second), key=lambda one: len(one.coef))
+    if isinstance(small.rank, jax.core.Tracer) or isinstance(large.rank, jax.core.Tracer):
+        return only_if(
+            small.rank > large.rank, lambda: _nested(large, small), _nested(small, large)
+        )
+    return _nested(*sorted((small, large), key=lambda one: int(one.rank)))
 
 
 @kernel()

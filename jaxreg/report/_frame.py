@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxreg._core import Data, Result, as_choice, flat, is_eager
 from jaxreg._core.conversion import row_index
+from jaxreg.diagnostics import MInfluence
 from jaxreg.report._extras import require
 from jaxreg.report._names import check_single, response_names, row_count, row_fields, row_labels
 
@@ -26,6 +27,11 @@ def to_frame(result: Result, backend: Literal["pandas", "polars"] = "pandas") ->
     n, columns = row_count(result), row_fields(result)
     if n is None or not columns:
         raise TypeError(f"{type(result).__name__} has no per-row fields; see its summary().")
+    if isinstance(result, MInfluence) and result.labels.columns is None:
+        # Programs written for version 0.1 find unnamed coefficients by their place.
+        for name in ("dfbeta", "dfbetas"):
+            by_place = enumerate(np.asarray(getattr(result, name)).T)
+            columns |= {f"{name}[{j}]": column for j, column in by_place}
     return _frame(columns, {"row": row_labels(result, n)}, backend, name_index=False)
 
 

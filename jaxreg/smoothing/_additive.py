@@ -37,6 +37,7 @@ from jaxreg._core import (
     union,
 )
 from jaxreg._core.fit import IntervalKind, as_new_weights
+from jaxreg._core.new_weights import finds_new_weights
 from jaxreg.linalg.internal import orthonormalize
 from jaxreg.smoothing._backfitting import (
     Groups,
@@ -103,6 +104,7 @@ class AdditiveFit(AdditiveErrors):
         derivative = as_count("derivative", derivative, 0, highest)
         return _predict(self, self._new_rows(X), derivative).announced("predict")
 
+    @finds_new_weights
     def band(
         self,
         X: Data | None = None,
@@ -118,6 +120,7 @@ class AdditiveFit(AdditiveErrors):
         """
         return self._band(X, level, term, kind, 1.0)
 
+    @finds_new_weights
     def predict_interval(
         self, X: Data, level: Data = 0.95, *, kind: IntervalKind = "prediction", weights: Data = 1.0
     ) -> Matrix:

@@ -46,6 +46,7 @@ from jaxreg._core import (
 from jaxreg._core.fit import IntervalKind, as_new_weights
 from jaxreg._core.likelihood import Likelihood
 from jaxreg._core.memory import require_memory
+from jaxreg._core.new_weights import finds_new_weights
 from jaxreg._core.noise import draw_errors, standard_noise
 from jaxreg.linalg.internal import least_squares, orthonormalize
 from jaxreg.smoothing._correlated import (
@@ -113,6 +114,7 @@ class MixedFit(InferenceFit, Likelihood):
             return fixed
         return fixed + jnp.matmul(self.random_effects, self._new_Z(X, Z).T, precision="highest")
 
+    @finds_new_weights
     def predict_interval(
         self,
         X: Data,

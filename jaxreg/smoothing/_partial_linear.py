@@ -33,6 +33,7 @@ from jaxreg._core import (
     static,
 )
 from jaxreg._core.estimable import nan_unless_estimable
+from jaxreg._core.new_weights import finds_new_weights
 from jaxreg.linalg.internal import orthonormalize
 from jaxreg.smoothing._criteria import resolve
 from jaxreg.smoothing._curve import BandKind, CurveFit, finish, shared_fields
@@ -76,6 +77,7 @@ class PartialLinearFit(CurveFit, InferenceFit):
         """Return the ``(m,)`` smooth term, or a derivative, at ``x`` or at the rows."""
         return self._predict(x, None, derivative)
 
+    @finds_new_weights
     def band(
         self,
         x: Data | None = None,
@@ -92,6 +94,7 @@ class PartialLinearFit(CurveFit, InferenceFit):
             Z, x = self._new_terms(Z, x)
         return self._band(x, Z, level, kind)
 
+    @finds_new_weights
     def predict_interval(  # type: ignore[override]
         self,
         Z: Data,

@@ -17,6 +17,7 @@ from jaxreg._core import (
     kernel,
     scoped,
 )
+from jaxreg._core.new_weights import finds_new_weights
 from jaxreg.smoothing._criteria import resolve
 from jaxreg.smoothing._curve import BandKind, CurveFit, finish, shared_fields
 from jaxreg.smoothing._hat import Hat, hat
@@ -43,6 +44,7 @@ class SmoothFit(CurveFit):
             x = self.labels.encode(x)
         return self._predict(x, None, derivative)
 
+    @finds_new_weights
     def band(
         self, x: Data | None = None, level: Data = 0.95, *, kind: BandKind = "confidence"
     ) -> Matrix:
@@ -56,6 +58,7 @@ class SmoothFit(CurveFit):
             x = self.labels.encode(x)
         return self._band(x, None, level, kind)
 
+    @finds_new_weights
     def predict_interval(
         self, x: Data, level: Data = 0.95, *, kind: BandKind = "prediction", weights: Data = 1.0
     ) -> Matrix:

@@ -44,6 +44,7 @@ from jaxreg._core.estimable import nan_unless_estimable
 from jaxreg._core.fit import IntervalKind, as_new_weights
 from jaxreg._core.hypotheses import as_hypothesis
 from jaxreg._core.method import announce
+from jaxreg._core.new_weights import finds_new_weights
 from jaxreg._core.noise import draw_errors, unweighted
 from jaxreg.linalg.internal import own_units, pivoted
 from jaxreg.systems._deletion import without_periods
@@ -152,6 +153,7 @@ class SURFit(Fit):
             )
         return jnp.stack(means, axis=-1)
 
+    @finds_new_weights
     def predict_interval(
         self,
         Xs: Data,
