@@ -15,10 +15,20 @@ from jaxreg._core.noise import Errors
 from jaxreg._core.order import MAD_TO_SD, mad, median, order_statistic
 from jaxreg._core.precision import PrecisionWarning, epsilon
 from jaxreg._core.recipe import Recipe
-from jaxreg._core.result import Labels, Result, nan_if_failed, per_coef, per_row, single, static
+from jaxreg._core.result import (
+    Labels,
+    Result,
+    flag_nan,
+    nan_if_failed,
+    per_coef,
+    per_row,
+    single,
+    static,
+)
 from jaxreg._core.scope import scoped
 from jaxreg._core.settings import as_choice, as_count, as_key, as_limits, as_setting, as_subset
 from jaxreg._core.status import FitWarning, Status, flag, has, union
+from jaxreg._core.ties import coarse, first_least, tie_margin
 from jaxreg._core.tracing import is_eager
 from jaxreg._core.types import Array, Data, Indices, Mask, Matrix, Scalar, Vector
 
@@ -59,13 +69,16 @@ __all__ = [
     "by_name",
     "by_row",
     "clean",
+    "coarse",
     "column_names",
     "covariance_fields",
     "divide",
     "draw_by_row",
     "epsilon",
     "estimator",
+    "first_least",
     "flag",
+    "flag_nan",
     "flat",
     "has",
     "is_eager",
@@ -88,6 +101,7 @@ __all__ = [
     "t_interval",
     "t_pvalues",
     "t_ratios",
+    "tie_margin",
     "total_squares",
     "union",
     "with_intercept",

@@ -14,7 +14,7 @@ import numpy as np
 from jaxreg._core.compilation import kernel
 from jaxreg._core.conversion import as_numeric, place, same_rows
 from jaxreg._core.masking import finite_rows
-from jaxreg._core.precision import warn_if_truncated
+from jaxreg._core.precision import needs_double, warn_if_truncated
 from jaxreg._core.status import Status, flag
 from jaxreg._core.tracing import is_eager, opaque
 from jaxreg._core.transfer import on_host
@@ -47,6 +47,7 @@ def as_rows(
     w = np.ones(n, lead.dtype)
     if weights is not None:
         w = _shaped("weights", as_numeric("weights", weights), 1).astype(lead.dtype)
+        w = _flushed(w)
     for name, array in {**arrays, "weights": w}.items():
         if len(array) != n:
             raise ValueError(f"{name} has {len(array)} rows but {first} has {n}; they must match.")
@@ -108,21 +109,40 @@ def _convert(named: Any) -> dict[str, Any]:
     arrays = {
         name: _shaped(name, as_numeric(name, value), ndim) for name, (value, ndim) in named.items()
     }
-    # Python numbers have no precision of their own, so they follow the arrays.
-    typed = {
-        name: array
-        for name, array in arrays.items()
-        if not isinstance(named[name][0], list | tuple | int | float)
-    }
+    typed = {name: array for name, array in arrays.items() if _is_typed(named[name][0], array)}
     warn_if_truncated(typed)
-    floats = [array.dtype for array in typed.values() if jnp.issubdtype(array.dtype, jnp.floating)]
-    wide = not floats or any(dtype.itemsize >= 8 for dtype in floats)
+    floats = any(jnp.issubdtype(array.dtype, jnp.floating) for array in typed.values())
+    wide = not floats or any(needs_double(array.dtype) for array in typed.values())
     dtype = jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
     with np.errstate(over="ignore"):
         return {
             name: array if array.dtype == dtype else array.astype(dtype)
             for name, array in arrays.items()
         }
+
+
+def _is_typed(value: Any, array: Any) -> bool:
+    """Tell whether a value has a precision of its own; Python's numbers follow the arrays.
+
+    A list does have one if float32 would merge neighbouring whole numbers in it, as timestamps.
+    """
+    if isinstance(value, list | tuple):
+        return isinstance(array, np.ndarray) and bool(np.any(np.abs(array) > 2**24))
+    return not isinstance(value, int | float)
+
+
+def _flushed(w: Any) -> Any:
+    """Make subnormal weights 0, as XLA does on a CPU, so that every route counts the same rows."""
+    if is_eager() and on_host(w):
+        w = np.asarray(w)
+        return np.where(np.abs(w) < np.finfo(w.dtype).tiny, 0, w)
+    return _flushed_by_xla(w)
+
+
+@kernel()
+def _flushed_by_xla(w: Vector) -> Vector:
+    # A weight of 0 keeps its derivative.
+    return w - jax.lax.stop_gradient(jnp.where(jnp.abs(w) < jnp.finfo(w.dtype).tiny, w, 0))
 
 
 def _shaped(name: str, array: Any, ndim: int | None) -> Any:
@@ -158,7 +178,10 @@ def _check_rows(arrays: dict[str, Any], w: np.ndarray, binary: bool) -> None:
         rule = "0 or 1 for this method" if binary else "finite and not negative"
         raise ValueError(f"weights is {w[row]:g} in row {row}; weights must be {rule}.")
     if not w.any():
-        raise ValueError("weights are all zero, which leaves no rows; give some a positive weight.")
+        raise ValueError(
+            "weights are all zero, which leaves no rows; give some a positive weight, of at least "
+            f"{np.finfo(w.dtype).tiny:.2g}."
+        )
     for name, array in arrays.items():
         values = np.asarray(array)
         finite = np.isfinite(values)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreg._core.status import warn
+from jaxreg._core.types import Array
 
 
 class PrecisionWarning(UserWarning):
@@ -16,6 +17,21 @@ class PrecisionWarning(UserWarning):
 def epsilon(array: Any) -> float:
     """Return the machine epsilon of an array's dtype, from which all tolerances derive."""
     return float(jnp.finfo(array.dtype).eps)
+
+
+def without_last_bits(x: Array, count: int) -> Array:
+    """Round off bits by Veltkamp's splitting; a TPU has no float64 ``reduce_precision``."""
+    small = x / 2.0**count
+    both = x + small
+    return 2.0**count * (both - (both - small))
+
+
+def needs_double(dtype: Any) -> bool:
+    """Tell whether float32 lacks digits for some values of a dtype.
+
+    The values at hand do not count, since a transform cannot see them.
+    """
+    return bool(dtype.itemsize >= (4 if dtype.kind in "iu" else 8))
 
 
 def warn_if_truncated(arrays: dict[str, Any]) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxreg._core.pytrees import register
 from jaxreg._core.scope import scoped
-from jaxreg._core.status import ADVICE, Status, has
+from jaxreg._core.status import ADVICE, Status, flag, has
 from jaxreg._core.types import Array
 
 R = TypeVar("R", bound="Result")
@@ -233,3 +233,10 @@ def nan_if_failed(result: R, fatal: Status = Status.INVALID_INPUT | Status.TOO_F
             and field.name not in result._inputs
         }
     )
+
+
+def flag_nan(result: R, *values: Array) -> R:
+    """Set ``DEGENERATE`` if any of ``values`` holds NaN, and no other flag says why."""
+    undefined = jnp.any(jnp.stack([jnp.any(jnp.isnan(value)) for value in values]))
+    status = result.status  # type: ignore[attr-defined]
+    return result._replace(status=status | flag(undefined & (status == 0), Status.DEGENERATE))

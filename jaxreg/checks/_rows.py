@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxreg._core import (
+    Array,
     Data,
     Fit,
     Indices,
@@ -16,11 +17,16 @@ from jaxreg._core import (
     Matrix,
     Vector,
     as_rows,
+    clean,
+    coarse,
+    divide,
     is_eager,
+    kernel,
     loops,
     same_rows,
 )
 from jaxreg._core.groups import by_name, ranks
+from jaxreg.linear import OLSFit
 
 
 def as_ordering(fit: Any, weights: Vector, order_by: Data | None) -> Vector | None:
@@ -32,7 +38,8 @@ def as_ordering(fit: Any, weights: Vector, order_by: Data | None) -> Vector | No
         if order_by in columns:
             return fit.X[:, columns.index(order_by)]
         if order_by == "fitted" and isinstance(fit, Fit):
-            return fit.fitted
+            X, coef = (fit.X, fit.coef) if isinstance(fit, OLSFit) else (fit.fitted, np.ones(1))
+            return _fitted_key(X, coef, weights)
         if getattr(fit, "labels", Fit.labels).column is None:
             names = ", ".join(map(repr, ["fitted", *columns] if isinstance(fit, Fit) else []))
             options = f" or one of {names}" if names else ""
@@ -40,6 +47,14 @@ def as_ordering(fit: Any, weights: Vector, order_by: Data | None) -> Vector | No
     order_by = by_name("order_by", order_by, fit)
     same_rows(fit=fit, order_by=order_by)
     return _as_codes("order_by", order_by, weights, text=False)
+
+
+@kernel()
+def _fitted_key(X: Array, coef: Vector, weights: Vector) -> Vector:
+    """Return what sorts as the fitted values do, without the rounding that parts equal ones."""
+    (X,), w, _ = clean(weights, X.reshape(len(X), -1))
+    slopes = coef[len(coef) - X.shape[1] :].astype(X.dtype)
+    return coarse(jnp.sum((X - (divide(w, jnp.sum(w)) @ X)[None]) * slopes[None], axis=1))
 
 
 def as_variables(name: str, fit: Any, Z: Data | None) -> Matrix:

@@ -19,6 +19,7 @@ from jaxreg._core import (
     as_choice,
     as_clusters,
     as_count,
+    coarse,
     flag,
     kernel,
     method,
@@ -117,8 +118,8 @@ influence.register = measure.register  # type: ignore[attr-defined]
 
 @kernel("count")
 def _largest(values: Array, count: int) -> Array:
-    sizes = jnp.where(jnp.isnan(values), -1, jnp.abs(values)).reshape(len(values), -1)
-    found, rows = lax.top_k(jnp.max(sizes, axis=1, initial=-1), count)
+    sizes = jnp.where(jnp.isnan(values), -1.0, jnp.abs(values)).reshape(len(values), -1)
+    found, rows = lax.top_k(coarse(jnp.max(sizes, axis=1, initial=-1)), count)
     return jnp.where(found >= 0, rows, -1)
 
 

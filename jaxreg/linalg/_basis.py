@@ -29,6 +29,7 @@ from jaxreg._core import (
 from jaxreg._core.branching import only_if
 from jaxreg._core.lanes import in_chunks
 from jaxreg._core.platform import materialize
+from jaxreg._core.precision import without_last_bits
 from jaxreg._core.shortcuts import differentiated_as
 from jaxreg._core.sums import inner_products
 from jaxreg.linalg import _lapack as lapack
@@ -143,7 +144,7 @@ def least_squares(basis: Basis, X: Matrix, y: Vector, w: Vector) -> tuple[Vector
 
     # A slope that misses a round number by its last bit would round alike in every row of
     # whole-numbered data, where no refinement could see it. Fewer bits hit it or miss it clearly.
-    coef = _without_last_bits(lax.stop_gradient(basis.t @ project(y)))
+    coef = without_last_bits(lax.stop_gradient(basis.t @ project(y)), 4)
     # One step of refinement makes the error proportional to the residuals instead of to y.
     # The intercept comes off last, since added to larger terms it too would round alike.
     first = int(basis.intercept)
@@ -154,13 +155,6 @@ def least_squares(basis: Basis, X: Matrix, y: Vector, w: Vector) -> tuple[Vector
     noise = epsilon(y) * (jnp.abs(y) + terms + jnp.sum(jnp.abs(coef[:first])))
     exact = (w * residuals) @ residuals <= w @ noise**2
     return basis.uncenter(coef) + basis.uncenter(basis.t @ correction), residuals, exact
-
-
-def _without_last_bits(x: Array) -> Array:
-    """Round off four bits by Veltkamp's splitting; a TPU has no float64 ``reduce_precision``."""
-    small = x / 16
-    both = x + small
-    return 16 * (both - (both - small))
 
 
 def _times(X: Matrix, center: Vector, slopes: Vector) -> tuple[Vector, Vector]:

@@ -24,9 +24,11 @@ from jaxreg._core import (
     divide,
     epsilon,
     estimator,
+    first_least,
     flag,
     kernel,
     loops,
+    median,
     nan_if_failed,
     nan_unless,
     order_statistic,
@@ -239,13 +241,14 @@ def _robust_start(key: Any, full: Basis, y: Vector, w: Vector, half: Scalar, sta
     u, y = lax.stop_gradient((jnp.sqrt(w)[:, None] * full.u, jnp.sqrt(w) * y))
     fits = elemental_fits(key, u, y, w > 0, starts)
     objective = order_statistic(jnp.abs(y[:, None] - u @ fits.coef), half, w > 0)
-    return to_mask(fits.rows[:, jnp.argmin(jnp.where(fits.valid, objective, jnp.inf))], len(y))[0]
+    best = first_least(jnp.where(fits.valid, objective, jnp.inf), median(jnp.abs(y), w > 0))
+    return to_mask(fits.rows[:, best], len(y))[0]
 
 
 def _next_subset(fit: SubsetFit, w: Vector, inside: Mask) -> Mask:
     score = jnp.where(w > 0, jnp.sqrt(w) * jnp.abs(fit.residuals), jnp.inf)
-    grown = add_best(inside, score)
-    swapped = exchange(grown, score)
+    grown = add_best(inside, score, fit.spread)
+    swapped = exchange(grown, score, fit.spread)
     # Rows of unit length show the rank alone, however far out a new row lies.
     u = fit.basis.u
     gram = (divide(w, fit.leverage) * swapped * u.T) @ u

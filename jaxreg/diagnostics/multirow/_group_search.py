@@ -19,6 +19,7 @@ from jaxreg._core import (
     as_choice,
     as_count,
     clean,
+    coarse,
     epsilon,
     flag,
     has,
@@ -203,7 +204,7 @@ def _extend(q: Matrix, e: Vector, df: Scalar, rank: Scalar, by: Scalar, stem: Ar
     def andrews_pregibon() -> Vector:
         return -determinant * one_minus_h * kept()
 
-    return loops.switch(by, [cook, mdffits, covratio, andrews_pregibon, lambda: explained])
+    return coarse(loops.switch(by, [cook, mdffits, covratio, andrews_pregibon, lambda: explained]))
 
 
 def _exhaustive(

@@ -173,7 +173,7 @@ def _grow(
         # A subset short of full rank cannot judge the rows, so the last ranking stands.
         score = jnp.where(used, _adjusted_residuals(fit, w, state.inside), jnp.inf)
         score = jnp.where(regular, score, state.score)
-        grown = exchange(add_best(state.inside, score), score)
+        grown = exchange(add_best(state.inside, score, fit.spread), score, fit.spread)
         # Rounding error is the least scale there is; below it, noise would pass for outliers.
         noise = epsilon(y) * jnp.sqrt(w) * (jnp.abs(y) + magnitude @ jnp.abs(fit.coef))
         scale = jnp.maximum(jnp.sqrt(fit.variance), jnp.max(jnp.where(state.inside, noise, 0)))
@@ -185,7 +185,9 @@ def _grow(
 
     score = jnp.where(used, jnp.sqrt(w) * jnp.abs(whole.residuals), jnp.inf)
     nobody = jnp.zeros_like(used)
-    first = loops.fori_loop(0, rank, lambda _, inside: add_best(inside, score), nobody)
+    first = loops.fori_loop(
+        0, rank, lambda _, inside: add_best(inside, score, whole.spread), nobody
+    )
     return loops.while_loop(
         lambda state: ~state.done & (state.iterations < n),
         step,

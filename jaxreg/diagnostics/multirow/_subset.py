@@ -5,7 +5,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxreg._core import Mask, Matrix, Scalar, Vector, divide, kernel, loops
+from jaxreg._core import (
+    Mask,
+    Matrix,
+    Scalar,
+    Vector,
+    divide,
+    first_least,
+    kernel,
+    loops,
+    order_statistic,
+    safe_sqrt,
+    tie_margin,
+    total_squares,
+)
 from jaxreg._core.platform import on_cpu
 from jaxreg.linalg.internal import Basis, least_squares, orthonormalize
 
@@ -20,6 +33,7 @@ class SubsetFit(NamedTuple):
         leverage: ``(n,)`` values of ``w x' inv(X'WX) x``, which can pass 1 outside the subset.
         rss, df: the subset's residual sum of squares and its degrees of freedom.
         exact: whether the subset's residuals are mere rounding error.
+        spread: that of the subset's weighted responses, by which residuals are judged to tie.
     """
 
     basis: Basis
@@ -29,6 +43,7 @@ class SubsetFit(NamedTuple):
     rss: Scalar
     df: Scalar
     exact: Scalar
+    spread: Scalar
 
     @property
     def variance(self) -> Scalar:
@@ -44,16 +59,17 @@ def fit_subset(X: Matrix, y: Vector, w: Vector, inside: Mask, intercept: bool) -
     coef, e, exact = least_squares(basis, X, y, kept)
     leverage = w * jnp.sum(basis.u * basis.u, axis=1)
     df = (jnp.sum(inside) - basis.rank).astype(y.dtype)
-    return SubsetFit(basis, coef, e, leverage, jnp.sum(kept * e * e), df, exact | (df <= 0))
+    spread = safe_sqrt(divide(total_squares(y, kept, intercept), jnp.sum(inside, dtype=y.dtype)))
+    return SubsetFit(basis, coef, e, leverage, jnp.sum(kept * e * e), df, exact | (df <= 0), spread)
 
 
-def add_best(inside: Mask, score: Vector) -> Mask:
-    """Add the outside row of least score, unless that is infinite."""
+def add_best(inside: Mask, score: Vector, unit: Scalar) -> Mask:
+    """Add the outside row of least score, the first in a tie, unless that is infinite."""
     outside = jnp.where(inside, jnp.inf, score)
-    return inside | ((jnp.arange(len(score)) == jnp.argmin(outside)) & (outside < jnp.inf))
+    return inside | ((jnp.arange(len(score)) == first_least(outside, unit)) & (outside < jnp.inf))
 
 
-def exchange(inside: Mask, score: Vector) -> Mask:
+def exchange(inside: Mask, score: Vector, unit: Scalar) -> Mask:
     """Swap rows until those inside have the least scores; in a tie, the member stays.
 
     From one step of a search to the next there is seldom anything to swap, so on a CPU this
@@ -61,16 +77,19 @@ def exchange(inside: Mask, score: Vector) -> Mask:
     """
     if not on_cpu():
         index = jnp.arange(len(score), dtype=jnp.int32)
-        order = jnp.lexsort((jnp.where(inside, ~index, index), score))
+        cut = order_statistic(score, jnp.sum(inside))
+        level = jnp.where(jnp.abs(score - cut) <= tie_margin(cut, unit), cut, score)
+        order = jnp.lexsort((jnp.where(inside, ~index, index), level))
         return jnp.zeros_like(inside).at[order].set(index < jnp.sum(inside), unique_indices=True)
 
     def disordered(inside: Mask) -> Scalar:
         worst = jnp.max(jnp.where(inside, score, -jnp.inf))
-        return worst > jnp.min(jnp.where(inside, jnp.inf, score))
+        # Both rows of a swap may be a margin off the extreme, and it must still gain.
+        return worst - 2 * tie_margin(worst, unit) > jnp.min(jnp.where(inside, jnp.inf, score))
 
     def swap(inside: Mask) -> Mask:
-        worst = jnp.argmax(jnp.where(inside, score, -jnp.inf))
-        return add_best(inside, score) & (jnp.arange(len(score)) != worst)
+        worst = first_least(jnp.where(inside, -score, jnp.inf), unit)
+        return add_best(inside, score, unit) & (jnp.arange(len(score)) != worst)
 
     return loops.while_loop(disordered, swap, inside)
 

@@ -12,6 +12,7 @@ from jaxreg._core import (
     Vector,
     loops,
     order_statistic,
+    tie_margin,
 )
 from jaxreg._core.platform import materialize, on_cpu
 from jaxreg._core.sums import fold, padded, total
@@ -24,7 +25,9 @@ def rough_cut(sizes: Matrix, present: Mask, h: Scalar, bits: int = 13) -> tuple[
     are compared many at a time. Rows that tie with the cut share what is left of ``h``.
     """
     integer = jnp.int16 if len(sizes) < 2**15 - 8 else jnp.int32
-    keys = lax.bitcast_convert_type(jnp.abs(sizes).astype(jnp.float32), jnp.int32) >> (31 - bits)
+    # Round numbers lie on the edge between two keys, where rounding would decide.
+    raised = jnp.abs(sizes) * (1 + tie_margin(jnp.ones((), sizes.dtype)))
+    keys = lax.bitcast_convert_type(raised.astype(jnp.float32), jnp.int32) >> (31 - bits)
     keys = jnp.where(present[:, None], keys, 2**bits - 1).astype(jnp.int16)
     keys, wanted = materialize(padded(keys, 2**bits - 1)), h.astype(integer)
     cut, below, through = _leading_bits(bits, keys, wanted)
@@ -57,9 +60,8 @@ def exact_cut(sizes: Matrix, present: Mask, h: Array) -> tuple[Vector, Matrix]:
     """Do as ``rough_cut``, with every bit; ``h`` may differ between columns."""
 
     def one(size: Vector, h: Scalar) -> tuple[Scalar, Vector]:
-        size = jnp.where(present, size, jnp.inf)
-        cut = order_statistic(size, h)
-        below, tied = (size < cut).astype(size.dtype), (size == cut).astype(size.dtype)
+        cut, *sides = _sides(size, present, h)
+        below, tied = (side.astype(size.dtype) for side in sides)
         return cut, below + tied * (h.astype(size.dtype) - jnp.sum(below)) / jnp.sum(tied)
 
     # With few candidates, the rows fill the vector lanes better than the candidates do.
@@ -69,7 +71,12 @@ def exact_cut(sizes: Matrix, present: Mask, h: Array) -> tuple[Vector, Matrix]:
 
 def smallest(sizes: Vector, present: Mask, h: Scalar) -> Mask:
     """Mark exactly ``h`` rows of least size; among ties, the first."""
-    sizes = lax.stop_gradient(sizes)
-    cut = order_statistic(sizes, h, present)
-    below, tied = present & (sizes < cut), present & (sizes == cut)
+    _, below, tied = _sides(lax.stop_gradient(sizes), present, h)
     return below | (tied & (jnp.cumsum(tied, dtype=jnp.int32) <= h - jnp.sum(below, dtype=h.dtype)))
+
+
+def _sides(sizes: Vector, present: Mask, h: Scalar) -> tuple[Scalar, Mask, Mask]:
+    """Return the ``h``-th smallest size, the rows below it, and those that tie with it."""
+    cut = order_statistic(sizes, h, present)
+    below = present & (sizes < cut - tie_margin(cut))
+    return cut, below, present & ~below & (sizes <= cut + tie_margin(cut))

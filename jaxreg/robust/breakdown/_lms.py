@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxreg._core import (
@@ -15,13 +16,15 @@ from jaxreg._core import (
     divide,
     epsilon,
     estimator,
+    first_least,
     loops,
     order_statistic,
+    tie_margin,
 )
-from jaxreg._core.sums import argmax, dot
+from jaxreg._core.sums import dot
 from jaxreg.robust.breakdown import _search
 from jaxreg.robust.breakdown._candidates import residuals_of
-from jaxreg.robust.breakdown._cuts import exact_cut, rough_cut, smallest
+from jaxreg.robust.breakdown._cuts import rough_cut, smallest
 from jaxreg.robust.breakdown._scaled import ScaledRegression
 from jaxreg.robust.breakdown._subsets import elemental_fits
 from jaxreg.robust.breakdown._trimmed import Raw, TrimmedFit, Trimming, trimmed
@@ -115,7 +118,7 @@ def _narrow(
         ranked = level[None] * (1 + epsilon(theta) ** 0.5 * fits.multipliers)
         sizes = jnp.abs(residuals_of(table, theta))
         sizes = sizes.at[fits.rows, jnp.arange(len(level))[None]].set(ranked, mode="drop")
-        fits = _minimax(table, theta, exact_cut(sizes, present, h)[1] > 0)
+        fits = _minimax(table, theta, jax.vmap(smallest, (0, None, 0))(sizes.T, present, h).T)
         return fits.solution[-1], fits
 
     return _search.converge(step, _unheld(theta, len(table)), present, h, max_iter)
@@ -140,7 +143,7 @@ def _minimax(table: Matrix, theta: Matrix, covered: Array) -> _Minimax:
     def pivot(state: tuple) -> tuple:
         fits, inverse, pivots, _ = state
         theta, level = fits.solution[:-1], fits.solution[-1]
-        worst = argmax(jnp.where(covered, jnp.abs(residuals_of(table, theta)), -1))
+        worst = first_least(jnp.where(covered, -jnp.abs(residuals_of(table, theta)), 1))
         row = table[worst].T
         terms = row[:-1] * theta
         r = row[-1] - jnp.sum(terms, axis=0)
@@ -151,8 +154,9 @@ def _minimax(table: Matrix, theta: Matrix, covered: Array) -> _Minimax:
         # A coordinate that no row holds yet is taken over first, by the largest pivot.
         free = (fits.rows == n) & (slot < size - 1) & (jnp.abs(direction) > least)
         ratio = jnp.where(direction > least, jnp.maximum(fits.multipliers, 0) / direction, jnp.inf)
-        leaving = slot == jnp.argmin(jnp.where(free, -jnp.abs(direction), ratio), axis=0)[None]
-        moving = excess > 8 * eps * (jnp.abs(row[-1]) + jnp.sum(jnp.abs(terms), axis=0))
+        leaving = slot == first_least(jnp.where(free, -jnp.abs(direction), ratio), 1)[None]
+        noise = 8 * eps * (jnp.abs(row[-1]) + jnp.sum(jnp.abs(terms), axis=0))
+        moving = excess > noise + tie_margin(level)
         leaving &= moving[None]
         weight = divide(leaving.astype(r.dtype), direction)
         change = dot(weight[:, None], inverse)

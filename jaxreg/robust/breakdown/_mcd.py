@@ -12,6 +12,8 @@ from jaxreg.robust.breakdown._scatter import CovarianceFit, Search, scatter
 from jaxreg.robust.breakdown._subsets import elemental_fits
 
 FINALISTS = 10
+LOG_UNIT = 4
+"""For ``tie_margin``: the rounding error of a log determinant does not shrink with it."""
 _WIDE = 12
 """Above this size a factorisation for each candidate beats vector operations across them."""
 
@@ -96,7 +98,7 @@ def concentrate(
         _, weights = exact_cut(products.forms(shapes), present, h)
         return shapes_of(products.moments(weights))
 
-    shape, steps, converged = _search.converge(step, shapes, present, h, max_iter)
+    shape, steps, converged = _search.converge(step, shapes, present, h, max_iter, LOG_UNIT)
     return smallest(jnp.sum((u @ shape) * u, axis=1), present, h), steps, converged
 
 
@@ -112,7 +114,7 @@ def _run(
         return shapes_of(products.moments(weights))
 
     _, moments, valid = elemental_shapes(key, u, present, starts)
-    finalists = _search.screen(rough_step, shapes_of(moments)[1], valid, 2, FINALISTS)
+    finalists = _search.screen(rough_step, shapes_of(moments)[1], valid, 2, FINALISTS, LOG_UNIT)
     return concentrate(u, present, h, finalists, max_iter)
 
 

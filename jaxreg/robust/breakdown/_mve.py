@@ -2,12 +2,19 @@
 
 import jax.numpy as jnp
 
-from jaxreg._core import Array, Data, Mask, Matrix, Scalar, estimator
+from jaxreg._core import Array, Data, Mask, Matrix, Scalar, estimator, first_least
 from jaxreg.linalg.internal import invert_positive
 from jaxreg.robust.breakdown import _search
 from jaxreg.robust.breakdown._candidates import Products
 from jaxreg.robust.breakdown._cuts import exact_cut, rough_cut
-from jaxreg.robust.breakdown._mcd import FINALISTS, concentrate, elemental_shapes, ridge, shapes_of
+from jaxreg.robust.breakdown._mcd import (
+    FINALISTS,
+    LOG_UNIT,
+    concentrate,
+    elemental_shapes,
+    ridge,
+    shapes_of,
+)
 from jaxreg.robust.breakdown._scatter import CovarianceFit, Search, scatter
 
 _MEASURED_EXACTLY = 16
@@ -48,10 +55,12 @@ def _run(
     rows, moments, valid = elemental_shapes(key, u, present, starts)
     log_det, shapes = shapes_of(moments)
     rough, _ = rough_cut(Products(sample, starts).forms(shapes), sampled, share, 15)
-    best = _search.best(log_det + k * jnp.log(rough), valid, _MEASURED_EXACTLY, distinct=False)
+    volume = log_det + k * jnp.log(rough)
+    best = _search.best(volume, valid, _MEASURED_EXACTLY, distinct=False, unit=LOG_UNIT)
     shapes = shapes[..., best]
     radius, _ = exact_cut(Products(u, len(best)).forms(shapes), present, h)
-    winner = best[_search.best(log_det[best] + k * jnp.log(jnp.abs(radius)), valid[best], 1)[0]]
+    volume = jnp.where(valid[best], log_det[best] + k * jnp.log(jnp.abs(radius)), jnp.inf)
+    winner = best[first_least(volume, LOG_UNIT)]
     elemental = jnp.zeros_like(present).at[rows[:, winner]].set(True, mode="drop")
 
     # An ellipsoid of volume 0 has no subset of full rank, but concentration leads to it.

@@ -24,6 +24,7 @@ from jaxreg._core import (
     divide,
     epsilon,
     estimator,
+    first_least,
     flag,
     kernel,
     loops,
@@ -278,7 +279,7 @@ def _descend(
         steps=jnp.int32(0),
         done=no,
     )
-    winner = jnp.argmin(jnp.where(jnp.isnan(least), jnp.inf, least))
+    winner = first_least(least)
     return theta[:, winner], rejection_point[winner], steps, done[winner]
 
 

@@ -21,11 +21,12 @@ from jaxreg._core import (
     Matrix,
     Scalar,
     Vector,
+    first_least,
     loops,
+    tie_margin,
 )
 from jaxreg._core.lanes import in_chunks
-from jaxreg._core.order import to_keys
-from jaxreg._core.platform import cpu_or
+from jaxreg._core.sums import fold, padded
 from jaxreg.robust.breakdown._subsets import present_rows, random_words
 
 Step: TypeAlias = Callable[[Any], tuple[Vector, Any]]
@@ -73,34 +74,34 @@ def finalist_count(table: Matrix, usual: int) -> int:
     return usual if len(table) <= 5 * SAMPLE_ROWS else max(usual // 8, 3)
 
 
-def screen(step: Step, candidates: Any, valid: Mask, steps: int, count: int) -> Any:
+def screen(
+    step: Step, candidates: Any, valid: Mask, steps: int, count: int, unit: float = 0
+) -> Any:
     """Take ``steps`` steps from every candidate, and return the best ``count`` that differ."""
     unknown = jnp.zeros(len(valid), candidates.dtype)
     objective, candidates = loops.fori_loop(
         0, steps, lambda _, s: step(s[1]), (unknown, candidates)
     )
-    return candidates[..., best(objective, valid, count)]
+    return candidates[..., best(objective, valid, count, unit=unit)]
 
 
-def best(objective: Vector, valid: Mask, count: int, distinct: bool = True) -> Indices:
-    """Return the places of the ``count`` least objectives, and then 0 if too few are distinct."""
-    count = min(count, len(objective))
+def best(
+    objective: Vector, valid: Mask, count: int, *, distinct: bool = True, unit: float = 0
+) -> Indices:
+    """Return the places of the ``count`` least objectives, and then 0 if too few are distinct.
 
-    def take(left: Indices, _: None) -> tuple[Indices, Scalar]:
-        index, least = jnp.arange(len(left), dtype=jnp.int32), left == jnp.min(left)
-        place = jnp.min(jnp.where(least, index, len(left)))
-        taken = least if distinct else index == place
-        return jnp.where(taken, jnp.iinfo(left.dtype).max, left), place
+    Among objectives that tie, in the sense of ``tie_margin`` with this ``unit``, the first leads.
+    """
+    index = jnp.arange(len(objective), dtype=jnp.int32)
 
-    def in_turn(values: Vector) -> Indices:
-        return loops.scan(take, to_keys(values), length=count)[1]
+    def take(left: Vector, _: None) -> tuple[Vector, Scalar]:
+        least = jnp.min(fold(jnp.minimum, padded(left, jnp.inf)))
+        tied = left <= least + tie_margin(least, unit)
+        place = jnp.min(jnp.where(tied, index, len(left)))
+        return jnp.where(tied if distinct else index == place, jnp.inf, left), place
 
-    def by_sorting(values: Vector) -> Indices:
-        values, places = lax.sort_key_val(values, jnp.arange(len(values), dtype=jnp.int32))
-        repeated = jnp.pad(values[1:] == values[:-1], (1, 0)) & distinct
-        return lax.sort_key_val(repeated, jnp.where(repeated, 0, places))[1][:count]
-
-    return cpu_or(in_turn, by_sorting, jnp.where(valid & ~jnp.isnan(objective), objective, jnp.inf))
+    values = jnp.where(valid & ~jnp.isnan(objective), objective, jnp.inf)
+    return loops.scan(take, values, length=min(count, len(objective)))[1]
 
 
 def converge(
@@ -109,6 +110,7 @@ def converge(
     present: Mask,
     h: Scalar,
     max_iter: Scalar,
+    unit: float = 0,
 ) -> tuple[Any, Scalar, Scalar]:
     """Step until no candidate improves; return the best, the steps taken, and convergence.
 
@@ -127,9 +129,10 @@ def converge(
         objective, candidates = step(candidates, jnp.where(nudging, nudged, h))
         objective = jnp.where(nudging | jnp.isnan(objective), jnp.inf, objective)
         least, gain = jnp.min(objective), record - objective
-        hopeful = (gain > 0) & (few_rows | (objective - least <= _PATIENCE * gain))
+        hopeful = gain > tie_margin(objective, unit)
+        hopeful &= few_rows | (objective - least <= _PATIENCE * gain)
         stalled = ~nudging & ~jnp.any(hopeful)
-        source = jnp.where(stalled | (steps + 1 >= max_iter), jnp.argmin(objective), index)
+        source = jnp.where(stalled | (steps + 1 >= max_iter), first_least(objective, unit), index)
         return (
             jax.tree.map(lambda a: a[..., source], candidates),
             jnp.where(stalled, jnp.inf, jnp.minimum(objective, record)),

@@ -20,6 +20,7 @@ from jaxreg._core import (
     distributions,
     divide,
     estimator,
+    first_least,
     flag,
     kernel,
     loops,
@@ -121,7 +122,7 @@ def _stepwise(
         h, unit_leverage = leverages(basis, w)
         movable = (w > 0) & ~unit_leverage
         drop = jnp.where(movable, divide(w * r * r, 1 - h), -1)
-        row, rss = jnp.argmax(drop).astype(jnp.int32), jnp.sum(w * r * r)
+        row, rss = first_least(-drop), jnp.sum(w * r * r)
         df = (n - step - basis.rank - 1).astype(y.dtype)
         taken = (df > 0) & ~exact & (step < limit)
         # The t value is this over the root of the next step's residual sum of squares.

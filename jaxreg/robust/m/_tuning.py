@@ -15,6 +15,7 @@ from jaxreg._core import (
     Vector,
     divide,
     epsilon,
+    first_least,
     flag,
     safe_sqrt,
     with_intercept,
@@ -79,7 +80,7 @@ def choose_penalty(
         # This is the curvature of the circle through three neighbours that can be told apart.
         bend = 2 * (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / math.prod(lengths)
         bend = jnp.where((jnp.minimum(*lengths[:2]) > eps**0.25) & jnp.isfinite(bend), bend, 0)
-        return grid[1 + jnp.argmax(bend)], flag(jnp.max(bend) <= 0, Status.DEGENERATE)
+        return grid[1 + first_least(-bend)], flag(jnp.max(bend) <= 0, Status.DEGENERATE)
 
     rows = jnp.arange(len(y))
     unit = _fit(norm, fixed[0], frozen)._cutoff
@@ -93,7 +94,7 @@ def choose_penalty(
         lambda at: lax.map(functools.partial(held_out, at), rows, batch_size=64), fixed
     )
     total = jnp.sum(errors, axis=1)
-    return grid[jnp.nanargmin(total)], flag(jnp.all(jnp.isnan(total)), Status.DEGENERATE)
+    return grid[first_least(total)], flag(jnp.all(jnp.isnan(total)), Status.DEGENERATE)
 
 
 def _fit(norm: str, penalty: Scalar, data: Any) -> MFit:
