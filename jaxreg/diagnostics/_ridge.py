@@ -103,9 +103,10 @@ def _influence(fit: RidgeFit) -> RidgeInfluence:
         direction = jnp.column_stack([divide(1, jnp.sum(w)) - direction @ data.x_mean, direction])
     u, h, s, used = solved.u, fit.leverage, fit.scale, w > 0
     rows = jnp.sum(used, dtype=jnp.int32)
-    deletable = used & (h < 1)
+    degenerate = solved.one_minus_h == 0
+    deletable = used & ~degenerate
     scaled = ~has(fit.status, Status.EXACT_FIT) & (s > 0)
-    one_minus_h = jnp.where(deletable, 1 - h, 1)
+    one_minus_h = jnp.where(deletable, solved.one_minus_h, 1)
     e = safe_sqrt(w) * residuals
     press = jnp.where(deletable, e / one_minus_h, 0)
 
@@ -115,11 +116,14 @@ def _influence(fit: RidgeFit) -> RidgeInfluence:
 
     # H is no projection: its square has a smaller diagonal, and it does not remove residuals.
     spread = weighted_squares(jnp.ones_like(w))
+    # This is h - spread, which would cancel where h is near 1.
+    shrunk = jnp.nan_to_num(fit.penalty, posinf=0) * w * jnp.sum(solved.direction**2, axis=1)
     smoothed = safe_sqrt(w) * (u @ ((w * residuals) @ u))
-    rss = fit.rss + press * (2 * smoothed - press * (1 - spread))
+    rss = fit.rss + press * (2 * smoothed - press * (one_minus_h + shrunk))
     rss = jnp.where(rss > 8 * epsilon(e) * fit.rss / one_minus_h, rss, 0)
-    df = rows - 1 - fit.edf + (h - spread) / one_minus_h
-    studentized = deletable & scaled & (df > epsilon(e) ** 0.5)
+    df = solved.measures.df - 1 + shrunk / one_minus_h
+    # Nearer to leverage 1, the deleted fit's RSS is lost in the rounding of its terms.
+    studentized = deletable & scaled & (df > epsilon(e) ** 0.5) & (one_minus_h > epsilon(e) ** 0.75)
     s_deleted = safe_sqrt(rss / jnp.where(studentized, df, 1))
 
     dfbeta = direction * (w * residuals / one_minus_h)[:, None]
@@ -143,10 +147,10 @@ def _influence(fit: RidgeFit) -> RidgeInfluence:
             deletable & scaled & (spread > 0),
             divide(weighted_squares(press * press), fit.edf * s * s * spread),
         ),
-        degenerate=h == 1,
+        degenerate=degenerate,
         rows=rows,
         edf=fit.edf,
-        status=fit.status | flag(jnp.any(h == 1), Status.DEGENERATE),
+        status=fit.status | flag(jnp.any(degenerate), Status.DEGENERATE),
     )
     result = nan_if_failed(result, Status.INVALID_INPUT | Status.TOO_FEW_ROWS | Status.INFEASIBLE)
     return flag_undefined(result, used)

@@ -3,6 +3,7 @@
 from typing import Any, Literal, Self
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxreg._core import (
     AdditiveErrors,
@@ -21,6 +22,7 @@ from jaxreg._core import (
     divide,
     estimator,
     flag,
+    flag_nan,
     kernel,
     nan_if_failed,
     per_row,
@@ -82,6 +84,9 @@ class RidgeFit(LinearFit, AdditiveErrors):
     def _explain(self, flag: Status) -> str | None:
         if flag is Status.INFEASIBLE:
             return "even least squares leaves larger residuals; raise max_residual_norm or noise"
+        if flag is Status.DEGENERATE and np.isnan(self.press).any():
+            rows = self._name_rows(self.leverage == 1)
+            return f"rows {rows} have leverage 1 to rounding, so press is NaN; raise the penalty"
         if flag is Status.DEGENERATE and self._rule == "lcurve":
             return 'the L-curve has no corner, so the penalty is an end of its range; try "gcv"'
         if flag is Status.DEGENERATE:
@@ -155,7 +160,7 @@ def _ridge(X: Matrix, y: Vector, weights: Vector, given: Scalar, rule: str, form
             penalty, flags = choose(data, goal, value, form.intercept)
             status |= jnp.where(status == 0, flags, 0)
         fit = estimate(data, penalty, form.intercept)
-    measures = row_measures(fit.residuals, fit.leverage, w)
+    measures = row_measures(fit.residuals, fit.leverage, fit.one_minus_h, w)
     overflow = ~jnp.isfinite(measures.rss)
     result = RidgeFit(
         **row_fields(X, y, weights, fit.residuals),
@@ -181,4 +186,4 @@ def _ridge(X: Matrix, y: Vector, weights: Vector, given: Scalar, rule: str, form
     )
     # An interpolant has no scale, but it still has coefficients.
     fatal = Status.INVALID_INPUT | Status.TOO_FEW_ROWS | Status.INFEASIBLE
-    return nan_if_failed(result, fatal)._replace(status=status | flags)
+    return flag_nan(nan_if_failed(result, fatal)._replace(status=status | flags), result.press)

@@ -1,6 +1,7 @@
 """The choice of a ridge penalty, from one singular value decomposition."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ from jaxreg.solvers import implicit
 from jaxreg.solvers.internal import POINTS, Plan, bisect, locate
 
 CRITERIA = ("gcv", "loo", "lcurve")
+_DEPTH = 26 * math.log(2)
+"""How far the search goes below the log of the least squared singular value."""
 
 
 class Spectrum(NamedTuple):
@@ -54,16 +57,42 @@ class Spectrum(NamedTuple):
         total = jnp.where(self.s > 0, self.s**2 + penalty, 1)
         lost = jnp.where(self.s > 0, penalty / total, 0)
         coordinates = self.s * self.z / total
-        one_minus_h = self.one_minus_h + (self.u * self.u) @ lost
-        errors = divide(self.residuals + self.u @ (lost * self.z), one_minus_h, jnp.nan)
+        errors = self._deleted(self.residuals + self.u @ (lost * self.z), (self.u * self.u) @ lost)
         return Measures(
             rss=self.residuals @ self.residuals + jnp.sum((lost * self.z) ** 2),
             square=coordinates @ coordinates,
-            decline=2 * (lost * coordinates) @ coordinates,
+            decline=2 * (coordinates / total) @ coordinates,
             edf=self.edf - jnp.sum(lost),
             df=self.df + jnp.sum(lost),
             press=errors @ errors,
         )
+
+    def change(self, rule: str, penalty: Scalar) -> Scalar:
+        """Return PRESS, or the log of GCV, less its value at least squares where that is defined.
+
+        With many rows, the criterion itself changes by less than its rounding error.
+        """
+        lost = jnp.where(self.s > 0, divide(penalty, self.s**2 + penalty), 0)
+        if rule == "gcv":
+
+            def log_growth(base: Scalar, more: Scalar) -> Scalar:
+                return jnp.where(base > 0, jnp.log1p(divide(more, base)), jnp.log(more))
+
+            rss = log_growth(self.residuals @ self.residuals, jnp.sum((lost * self.z) ** 2))
+            return rss - 2 * log_growth(self.df, jnp.sum(lost))
+        # A row of high leverage may have a huge error at least squares, which is no baseline.
+        plain, gained = self.one_minus_h > 0.5, (self.u * self.u) @ lost
+        base = jnp.where(plain, divide(self.residuals, self.one_minus_h), 0)
+        moved = jnp.where(plain, -base * gained, self.residuals) + self.u @ (lost * self.z)
+        step = self._deleted(moved, gained)
+        return step @ (step + 2 * base)
+
+    def _deleted(self, residuals: Vector, gained: Vector) -> Vector:
+        """Divide by 1 - h, given the penalty's part of it; NaN where rounding would decide."""
+        one_minus_h = self.one_minus_h + gained
+        # Only in an interpolant is the other part known to be exactly 0.
+        known = (self.df == 0) | (one_minus_h >= epsilon(gained) ** 0.75)
+        return divide(residuals, jnp.where(known, one_minus_h, 0), jnp.nan)
 
     def over(self, fn: Callable[[Scalar], Any], values: Vector) -> Any:
         """Map ``fn`` over penalties: side by side, unless that would take much memory."""
@@ -87,13 +116,15 @@ def decompose(data: Centered, intercept: bool) -> Spectrum:
     real &= jnp.arange(len(s)) < jnp.minimum(n - intercept, jnp.sum(norms > 0))
     u, s = u * real[None], s * real
     z = y @ u
+    residuals = y - u @ z
+    # A second pass leaves residuals that are orthogonal to their own last digit.
+    residuals -= u @ (residuals @ u)
     one_minus_h = 1 - jnp.sum(u * u, axis=1) - (divide(w, jnp.sum(w)) if intercept else 0)
     rank = jnp.sum(real) + intercept
-    unit_leverage = (one_minus_h < eps**0.75) | ((rank >= n) & (w > 0))
-    residuals, one_minus_h = (
-        jnp.where(unit_leverage, 0, y - u @ z),
-        jnp.where(unit_leverage, 0, one_minus_h),
-    )
+    interpolated, near = (rank >= n) & (w > 0), one_minus_h < eps**0.75
+    rounding = near & (jnp.abs(residuals) <= 16 * eps * jnp.linalg.norm(y))
+    residuals = jnp.where(interpolated | rounding, 0, residuals)
+    one_minus_h = jnp.where(interpolated | near, 0, one_minus_h)
     edf, df = rank.astype(y.dtype), (n - rank).astype(y.dtype)
     return Spectrum(u, s, vt, z, residuals, one_minus_h, edf, df, flag(ill, Status.ILL_CONDITIONED))
 
@@ -102,16 +133,23 @@ def choose(data: Centered, rule: str, bound: Scalar, intercept: bool) -> tuple[S
     """Return the penalty that a criterion or a bound picks, with its derivative, and a status."""
     spectrum, margin = decompose(data, intercept), -jnp.log(epsilon(bound))
     least, largest = spectrum.log_range()
+    regular = jnp.sum(spectrum.s > 0) == data.X.shape[1]
 
     def measures(x: Scalar) -> Measures:
         return spectrum.measures(jnp.exp(x))
 
     excess = functools.partial(_excess, rule, measures, lax.stop_gradient(bound))
     if rule in CRITERIA:
-        low, span = least - margin / 2, largest - least + margin
+        # The best penalty falls with the noise, whatever the precision, if least squares is sound.
+        sound = regular & (spectrum.df > 0) & (rule != "lcurve")
+        low = least - jnp.where(sound, _DEPTH, margin / 2)
+        span = largest + margin / 2 - low
 
         def criterion(t: Scalar, _: None) -> Scalar:
-            return _score(rule, measures, low + t * span)
+            x = low + t * span
+            return (
+                _score(rule, measures, x) if rule == "lcurve" else spectrum.change(rule, jnp.exp(x))
+            )
 
         plan = Plan(scans=11, lanes=POINTS if len(data.y) <= 2**17 else 1)
         t, _, found = locate(criterion, None, plan, bound.dtype)
@@ -121,7 +159,6 @@ def choose(data: Centered, rule: str, bound: Scalar, intercept: bool) -> tuple[S
         status = flag(undefined, Status.DEGENERATE)
     else:
         # With dependent columns the fit of least norm is a limit, which 0 itself would miss.
-        regular = jnp.sum(spectrum.s > 0) == data.X.shape[1]
         low, high = least - jnp.where(regular, margin, margin / 2), largest + margin
         slack, tight = excess(low) >= 0, excess(high) <= 0
         interior = ~slack & ~tight

@@ -15,6 +15,7 @@ from jaxreg._core import (
     Vector,
     estimator,
     flag,
+    flag_nan,
     kernel,
     nan_if_failed,
     safe_sqrt,
@@ -43,6 +44,8 @@ class RidgePath(Path):
     def _explain(self, flag: Status) -> str | None:
         if flag is Status.RANK_DEFICIENT:
             return "the columns are dependent, so a penalty of 0 gives the fit of least norm"
+        if flag is Status.DEGENERATE:
+            return "gcv, press or curvature is NaN where a row has leverage 1 or all slopes are 0"
         return None
 
 
@@ -102,7 +105,7 @@ def _ridge_path(
         press=measures.press,
         curvature=measures.curvature(penalties),
     )
-    return nan_if_failed(path)
+    return flag_nan(nan_if_failed(path), path.gcv, path.press, path.curvature)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

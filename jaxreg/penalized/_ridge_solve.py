@@ -15,6 +15,7 @@ from jaxreg._core import (
     kernel,
     with_intercept,
 )
+from jaxreg._core.branching import only_if
 from jaxreg.linalg.internal import lapack, least_squares, orthonormalize
 from jaxreg.penalized._shared import Centered
 
@@ -25,7 +26,7 @@ class Measures(NamedTuple):
     Attributes:
         rss: weighted residual sum of squares.
         square: squared norm of the slopes.
-        decline: minus its derivative with respect to the log penalty.
+        decline: minus its derivative with respect to the penalty.
         edf: trace of the hat matrix.
         df: n less that trace, held apart because it can be tiny.
         press: weighted sum of squared leave-one-out errors.
@@ -45,8 +46,9 @@ class Measures(NamedTuple):
 
     def curvature(self, penalty: Scalar) -> Scalar:
         """Return the curvature of log norm against log residual norm, positive at a corner."""
-        slope, rate = divide(penalty * self.square, self.rss), divide(self.decline, self.square)
-        return 2 * divide(slope, rate, jnp.nan) * (1 - rate * (1 + slope)) / (1 + slope**2) ** 1.5
+        slope, rate = divide(self.square, self.rss), divide(self.decline, self.square)
+        ratio, slope, rate = divide(slope, rate, jnp.nan), penalty * slope, penalty * rate
+        return 2 * ratio * (1 - rate * (1 + slope)) / (1 + slope**2) ** 1.5
 
 
 class Solved(NamedTuple):
@@ -57,7 +59,8 @@ class Solved(NamedTuple):
         residuals: ``(n,)`` unweighted residuals.
         u: ``(n, m)`` factor of the hat matrix, which is ``u u' W``.
         direction: ``(n, k)`` derivative of the slopes with respect to ``w[i] * y[i]``.
-        leverage: ``(n,)`` diagonal of the hat matrix; exactly 1 if it is so to rounding.
+        leverage: ``(n,)`` diagonal of the hat matrix.
+        one_minus_h: ``(n,)`` 1 less that, with its own digits; 0 if rounding leaves it none.
         exact: whether the residuals are mere rounding error.
     """
 
@@ -66,6 +69,7 @@ class Solved(NamedTuple):
     u: Matrix
     direction: Matrix
     leverage: Vector
+    one_minus_h: Vector
     measures: Measures
     exact: Scalar
     aliased: Mask
@@ -86,12 +90,17 @@ def solve(data: Centered, penalty: Scalar, intercept: bool) -> Solved:
     design = jnp.concatenate([design, jnp.eye(m, dtype=y.dtype)[first:]])
     weights = jnp.concatenate([w, jnp.full(m - first, penalty)])
     basis = orthonormalize(design, weights, False)
-    coef, e, _ = least_squares(basis, design, jnp.pad(y, (0, m - first)), weights)
-    slopes, e, u, t = coef[first:], e[:n], basis.u[:n], basis.t[first:]
+    coef, r, _ = least_squares(basis, design, jnp.pad(y, (0, m - first)), weights)
+    slopes, u, t = coef[first:], basis.u[:n], basis.t[first:]
 
-    h, turned = unit_leverage(w * jnp.sum(u * u, axis=1)), slopes @ t
-    measures = row_measures(e, h, w)._replace(
-        square=slopes @ slopes, decline=2 * (penalty * turned) @ turned
+    h, turned = w * jnp.sum(u * u, axis=1), slopes @ t
+    near = h > 1 - epsilon(h) ** 0.25
+    e, one_minus_h = only_if(
+        jnp.any(near), lambda: _from_other_rows(basis.u, weights, r, h, near), (r[:n], 1 - h)
+    )
+    h = jnp.where(near, 1 - one_minus_h, h)
+    measures = row_measures(e, h, one_minus_h, w)._replace(
+        square=slopes @ slopes, decline=2 * turned @ turned
     )
     noise = epsilon(y) * (jnp.abs(y) + jnp.abs(data.y_mean) + jnp.abs(design[:n]) @ jnp.abs(coef))
     exact = measures.rss <= jnp.sum(w * noise * noise)
@@ -103,7 +112,7 @@ def solve(data: Centered, penalty: Scalar, intercept: bool) -> Solved:
         slopes = span @ slopes + (w * e) @ change
         direction = direction @ span.T + change - u @ ((w[:, None] * u).T @ change)
         aliased = jnp.zeros(k, bool)
-    return Solved(slopes, e, u, direction, h, measures, exact, aliased, basis.status)
+    return Solved(slopes, e, u, direction, h, one_minus_h, measures, exact, aliased, basis.status)
 
 
 class Estimate(NamedTuple):
@@ -112,6 +121,7 @@ class Estimate(NamedTuple):
     coef: Vector
     residuals: Vector
     leverage: Vector
+    one_minus_h: Vector
     exact: Scalar
     aliased: Mask
     status: Scalar
@@ -121,15 +131,37 @@ def estimate(data: Centered, penalty: Scalar, intercept: bool) -> Estimate:
     """Fit ridge, in the user's units."""
     fit = solve(data, penalty, intercept)
     coef, aliased = data.complete(fit.slopes, intercept), jnp.pad(fit.aliased, (int(intercept), 0))
-    return Estimate(coef, fit.residuals, fit.leverage, fit.exact, aliased, fit.status)
+    return Estimate(
+        coef, fit.residuals, fit.leverage, fit.one_minus_h, fit.exact, aliased, fit.status
+    )
 
 
-def unit_leverage(h: Vector, rounding: Scalar | float = 0.0) -> Vector:
-    """Make the leverages that are 1 to rounding exactly so."""
-    return jnp.where(h > 1 - epsilon(h) ** 0.75 - rounding, 1, h)
+def _from_other_rows(
+    u: Matrix, weights: Vector, r: Vector, h: Vector, near: Mask
+) -> tuple[Vector, Vector]:
+    """Return residuals and 1 - h, without cancellation in the rows whose leverage is ``near`` 1.
+
+    ``u``, ``weights`` and the residuals ``r`` include the penalty's rows. With those the hat matrix
+    is a projection: it takes ``r`` to 0, and the squares of a row's other entries sum to h (1 - h).
+    """
+    (n,), m, eps = h.shape, u.shape[1], epsilon(h)
+    # Leverages sum to m at most, which bounds the number of such rows.
+    (rows,) = jnp.nonzero(near, size=min(n, m + m // 32 + 1), fill_value=n)
+    own, w, leverage = (a.at[rows].get(mode="clip") for a in (u, weights, h))
+    others = jnp.where(jnp.arange(len(u))[None] == rows[:, None], 0, own @ u.T)
+    squares = others * others * weights[None] * divide(w, leverage)[:, None]
+    one_minus_h = (1 - h).at[rows].set(jnp.sum(squares, axis=1), mode="drop")
+    by_penalty = jnp.zeros_like(h).at[rows].set(jnp.sum(squares[:, n:], axis=1), mode="drop")
+    balance = -divide(others @ (weights * r), leverage)
+    e = r[:n].at[rows].set(balance, mode="drop")
+    # A tiny value serves if the penalty makes it so, and the residual that it divides is not
+    # swamped by the rounding of the others.
+    rss, press = weights[:n] @ e**2, weights[:n] @ divide(e, one_minus_h) ** 2
+    resolved = (by_penalty > eps**1.25) & (one_minus_h**2 * press > eps**1.5 * rss)
+    return e, jnp.where(resolved | (one_minus_h > eps**0.75), one_minus_h, 0)
 
 
-def row_measures(e: Vector, h: Vector, w: Vector) -> Measures:
+def row_measures(e: Vector, h: Vector, one_minus_h: Vector, w: Vector) -> Measures:
     """Return the measures that follow from residuals and leverages; the others are NaN."""
     rss = jnp.sum(w * e * e)
     return Measures(
@@ -137,8 +169,8 @@ def row_measures(e: Vector, h: Vector, w: Vector) -> Measures:
         square=jnp.full_like(rss, jnp.nan),
         decline=jnp.full_like(rss, jnp.nan),
         edf=jnp.sum(h),
-        df=jnp.sum(jnp.where(w > 0, 1 - h, 0)),
-        press=jnp.where(jnp.any(h == 1), jnp.nan, jnp.sum(w * divide(e, 1 - h) ** 2)),
+        df=jnp.sum(jnp.where(w > 0, one_minus_h, 0)),
+        press=jnp.sum(w * divide(e, one_minus_h, jnp.nan) ** 2),
     )
 
 

@@ -15,7 +15,7 @@ from jaxreg.linalg.internal import (
     times_upper,
     triangle_of_gram,
 )
-from jaxreg.penalized._ridge_solve import Estimate, estimate, unit_leverage
+from jaxreg.penalized._ridge_solve import Estimate, estimate
 from jaxreg.penalized._shared import Form, center
 
 _REFINEMENTS = 4
@@ -92,10 +92,13 @@ def _seminormal(X: Matrix, y: Vector, w: Vector, penalty: Scalar, form: Form) ->
     inflation = jnp.max(jnp.sum((t * norms[:, None]) ** 2, axis=1))
     rounding = 32 * eps * jnp.maximum(jnp.minimum(inflation, eps**-0.25), jnp.sqrt(inflation))
     noise = eps * (jnp.abs(y - mean) + jnp.abs(mean) + terms)
+    h = w * design.map(squares)[0]
+    h = jnp.where(h > 1 - eps**0.75 - jnp.minimum(rounding, 0.01), 1, h)
     return Estimate(
         coef=coef.at[:first].add(mean - design.center @ coef[first:]),
         residuals=e,
-        leverage=unit_leverage(w * design.map(squares)[0], jnp.minimum(rounding, 0.01)),
+        leverage=h,
+        one_minus_h=1 - h,
         exact=w @ (e * e) <= w @ (noise * noise),
         aliased=aliased,
         status=status,

@@ -207,3 +207,41 @@ def test_influence_without_a_penalty_and_with_leverage_one():
 def test_bad_options(options, words):
     with pytest.raises(ValueError, match=words):
         jaxreg.ridge(*tall()[:2], **options)
+
+
+def test_wide_float32_press_and_its_gradient_at_a_small_penalty():
+    X, y, _ = (np.float32(a) for a in wide())
+
+    def errors(y):
+        """Leave each row out in turn, by the dual form."""
+        for i in range(len(y)):
+            kept = np.arange(len(y)) != i
+            Z, mean = X - np.float64(X[kept]).mean(0), y[kept].mean()
+            gram = Z[kept] @ Z[kept].T + 2e-5 * np.eye(len(y) - 1)
+            yield y[i] - mean - Z[i] @ Z[kept].T @ np.linalg.solve(gram, y[kept] - mean)
+
+    loo, effects = np.array([*errors(np.float64(y))]), [[*errors(unit)] for unit in np.eye(len(y))]
+    press, gradient = jax.jit(jax.value_and_grad(lambda y: jaxreg.ridge(X, y, 2e-5).press))(y)
+    np.testing.assert_allclose(press, loo @ loo, 1e-4)
+    np.testing.assert_allclose(gradient, 2 * np.array(effects) @ loo, atol=1e-4 * max(gradient))
+
+
+def test_a_press_that_rounding_decides_is_flagged():
+    X, y, _ = (np.float32(a) for a in tall())
+    X[0, 0] = 99999
+    for method, penalty in (jaxreg.ridge, 0.1), (jaxreg.ridge_path, [0.1]):
+        with pytest.warns(FitWarning, match="leverage 1"):
+            assert np.isnan(method(X, y, penalty).press).all()
+
+
+@pytest.mark.parametrize("rule", ["gcv", "loo"])
+def test_float32_finds_the_minimum_of_a_flat_criterion(rule):
+    X, y, w = tall()
+    X, y = np.float32(X), np.float32(X.sum(1) - 1e-3 * np.cos(np.arange(30) ** 2))
+
+    def criterion(log_penalty):
+        _, hat, e = by_definition(np.float64(X), y, np.ones_like(w), np.exp(log_penalty))
+        return np.sum((e / (1 - (np.trace(hat) / 30 if rule == "gcv" else np.diag(hat)))) ** 2)
+
+    best = minimize_scalar(criterion, bounds=(-18, 0), options={"xatol": 1e-4}).x
+    np.testing.assert_allclose(jaxreg.ridge(X, y, rule).penalty, np.exp(best), 0.05)
