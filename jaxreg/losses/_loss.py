@@ -13,11 +13,12 @@ from jaxreg._core.pytrees import register
 
 @dataclass_transform(frozen_default=True)
 class Loss:
-    """An even function ``rho`` of a standardised residual ``u``, applied elementwise.
+    """A function ``rho`` of a standardised residual ``u``, least at 0 and applied elementwise.
 
     Each subclass becomes a frozen dataclass and a pytree whose leaves are its tuning constants,
     so a new constant never recompiles and can be batched or differentiated. A loss of your own
-    needs only ``rho``; set ``convex = True`` if it is. See Maronna, Martin and Yohai (2006).
+    needs only ``rho``, which may be asymmetric; set ``convex = True`` if it is convex. See Maronna,
+    Martin and Yohai (2006).
 
     >>> class Cauchy(jaxreg.losses.Loss):
     ...     c: float = 2.385

@@ -117,9 +117,10 @@ class Problem(Result):
         return 2 / 3 * (middle + 4 * median(jnp.abs(size - middle), self.counted))
 
     def standardize(self, r: Vector, x: Vector, scale: Scalar) -> Vector:
-        """Return the sizes of the standardised residuals, kept off 0, where weights can be inf."""
+        """Return the standardised residuals, kept off 0, where weights can be inf."""
         least = lax.stop_gradient(jnp.clip(self.floor(x) / scale, epsilon(r), epsilon(r) ** 0.5))
-        return jnp.maximum(jnp.abs(self.stretch * r) / scale, least)
+        z = self.stretch * r / scale
+        return jnp.where(jnp.abs(z) < least, least, z)
 
     def losses(self, r: Vector, scale: Scalar) -> Vector:
         """Return each row's term of the objective."""

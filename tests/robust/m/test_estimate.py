@@ -272,3 +272,16 @@ def test_ratings_converge_or_collapse_to_an_exact_fit():
     assert exact[0] and np.all(fits.status[~exact] == 0) and fits.scale[~exact].min() > 0.01
     np.testing.assert_allclose(fits.coef[0], [2, 1, 0, 0], atol=1e-10)
     assert np.all(np.sum(np.abs(fits.residuals[exact]) < 1e-9, axis=1) >= 10)
+
+
+class Expectile(losses.Loss):
+    def rho(self, u):
+        return jax.numpy.where(u > 0, 0.9, 0.1) * u**2
+
+
+def test_an_asymmetric_loss_is_minimised():
+    b = cp.Variable(4)
+    r = Y - DESIGN @ b
+    objective = 0.9 * cp.sum_squares(cp.pos(r)) + 0.1 * cp.sum_squares(cp.neg(r))
+    cp.Problem(cp.Minimize(objective)).solve(**TIGHT)
+    assert_allclose(jaxreg.m_estimate(X, Y, Expectile()).coef, b.value, 1e-6)
