@@ -3,6 +3,7 @@
 from typing import Literal
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxreg._core import (
     Data,
@@ -17,6 +18,7 @@ from jaxreg._core import (
     divide,
     epsilon,
     flag,
+    flag_nan,
     kernel,
     method,
     nan_unless,
@@ -60,6 +62,14 @@ class AnscombeCheck(Check):
     t12: Scalar
     t11: Scalar
     t12_pvalue: Scalar
+
+    def _explain(self, flag: Status) -> str | None:
+        if flag is Status.DEGENERATE and not np.isnan(self.pvalue).any():
+            return (
+                "t12_pvalue is NaN: the model already holds the square of its fitted values, as "
+                "a one-way layout does, or has no row to spare for it"
+            )
+        return super()._explain(flag)
 
 
 @method
@@ -214,4 +224,5 @@ def _anscombe(fit: OLSFit) -> AnscombeCheck:
         alternative="the error variance moves with the mean",
         _needs="fitted values that vary, and residuals that differ in size",
     )
-    return conclude(check, norms > (64 * epsilon(e) * n) ** 2)
+    check = conclude(check, norms > (64 * epsilon(e) * n) ** 2)
+    return flag_nan(check, check.t12_pvalue)

@@ -1,9 +1,11 @@
 """Recursive residuals, and the outlier test that is built on them."""
 
 import jax.numpy as jnp
+from jax import lax
 
 from jaxreg._core import (
     Data,
+    FitWarning,
     Mask,
     Matrix,
     Scalar,
@@ -12,23 +14,29 @@ from jaxreg._core import (
     as_choice,
     as_setting,
     clean,
+    coarse,
     divide,
     epsilon,
     flag,
     has,
+    is_eager,
     kernel,
     loops,
     method,
     nan_unless,
     per_row,
     safe_sqrt,
+    with_intercept,
 )
 from jaxreg._core.distributions import t_isf, t_sf
-from jaxreg.checks._auxiliary import weighted_basis
+from jaxreg._core.status import warn
 from jaxreg.checks._check import Check, conclude
 from jaxreg.checks._rows import as_ordering, sequence
 from jaxreg.linear import OLSFit
 from jaxreg.linear.internal import as_least_squares, leverages
+
+_NOISE, _CLEAR = 4, 128
+"""In units of its rounding error, a pivot is 0 up to the first, and reliable from the second."""
 
 
 class KianifardSwallowCheck(Check):
@@ -53,14 +61,23 @@ def recursive_residuals(fit: OLSFit, order_by: Data | None = None) -> Vector:
 
     C is ``inv(X'WX)`` of those rows. Under the model the results are independent, with the errors'
     variance (Brown, Durbin and Evans, 1975). They are ``(n,)``, in the rows' own places, and NaN in
-    the p rows that add to the rank. ``order_by`` is as in ``goldfeld_quandt``.
+    the p rows that add to the rank. If the first rows are too nearly dependent for the precision,
+    theirs are NaN too, and an eager call warns. ``order_by`` is as in ``goldfeld_quandt``.
 
     >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
     >>> bool(np.isclose(np.nansum(jaxreg.checks.recursive_residuals(fit) ** 2), fit.rss))
     True
     """
     as_least_squares("recursive_residuals", fit)
-    return _recursive(fit, as_ordering(fit, fit.weights, order_by))
+    residuals, unclear = _recursive(fit, as_ordering(fit, fit.weights, order_by))
+    if is_eager() and int(unclear):
+        warn(
+            f"recursive_residuals: the first {unclear} rows are too nearly dependent for this "
+            "precision, so their residuals are NaN; measure trends from the first row, or use "
+            "float64.",
+            FitWarning,
+        )
+    return residuals
 
 
 @method
@@ -88,45 +105,72 @@ def kianifard_swallow(
 
 
 @kernel()
-def _recursive(fit: OLSFit, key: Vector | None) -> Vector:
-    (e, *_), w, status = clean(fit.weights, fit.residuals, *([] if key is None else [key]))
-    order, p = sequence(w > 0, key), len(fit.coef)
-    rows = jnp.column_stack([weighted_basis(fit), safe_sqrt(w) * e])[order]
+def _recursive(fit: OLSFit, key: Vector | None) -> tuple[Vector, Scalar]:
+    """Return the residuals, and the number of first rows that rounding leaves without one."""
+    (e, X, *_), w, status = clean(
+        fit.weights, fit.residuals, fit.X, *([] if key is None else [key])
+    )
+    order, p, kept = sequence(w > 0, key), len(fit.coef), ~fit._basis.aliased
+    X, root = X[order], safe_sqrt(w)[order, None]
+    # The fit's basis suits all rows, and has lost the digits that tell the first few apart.
+    stored = lax.stop_gradient(root * with_intercept(X, fit.intercept))
+    unit = divide(kept.astype(w.dtype), jnp.max(jnp.abs(stored), axis=0))[None]
+    design = root * with_intercept(X - X[:1] * fit.intercept, fit.intercept) * unit
+    rows = jnp.column_stack([design, root * e[order, None]])
 
-    def absorb(triangle: Matrix, row: Vector) -> tuple[Matrix, tuple[Scalar, Scalar]]:
+    def absorb(state: tuple[Matrix, Vector], new: tuple[Vector, Vector]) -> tuple[tuple, tuple]:
         """Rotate a row into the triangle; what is left of its response is the residual."""
-        least = epsilon(row) ** 0.6 * jnp.max(jnp.abs(row[:p]))
+        triangle, squares = state[0], state[1] + new[1] ** 2
 
-        def rotate(row: Vector, entry: tuple[Scalar, Vector]) -> tuple[Vector, tuple]:
-            j, old = entry
-            turns = (old[j] > 0) | (jnp.abs(row[j]) > least)
+        def rotate(
+            left: tuple[Vector, Vector], entry: tuple[Scalar, Vector]
+        ) -> tuple[tuple, tuple]:
+            (row, squares), (j, old) = left, entry
+            noise = epsilon(row) * jnp.sqrt(squares[j])
+            turns = (old[j] > 0) | (jnp.abs(row[j]) > _NOISE * noise)
             norm = jnp.sqrt(jnp.where(turns, old[j] ** 2 + row[j] ** 2, 1))
             c, s = jnp.where(turns, old[j] / norm, 1), jnp.where(turns, row[j] / norm, 0)
-            return c * row - s * old, (c * old + s * row, turns & (old[j] == 0))
+            turned = c * old + s * row
+            # A later column inherits the error of this one, times its slope on it.
+            squares += lax.stop_gradient(squares[j] * (turned[:p] / norm) ** 2)
+            doubt = turns & (norm < _CLEAR * noise)
+            return (c * row - s * old, squares), (turned, turns & (old[j] == 0), doubt)
 
-        left, (triangle, opened) = loops.scan(rotate, row, (jnp.arange(p), triangle))
-        return triangle, (left[-1], ~jnp.any(opened))
+        (left, _), (triangle, opened, doubt) = loops.scan(
+            rotate, (new[0], squares), (jnp.arange(p), triangle)
+        )
+        return (triangle, squares), (left[-1], jnp.sum(opened), jnp.any(doubt))
 
-    values, defined = loops.scan(absorb, jnp.zeros((p, p + 1), w.dtype), rows)[1]
-    found = jnp.zeros_like(w).at[order].set(nan_unless(defined, values), unique_indices=True)
-    return nan_unless((w > 0) & ~has(status | fit.status, Status.INVALID_INPUT), found)
+    start = jnp.zeros((p, p + 1), w.dtype), jnp.zeros(p, w.dtype)
+    values, opened, doubt = loops.scan(absorb, start, (rows, stored * unit))[1]
+    # A pivot that grows out of the noise was not truly 0 before. The next row still leans on it.
+    place, n = jnp.arange(len(w)), jnp.sum(w > 0)
+    unclear = jnp.minimum(jnp.max(jnp.where(doubt, place + 2, 0)), n)
+    unclear = jnp.where(jnp.sum(opened) < jnp.sum(kept), n, unclear)
+    unclear = jnp.where(jnp.any((place < unclear) & (opened == 0)), unclear, 0)
+    values = nan_unless((opened == 0) & (place >= unclear), values)
+    found = jnp.zeros_like(w).at[order].set(values, unique_indices=True)
+    return nan_unless((w > 0) & ~has(status | fit.status, Status.INVALID_INPUT), found), unclear
 
 
 @kernel("by", "adjust")
 def _test(fit: OLSFit, level: Scalar, by: str, adjust: bool) -> KianifardSwallowCheck:
     (e,), w, _ = clean(fit.weights, fit.residuals)
     h, df = leverages(fit._basis, w)[0], (fit.df_resid - 1).astype(w.dtype)
-    r = _recursive(fit, divide(w * e * e, 1 - h) * (divide(h, 1 - h) if by == "cook" else 1))
+    size = safe_sqrt(divide(w * e * e, 1 - h) * (divide(h, 1 - h) if by == "cook" else 1))
+    # With the mean added, residuals of 0 tie as well.
+    r, unclear = _recursive(fit, coarse(size + jnp.sum(size) / (df + 1)))
     tested = ~jnp.isnan(r)
     r = jnp.where(tested, r, 0)
     t = r / safe_sqrt((fit.rss - r * r) / df)
     largest, tests = jnp.max(jnp.abs(t)), df + 1 if adjust else 1
     cutoff = t_isf(level / (2 * tests), df)
+    status = fit.status | flag(jnp.isnan(level), Status.INVALID_INPUT)
     check = KianifardSwallowCheck(
         statistic=largest,
         pvalue=jnp.minimum(2 * tests * t_sf(largest, df), 1),
         df=df,
-        status=fit.status | flag(jnp.isnan(level), Status.INVALID_INPUT),
+        status=status | flag(unclear > 0, Status.ILL_CONDITIONED),
         name="Kianifard-Swallow test",
         alternative="some rows are outliers",
         _needs="at least two residual degrees of freedom",

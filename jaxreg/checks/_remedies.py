@@ -87,6 +87,10 @@ class BoxCox(Result):
         return {
             Status.INVALID_INPUT: "the response must be positive; add a constant to it",
             Status.DEGENERATE: "the likelihood is greatest at an end of the range; widen bounds",
+            Status.ILL_CONDITIONED: (
+                "at this power, transform(y) rounds the responses together; divide y by a typical "
+                "value and fit again, which gives the same power"
+            ),
         }.get(flag)
 
 
@@ -107,7 +111,9 @@ def variance_function(fit: Fit, Z: Data | None = None) -> VarianceFunction:
 @kernel(rows="source Z")
 def _variance_function(source: Residuals, Z: Matrix) -> VarianceFunction:
     e, used, n, status = scaled_residuals(source, Z)
-    Z = jnp.where(jnp.isfinite(Z), Z, 0).astype(e.dtype)
+    # Z may have more digits than the fit, and keeps them when measured from one of its rows.
+    Z = jnp.where(jnp.isfinite(Z), Z, 0)
+    Z = (Z - Z[jnp.argmax(used)][None]).astype(e.dtype)
     # A residual of 0, as in a row of leverage 1, says nothing of the variance.
     telling = (used & (e * e > epsilon(e))).astype(e.dtype)
     logs, basis = jnp.log(jnp.where(telling > 0, e * e, 1)), orthonormalize(Z, telling, True)
@@ -191,5 +197,12 @@ def _box_cox(fit: OLSFit, bounds: Vector, level: Scalar) -> BoxCox:
     loglik = normal_loglik(rss, w, fit.status) - n * center
     low, high = lax.map(end, bounds)
     status |= flag((status == 0) & ((t == 0) | (t == 1)), Status.DEGENERATE)
+    # Where y**power is far below 1, the transform is -1 / power and a few last digits.
+    rounding = epsilon(w) * jnp.abs(_transformed(center, -power))
+    spread = jnp.sqrt(rss[-1] / jnp.sum(w))
+    lost = ~(rounding <= 0.01 * spread) | jnp.isinf(_transformed(center, power))
+    status |= flag(
+        lost & ~has(status, Status.INVALID_INPUT | Status.EXACT_FIT), Status.ILL_CONDITIONED
+    )
     fields = {"power": power, "low": low, "high": high, "powers": powers, "level": level}
     return nan_if_failed(BoxCox(**fields, loglik=loglik[-1], profile=loglik[:-1], status=status))

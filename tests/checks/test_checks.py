@@ -340,3 +340,33 @@ def test_orderings_of_any_kind():
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_recursive_residuals_of_a_trend_are_right_or_missing():
+    t, y = np.linspace(-1, 1, 1000), np.random.default_rng(0).normal(size=1000)
+    powers, expected = t[:, None] ** [1, 2, 3, 4], np.full(400, np.nan)
+    for i in range(5, 400):
+        basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, i + 1), 4)
+        c = basis[-1] @ np.linalg.pinv(basis[:-1])
+        expected[i] = (y[i] - c @ y[:i]) / np.sqrt(1 + c @ c)
+    found = checks.recursive_residuals(jaxreg.ols(powers, y))[:400]
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+    with pytest.warns(FitWarning, match="too nearly dependent"):
+        found = checks.recursive_residuals(jaxreg.ols(np.float32(powers), np.float32(y)))[:400]
+    assert np.nanmax(np.abs(found - expected)) < 0.02
+
+
+def test_box_cox_says_when_its_transform_loses_the_response():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(1, 5, 56)
+    y = (x + 1 + 0.15 * rng.normal(size=56)) ** (-1 / 1.5)
+    with pytest.warns(FitWarning, match="divide y by a typical value"):
+        large = checks.box_cox(jaxreg.ols(x, 1e12 * y))
+    np.testing.assert_allclose(large.power, checks.box_cox(jaxreg.ols(x, y)).power, 1e-6)
+
+
+def test_anscombe_flags_a_curvature_that_the_model_already_holds():
+    fit = jaxreg.ols(np.arange(56) % 2, np.random.default_rng(0).normal(size=56))
+    with pytest.warns(FitWarning, match="t12_pvalue is NaN"):
+        check = checks.anscombe(fit)
+    np.testing.assert_allclose(check.pvalue, checks.breusch_pagan(fit).pvalue, 1e-9)

@@ -1,4 +1,4 @@
-"""No result holds NaN in a used row or in a test's statistic while its status is OK."""
+"""No result holds NaN in any field, rows of weight 0 aside, while its status is OK."""
 
 import dataclasses
 import warnings
@@ -13,7 +13,7 @@ from jaxreg._core import Result
 from tests.contract.case import regression
 
 KEY = jax.random.key(0)
-N = 24
+N, GENERATED = 24, 6
 
 
 def designs():
@@ -41,6 +41,19 @@ def designs():
     yield "ratings", np.sign(X), np.clip(y.round(), 0, 3), w
     for rows in range(1, 7):
         yield f"{rows} rows", X, y, 1.0 * (index < rows)
+    for seed in range(GENERATED):
+        yield f"seed {seed}", *generated(np.random.default_rng(seed))
+
+
+def generated(rng):
+    """Combine kinds of column, response and weights at random."""
+    z, group = rng.normal(size=(3, N)), rng.integers(0, 3, N)
+    gross = np.where(np.arange(N) == 0, 99999, z[1])
+    columns = z[0], z[1].round(), group == 0, group == 1, gross, 2000 + group, np.arange(N) == 1
+    X = np.column_stack([columns[j] for j in rng.choice(len(columns), 2, replace=False)]) * 1.0
+    responses = np.exp(z[2]), np.abs(z[2]).round() + 1, group + 1.0, 1e8 * (5 + z[2]), gross**2
+    weights = np.ones(N), rng.integers(0, 3, N) * 1.0, np.exp(-9 * z[0] ** 2)
+    return X, responses[rng.integers(len(responses))], weights[rng.integers(len(weights))]
 
 
 def with_influence(fit, **options):
@@ -50,8 +63,9 @@ def with_influence(fit, **options):
 def all_checks(X, y, w):
     fit = jaxreg.ols(X, y, weights=w)
     names = "breusch_pagan white reset anscombe shapiro_wilk jarque_bera vif condition_indices"
-    names += " durbin_watson breusch_godfrey runs lack_of_fit"
+    names += " durbin_watson breusch_godfrey runs lack_of_fit kianifard_swallow variance_function"
     more = checks.goldfeld_quandt(fit, "fitted"), checks.bartlett(fit, X[:, 0] > 0)
+    more += (checks.box_cox(fit),) if np.all(y > 0) else ()
     return [*(getattr(checks, name)(fit) for name in names.split()), *more]
 
 
@@ -59,7 +73,7 @@ def least_squares(X, y, w):
     fit = jaxreg.ols(X, y, weights=w, cov_type="HC3")
     more = (
         jaxreg.fit_measures(fit),
-        jaxreg.group_influence(fit, [0]),
+        jaxreg.group_influence(fit, [np.argmax(w)]),
         jaxreg.influential_groups(fit, 2, top=3),
     )
     return (
@@ -81,14 +95,27 @@ METHODS = {
     "ols": least_squares,
     "checks": all_checks,
     "ridge": lambda X, y, w: with_influence(jaxreg.ridge(X, y, "gcv", weights=w)),
+    "ridge-fixed": plain("ridge", 0.0),
+    "ridge_path": plain("ridge_path", [0.0, 1.0]),
     "lasso": plain("lasso", 0.01),
+    "lasso_path": plain("lasso_path", 3),
+    "lasso_homotopy": plain("lasso_homotopy"),
+    "bisquare": plain("m_estimate", "bisquare"),
+    "choose_huber": plain("choose_huber", [0.5, 2.0]),
+    "ar1": plain("ar1"),
+    **{name: search(name) for name in ("s_estimate", "tau_estimate")},
+    "mve": lambda X, y, w: [jaxreg.mve(X, weights=w > 0, key=KEY, starts=100)],
+    "kernel_density_2d": lambda X, y, w: [jaxreg.kernel_density_2d(X, weights=w)],
+    "penalized_spline": lambda X, y, w: [
+        jaxreg.smooth(X[:, 1], y, jaxreg.PenalizedSpline("reml"), weights=w)
+    ],
     "huber": lambda X, y, w: with_influence(jaxreg.huber(X, y, weights=w)),
-    "mean_shift": plain("mean_shift", [0]),
+    "mean_shift": lambda X, y, w: [jaxreg.mean_shift(X, y, [np.argmax(w)], weights=w)],
     "stepwise_mean_shift": plain("stepwise_mean_shift"),
     "hadi_simonoff": plain("hadi_simonoff"),
     "lms": search("lms", 100),
     **{name: search(name) for name in ("lts", "mm_estimate", "gm_estimate", "outlier_map")},
-    "mcd": lambda X, y, w: [jaxreg.mcd(X, weights=w, key=KEY, starts=40)],
+    "mcd": lambda X, y, w: [jaxreg.mcd(X, weights=w > 0, key=KEY, starts=40)],
     "spline": lambda X, y, w: with_influence(
         jaxreg.smooth(X[:, 1], y, jaxreg.SmoothingSpline("gcv"), weights=w)
     ),
@@ -109,14 +136,25 @@ METHODS = {
 }
 
 
+# Fields whose docstrings say that NaN stands for "does not apply" or fills a fixed shape.
+ABSENT = {
+    "Check": ["df"],
+    "CovarianceFit": ["hyperplane"],
+    "FitMeasures": ["test_sse"],
+    "KianifardSwallowCheck": ["tvalues"],
+    "LassoFit": ["scale"],
+    "StepwiseMeanShiftFit": ["shift", "shift_stderr", "step_tvalues", "step_pvalues"],
+}
+
+
 def undefined(result, used):
-    """Name the per-row fields, coefficients and statistics that hold NaN."""
+    """Name the public fields that hold NaN."""
     names = [field.name for field in dataclasses.fields(result)]
-    for name in (name for name in names if name[0] != "_"):
+    exempt = {name for kind in type(result).__mro__ for name in ABSENT.get(kind.__name__, ())}
+    for name in (name for name in names if name[0] != "_" and name not in exempt):
         for leaf in jax.tree.leaves(getattr(result, name)):
-            by_row = np.shape(leaf)[:1] == (N,)
-            if by_row or name in ("coef", "statistic", "pvalue", "factors"):
-                if np.isnan(np.asarray(leaf, float)[used if by_row else ...]).any():
+            if isinstance(leaf, jax.Array) and leaf.dtype.kind == "f":
+                if np.isnan(np.asarray(leaf)[used if leaf.shape[:1] == (N,) else ...]).any():
                     yield name
 
 

@@ -163,3 +163,17 @@ def test_a_new_row_with_its_entries_in_another_order_is_refused():
         jaxreg.lasso_add_row(fit, frame.iloc[20][["c", "a", "b"]], y[20])
     added = jaxreg.lasso_add_row(fit, frame.iloc[20], y[20])
     np.testing.assert_allclose(added.coef, jaxreg.lasso(X, y, 5.0).coef, atol=1e-8)
+
+
+def test_mixed_types_take_the_widest_precision():
+    seconds, y = 1_700_000_000 + 5 * np.arange(24), np.float32(Y)
+    slope = np.polyfit(seconds - seconds[0], Y, 1)[0]
+    frame = pd.DataFrame({"t": pd.array(seconds, "double[pyarrow]")})
+    for x in seconds, np.int32(seconds), seconds.tolist(), frame:
+        np.testing.assert_allclose(jaxreg.ols(x, y).coef[1], slope, 1e-9)
+    assert jax.eval_shape(jaxreg.ols, seconds, y).coef.dtype == np.float64
+    for x in np.int16(X[:, 0]), X[:, 1] > 0, X[:, 0].tolist():
+        assert jaxreg.ols(x, y).coef.dtype == np.float32
+    fit = jaxreg.ols(np.float32(X[:, 0]), y)
+    late, early = (checks.variance_function(fit, z).slopes for z in (seconds, seconds - seconds[0]))
+    np.testing.assert_allclose(late, early, 1e-5)

@@ -15,7 +15,9 @@ from jaxreg._core import (
     as_regression,
     as_setting,
     estimator,
+    first_least,
     flag,
+    flag_nan,
     has,
     kernel,
     nan_if_failed,
@@ -52,6 +54,14 @@ class HuberChoice(Result):
     variance: Vector
     loo: Vector
     status: Scalar
+
+    def _explain(self, flag: Status) -> str | None:
+        if flag is Status.DEGENERATE:
+            return (
+                "variance or loo is NaN for some constants, as when one row decides a coefficient; "
+                "the choice passes over those whose criterion is NaN"
+            )
+        return None
 
 
 @estimator
@@ -98,7 +108,7 @@ def _choose(
     fits, loo = jax.vmap(one)(constants)
     values = loo if criterion == "loo" else fits._variance
     values = jnp.where(jnp.isnan(values) | has(fits.status, Status.NOT_CONVERGED), jnp.inf, values)
-    best = jnp.argmin(values)
+    best = first_least(values)
     fit = jax.tree.map(lambda leaf: leaf[best], fits)
     flags = flag(jnp.isinf(values[best]) & (fit.status == 0), Status.DEGENERATE)
     result = HuberChoice(
@@ -110,4 +120,4 @@ def _choose(
         loo=loo,
         status=fit.status | flags | (union(fits.status) & Status.INVALID_INPUT.value),
     )
-    return nan_if_failed(result)._replace(fit=fit)
+    return flag_nan(nan_if_failed(result)._replace(fit=fit), loo, result.variance)

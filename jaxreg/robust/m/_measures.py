@@ -1,6 +1,7 @@
 """Measures by which to compare fits of one response."""
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxreg._core import (
     Data,
@@ -14,6 +15,7 @@ from jaxreg._core import (
     clean,
     divide,
     flag,
+    flag_nan,
     kernel,
     method,
     nan_if_failed,
@@ -35,7 +37,7 @@ class FitMeasures(Result):
         adj_r2: the same with each sum over its degrees of freedom.
         test_sse: sum of squared errors on the held-out rows; NaN if none were given.
         df_resid: the df above.
-        status: the fit's flags, with ``DEGENERATE`` if ``y`` is constant.
+        status: the fit's flags, with ``DEGENERATE`` if ``y`` or the fitted values are constant.
     """
 
     _shown = ("mae", "rmse", "correlation", "r2", "adj_r2", "test_sse")
@@ -50,7 +52,11 @@ class FitMeasures(Result):
     status: Scalar
 
     def _explain(self, flag: Status) -> str | None:
-        return "y is constant, so R-squared is undefined" if flag is Status.DEGENERATE else None
+        if flag is Status.DEGENERATE and np.isnan(self.r2).any():
+            return "y is constant, so R-squared is undefined"
+        if flag is Status.DEGENERATE:
+            return "the fitted values are constant, or there are as many parameters as rows"
+        return None
 
 
 @method
@@ -112,9 +118,8 @@ def _measures(fit: Fit, test: tuple[Vector, Vector, Vector] | None) -> FitMeasur
     )
     # A fit that failed has NaN residuals, which cleaning has hidden.
     failed = flag(jnp.any(jnp.isnan(fit.residuals) & (w > 0)), Status.INVALID_INPUT)
-    return nan_if_failed(result._replace(status=status | failed), Status.INVALID_INPUT)._replace(
-        status=status
-    )
+    result = nan_if_failed(result._replace(status=status | failed), Status.INVALID_INPUT)
+    return flag_nan(result._replace(status=status), result.correlation, result.adj_r2)
 
 
 def _parameters(fit: Fit) -> Scalar:
