@@ -81,7 +81,7 @@ class WildBootstrap(Result):
 
     def _explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE:
-            return "the clusters give this coefficient no standard error; it needs at least two"
+            return "the clusters give this coefficient no standard error; each arm needs two"
         return None
 
 
@@ -151,7 +151,8 @@ def _test(
     (e,), w, _ = clean(fit.weights, fit.residuals)
     u, contrast, present = fit._basis.u, fit._basis.transform[column], clusters.sizes(w) > 0
     count, n = jnp.sum(present, dtype=jnp.int32), jnp.sum(w > 0, dtype=w.dtype)
-    factor = divide(count.astype(n.dtype) * (n - 1), ((count - 1) * fit.df_resid).astype(n.dtype))
+    G = count.astype(n.dtype)
+    factor = divide(G, G - 1) * divide(n - 1, fit.df_resid.astype(n.dtype))
     scores, spill = (clusters.totals((w * v)[:, None] * u) for v in (e, u @ contrast))
     stderr = safe_sqrt(factor * jnp.sum((scores @ contrast) ** 2))
     # Under a null t standard errors below the estimate, the scores are these times (1, t).
@@ -201,7 +202,8 @@ def _test(
     invalid = (
         clusters.invalid(w) | jnp.isnan(null + level) | (column < 0) | (column >= len(contrast))
     )
-    rounding = 64 * epsilon(w) * fit.scale * jnp.linalg.norm(contrast)
+    # Scores that cancel by design leave rounding, which grows with the clusters' size.
+    rounding = epsilon(w) ** 0.5 * fit.scale * jnp.linalg.norm(contrast)
     undefined = ~(stderr > rounding) | has(fit.status, Status.EXACT_FIT)
     result = WildBootstrap(
         estimate=fit.coef[column],
