@@ -11,7 +11,7 @@ import numpy as np
 from jaxreg._core import loops
 from jaxreg._core.conversion import as_numeric
 from jaxreg._core.distributions import f_sf
-from jaxreg._core.masking import divide, nan_unless
+from jaxreg._core.masking import divide, nan_unless, safe_sqrt
 from jaxreg._core.precision import epsilon
 from jaxreg._core.result import Labels, Result
 from jaxreg._core.settings import as_choice, as_count, as_setting
@@ -48,9 +48,11 @@ class FTest(Result):
 
     def _explain(self, flag: Status) -> str | None:
         return {
+            Status.TOO_FEW_ROWS: "too few clusters or rows carry this hypothesis for a test to "
+            'hold its level; test fewer restrictions, or with clusters try cov_type="CR2"',
             Status.RANK_DEFICIENT: "the hypothesis involves an aliased coefficient",
             Status.INFEASIBLE: "the hypothesis contradicts itself, or has more rows than the "
-            "covariance has rank",
+            "covariance has rank, which is less than the number of any clusters",
             Status.DEGENERATE: "nothing is left to test, or the fit has no covariance for it",
         }.get(flag)
 
@@ -148,27 +150,45 @@ def as_hypothesis(
 
 
 def wald_test(
-    coef: Vector, R: Matrix, r: Vector, variance: Matrix, df_resid: Scalar, aliased: Mask
+    coef: Vector,
+    R: Matrix,
+    r: Vector,
+    variance: Matrix,
+    df_resid: Scalar,
+    aliased: Mask,
+    noise: Matrix | None = None,
+    most: Scalar | None = None,
 ) -> FTest:
-    """Test ``R coef = r``, given the covariance of ``R coef``, by taking its rows in turn."""
+    """Test ``R coef = r``, given the covariance of ``R coef``, by taking its rows in turn.
+
+    ``noise @ noise.T`` is what rounding may have added to that covariance, and ``most`` the rank
+    that it cannot pass by its construction.
+    """
     eps, gap = epsilon(coef), R @ coef - r
     known = jnp.all(jnp.isfinite(variance)) & jnp.all(jnp.isfinite(gap))
     variance, gap = jnp.where(known, variance, 0), jnp.where(known, gap, 0)
     slack = eps**0.5 * (jnp.abs(R) @ jnp.abs(coef) + jnp.abs(r))
+    # A small pivot magnifies the rounding of the rows before it, so that is eliminated too.
+    own = jnp.diag(safe_sqrt(32 * eps * jnp.diagonal(variance)))
+    noise = jax.lax.stop_gradient(own if noise is None else jnp.hstack([own, noise]))
 
     def condition(state: tuple, j: Array) -> tuple[tuple, tuple]:
-        left, gap, slack = state
-        new = left[j, j] > 1000 * eps * variance[j, j]
+        left, gap, slack, noise, room = state
+        floor = jnp.maximum(1000 * eps * variance[j, j], noise[j] @ noise[j])
+        new = (left[j, j] > floor) & (room > 0)
         inverse = divide(1, jnp.where(new, left[j, j], 0))
         slopes, contradicts = left[j] * inverse, ~new & (jnp.abs(gap[j]) > slack[j])
-        rest = left - jnp.outer(slopes, left[j]), gap - slopes * gap[j]
-        return (*rest, slack + jnp.abs(slopes) * slack[j]), (
-            gap[j] ** 2 * inverse,
-            new,
-            contradicts,
+        rest = (
+            left - jnp.outer(slopes, left[j]),
+            gap - slopes * gap[j],
+            slack + jnp.abs(slopes) * slack[j],
+            noise - jnp.outer(slopes, noise[j]),
+            room - new,
         )
+        return rest, (gap[j] ** 2 * inverse, new, contradicts)
 
-    squares, new, contradicts = loops.scan(condition, (variance, gap, slack), jnp.arange(len(R)))[1]
+    start = variance, gap, slack, noise, jnp.int32(len(R)) if most is None else most
+    squares, new, contradicts = loops.scan(condition, start, jnp.arange(len(R)))[1]
     df = jnp.sum(new, dtype=jnp.int32)
     faults = [
         (~jnp.all(jnp.isfinite(R)) | ~jnp.all(jnp.isfinite(r + coef[0])), Status.INVALID_INPUT),

@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxreg._core import (
-    Array,
     Clusters,
     Fit,
     Indices,
     Matrix,
+    Scalar,
     Status,
     by_row,
     clean,
@@ -26,8 +26,9 @@ from jaxreg._core import (
 )
 from jaxreg.diagnostics._deletion import DeletionInfluence, distances, refits, stderr_ratios
 from jaxreg.diagnostics._influence import measure, measure_clusters
+from jaxreg.diagnostics._limits import linear_limits
 from jaxreg.linear import OLSFit
-from jaxreg.linear.internal import complement_power, lost_directions, shares
+from jaxreg.linear.internal import precision_status, require_room, spectra
 
 
 class ClusterInfluence(DeletionInfluence):
@@ -53,12 +54,22 @@ class ClusterInfluence(DeletionInfluence):
     size: Indices = per_row()
     partial_leverage: Matrix | None = per_row()
 
+    def cutoffs(self) -> dict[str, tuple[Scalar, Scalar]]:
+        """Return the ``(low, high)`` limits of least squares on as many rows as there are clusters.
+
+        Cook's distance divides by the scale of all rows, so its limit is that of rows.
+        """
+        return super().cutoffs() | {"cook": _cook_limits(self)}
+
     def _explain(self, flag: Status) -> str | None:
         return (text := super()._explain(flag)) and text.replace("rows", "clusters")
 
 
 @measure_clusters.register
 def _(fit: Fit, clusters: Clusters) -> ClusterInfluence:
+    if isinstance(fit, OLSFit):
+        cure = "Take off the clusters' means in place of their dummies, or use fewer clusters."
+        require_room(clusters, len(fit.coef), fit.weights, "influence", cure)
     result = _influence(fit, clusters)
     if not is_eager():
         return result
@@ -66,24 +77,29 @@ def _(fit: Fit, clusters: Clusters) -> ClusterInfluence:
 
 
 @kernel()
+def _cook_limits(result: ClusterInfluence) -> tuple[Scalar, Scalar]:
+    n, p = jnp.sum(result.size, axis=-1), jnp.maximum(result.rank, 1)
+    return linear_limits(n.astype(result.cook.dtype), p.astype(result.cook.dtype))["cook"]
+
+
+@kernel()
 def _influence(fit: Any, clusters: Clusters) -> ClusterInfluence:
     _, w, _ = clean(fit.weights)
     size = clusters.sizes(w)
-    present, partial = size > 0, None
+    present, partial, extra = size > 0, None, jnp.int32(0)
     if isinstance(fit, OLSFit):
-        basis, own = fit._basis, shares(fit._basis.u, w, clusters)
-        (e,), _, _ = clean(w, fit.residuals)
-        scores, transform = clusters.totals((w * e)[:, None] * basis.u), basis.transform
-        step = jnp.einsum("gab,gb->ga", complement_power(own, -1), scores)
-        variances = jnp.sum(transform**2, axis=1)[None]
-
-        def share_of(matrices: Array) -> Matrix:
-            return divide(jnp.einsum("ja,gab,jb->gj", transform, matrices, transform), variances)
-
-        determined = share_of(lost_directions(own)) < epsilon(w) ** 0.5
-        dfbeta, partial, stalled = step @ transform.T, share_of(own), jnp.zeros_like(present)
+        (X, e), _, _ = clean(w, fit.X, fit.residuals)
+        basis, transform = fit._basis, fit._basis.transform
+        parts = spectra(basis, X, w, e, clusters)
+        step, extra = parts.adjusted_scores(-1), precision_status(parts.values)
+        lengths = jnp.sqrt(jnp.where(basis.aliased, 1, jnp.sum(transform**2, axis=1)))
+        cosines = jnp.einsum("ja,gab->gjb", transform / lengths[:, None], parts.vectors)
+        lost = jnp.sum(jnp.where(parts.values[:, None] > 0, 0, cosines**2), axis=2)
+        determined, stalled = lost < epsilon(w) ** 0.5, jnp.zeros_like(present)
+        dfbeta, partial = step @ transform.T, jnp.sum((cosines @ parts.inside) * cosines, axis=2)
         dffit = jnp.sum(clusters.totals((w > 0)[:, None] * basis.u) * step, axis=1)
-        leverage, squares = jnp.trace(own, axis1=1, axis2=2), jnp.sum(step * step, axis=1)
+        leverage = clusters.totals(w * jnp.sum(basis.u**2, axis=1))
+        squares = jnp.sum(step * step, axis=1)
     else:
         dfbeta, dffit, squares, _, stalled = refits(fit, clusters)
         determined = jnp.isfinite(dfbeta)
@@ -106,6 +122,6 @@ def _influence(fit: Any, clusters: Clusters) -> ClusterInfluence:
         rank=rank,
         status=fit.status | flag(clusters.invalid(w), Status.INVALID_INPUT),
     )
-    extra = flag(jnp.any(result.degenerate & ~stalled), Status.DEGENERATE)
+    extra |= flag(jnp.any(result.degenerate & ~stalled), Status.DEGENERATE)
     extra |= flag(jnp.any(stalled & present), Status.NOT_CONVERGED)
     return nan_if_failed(result)._replace(status=result.status | extra)

@@ -16,7 +16,6 @@ from jaxreg._core import (
     as_setting,
     clean,
     divide,
-    epsilon,
     flag,
     has,
     kernel,
@@ -26,12 +25,13 @@ from jaxreg._core import (
     safe_sqrt,
     static,
 )
+from jaxreg._core.branching import only_if
 from jaxreg._core.distributions import chi2_isf, f_isf
 from jaxreg.diagnostics._influence import Influence, Tail, beyond, measure
 from jaxreg.diagnostics._limits import jump, linear_limits, mad_limits
 from jaxreg.linalg.internal import combine
 from jaxreg.linear import OLSFit
-from jaxreg.linear.internal import leverages
+from jaxreg.linear.internal import deletions, leverages, split_heavy
 
 
 class OLSInfluence(Influence):
@@ -166,20 +166,19 @@ def _influence(fit: OLSFit) -> OLSInfluence:
     rows = jnp.sum(used, dtype=jnp.int32)
     n, p = rows.astype(dtype), basis.rank.astype(dtype)
     df = n - p
-    h, unit_leverage = leverages(basis, w)
-    e = safe_sqrt(w) * residuals
     rss, s = fit.rss, fit.scale
+    scaled = ~has(fit.status, Status.EXACT_FIT) & (df > 0)
+    without = deletions(basis, fit.X, fit.y, w, residuals, jnp.where(scaled, rss, 0))
+    remainder, errors, kept, heavy, flags = without
+    h, unit_leverage = leverages(basis, w)[0], remainder == 0
 
     # Undefined entries are computed on harmless stand-ins and blanked at the end.
     deletable = used & ~unit_leverage
-    scaled = ~has(fit.status, Status.EXACT_FIT) & (df > 0)
     studentized = deletable & scaled & (df > 1)
-    one_minus_h = jnp.where(deletable, 1 - h, 1)
-    press = jnp.where(deletable, e / one_minus_h, 0)
+    one_minus_h = jnp.where(deletable, remainder, 1)
+    press = safe_sqrt(w) * errors
+    e = press * remainder
     r = e / (s * jnp.sqrt(one_minus_h))
-    # When the other rows fit exactly the subtraction leaves only rounding error.
-    kept = 1 - e * press / rss
-    kept = jnp.where(kept > 8 * epsilon(e) / one_minus_h, kept, 0)
     ratio = kept * (df / jnp.maximum(df - 1, 1))
     s_deleted = s * safe_sqrt(ratio)
     t = r / safe_sqrt(ratio)
@@ -192,7 +191,7 @@ def _influence(fit: OLSFit) -> OLSInfluence:
     direction = combine(transform, basis.u.T).T
     c = jnp.sum(transform * transform, axis=1)
     c = jnp.where(basis.aliased, 1, c)
-    dfbeta = direction * (w * residuals / one_minus_h)[:, None]
+    dfbeta = direction * (w * errors)[:, None]
     c_deleted = c[None] + direction * direction * (w / one_minus_h)[:, None]
     t_deleted = (fit.coef[None] - dfbeta) / (s_deleted[:, None] * jnp.sqrt(c_deleted))
     by_coef = studentized[:, None] & ~basis.aliased[None]
@@ -203,8 +202,11 @@ def _influence(fit: OLSFit) -> OLSInfluence:
     mean = divide(w, jnp.sum(w)) @ X if fit.intercept else jnp.zeros_like(X[0])
     effects = (X - mean[None]) * fit.coef[None, int(fit.intercept) :]
 
-    moved = (basis.u * (w * press * press)[:, None]).T @ basis.u
-    received = w * jnp.sum((basis.u @ moved) * basis.u, axis=1)
+    moved, far = split_heavy(basis.u * (w * errors)[:, None], heavy)
+    received = jnp.sum((basis.u @ moved) * basis.u, axis=1)
+    received += only_if(
+        heavy[0] < len(w), lambda: jnp.sum((basis.u @ far.T) ** 2, axis=1), jnp.zeros_like(w)
+    )
     quantiles = f_isf(jnp.asarray(0.05, dtype), p, jnp.stack([df, df - 1]))
     volume = p / 2 * jnp.log(quantiles[0] / quantiles[1])
 
@@ -232,8 +234,10 @@ def _influence(fit: OLSFit) -> OLSInfluence:
         andrews_pregibon=nan_unless(deletable & scaled, one_minus_h * kept),
         tatlidil=nan_unless(deletable & scaled, kept),
         cook_weisberg=nan_unless(studentized, volume - log_covratio / 2),
-        hadi=nan_unless(deletable & scaled, p * share / (one_minus_h * (1 - share)) + odds),
-        pena=nan_unless(deletable & scaled & (h > 0), divide(received, p * s * s * h)),
+        hadi=nan_unless(
+            deletable & scaled, p * share / (one_minus_h * (kept + share * odds)) + odds
+        ),
+        pena=nan_unless(deletable & scaled & (h > 0), divide(w * received, p * s * s * h)),
         degenerate=unit_leverage,
         rows=rows,
         rank=basis.rank,
@@ -243,7 +247,7 @@ def _influence(fit: OLSFit) -> OLSInfluence:
     # These are known without the measures, of which a batch computes only those that it takes.
     undefined = jnp.any(unit_leverage | (used & (h == 0))) | (k == 0)
     extra = flag(undefined, Status.DEGENERATE) | flag(df == 1, Status.TOO_FEW_ROWS)
-    return nan_if_failed(result)._replace(status=fit.status | extra)
+    return nan_if_failed(result)._replace(status=fit.status | extra | flags)
 
 
 def _power(base: Vector, exponent: Scalar, limit: int) -> Vector:

@@ -102,6 +102,21 @@ def orthonormalize(X: Matrix, w: Vector, intercept: bool) -> Basis:
     return Basis(u=u.T, t=t, center=center, aliased=aliased, status=status, intercept=intercept)
 
 
+@scoped
+def refactorized(X: Matrix, w: Vector, intercept: bool) -> Basis:
+    """Do as ``orthonormalize`` by its careful route alone, which is less to compile."""
+    fixed_X, fixed_w = lax.stop_gradient((X, w))
+    center = _center(fixed_X.T, fixed_w) if intercept else jnp.zeros_like(fixed_X[0])
+    columns = _columns(X, center, intercept)
+    offset = jnp.pad(jnp.abs(center) * jnp.sqrt(jnp.sum(fixed_w)), (int(intercept), 0))
+    t, norms = _reveal_rank(lax.stop_gradient(columns), fixed_w, offset)
+    u = t.T @ columns
+    # The step also carries the derivative.
+    step = _newton_step((w[None] * u) @ u.T, t)
+    u, t, (aliased, status) = u - step.T @ u, t - t @ step, diagnose(t, norms, offset)
+    return Basis(u=u.T, t=t, center=center, aliased=aliased, status=status, intercept=intercept)
+
+
 def diagnose(t: Matrix, norms: Vector, offset: Vector) -> tuple[Mask, Scalar]:
     """Return the aliased columns and the status, given what ``triangle_of_gram`` returns."""
     aliased = diagonal(t) == 0

@@ -9,6 +9,7 @@ from jaxreg.linalg._basis import (
     gram_schmidt,
     least_squares,
     orthonormalize,
+    refactorized,
     triangle_of_gram,
 )
 from jaxreg.linalg._cholesky import Pivoted, own_units, pivoted, rank_tolerance
@@ -39,6 +40,7 @@ __all__ = [
     "own_units",
     "pivoted",
     "rank_tolerance",
+    "refactorized",
     "reflect",
     "sign",
     "solve_positive",

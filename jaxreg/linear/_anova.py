@@ -78,6 +78,11 @@ class Anova(Result):
         """The terms' names, or their numbers once a transform has dropped the names."""
         return list(self.labels.rows or map(str, range(self.df.shape[-1])))
 
+    def _explain(self, flag: Status) -> str | None:
+        if flag is Status.DEGENERATE:
+            return "a term adds no column, or has more of them than the covariance has rank"
+        return self.regression._explain(flag) if flag is Status.TOO_FEW_ROWS else None
+
 
 @method
 def anova(
@@ -184,7 +189,9 @@ def _by_term(fit: OLSFit, given: Any, places: Places, kind: int) -> Anova:
         type=kind,
     )
     undefined = (fit.status == 0) & jnp.any(jnp.isnan(tests.statistic))
-    return nan_if_failed(result._replace(status=fit.status | flag(undefined, Status.DEGENERATE)))
+    few = jnp.any(has(tests.status, Status.TOO_FEW_ROWS))
+    extra = flag(undefined, Status.DEGENERATE) | flag(few, Status.TOO_FEW_ROWS)
+    return nan_if_failed(result)._replace(status=fit.status | extra)
 
 
 def _nested_by_rank(first: OLSFit, second: OLSFit) -> FTest:
@@ -209,5 +216,5 @@ def _nested(small: OLSFit, large: OLSFit) -> FTest:
     added = jnp.sum(vectors * (rest @ vectors), axis=0) > 0.5
     (e,), _, _ = clean(w, small.residuals)
     test = _test(large, (w * e) @ u, added[:, None] * (vectors.T @ rest))
-    status = small.status | large.status | test.status | flag(~nested, Status.INVALID_INPUT)
-    return nan_if_failed(test._replace(status=status))
+    status = small.status | large.status | flag(~nested, Status.INVALID_INPUT)
+    return nan_if_failed(test._replace(status=status))._replace(status=status | test.status)

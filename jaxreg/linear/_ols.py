@@ -3,6 +3,8 @@
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from jaxreg._core import (
     AdditiveErrors,
@@ -41,9 +43,19 @@ from jaxreg._core.hypotheses import wald_test
 from jaxreg._core.likelihood import Likelihood, normal_loglik
 from jaxreg._core.noise import standard_noise
 from jaxreg.linalg.internal import Basis, downdated, is_tall, least_squares, orthonormalize
-from jaxreg.linear._clusters import complement_power, hotelling_df, satterthwaite, shares
-from jaxreg.linear._covariance import CovType, as_dependence, covariance
+from jaxreg.linear._clusters import (
+    Moments,
+    effective_clusters,
+    hotelling_df,
+    require_room,
+    satterthwaite,
+    spectra,
+)
+from jaxreg.linear._covariance import Covariance, CovType, as_dependence, covariance
 from jaxreg.solvers import one_step
+
+FEWEST_CLUSTERS = {"CR1": 2.9, "CR2": 1.5, "CR3": 2.9}
+"""A t test that rests on fewer effective clusters rejects far too often."""
 
 
 class OLSFit(InferenceFit, AdditiveErrors, Likelihood):
@@ -72,6 +84,12 @@ class OLSFit(InferenceFit, AdditiveErrors, Likelihood):
     _clusters: Clusters | None = per_row(default=None)
     _lags: Scalar | None = None
     _df: Vector | None = None
+    _basis_root: Matrix | None = None
+    _basis_noise: Vector | None = None
+
+    @property
+    def _covariance(self) -> Covariance:
+        return Covariance(self._basis_cov, self._basis_root, self._basis_noise)
 
     @property
     @kernel(rows="self")
@@ -117,11 +135,14 @@ class OLSFit(InferenceFit, AdditiveErrors, Likelihood):
     @kernel(rows="self")
     def _prediction_stderr(self, X: Matrix, weights: Array | None) -> tuple[Vector, Scalar]:
         u = self._basis.centered(X) @ self._basis.t
-        variance = jnp.sum((u @ self._basis_cov) * u, axis=1)
-        variance += 0 if weights is None else self._new_variance(weights)
+        variance = self._covariance.variances(u)
+        if weights is None:
+            variance = nan_unless(~self._covariance.vanishes(u, variance), variance)
+        else:
+            variance += self._new_variance(weights)
         if self.cov_type != "CR2":
             return safe_sqrt(variance), self.df_resid if self._df is None else self._df[0]
-        return safe_sqrt(variance), satterthwaite(*self._cluster_parts(), u)
+        return safe_sqrt(variance), satterthwaite(self._moments(), u)
 
     @kernel(rows="self")
     def _wald(self, R: Matrix, r: Vector) -> FTest:
@@ -130,33 +151,66 @@ class OLSFit(InferenceFit, AdditiveErrors, Likelihood):
     def _test(self, coef: Vector, R: Matrix, r: Vector, contrasts: Matrix, aliased: Mask) -> FTest:
         """Test ``R coef = r``, where the rows of R are these ``contrasts`` in the basis."""
         df = self.df_resid.astype(R.dtype) if self._df is None else self._df[0]
-        variance = nan_unless(self.df_resid > 0, contrasts @ self._basis_cov @ contrasts.T)
-        test = wald_test(coef, R, r, variance, df, aliased)
+        variance = nan_unless(self.df_resid > 0, self._covariance.of(contrasts))
+        noise = self._basis_noise
+        noise = None if noise is None else contrasts * jnp.sqrt(noise)[None]
+        if self._clusters is None:
+            return wald_test(coef, R, r, variance, df, aliased, noise)
+        w = clean(self.weights)[1]
+        count = jnp.sum(self._clusters.sizes(w) > 0, dtype=jnp.int32)
+        # The covariance is a sum of G squares, of scores that add up to 0 unless they are adjusted.
+        test = wald_test(coef, R, r, variance, df, aliased, noise, count - (self.cov_type == "CR1"))
+        few = jnp.min(self._effective_clusters(contrasts)) < FEWEST_CLUSTERS[self.cov_type]
         if self.cov_type != "CR2":
-            return test
+            # Below this, by Hotelling's law, even equal clusters reject over 10 % at a level of 5.
+            few |= count.astype(w.dtype) < 2 * test.df.astype(w.dtype) ** 1.5
+            return test._replace(
+                status=test.status | flag((test.status == 0) & few, Status.TOO_FEW_ROWS)
+            )
         # Hotelling's approximation, as in Pustejovsky and Tipton (2018).
-        wishart = hotelling_df(*self._cluster_parts(), contrasts)
+        wishart = hotelling_df(self._moments(), contrasts)
         df = wishart - test.df.astype(R.dtype) + 1
         return test._replace(
             statistic=nan_unless(df > 0, test.statistic * df / wishart),
             df_resid=df,
-            status=test.status | flag((test.status == 0) & ~(df > 0), Status.TOO_FEW_ROWS),
+            status=test.status | flag((test.status == 0) & (few | ~(df > 0)), Status.TOO_FEW_ROWS),
         )
 
-    def _cluster_parts(self) -> tuple[Array, Array]:
+    def _moments(self) -> Moments:
         assert self._clusters is not None
-        own = shares(self._basis.u, clean(self.weights)[1], self._clusters)
-        return own, complement_power(own, -0.5)
+        (X, e), w, _ = clean(self.weights, self.X, self.residuals)
+        return Moments.of(spectra(self._basis, X, w, e, self._clusters))
+
+    @kernel(rows="self")
+    def _effective_clusters(self, contrasts: Matrix | None = None) -> Vector:
+        """Count those that carry each contrast in the basis; by default, each coefficient."""
+        assert self._clusters is not None
+        rows = self._basis.transform if contrasts is None else contrasts
+        u, w, rows = lax.stop_gradient((self._basis.u, clean(self.weights)[1], rows))
+        return effective_clusters(u, w, self._clusters, rows)
 
     def _coef_df(self) -> Array:
         return self.df_resid if self._df is None else self._df
+
+    def _count_clusters(self) -> int:
+        assert self._clusters is not None
+        return len(np.unique(np.asarray(self._clusters.codes)[np.asarray(self.weights) > 0]))
 
     def _parameters(self) -> Scalar:
         return self.rank + 1
 
     def _explain(self, flag: Status) -> str | None:
-        if flag is Status.DEGENERATE:
+        if flag is Status.DEGENERATE and self._df is not None and self._count_clusters() < 2:
             return "a clustered covariance needs at least two clusters"
+        if flag is Status.DEGENERATE:
+            lost = np.flatnonzero(np.isnan(self.stderr) & ~np.asarray(self.aliased))
+            names = np.array(self.coef_names())[lost[:8] % self.coef.shape[-1]]
+            unit = "row" if self._clusters is None else "cluster"
+            return (
+                f"{self.cov_type} gives no standard error for {', '.join(names)}"
+                f"{' and others' * (len(lost) > 8)}: the variance is 0 to rounding, as it is by "
+                f"design where a group has only one {unit}"
+            )
         return super()._explain(flag)
 
     def _fit_to_clean_data(self, key: Array, errors: Errors | None) -> Self:
@@ -191,7 +245,8 @@ def ols(
         intercept: whether to put an intercept at ``coef[0]``.
         cov_type: ``"classical"`` for ``s**2 * inv(X'WX)``, or a sandwich that weighs each
             squared residual by 1 (``"HC0"``), ``n / (n - p)`` (``"HC1"``), ``1 / (1 - h)``
-            (``"HC2"``) or ``1 / (1 - h)**2`` (``"HC3"``). A row of leverage 1 adds nothing.
+            (``"HC2"``) or ``1 / (1 - h)**2`` (``"HC3"``). A row of leverage 1 adds nothing,
+            and a variance that is 0 by design is NaN.
             ``"CR1"``, ``"CR2"`` and ``"CR3"`` allow for correlation within ``clusters``, and
             ``"HAC"`` (Newey and West, 1987) for correlation between neighbouring rows.
         clusters: ``(n,)`` labels of any kind. Tests then have G - 1 degrees of freedom, or
@@ -204,9 +259,11 @@ def ols(
     """
     same_rows(X=X, y=y, clusters=clusters)
     X, y, w = as_regression(X, y, weights, intercept)
-    return _ols(
-        X, y, w, bool(intercept), cov_type, *as_dependence(cov_type, clusters, lags, w, None)
-    )
+    groups, lags = as_dependence(cov_type, clusters, lags, w, None)
+    if groups is not None and cov_type != "CR1":
+        cure = 'Use "CR1", or take off the clusters\' means in place of their dummies.'
+        require_room(groups, X.shape[1] + bool(intercept), w, cov_type, cure)
+    return _ols(X, y, w, bool(intercept), cov_type, groups, lags)
 
 
 @kernel("intercept", "cov_type", rows="X y weights clusters")
@@ -242,9 +299,14 @@ def _fit(
     rss = (w * e) @ e
     variance = divide(rss, df, jnp.nan)
 
-    basis_cov, df_coef, flags = covariance(basis, e, w, variance, cov_type, clusters, lags)
+    found, df_coef, flags = covariance(basis, X, y, w, e, variance, cov_type, clusters, lags)
     status |= flags
-    cov = nan_unless(df > 0, basis.transform @ basis_cov @ basis.transform.T)
+    cov, defined = nan_unless(df > 0, found.of(basis.transform)), ~basis.aliased
+    if found.noise is not None:
+        # An exact fit has its own flag, and variances of 0.
+        found = found._replace(noise=jnp.where(exact, 0, found.noise))
+        vanishing = found.vanishes(basis.transform, jnp.diagonal(cov))
+        status, defined = status | flag(jnp.any(vanishing), Status.DEGENERATE), defined & ~vanishing
     total = total_squares(y, w, basis.intercept)
     unexplained = divide(rss, total, jnp.nan)
     df_model = (basis.rank - basis.intercept).astype(y.dtype)
@@ -255,7 +317,7 @@ def _fit(
         scale=safe_sqrt(variance),
         status=status | basis.status | _fit_status(df, exact, rss),
         intercept=basis.intercept,
-        **covariance_fields(cov, ~basis.aliased),
+        **covariance_fields(cov, defined),
         df_resid=df_resid,
         rss=rss,
         rank=basis.rank,
@@ -265,7 +327,9 @@ def _fit(
         fvalue=nan_unless(total > 0, divide(total - rss, df_model * variance, jnp.nan)),
         cov_type=cov_type,
         _basis=basis,
-        _basis_cov=basis_cov,
+        _basis_cov=found.matrix,
+        _basis_root=found.root,
+        _basis_noise=found.noise,
         _clusters=clusters,
         _lags=lags,
         _df=df_coef,

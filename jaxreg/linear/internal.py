@@ -1,17 +1,30 @@
 """What other packages of jaxreg may use of this one. It is no promise to users."""
 
-from jaxreg.linear._clusters import complement_power, lost_directions, shares
-from jaxreg.linear._covariance import HETEROSCEDASTIC, leverages, squared_residual_factors
+from jaxreg.linear._clusters import require_room, spectra
+from jaxreg.linear._covariance import HETEROSCEDASTIC, squared_residual_factors
+from jaxreg.linear._heavy import (
+    deletions,
+    least_remainder,
+    leverages,
+    own_columns,
+    precision_status,
+    split_heavy,
+)
+from jaxreg.linear._ols import FEWEST_CLUSTERS, as_least_squares
 from jaxreg.linear._ols import _ols as fit_least_squares
-from jaxreg.linear._ols import as_least_squares
 
 __all__ = [
+    "FEWEST_CLUSTERS",
     "HETEROSCEDASTIC",
     "as_least_squares",
-    "complement_power",
+    "deletions",
     "fit_least_squares",
+    "least_remainder",
     "leverages",
-    "lost_directions",
-    "shares",
+    "own_columns",
+    "precision_status",
+    "require_room",
+    "spectra",
+    "split_heavy",
     "squared_residual_factors",
 ]

@@ -36,7 +36,12 @@ def _(result: diagnostics.Influence) -> Summary:
         ["" if np.isinf(cutoffs[name][side]) else number(cutoffs[name][side], 4) for name in names]
         for side in (0, 1)
     )
-    rows = [list_rows(result, flags[name], limit=8) for name in names]
+
+    def beyond(name: str) -> str:
+        undefined = np.isnan(cutoffs[name]).any() or np.isnan(getattr(result, name)).all()
+        return "undefined" if undefined else list_rows(result, flags[name], limit=8)
+
+    rows = list(map(beyond, names))
     return Summary._of(
         heading("Influence", result),
         Table(

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxreg._core import FTest
 from jaxreg.linear import Anova, OLSFit, WildBootstrap
+from jaxreg.linear.internal import FEWEST_CLUSTERS
 from jaxreg.report._summary import coefficients, heading, notes, row_facts, tabulate
 from jaxreg.report._table import Facts, Summary, Table, pvalue
 
@@ -24,9 +25,7 @@ def _(fit: OLSFit) -> Summary:
         "Adjusted R-squared": fit.adj_r2,
     }
     if fit._clusters is not None:
-        facts["Clusters"] = len(
-            np.unique(np.asarray(fit._clusters.codes)[np.asarray(fit.weights) > 0])
-        )
+        facts["Clusters"] = fit._count_clusters()
     if rank > fit.intercept:
         kind = "F" if fit.cov_type == "classical" else "Classical F"
         facts[f"{kind}({rank - fit.intercept}, {int(fit.df_resid)})"] = fit.fvalue
@@ -40,8 +39,20 @@ def _(fit: OLSFit) -> Summary:
         coefficients(fit),
         Table(["weighted residuals" if weighted else "residuals"], quartiles),
         None if fit.intercept else "Without an intercept, R-squared and F are taken about 0.",
+        _few_clusters(fit),
         *notes(fit),
     )
+
+
+def _few_clusters(fit: OLSFit) -> str | None:
+    if fit._clusters is None:
+        return None
+    few = np.asarray(fit._effective_clusters()) < FEWEST_CLUSTERS[fit.cov_type]
+    names = np.array(fit.coef_names())[few & np.isfinite(np.asarray(fit.stderr))]
+    if not len(names):
+        return None
+    listed = ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+    return f"One or two clusters carry most of {listed}, so those p-values may be far too small."
 
 
 @tabulate.register
