@@ -63,6 +63,40 @@ def test_small_problems_equal_brute_force():
     assert np.mean(greedy == truth) > 0.95
 
 
+def gross_problem(seed, n=N):
+    """A missing-value code in x, in y, in two rows, in both columns, or beside a rare dummy."""
+    X, y = problem(4 * seed + 3 * (seed % 5 == 4), n)
+    code = [999, -99999, 9999999][seed % 3]
+    X[5, 0], y[5] = (X[5, 0], code) if seed % 5 == 1 else (code, y[5])
+    X[6] = {2: (code, X[6, 1]), 3: (X[6, 0], code)}.get(seed % 5, X[6])
+    return X.astype("f4"), y.astype("f4")
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_gross_value_deceives_neither_the_search_nor_the_proof(dtype):
+    def run(X, y):
+        found = jaxreg.sensitivity(jaxreg.ols(X, y), 1, max_rows=MOST)
+        return found.count, found.lower_bound
+
+    problems = [gross_problem(seed) for seed in range(60)]
+    truth = np.array([brute_force(X.astype(float), y.astype(float)) for X, y in problems])
+    count, bound = jax.jit(jax.vmap(run))(
+        *(np.array(a, dtype) for a in zip(*problems, strict=True))
+    )
+    assert np.all(count == truth) and np.all((bound == truth)[truth > 0]) and sum(truth == 1) > 10
+
+
+@pytest.mark.parametrize("copies", [1, 3])
+def test_gross_rows_are_found_among_too_many_to_try(copies):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=600)
+    y = x + rng.normal(size=600)
+    x[:copies], y[:copies] = 9999999, -3
+    for clusters in None, np.arange(600) % 200:
+        found = jaxreg.sensitivity(jaxreg.ols(x, y), 1, clusters=clusters)
+        assert found.lower_bound <= found.count == copies and found.dropped[:copies].all()
+
+
 @pytest.mark.parametrize("cov_type", ["classical", "HC3", "CR1"])
 def test_significance_is_judged_by_the_fits_own_covariance(cov_type):
     X, y = problem(4, 80)

@@ -13,8 +13,9 @@ from jax import lax
 from jaxreg._core import LinearFit, Mask, Scalar, Status, Vector, clean, has, loops, nan_unless
 from jaxreg._core.branching import only_if
 from jaxreg.diagnostics.overturn._goal import Found, Goal, by_unit, needed, reading, rows_of
+from jaxreg.diagnostics.overturn._gross import gross_groups
 from jaxreg.diagnostics.overturn._subset import Design, is_determined
-from jaxreg.linalg.internal import orthonormalize
+from jaxreg.linalg.internal import refactorized
 from jaxreg.linear import OLSFit
 
 _SHORTLIST = 8
@@ -35,29 +36,25 @@ def refitted(fit: Any, column: Scalar, kept: Mask, most: int = 0) -> tuple[Any, 
     if isinstance(fit, LinearFit) and len(fit.coef) < len(w):
         # Other coefficients may go, as when a cluster takes its own dummy with it.
         def own_is_lost() -> Scalar:
-            (X,), whole, _ = lax.stop_gradient(clean(fit.weights, fit.X))
-            basis = orthonormalize(X, whole, fit.intercept)
-            return ~is_determined(basis, kept * whole, column) | refit._aliased()[column]
+            (X,), left, _ = lax.stop_gradient(clean(w, fit.X))
+            basis = refactorized(X, left, fit.intercept)
+            return ~is_determined(basis, X, left, fit._aliased(), column) | refit._aliased()[column]
 
         lost = only_if(jnp.sum(refit._aliased()) > jnp.sum(fit._aliased()), own_is_lost, lost)
     return refit, ~lost & ~has(refit.status, Status.NOT_CONVERGED | Status.INVALID_INPUT)
 
 
-def judge(fit: Any, column: Scalar, goal: Goal) -> Callable[[Mask], tuple[Scalar, Any]]:
-    """Return the function that gives the estimate and the half-width for any rows."""
+def judge(fit: Any, column: Scalar, goal: Goal) -> Callable[[Mask], tuple[Scalar, Any, Scalar]]:
+    """Return the function that gives the estimate, the half-width and the margin for any rows."""
     if Design.suits(fit, goal):
         design = Design.of(fit, column, goal.change != "sign")
+        return lambda kept: design.judge(goal, kept & design.used)
 
-        def in_basis(kept: Mask) -> tuple[Scalar, Any]:
-            subset = design.fit(kept & design.used)
-            return subset.estimate, goal.half_width(design.stderr(subset), subset.df)
-
-        return in_basis
-
-    def by_refit(kept: Mask) -> tuple[Scalar, Any]:
+    def by_refit(kept: Mask) -> tuple[Scalar, Any, Scalar]:
         refit, sound = refitted(fit, column, kept)
         estimate, stderr, df = reading(refit, column)
-        return nan_unless(sound, estimate), goal.half_width(stderr, df)
+        estimate, half = nan_unless(sound, estimate), goal.half_width(stderr, df)
+        return estimate, half, goal.margin(estimate, half)
 
     return by_refit
 
@@ -85,6 +82,11 @@ def search_units(fit: Any, column: Scalar, goal: Goal, clusters: Any, best: Foun
     present = by_unit((fit.weights > 0).astype(jnp.int32), clusters) > 0
     evaluate, units = judge(fit, column, goal), jnp.arange(len(present), dtype=jnp.int32)
     slots = jnp.arange(min(_SHORTLIST, len(units)), dtype=jnp.int32)
+    gross = jnp.zeros_like(present)
+    if isinstance(fit, LinearFit):
+        (X, y), w, _ = clean(fit.weights, fit.X, fit.y)
+        groups = gross_groups(jnp.concatenate([X.T, y[None]]), w > 0)
+        gross = by_unit(jnp.sum(groups, axis=0, dtype=jnp.int32), clusters) > 0
 
     def attempt(best: Found, way: tuple[Scalar, ...]) -> tuple[Found, None]:
         *factors, applies = way
@@ -100,15 +102,18 @@ def search_units(fit: Any, column: Scalar, goal: Goal, clusters: Any, best: Foun
             ranks, wanted = needed(
                 jnp.where(movable, gains, -jnp.inf), margin, state.best.size - 1 - count
             )
-            batches = ~state.met & (wanted > _SINGLE_STEPS) & (state.skipped == 0)
+            # A derivative does not see what gross rows hide, so the first step tries them too.
+            at_once = (count + state.skipped == 0) & jnp.any(gross)
+            at_once &= jnp.sum(gross, dtype=jnp.int32) < state.best.size
+            batches = ~state.met & (wanted > _SINGLE_STEPS) & (state.skipped == 0) & ~at_once
 
             def trial(slot: Scalar) -> tuple[Mask, Scalar, Scalar]:
                 moved = jnp.where(
                     batches, ranks <= wanted >> (2 + slot), ranks == slot + state.skipped
                 )
-                moved &= movable
-                estimate, half = evaluate(rows_of(gone == moved, clusters))
-                margin = jnp.where(jnp.any(moved), goal.margin(estimate, half), jnp.inf)
+                moved = jnp.where(at_once & (slot == slots[-1]), gross, moved) & movable
+                estimate, half, margin = evaluate(rows_of(gone == moved, clusters))
+                margin = jnp.where(jnp.any(moved), margin, jnp.inf)
                 return moved, margin, factors[0] * estimate + factors[1] * half
 
             moved, margins, scores = lax.map(trial, slots)

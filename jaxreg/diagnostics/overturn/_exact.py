@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxreg._core import Clusters, Indices, Mask, Scalar, Vector, clean, loops
 from jaxreg._core.branching import only_if
 from jaxreg.diagnostics.multirow._group_search import binomial_table
-from jaxreg.diagnostics.overturn._goal import Found, Goal, by_unit, rows_of
+from jaxreg.diagnostics.overturn._goal import Found, Goal, by_unit, rows_of, slack
 from jaxreg.diagnostics.overturn._subset import Design
 from jaxreg.linear import OLSFit
 
@@ -44,24 +44,27 @@ def try_all(
 
         first = number - starts[size - 1], jnp.zeros_like(present)
         gone = loops.scan(largest, first, (places, table))[0][1]
-        margin = design.margin(goal, design.fit(design.used & rows_of(~gone, clusters)))
-        meets = (margin < 0) & (number < ends[-1]) & ~jnp.any(gone & ~present)
-        return gone, jnp.where(meets, size, units + 1), margin
+        estimate, half, margin = design.judge(goal, design.used & rows_of(~gone, clusters))
+        size = jnp.where((number < ends[-1]) & ~jnp.any(gone & ~present), size, units + 1)
+        undecided = jnp.isnan(half) & ~jnp.isnan(estimate)
+        return gone, jnp.where(margin < 0, size, units + 1), jnp.where(undecided, size, units + 1)
 
-    def visit(state: Any) -> tuple[Scalar, Found]:
-        gone, sizes, _ = jax.vmap(judged)(state.first + jnp.arange(chunk, dtype=jnp.int32))
+    def visit(state: Any) -> tuple[Scalar, Found, Scalar]:
+        gone, sizes, doubts = jax.vmap(judged)(state.first + jnp.arange(chunk, dtype=jnp.int32))
         place = jnp.argmin(sizes)
         steps = gone[place] * jnp.cumsum(gone[place], dtype=jnp.int32)
         shorter = sizes[place] < jnp.minimum(state.best.size, units + 1)
-        return state.first + chunk, state.best.unless(shorter, Found(steps, sizes[place]))
+        best = state.best.unless(shorter, Found(steps, sizes[place]))
+        return state.first + chunk, best, jnp.minimum(state.decided, jnp.min(doubts) - 1)
 
-    best = loops.iterate(
+    end = loops.iterate(
         lambda state: state.first < starts[jnp.minimum(state.best.size - 1, len(ends))],
         visit,
         first=jnp.int32(0),
         best=best,
-    ).best
-    return best, jnp.minimum(best.size - 1, len(ends))
+        decided=jnp.int32(len(ends)),
+    )
+    return end.best, jnp.minimum(end.best.size - 1, end.decided)
 
 
 def two_means(fit: OLSFit, column: Scalar, goal: Goal, best: Found) -> tuple[Found, Scalar]:
@@ -70,14 +73,14 @@ def two_means(fit: OLSFit, column: Scalar, goal: Goal, best: Found) -> tuple[Fou
     Each arm loses its most extreme responses, and every split of the losses between the arms is
     tried (Freund and Hopkins, 2023).
     """
-    (x, e), w, _ = clean(fit.weights, fit.X[:, 0], fit.residuals)
+    (x, y, e), w, _ = clean(fit.weights, fit.X[:, 0], fit.y, fit.residuals)
     used, n = w > 0, len(w)
     low, high = jnp.min(x, where=used, initial=jnp.inf), jnp.max(x, where=used, initial=-jnp.inf)
     binary = jnp.all(~used | (((x == low) | (x == high)) & (w == jnp.max(w)))) & (low < high)
     index = jnp.arange(n, dtype=jnp.int32)
 
     def arm(inside: Mask, values: Vector) -> tuple[Indices, Vector]:
-        """Rank an arm's rows, and return how far its mean falls as 0, 1, ... of them leave."""
+        """Rank an arm's rows, and return minus its mean as 0, 1, ... of them leave."""
         order = jnp.argsort(jnp.where(inside, -values, jnp.inf))
         left = jnp.sum(inside, dtype=jnp.int32) - index
         ranked = jnp.where(left > 0, values[order], 0)
@@ -86,9 +89,11 @@ def two_means(fit: OLSFit, column: Scalar, goal: Goal, best: Found) -> tuple[Fou
 
     def solve() -> tuple[Found, Scalar]:
         inside = used[None] & (x[None] == jnp.stack([high, low])[:, None])
-        ranks, falls = jax.vmap(arm)(inside, jnp.stack([goal.sign * e, -goal.sign * e]))
-        gap = (jnp.abs(fit.coef[1]) + goal.slack) * (high - low)
-        others = jnp.searchsorted(falls[1], gap - falls[0], side="right").astype(jnp.int32)
+        # Residuals would carry the rounding of a gross response into the means without it.
+        values = goal.sign * (y - y[jnp.argmin(jnp.where(used, jnp.abs(e), jnp.inf))])
+        values = jnp.stack([values, -values]) + slack(values, jnp.abs(values))[None]
+        ranks, falls = jax.vmap(arm)(inside, values)
+        others = jnp.searchsorted(falls[1], -falls[0], side="right").astype(jnp.int32)
         possible = jnp.isfinite(falls[0]) & (others < jnp.sum(inside[1]))
         sizes = jnp.where(possible, index + others, n)
         split = jnp.argmin(sizes).astype(jnp.int32)

@@ -62,7 +62,7 @@ class Goal(Result):
     def of(cls, fit: Any, column: Scalar, change: Change, level: Scalar) -> "Goal":
         """Read the conclusion from a fit."""
         estimate, stderr, df = reading(fit, column)
-        width, quantiles, eps = jnp.ones_like(estimate), None, epsilon(estimate)
+        width, quantiles = jnp.ones_like(estimate), None
         if change != "sign":
             quantiles = t_isf(level / 2, (1 / _INVERSE_DF).astype(level.dtype))
         if change == "significance":
@@ -71,7 +71,7 @@ class Goal(Result):
         return cls(
             sign=jnp.sign(estimate),
             width=width,
-            slack=4 * eps**0.75 * jnp.abs(estimate) + 16 * eps * noise,
+            slack=slack(estimate, noise),
             level=level,
             quantiles=quantiles,
             change=change,
@@ -107,6 +107,11 @@ class Goal(Result):
         ways = [(side, e) for side in sides for e in ((0,) if self.change == "sign" else emphases)]
         side, emphasis = np.array(ways, self.sign.dtype).T
         return self.sign * side, self.width * emphasis, (side > 0) | (self.width > 0)
+
+
+def slack(estimate: Array, noise: Array) -> Array:
+    """Bound the rounding of an estimate; ``noise`` is its standard error times the root of n."""
+    return 4 * epsilon(estimate) ** 0.75 * jnp.abs(estimate) + 16 * epsilon(estimate) * noise
 
 
 def reading(fit: Any, column: Scalar) -> tuple[Scalar, Scalar, Scalar]:

@@ -12,11 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Array, Indices, Scalar, Vector, epsilon, loops, nan_unless, safe_sqrt
+from jaxreg._core import Array, Indices, Mask, Scalar, Vector, loops, nan_unless, safe_sqrt
+from jaxreg._core.branching import only_if
 from jaxreg._core.platform import materialize
 from jaxreg.diagnostics.overturn._goal import Found, Goal, needed
+from jaxreg.diagnostics.overturn._gross import gross_groups
 from jaxreg.diagnostics.overturn._subset import Design, Subset
 from jaxreg.linalg.internal import combine
+from jaxreg.linear.internal import least_remainder
 
 _OVERSHOOTS = 1, 2, 4, 16
 _SINGLE_STEP_ENTRIES = 2**28
@@ -25,7 +28,51 @@ _SHORTLIST_ENTRIES = 2**20
 
 
 def search_rows(design: Design, goal: Goal, best: Found, most: int) -> Found:
-    """Return a set with fewer rows than ``best``, or else that; ``most`` bounds its size."""
+    """Return a set with fewer rows than ``best``, or else that; ``most`` bounds its size.
+
+    Updates cannot remove a heavy row, or the last of a gross group, so refits judge those. The
+    search also starts anew without the gross values of X.
+    """
+    in_X = gross_groups(design.X.T, design.used)
+    gross = jnp.any(in_X, axis=0)
+    groups = jnp.concatenate([in_X, gross_groups(design.y[None], design.used), gross[None]])
+    best = _by_refits(design, goal, best, groups)
+
+    # The basis does not come to depend on y, so a batch of responses still shares it.
+    def start(state: Any) -> tuple[Scalar, Found]:
+        gone = gross & (state.round > 0)
+        first = _found(gone)
+        rest = only_if(state.round > 0, lambda: design.refitted(design.used & ~gone), design)
+        bar = state.best.size - first.size
+        more = _by_updates(rest, rest.aim(goal), Found(0 * first.steps, bar), most)
+        steps = first.steps + jnp.where(more.steps > 0, first.size + more.steps, 0)
+        both = Found(steps, first.size + more.size)
+        return state.round + 1, state.best.unless(more.size < bar, both)
+
+    rounds = 1 + jnp.any(gross).astype(jnp.int32)
+    return loops.iterate(lambda s: s.round < rounds, start, round=jnp.int32(0), best=best).best
+
+
+def _found(gone: Mask) -> Found:
+    return Found(gone * jnp.cumsum(gone, dtype=jnp.int32), jnp.sum(gone, dtype=jnp.int32))
+
+
+def _by_refits(design: Design, goal: Goal, best: Found, groups: Array) -> Found:
+    """Try each of the ``groups`` of rows, and each heavy row."""
+    index = jnp.arange(len(design.e), dtype=jnp.int32)
+
+    def attempt(state: Any) -> tuple[Array, Found]:
+        place = jnp.argmax(state.left).astype(jnp.int32)
+        gone = jnp.where(place < len(groups), groups[place], index == place - len(groups))
+        rest, found = design.refitted(design.used & ~gone), _found(gone)
+        shorter = (rest.outcome(goal, rest.whole())[2] < 0) & (found.size < state.best.size)
+        return state.left.at[place].set(False), state.best.unless(shorter, found)
+
+    left = jnp.concatenate([jnp.any(groups, axis=1), design.heavy_rows()])
+    return loops.iterate(lambda state: jnp.any(state.left), attempt, left=left, best=best).best
+
+
+def _by_updates(design: Design, goal: Goal, best: Found, most: int) -> Found:
     single_steps = min(max(_SINGLE_STEP_ENTRIES // design.basis.size, 8), 1024)
 
     ways = goal.attempts((1, 0))
@@ -73,12 +120,14 @@ def _toggled(design: Design, fit: Subset, row: Scalar, stays: Any = False) -> Su
 def _prospects(design: Design, goal: Goal, fit: Subset, dropping: Any) -> tuple[Vector, Any]:
     """Return the estimate and the half-width after each row's move; NaN where it may not move.
 
-    Under a sandwich the half-width is a first guess. A row of leverage 1 stays: it moves nothing
-    that would still be determined.
+    Under a sandwich the half-width is a first guess. A heavy row stays.
     """
     leaving = jnp.where(dropping, 1, -1).astype(fit.h.dtype)
     one_minus_h = 1 - leaving * fit.h
-    free = design.used & (fit.kept == dropping) & (one_minus_h > epsilon(fit.h) ** 0.5)
+    spare = one_minus_h - least_remainder(fit.h)
+    free = design.used & (fit.kept == dropping) & (spare > 0)
+    if design.cov_type is not None:
+        free &= spare * fit.rss >= leaving * fit.r**2
     gain, df = nan_unless(free, leaving / one_minus_h), fit.df - leaving
     stderr = None
     if design.cov_type == "classical":
@@ -168,16 +217,16 @@ def _in_batches(
 
     def drop(state: Any) -> tuple:
         fit, count = state.fit, jnp.sum(state.steps > 0, dtype=jnp.int32)
-        margin = design.margin(goal, fit)
-        now = _score(factors, fit.estimate, goal.half_width(design.stderr(fit), fit.df))
+        estimate, half, margin = design.outcome(goal, fit)
+        now = _score(factors, estimate, half)
         gains = now - _score(factors, *_prospects(design, goal, fit, True))
         ranks, wanted = needed(gains, margin, size - count)
         batch = jnp.minimum(wanted, state.most)
         leaving = (ranks < batch // 3) & (gains > -jnp.inf)
-        trial = design.fit(fit.kept & ~leaving)
-        after = design.margin(goal, trial)
+        trial, clear = design.fit(fit.kept & ~leaving)
+        after = design.outcome(goal, trial)[2]
         taken = (batch > single_steps) & (after >= 0) & (after < jnp.inf) & (trial.df > 1)
-        taken &= jnp.any(leaving)
+        taken &= clear & jnp.any(leaving)
         return (
             jax.tree.map(functools.partial(jnp.where, taken), trial, fit),
             jnp.where(taken & leaving, count + 1 + ranks, state.steps),

@@ -261,7 +261,10 @@ def _sensitivity(
     refit, sound = refitted(fit, column, ~dropped, most if clusters is None else 0)
     proposed = best.size <= size
     found = proposed & sound & goal.is_met(*reading(lax.stop_gradient(refit), column))
-    coef = flat(refit.coef)
+    coef, status = flat(refit.coef), fit.status
+    if isinstance(fit, OLSFit):
+        # Another coefficient's lack of a standard error has no bearing on this question.
+        status &= ~Status.DEGENERATE.value
     return Sensitivity(
         found=found,
         dropped=dropped & found,
@@ -274,7 +277,7 @@ def _sensitivity(
         level=level,
         max_rows=limit,
         fit=fit,
-        status=fit.status
+        status=status
         | flag(invalid, Status.INVALID_INPUT)
         | flag(~open_question & ~failed, Status.DEGENERATE)
         | flag(proposed & ~found, Status.ILL_CONDITIONED),
@@ -304,7 +307,7 @@ def _search(
     else:
         best = search_rows(design, goal, best, most)
         if design.cov_type in (None, "classical"):
-            # Its first step weighs every single row exactly.
+            # Every single row is judged exactly, by the first step or by a refit.
             too_few = jnp.minimum(best.size - 1, 1)
         if goal.change == "sign" and fit.intercept and fit.X.shape[1] == 1:
             best, proved = two_means(fit, column, goal, best)

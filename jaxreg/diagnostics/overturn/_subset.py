@@ -15,11 +15,18 @@ from jaxreg._core import (
     nan_unless,
     safe_sqrt,
     static,
+    with_intercept,
 )
-from jaxreg.diagnostics.overturn._goal import Goal
-from jaxreg.linalg.internal import Basis, invert_positive
+from jaxreg._core.branching import only_if
+from jaxreg.diagnostics.overturn._goal import Goal, slack
+from jaxreg.linalg.internal import Basis, invert_positive, lapack, least_squares, refactorized
 from jaxreg.linear import OLSFit
-from jaxreg.linear.internal import HETEROSCEDASTIC, squared_residual_factors
+from jaxreg.linear.internal import (
+    HETEROSCEDASTIC,
+    least_remainder,
+    own_columns,
+    squared_residual_factors,
+)
 
 
 class Subset(NamedTuple):
@@ -46,15 +53,18 @@ class Design(Result):
     """Rows scaled by their weights, in which the estimate is ``contrast @ coordinates``.
 
     Attributes:
-        basis, root: the fit's basis, and the roots of its weights.
+        factor, root: the fit's factorisation, and the roots of its weights.
+        X, y: its data, for the sets that only a refit can judge.
         cov_type: None if no standard error is needed.
     """
 
-    basis: Matrix
+    factor: Basis
+    X: Matrix
+    y: Vector
     root: Vector
     e: Vector
     used: Mask
-    contrast: Vector
+    column: Scalar
     estimate: Scalar
     df: Scalar
     cov_type: str | None = static()
@@ -62,17 +72,44 @@ class Design(Result):
     @classmethod
     def of(cls, fit: OLSFit, column: Scalar, inference: bool) -> "Design":
         """Restate a fit."""
-        (e,), w, _ = clean(fit.weights, fit.residuals)
+        (X, y, e), w, _ = clean(fit.weights, fit.X, fit.y, fit.residuals)
         return cls(
-            basis=fit._basis.u,
+            factor=fit._basis,
+            X=X,
+            y=y,
             root=safe_sqrt(w),
             e=safe_sqrt(w) * e,
             used=w > 0,
-            contrast=fit._basis.transform[column],
+            column=column,
             estimate=fit.coef[column],
             df=fit.df_resid.astype(w.dtype),
             cov_type=fit.cov_type if inference else None,
         )
+
+    def refitted(self, kept: Mask) -> "Design":
+        """Restate a true refit to some rows; the estimate is NaN if they do not determine it."""
+        root, w = kept * self.root, kept * self.root**2
+        factor = refactorized(self.X, w, self.factor.intercept)
+        coef, e, _ = least_squares(factor, self.X, self.y, w)
+        determined = is_determined(factor, self.X, w, self.factor.aliased, self.column)
+        return self._replace(
+            factor=factor,
+            root=root,
+            e=root * e,
+            used=kept,
+            estimate=nan_unless(determined, coef[self.column]),
+            df=(jnp.sum(kept, dtype=jnp.int32) - factor.rank).astype(w.dtype),
+        )
+
+    @property
+    def basis(self) -> Matrix:
+        """``(n, p)`` orthonormal in the weights."""
+        return self.factor.u
+
+    @property
+    def contrast(self) -> Vector:
+        """``(p,)`` the coefficient, in that basis."""
+        return self.factor.transform[self.column]
 
     @property
     def u(self) -> Matrix:
@@ -85,6 +122,23 @@ class Design(Result):
         simple = "classical", *HETEROSCEDASTIC
         return isinstance(fit, OLSFit) and (goal.change == "sign" or fit.cov_type in simple)
 
+    def aim(self, goal: Goal) -> Goal:
+        """Give a goal the slack of these rows."""
+        noise = jnp.linalg.norm(self.contrast) * jnp.linalg.norm(self.e)
+        return goal._replace(slack=slack(self.estimate, noise))
+
+    def heavy_rows(self) -> Mask:
+        """Mark the rows whose removal takes nearly all of some direction, or of the residuals."""
+        fit, n = self.whole(), len(self.e)
+        spare = 1 - fit.h - least_remainder(self.e)
+        heavy = (self.df > 0) & ((spare <= 0) | (spare * fit.rss < (self.df > 1) * fit.r**2))
+
+        def unexplained() -> Mask:
+            rows = jnp.arange(n, dtype=jnp.int32)
+            return heavy & (own_columns(self.factor, self.X, self.root, rows, n) == 0)
+
+        return only_if(jnp.any(heavy), unexplained, heavy)
+
     def whole(self) -> Subset:
         """Return the fit to all rows."""
         e, c = self.e, self.contrast
@@ -96,23 +150,49 @@ class Design(Result):
             self.used, jnp.eye(len(c), dtype=c.dtype), e, z, h, self.estimate, e @ e, c @ c, self.df
         )
 
-    def fit(self, kept: Mask) -> Subset:
-        """Fit some rows; the estimate is NaN if they do not determine it."""
-        u, root, c = self.basis, self.root, self.contrast
-        inverse, rank, determined = _inverted((u * (kept * root**2)[:, None]).T @ u, c)
+    def fit(self, kept: Mask) -> tuple[Subset, Scalar]:
+        """Fit some rows in the basis of all, and tell whether that leaves enough digits."""
+        u, root, c, factor = self.basis, self.root, self.contrast, self.factor
+        held = kept.astype(c.dtype) @ (self.X != 0).astype(c.dtype)
+        absent = factor.aliased | jnp.pad(held == 0, (int(factor.intercept), 0))
+        # A column that is 0 in these rows moves none of them. Filling in its direction makes the
+        # Gram matrix regular, and changes no other coefficient.
+        transform = factor.transform + jnp.diag(factor.aliased).astype(c.dtype)
+        columns = lapack.solve_triangular(transform, jnp.eye(len(c), dtype=c.dtype))
+        columns /= jnp.linalg.norm(columns, axis=0, keepdims=True)
+        gram = (u * (kept * root**2)[:, None]).T @ u + (columns * absent[None]) @ columns.T
+        inverse, pivots = invert_positive(gram)
         step, direction = inverse @ ((kept * root * self.e) @ u), inverse @ c
         r = self.e - root * (u @ step)
-        return Subset(
+        fit = Subset(
             kept=kept,
             inverse=inverse,
             r=r,
             z=root * (u @ direction),
             h=root**2 * jnp.sum((u @ inverse) * u, axis=1),
-            estimate=nan_unless(determined, self.estimate + c @ step),
+            estimate=nan_unless(~absent[self.column], self.estimate + c @ step),
             rss=jnp.sum(kept * r * r),
             unit_variance=c @ direction,
-            df=jnp.sum(kept, dtype=c.dtype) - rank,
+            df=jnp.sum(kept, dtype=c.dtype) - jnp.sum(~absent, dtype=c.dtype),
         )
+        least = least_remainder(c)
+        regular = jnp.all(pivots > 0) & (jnp.max(jnp.diagonal(inverse)) * least < 1)
+        return fit, regular & (fit.rss >= least * (self.e @ self.e))
+
+    def outcome(self, goal: Goal, fit: Subset) -> tuple[Scalar, Scalar, Scalar]:
+        """Return a fit's estimate, the half-width, and how far it is from the goal."""
+        half = goal.half_width(self.stderr(fit), fit.df) + jnp.zeros_like(fit.estimate)
+        return fit.estimate, half, self.aim(goal).margin(fit.estimate, half)
+
+    def judge(self, goal: Goal, kept: Mask) -> tuple[Scalar, Scalar, Scalar]:
+        """Return the outcome of any rows, from a refit if need be."""
+        fit, clear = self.fit(kept)
+
+        def by_refit() -> tuple[Scalar, Scalar, Scalar]:
+            rest = self.refitted(kept)
+            return rest.outcome(goal, rest.whole())
+
+        return only_if(~clear, by_refit, self.outcome(goal, fit))
 
     def stderr(self, fit: Subset) -> Scalar | None:
         """Return the estimate's standard error, if one is needed."""
@@ -123,31 +203,22 @@ class Design(Result):
         return safe_sqrt(jnp.sum(self.variance_terms(fit), where=fit.kept))
 
     def variance_terms(self, fit: Subset) -> Vector:
-        """Return what each row adds to a sandwich variance."""
+        """Return what each row adds to a sandwich variance; NaN if that divides by rounding."""
         assert self.cov_type is not None
         one_minus_h = jnp.where(jnp.abs(1 - fit.h) > epsilon(fit.h) ** 0.5, 1 - fit.h, 0)
         inflation = jnp.sum(fit.kept, dtype=fit.df.dtype) / fit.df
         factors = squared_residual_factors(self.cov_type, jnp.abs(one_minus_h), inflation)
-        return factors * (fit.z * fit.r) ** 2
-
-    def margin(self, goal: Goal, fit: Subset) -> Scalar:
-        """Return how far a fit is from the goal."""
-        return goal.margin(fit.estimate, goal.half_width(self.stderr(fit), fit.df))
+        # A row with its own dummy has leverage 1, but no part in the other coefficients.
+        known = (factors != 0) | (fit.z**2 <= epsilon(fit.h) * fit.unit_variance)
+        return nan_unless(known, factors * (fit.z * fit.r) ** 2)
 
 
-def is_determined(basis: Basis, w: Vector, column: Scalar) -> Scalar:
-    """Tell whether a coefficient keeps its meaning under weights ``w``, though others lose it."""
-    return _inverted((basis.u * w[:, None]).T @ basis.u, basis.transform[column])[2]
+def is_determined(basis: Basis, X: Matrix, w: Vector, aliased: Mask, column: Scalar) -> Scalar:
+    """Tell whether a coefficient keeps its meaning in a refit where more than ``aliased`` is lost.
 
-
-def _inverted(gram: Matrix, contrast: Vector) -> tuple[Matrix, Scalar, Scalar]:
-    """Invert a part of the identity; also return its rank, and whether it spans ``contrast``.
-
-    A slight ridge keeps lost directions finite, and makes them stand out from rounding.
+    It does if its column has no part in expressing those that are lost.
     """
-    p, eps = len(gram), epsilon(gram)
-    ridge = eps**0.75
-    inverse = invert_positive(gram + ridge * jnp.eye(p, dtype=gram.dtype))[0]
-    outside = ridge * (inverse @ contrast)
-    rank = jnp.round(p - ridge * jnp.trace(inverse))
-    return inverse, rank, outside @ outside < eps**0.7 * (contrast @ contrast)
+    design, contrast = with_intercept(X, basis.intercept), basis.transform[column]
+    parts = (w * (basis.u @ contrast)) @ design
+    involved = parts**2 > epsilon(w) * (contrast @ contrast) * (w @ design**2)
+    return ~basis.aliased[column] & ~jnp.any(involved & basis.aliased & ~aliased)
