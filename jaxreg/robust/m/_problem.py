@@ -139,7 +139,9 @@ class Problem(Result):
     def free(self, x: Vector) -> Mask:
         """Mark the coordinates that neither aliasing nor an L1 term holds at 0."""
         if not self.settings.separable:
-            return jnp.any(self.u != 0, axis=0) | jnp.any(self.penalized != 0, axis=0)
+            # With no penalty the matrix is a constant, which XLA would reduce as it compiles.
+            shrunk = self.settings.l2 is not None and jnp.any(self.penalized != 0, axis=0)
+            return jnp.any(self.u != 0, axis=0) | shrunk
         sparse = self.settings.l1 is not None or self.settings.max_l1 is not None
         held = (jnp.diagonal(self.penalized) != 0) & sparse
         return (x != 0) | (~held & jnp.any(self.u != 0, axis=0))
