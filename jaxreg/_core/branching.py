@@ -1,13 +1,16 @@
-"""A conditional that still saves work under ``vmap``."""
+"""Conditionals that JAX lacks: one that saves work under ``vmap``, and those on the device."""
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxreg._core import loops
+from jaxreg._core.platform import on_cpu
+from jaxreg._core.sharding import vary, varying_axes
 from jaxreg._core.types import Array, Scalar
 
 T = TypeVar("T")
@@ -35,3 +38,23 @@ def _anywhere(needed: Scalar) -> Scalar:
 @_anywhere.def_vmap
 def _anywhere_in_batch(size: int, batched: list[bool], needed: Array) -> tuple[Scalar, bool]:
     return _anywhere(jnp.any(needed)), False
+
+
+def cpu_or(tuned: Callable[..., T], general: Callable[..., T], *arrays: Any) -> T:
+    """Return ``tuned(*arrays)`` if traced for a CPU and run on one, or else ``general(*arrays)``.
+
+    Unlike ``on_cpu`` this holds in a program that a CPU exports, so ``tuned`` may use what
+    other devices refuse, such as the bits of a float64.
+    """
+    return by_device(tuned, general, *arrays) if on_cpu() else general(*arrays)
+
+
+def by_device(cpu: Callable[..., T], other: Callable[..., T], *arrays: Any) -> T:
+    """Trace both routes, and keep the one for the device that the program is lowered for."""
+    axes = varying_axes(arrays)
+
+    def typed(route: Callable[..., T]) -> Callable[..., T]:
+        # In shard_map both routes must give one type, and JAX 0.10 leaves argsort's unmarked.
+        return lambda *arrays: vary(route(*arrays), axes)
+
+    return lax.platform_dependent(*vary(arrays, axes), cpu=typed(cpu), default=typed(other))

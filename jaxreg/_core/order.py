@@ -6,7 +6,7 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxreg._core import loops
-from jaxreg._core.platform import cpu_or
+from jaxreg._core.branching import cpu_or
 from jaxreg._core.scope import scoped
 from jaxreg._core.sums import fold, padded
 from jaxreg._core.types import Array

@@ -2,23 +2,19 @@
 
 import functools
 import os
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 from jax import lax
 
-from jaxreg._core.sharding import vary, varying_axes
 from jaxreg._core.types import Array
-
-T = TypeVar("T")
 
 
 def platform() -> str:
     """Return the kind of the default device: ``"cpu"``, ``"gpu"`` or ``"tpu"``.
 
     A trace cannot see where its data lie. So this may only choose between routes that run, and
-    give the same results, on any device; ``by_device`` chooses between others.
+    give the same results, on any device. Other choices are for ``branching.by_device``.
     """
     device = jax.config.jax_default_device
     return jax.default_backend() if device is None else getattr(device, "platform", device)
@@ -27,26 +23,6 @@ def platform() -> str:
 def on_cpu() -> bool:
     """Tell whether to trace for a CPU."""
     return platform() == "cpu"
-
-
-def cpu_or(tuned: Callable[..., T], general: Callable[..., T], *arrays: Any) -> T:
-    """Return ``tuned(*arrays)`` if traced for a CPU and run on one, or else ``general(*arrays)``.
-
-    Unlike ``on_cpu`` this holds in a program that a CPU exports, so ``tuned`` may use what
-    other devices refuse, such as the bits of a float64.
-    """
-    return by_device(tuned, general, *arrays) if on_cpu() else general(*arrays)
-
-
-def by_device(cpu: Callable[..., T], other: Callable[..., T], *arrays: Any) -> T:
-    """Trace both routes, and keep the one for the device that the program is lowered for."""
-    axes = varying_axes(arrays)
-
-    def typed(route: Callable[..., T]) -> Callable[..., T]:
-        # In shard_map both routes must give one type, and JAX 0.10 leaves argsort's unmarked.
-        return lambda *arrays: vary(route(*arrays), axes)
-
-    return lax.platform_dependent(*vary(arrays, axes), cpu=typed(cpu), default=typed(other))
 
 
 def cores() -> int:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxreg._core.thin import thin_products
+
 T = TypeVar("T")
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
@@ -40,7 +42,7 @@ def alike(tree: T) -> T:
 
 
 def on_any_mesh(fn: Callable[..., T], *args: Any, **kwargs: Any) -> T:
-    """Call ``fn`` while tracing, however the arrays among its arguments are sharded.
+    """Call ``fn`` while tracing, on whatever devices the arrays among its arguments are.
 
     In ``shard_map`` all get one type at the start. The derivative of that cast is a sum over
     devices, which must not end up in a branch that only some devices take. Along explicit axes
@@ -51,7 +53,7 @@ def on_any_mesh(fn: Callable[..., T], *args: Any, **kwargs: Any) -> T:
 
     def call(arrays: dict[int, Any]) -> T:
         args, kwargs = jax.tree.unflatten(tree, [arrays.get(i, x) for i, x in enumerate(leaves)])
-        return fn(*args, **kwargs)
+        return thin_products(fn)(*args, **kwargs)
 
     mesh = mesh_in_use(arrays)
     if not mesh.explicit_axes:

@@ -28,10 +28,11 @@ from jaxreg._core import (
 )
 from jaxreg._core.branching import only_if
 from jaxreg._core.lanes import in_chunks
-from jaxreg._core.platform import materialize
+from jaxreg._core.platform import materialize, on_cpu
 from jaxreg._core.precision import without_last_bits
 from jaxreg._core.shortcuts import differentiated_as
 from jaxreg._core.sums import inner_products
+from jaxreg._core.thin import thin_products
 from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg._small import diagonal, inverse_factor
 from jaxreg.linalg._tall import Tall, is_tall
@@ -193,6 +194,9 @@ def combine(factors: Array, columns: Matrix) -> Array:
     """
     if not 0 < len(columns) <= _NARROW:
         return jnp.matmul(factors, columns, precision="highest")
+    if not on_cpu():
+        # An accelerator would copy each column that is sliced out.
+        return jnp.sum(factors[..., None] * lax.expand_dims(columns, range(factors.ndim - 1)), -2)
     shape = (1,) * (factors.ndim - 1) + (-1,)
     terms = (factors[..., j : j + 1] * column.reshape(shape) for j, column in enumerate(columns))
     return functools.reduce(jnp.add, terms)
@@ -291,6 +295,7 @@ def _reveal_rank(columns: Matrix, w: Vector, offset: Vector) -> tuple[Matrix, Ve
 
 @_factor.defjvp
 @scoped
+@thin_products
 def _factor_jvp(intercept: bool, primals: Any, tangents: Any) -> tuple[tuple, tuple]:
     (X, w), (d_X, d_w) = primals, tangents
     u, t, *constants = _factor(intercept, X, w)

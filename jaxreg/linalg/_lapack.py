@@ -16,16 +16,20 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxreg._core import Array, Matrix, Scalar, Vector, scoped
-from jaxreg._core.platform import by_device, on_cpu
+from jaxreg._core.branching import by_device
+from jaxreg._core.platform import on_cpu
 from jaxreg._core.sharding import alike
+from jaxreg._core.thin import thin_products
+from jaxreg.linalg import _unblocked as unblocked
 
 
 def _one_at_a_time(fn: Callable[[Matrix], Any]) -> Callable[[Matrix], Any]:
-    safe = jax.custom_batching.custom_vmap(scoped(fn))
+    plain = scoped(thin_products(fn))
+    safe = jax.custom_batching.custom_vmap(plain)
 
     @safe.def_vmap
     def rule(size: int, batched: list[bool], a: Array) -> tuple[Any, Any]:
-        out = _over_batch(safe, scoped(fn), a)
+        out = _over_batch(safe, plain, a)
         return out, jax.tree.map(lambda _: True, out)
 
     return jax.jit(functools.wraps(fn)(lambda a: safe(a)))
@@ -50,6 +54,12 @@ def cholesky(a: Matrix) -> Matrix:
 @_one_at_a_time
 def qr(a: Matrix) -> tuple[Matrix, Matrix]:
     """Return the thin Q and R."""
+    return _qr(a)
+
+
+def _qr(a: Matrix) -> tuple[Matrix, Matrix]:
+    if unblocked.suits(min(a.shape)):
+        return unblocked.unpack_qr(*jnp.linalg.qr(a, mode="raw"))
     q, r = jnp.linalg.qr(a)
     return q, r
 
@@ -68,13 +78,13 @@ def triangle(a: Matrix) -> Matrix:
 
 @_one_at_a_time
 def svd(a: Matrix) -> tuple[Matrix, Vector, Matrix]:
-    """Return the thin U, the singular values and V'."""
+    """Return the thin U, the singular values and V'; a value of 0 may have a zero long vector."""
     if a.shape[0] < a.shape[1]:
         v, s, ut = svd(a.T)
         return ut.T, s, v.T
     # CUDA's batched routine forms the whole square U, which a QR keeps small.
-    q, r = jnp.linalg.qr(a)
-    u, s, vt = jnp.linalg.svd(r)
+    q, r = _qr(a)
+    u, s, vt = (unblocked.svd if unblocked.suits(len(r)) else jnp.linalg.svd)(r)
     return jnp.matmul(q, u, precision="highest"), s, vt
 
 
@@ -173,4 +183,7 @@ def substitute(
         return _over_batch(safe, whole, a, b), True
 
     columns = b[:, None] if b.ndim == 1 else b
+    if unblocked.suits(len(a)):
+        a, lower = (a.T, not lower) if transpose else (a, lower)
+        return unblocked.substitute(a, columns, lower, unit_diagonal).reshape(b.shape)
     return safe(*alike((a, columns))).reshape(b.shape)

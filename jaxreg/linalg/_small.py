@@ -2,7 +2,7 @@
 
 Problems lie side by side on the trailing axes, so each step is one vector operation over all
 of them; ``vmap`` over a single problem is laid out the same way. The elimination is a loop,
-which keeps the compiled code the same size for any p. An accelerator, where each step of a loop
+which keeps the compiled code the same size for any p. A GPU, where each step of a loop
 is a launch, makes one batched library call instead.
 
 ``pivots`` are the squares of the Cholesky factor's diagonal, and carry no derivative. A
@@ -20,7 +20,8 @@ from jax import lax
 from jaxreg._core import Array, epsilon, loops, scoped
 from jaxreg._core.branching import only_if
 from jaxreg._core.lanes import batch_last
-from jaxreg._core.platform import materialize, on_cpu
+from jaxreg._core.platform import materialize, platform
+from jaxreg._core.thin import thin_products
 from jaxreg.linalg import _lapack as lapack
 
 _NARROW = 16
@@ -30,13 +31,13 @@ _NARROW = 16
 @jax.custom_jvp
 def solve_positive(a: Array, b: Array) -> tuple[Array, Array]:
     """Return ``x`` with ``a x = b``, and the pivots; ``a`` is (p, p, ...), the rest (p, ...)."""
-    return _in_lanes(_gauss_jordan, a, b) if on_cpu() else _by_cholesky(a, b)
+    return _in_lanes(_gauss_jordan, a, b) if _by_loop(a) else _by_cholesky(a, b)
 
 
 @jax.custom_jvp
 def invert_positive(a: Array) -> tuple[Array, Array]:
     """Return the inverse of ``a`` (p, p, ...), and the pivots (p, ...)."""
-    return _in_lanes(_gauss_jordan, a) if on_cpu() else _by_cholesky(a)
+    return _in_lanes(_gauss_jordan, a) if _by_loop(a) else _by_cholesky(a)
 
 
 def inverse_factor(a: Array) -> Array:
@@ -45,7 +46,7 @@ def inverse_factor(a: Array) -> Array:
     It is not finite unless ``a`` is definite. Unlike the whole inverse, it solves equations with
     small residuals.
     """
-    if len(a) <= _NARROW and on_cpu():
+    if len(a) <= _NARROW and _by_loop(a):
         return _in_lanes(_eliminate, a)
     if a.ndim > 2:
         return jax.vmap(inverse_factor, -1, -1)(a)
@@ -63,6 +64,7 @@ def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 
 @invert_positive.defjvp
 @scoped
+@thin_products
 def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     inverse, pivots = invert_positive(*primals)
     change = jnp.einsum(
@@ -82,6 +84,10 @@ def _invert_lower(lower: Array) -> Array:
     pushed = jnp.matmul(lower[b, a], first, precision="highest")
     second = lapack.substitute(lower[b, b], jnp.hstack([-pushed, identity[b, b]]))
     return jnp.vstack([jnp.hstack([first, identity[a, b]]), second])
+
+
+def _by_loop(a: Array) -> bool:
+    return platform() == "cpu" or (platform() == "tpu" and len(a) <= _NARROW)
 
 
 def _in_lanes(fn: Callable[..., Any], a: Array, *more: Array) -> Any:

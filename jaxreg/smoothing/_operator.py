@@ -17,8 +17,8 @@ from jaxreg._core import (
     epsilon,
     median,
 )
+from jaxreg._core.branching import cpu_or
 from jaxreg._core.order import to_keys
-from jaxreg._core.platform import cpu_or
 from jaxreg.solvers.internal import Plan
 
 

@@ -56,17 +56,19 @@ RUN += [
     Case("partial_linear", semiparametric, "coef stderr edf", "curve"),
 ]
 RUN += [spline(1e-7), spline(1e6), Case("serial", serial, "pvalue", data=untidy)]
+DEVICES = [("gpu", case) for case in RUN]
+DEVICES += [("tpu", case) for case in CASES if case.name in ("sensitivity", "ridge-gcv")]
 
 
 @pytest.mark.filterwarnings("ignore::jaxreg.FitWarning")
-@pytest.mark.parametrize("case", RUN, ids=lambda case: case.name)
-def test_results_equal_the_cpus(case):
+@pytest.mark.parametrize(("platform", "case"), DEVICES, ids=lambda x: getattr(x, "name", x))
+def test_results_equal_the_cpus(platform, case):
     replicates = [case.inputs(seed) for seed in range(2)]
     for _, _, w, _ in replicates:
         w[[1, -1]] = case.weights == "none"
     for dtype, tolerance in [(np.float64, case.rtol), (np.float32, case.float32)]:
         stacked = [np.stack(arrays).astype(dtype) for arrays in zip(*replicates, strict=True)]
-        with as_accelerator(), jax.enable_x64(dtype == np.float64):
+        with as_accelerator(platform), jax.enable_x64(dtype == np.float64):
             out = jax.tree.map(np.asarray, jax.jit(jax.vmap(case))(*stacked))
         for i in range(2):
             expected = case(*(a[i].astype(np.float64) for a in stacked))
@@ -84,6 +86,18 @@ def test_gradients_of_the_parallel_recurrences_equal_the_cpus(case):
     with as_accelerator():
         parallel = gradient()
     assert_same({"gradient": parallel}, {"gradient": gradient()}, 1e-6, case.name)
+
+
+def test_a_tpus_gradients_in_shard_map_equal_the_cpus():
+    def total(X, y):
+        return jaxreg.huber(X, y).stderr.sum()
+
+    X, y = regression(np.random.default_rng(0))
+    mesh, gradient = jax.sharding.Mesh(jax.devices()[:1], "i"), jax.grad(total, (0, 1))
+    split = jax.shard_map(jax.vmap(gradient), mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i"))
+    with as_accelerator("tpu"):
+        found = [part[0] for part in jax.jit(split)(X[None], y[None])]
+    assert_same({"gradient": found}, {"gradient": jax.jit(gradient)(X, y)}, 1e-8, "huber")
 
 
 @pytest.mark.parametrize("name", ["huber", "lts", "durbin_watson"])
