@@ -9,7 +9,6 @@ import sys
 import time
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import topologies
 
@@ -19,6 +18,7 @@ from jaxreg.montecarlo._job import as_options, make_job
 from tests.accelerator import as_accelerator
 from tests.contract.case import Case, all_cases, regression
 from tests.contract.test_routes import ROUTES
+from tests.contract.test_tracing import with_gradient
 
 MOST_OVER_PLAN = 1.5
 MEMORY = {"gpu": 60 * 2**30, "tpu": 63 * 2**28}
@@ -81,14 +81,6 @@ def one_replicate(case, dtype, rows):
     return [*data, t]
 
 
-def with_gradient(case):
-    def total(*inputs):
-        out = case(*inputs)
-        return sum(map(jnp.sum, case.differentiable(out))) + 0 * inputs[3], out
-
-    return jax.grad(total, (0, 1, 2, 3), has_aux=True)
-
-
 def engine_plan(fn, inputs, device):
     """Return the chunk that the engine would run on ``device``, and the bytes it plans for it."""
     batch, options = [a[None] for a in inputs], as_options(1, None, None, False)
@@ -109,7 +101,7 @@ def count_kernels(text):
 def compile_batch(fn, inputs, device):
     """Return the figures of one program, and its text."""
     chunk, planned = engine_plan(fn, inputs, device)
-    sharding = jax.sharding.SingleDeviceSharding(device)
+    sharding = jax.sharding.make_single_device_sharding(device)
     batch = [jax.ShapeDtypeStruct((chunk, *a.shape), a.dtype, sharding=sharding) for a in inputs]
     lowered = jax.jit(jax.vmap(fn)).lower(*batch)
     start = time.process_time()
