@@ -31,26 +31,26 @@ def evaluate(case, device, dtype):
         return jax.device_get(jax.jit(jax.vmap(case))(*inputs))
 
 
-def main():
+def main(names=None, say=print):
     """Print the table; return whether each method's median error is within its tested bound."""
     device, cpu = jax.local_devices()[0], jax.local_devices(backend="cpu")[0]
     dtypes = [np.float32] + [np.float64] * (device.platform not in ("cpu", "tpu"))
-    print(f"Relative error on {device.device_kind} over {len(SEEDS)} small data sets")
-    print(f"{'family':16}{'precision':11}{'median':>9}{'worst':>9}  worst method")
+    say(f"Relative error on {device.device_kind} over {len(SEEDS)} small data sets")
+    say(f"{'family':16}{'precision':11}{'median':>9}{'worst':>9}  worst method")
     passed = True
     for family, cases in families().items():
+        if names is not None and family not in names:
+            continue
         expected = [evaluate(case, cpu, np.float64) for case in cases]
         for dtype in dtypes:
             found = [evaluate(case, device, dtype) for case in cases]
             table = np.array([errors(*pair) for pair in zip(found, expected, strict=True)])
             name = cases[table.max(axis=1).argmax()].name
-            print(
-                f"{family:16}{dtype.__name__:11}{np.median(table):9.0e}{table.max():9.0e}  {name}"
-            )
+            say(f"{family:16}{dtype.__name__:11}{np.median(table):9.0e}{table.max():9.0e}  {name}")
             for case, row in zip(cases, table, strict=True):
                 if np.median(row) > (case.float32 if dtype == np.float32 else case.rtol):
                     passed = False
-                    print(f"  FAILED {case.name}: {np.median(row):.0e}")
+                    say(f"  FAILED {case.name}: {np.median(row):.0e}")
         jax.clear_caches()
     return passed
 
