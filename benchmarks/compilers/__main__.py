@@ -25,6 +25,7 @@ def main():
         parser.add_argument(f"--{name}", choices=values, help="default: both")
     parser.add_argument("--rows", type=int, default=1000, help="default: %(default)s")
     parser.add_argument("--columns", type=int, default=5, help="of the plain cases (default: 5)")
+    parser.add_argument("--chunk", type=int, help="fits side by side (default: the engine's)")
     parser.add_argument(
         "--environments",
         type=pathlib.Path,
@@ -40,6 +41,7 @@ def main():
         "programs": chosen["program"],
         "rows": options.rows,
         "columns": options.columns,
+        "chunk": options.chunk,
         "folder": options.save and str(options.save.resolve()),
     }
     failed = []

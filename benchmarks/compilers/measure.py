@@ -81,12 +81,12 @@ def one_replicate(case, dtype, rows):
     return [*data, t]
 
 
-def engine_plan(fn, inputs, device):
-    """Return the chunk that the engine would run on ``device``, and the bytes it plans for it."""
+def engine_plan(fn, inputs, device, chunk=None):
+    """Return the chunk, by default the engine's on ``device``, and the bytes it plans for it."""
     batch, options = [a[None] for a in inputs], as_options(1, None, None, False)
     peak = make_job(lambda fn, _, args: fn(*args), fn, 1, batch, options, [0] * 4).plan.peak
     # On an accelerator two chunks are in flight, and together get a quarter of its memory.
-    chunk = 2 ** int(math.log2(max(MEMORY[device.platform] / 8 / peak, 1)))
+    chunk = chunk or 2 ** int(math.log2(max(MEMORY[device.platform] / 8 / peak, 1)))
     return chunk, chunk * peak
 
 
@@ -98,9 +98,9 @@ def count_kernels(text):
     return len(re.findall(r" (?:fusion|custom-call|sort|copy)\(", launched))
 
 
-def compile_batch(fn, inputs, device):
+def compile_batch(fn, inputs, device, chunk):
     """Return the figures of one program, and its text."""
-    chunk, planned = engine_plan(fn, inputs, device)
+    chunk, planned = engine_plan(fn, inputs, device, chunk)
     sharding = jax.sharding.make_single_device_sharding(device)
     batch = [jax.ShapeDtypeStruct((chunk, *a.shape), a.dtype, sharding=sharding) for a in inputs]
     lowered = jax.jit(jax.vmap(fn)).lower(*batch)
@@ -119,7 +119,7 @@ def compile_batch(fn, inputs, device):
     return figures, text
 
 
-def report(platform, names, dtypes, programs, rows, columns, folder):
+def report(platform, names, dtypes, programs, rows, columns, chunk, folder):
     """Print a line for each program; return whether all compiled, and within their plans."""
     chosen, device, passed = cases(names, columns), absent_device(platform), True
     print(f"{device.device_kind}, JAX {jax.__version__}: processor seconds; memory as a multiple")
@@ -130,7 +130,7 @@ def report(platform, names, dtypes, programs, rows, columns, folder):
         fn = case if program == "value" else with_gradient(case)
         try:
             with as_accelerator(platform), jax.enable_x64(dtype == "float64"):
-                figures, text = compile_batch(fn, one_replicate(case, dtype, rows), device)
+                figures, text = compile_batch(fn, one_replicate(case, dtype, rows), device, chunk)
         except (jax.errors.JaxRuntimeError, NotImplementedError) as error:
             passed = False
             print(f" FAILED: {str(error).splitlines()[0][:400]}", flush=True)
