@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxreg._core import Matrix, Scalar, Vector, divide, epsilon, loops
+from jaxreg._core import Mask, Matrix, Scalar, Vector, divide, epsilon, loops
 from jaxreg._core.lanes import in_chunks
 from jaxreg._core.sums import inner_products
 from jaxreg.linalg.internal import combine, invert_positive
@@ -86,15 +86,17 @@ def _iterate(problem: Problem, start: Vector) -> Found:
     )
     # With the rows last, every product in a step runs along contiguous memory.
     columns = problem.u.T
+    # Where a step needs this it is constant, but XLA would read the basis again each time.
+    free = problem.free(state.x)
     end = loops.while_loop(
         lambda s: ~s.converged & (s.iterations < settings.max_iter) & ~jnp.isnan(s.search.scale),
-        lambda s: _step(problem, columns, s),
+        lambda s: _step(problem, columns, free, s),
         state,
     )
     return Found(end.x, end.search.scale, end.multipliers, end.iterations, end.converged)
 
 
-def _step(problem: Problem, columns: Matrix, state: _State) -> _State:
+def _step(problem: Problem, columns: Matrix, free: Mask, state: _State) -> _State:
     settings, w, x = problem.settings, problem.w, state.x
     loss, eps, penalized = settings.loss, epsilon(x), settings.separable or settings.l2 is not None
     r, floor = problem.y - combine(x, columns), problem.floor(x)
@@ -130,7 +132,7 @@ def _step(problem: Problem, columns: Matrix, state: _State) -> _State:
         # How the minimum moves with the scale; classical steps do not look ahead.
         response = jnp.where(state.classical, 0, jnp.sum(inverse * descent_by_scale[None], axis=1))
         moved, multipliers = x + step, state.multipliers
-        definite = jnp.all((pivots > 0) | ~problem.free(x)) | (state.damping >= 1)
+        definite = jnp.all((pivots > 0) | ~free) | (state.damping >= 1)
 
     before, after = problem.losses(r, scale), problem.losses(r - combine(step, columns), scale)
     gain, rounding = jnp.sum(before - after), 16 * eps * jnp.sum(before)
