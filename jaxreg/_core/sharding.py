@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core.thin import thin_products
+from jaxreg._core.tpu import elementwise_on_tpu
 
 T = TypeVar("T")
 
@@ -53,7 +53,7 @@ def on_any_mesh(fn: Callable[..., T], *args: Any, **kwargs: Any) -> T:
 
     def call(arrays: dict[int, Any]) -> T:
         args, kwargs = jax.tree.unflatten(tree, [arrays.get(i, x) for i, x in enumerate(leaves)])
-        return thin_products(fn)(*args, **kwargs)
+        return elementwise_on_tpu(fn)(*args, **kwargs)
 
     mesh = mesh_in_use(arrays)
     if not mesh.explicit_axes:

@@ -32,7 +32,7 @@ from jaxreg._core.platform import materialize, on_cpu
 from jaxreg._core.precision import without_last_bits
 from jaxreg._core.shortcuts import differentiated_as
 from jaxreg._core.sums import inner_products
-from jaxreg._core.thin import thin_products
+from jaxreg._core.tpu import elementwise_on_tpu
 from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg._small import diagonal, inverse_factor
 from jaxreg.linalg._tall import Tall, is_tall
@@ -295,7 +295,7 @@ def _reveal_rank(columns: Matrix, w: Vector, offset: Vector) -> tuple[Matrix, Ve
 
 @_factor.defjvp
 @scoped
-@thin_products
+@elementwise_on_tpu
 def _factor_jvp(intercept: bool, primals: Any, tangents: Any) -> tuple[tuple, tuple]:
     (X, w), (d_X, d_w) = primals, tangents
     u, t, *constants = _factor(intercept, X, w)

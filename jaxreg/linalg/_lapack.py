@@ -19,12 +19,12 @@ from jaxreg._core import Array, Matrix, Scalar, Vector, scoped
 from jaxreg._core.branching import by_device
 from jaxreg._core.platform import on_cpu
 from jaxreg._core.sharding import alike
-from jaxreg._core.thin import thin_products
+from jaxreg._core.tpu import elementwise_on_tpu
 from jaxreg.linalg import _unblocked as unblocked
 
 
 def _one_at_a_time(fn: Callable[[Matrix], Any]) -> Callable[[Matrix], Any]:
-    plain = scoped(thin_products(fn))
+    plain = scoped(elementwise_on_tpu(fn))
     safe = jax.custom_batching.custom_vmap(plain)
 
     @safe.def_vmap

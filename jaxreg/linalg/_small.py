@@ -21,7 +21,7 @@ from jaxreg._core import Array, epsilon, loops, scoped
 from jaxreg._core.branching import only_if
 from jaxreg._core.lanes import batch_last
 from jaxreg._core.platform import materialize, platform
-from jaxreg._core.thin import thin_products
+from jaxreg._core.tpu import elementwise_on_tpu
 from jaxreg.linalg import _lapack as lapack
 
 _NARROW = 16
@@ -64,7 +64,7 @@ def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 
 @invert_positive.defjvp
 @scoped
-@thin_products
+@elementwise_on_tpu
 def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     inverse, pivots = invert_positive(*primals)
     change = jnp.einsum(

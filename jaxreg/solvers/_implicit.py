@@ -10,7 +10,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from jaxreg._core import Matrix, Vector, divide, scoped
-from jaxreg._core.thin import thin_products
+from jaxreg._core.tpu import elementwise_on_tpu
 from jaxreg.linalg.internal import lapack
 
 T = TypeVar("T")
@@ -39,7 +39,7 @@ def _attach(condition: Callable[[Any, Any], Any], solution: Any, params: Any) ->
 
 @_attach.defjvp
 @scoped
-@thin_products
+@elementwise_on_tpu
 def _attach_jvp(condition: Callable[[Any, Any], Any], primals: Any, tangents: Any) -> Any:
     params = primals[1]
     # Calling the rule again makes higher derivatives right too.

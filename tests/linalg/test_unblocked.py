@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 
 import jaxreg
 from jaxreg._core.jaxprs import walk
-from jaxreg._core.thin import thin_products
+from jaxreg._core.tpu import elementwise_on_tpu
 from jaxreg.linalg import _lapack as lapack
 from tests.accelerator import as_accelerator
 
@@ -61,7 +61,7 @@ def test_thin_products_are_written_out_inside_loops_and_branches(axes):
     rng, sizes = np.random.default_rng(0), dict(zip("abcijk", [2, 3, 2, 4, 50, 5], strict=True))
     a, b = (rng.normal(size=[sizes[i] for i in x]) for x in axes.split("->")[0].split(","))
 
-    @thin_products
+    @elementwise_on_tpu
     def product(a, b):
         branches = [lambda a: jnp.einsum(axes, a, b), lambda a: -jnp.einsum(axes, a, b)]
         return jax.lax.map(lambda i: jax.lax.switch(i, branches, a), jnp.arange(2))[0]
@@ -71,5 +71,5 @@ def test_thin_products_are_written_out_inside_loops_and_branches(axes):
 
 
 def test_only_thin_products_are_written_out_and_in_every_kernel():
-    assert matrix_products(thin_products(lambda a: a @ a.T), np.ones((20, 50)))
+    assert matrix_products(elementwise_on_tpu(lambda a: a @ a.T), np.ones((20, 50)))
     assert not matrix_products(jaxreg.ols, np.ones((50, 3)), np.ones(50))
