@@ -28,6 +28,8 @@ from jaxreg.linear.internal import (
     squared_residual_factors,
 )
 
+_FEW_PRODUCTS = 2**14
+
 
 class Subset(NamedTuple):
     """A fit to the ``kept`` rows, evaluated at all.
@@ -55,12 +57,14 @@ class Design(Result):
     Attributes:
         factor, root: the fit's factorisation, and the roots of its weights.
         X, y: its data, for the sets that only a refit can judge.
+        axes: ``(p, p)`` each column of the design as a unit vector in the basis.
         cov_type: None if no standard error is needed.
     """
 
     factor: Basis
     X: Matrix
     y: Vector
+    axes: Matrix
     root: Vector
     e: Vector
     used: Mask
@@ -77,6 +81,7 @@ class Design(Result):
             factor=fit._basis,
             X=X,
             y=y,
+            axes=_axes(fit._basis),
             root=safe_sqrt(w),
             e=safe_sqrt(w) * e,
             used=w > 0,
@@ -94,6 +99,7 @@ class Design(Result):
         determined = is_determined(factor, self.X, w, self.factor.aliased, self.column)
         return self._replace(
             factor=factor,
+            axes=_axes(factor),
             root=root,
             e=root * e,
             used=kept,
@@ -153,16 +159,21 @@ class Design(Result):
     def fit(self, kept: Mask) -> tuple[Subset, Scalar]:
         """Fit some rows in the basis of all, and tell whether that leaves enough digits."""
         u, root, c, factor = self.basis, self.root, self.contrast, self.factor
-        held = kept.astype(c.dtype) @ (self.X != 0).astype(c.dtype)
+        ones = kept.astype(c.dtype)
+        if u.size * len(c) <= _FEW_PRODUCTS:
+            # A batch of sets then takes one product with these, and no copies of the basis.
+            gram = jnp.tensordot(ones, self.u[:, :, None] * self.u[:, None], 1)
+            scores = ones @ (self.e[:, None] * self.u)
+        else:
+            gram = (u * (kept * root**2)[:, None]).T @ u
+            scores = (kept * root * self.e) @ u
+        held = ones @ (self.X != 0).astype(c.dtype)
         absent = factor.aliased | jnp.pad(held == 0, (int(factor.intercept), 0))
         # A column that is 0 in these rows moves none of them. Filling in its direction makes the
         # Gram matrix regular, and changes no other coefficient.
-        transform = factor.transform + jnp.diag(factor.aliased).astype(c.dtype)
-        columns = lapack.solve_triangular(transform, jnp.eye(len(c), dtype=c.dtype))
-        columns /= jnp.linalg.norm(columns, axis=0, keepdims=True)
-        gram = (u * (kept * root**2)[:, None]).T @ u + (columns * absent[None]) @ columns.T
+        gram += (self.axes * absent[None]) @ self.axes.T
         inverse, pivots = invert_positive(gram)
-        step, direction = inverse @ ((kept * root * self.e) @ u), inverse @ c
+        step, direction = inverse @ scores, inverse @ c
         r = self.e - root * (u @ step)
         fit = Subset(
             kept=kept,
@@ -177,7 +188,9 @@ class Design(Result):
         )
         least = least_remainder(c)
         regular = jnp.all(pivots > 0) & (jnp.max(jnp.diagonal(inverse)) * least < 1)
-        return fit, regular & (fit.rss >= least * (self.e @ self.e))
+        # This is the residual sum of squares, for a question that needs no residuals.
+        left = ones @ self.e**2 - jnp.sum(step * scores)
+        return fit, regular & (left >= least * (self.e @ self.e))
 
     def outcome(self, goal: Goal, fit: Subset) -> tuple[Scalar, Scalar, Scalar]:
         """Return a fit's estimate, the half-width, and how far it is from the goal."""
@@ -211,6 +224,12 @@ class Design(Result):
         # A row with its own dummy has leverage 1, but no part in the other coefficients.
         known = (factors != 0) | (fit.z**2 <= epsilon(fit.h) * fit.unit_variance)
         return nan_unless(known, factors * (fit.z * fit.r) ** 2)
+
+
+def _axes(basis: Basis) -> Matrix:
+    transform = basis.transform + jnp.diag(basis.aliased).astype(basis.t.dtype)
+    columns = lapack.solve_triangular(transform, jnp.eye(len(transform), dtype=transform.dtype))
+    return columns / jnp.linalg.norm(columns, axis=0, keepdims=True)
 
 
 def is_determined(basis: Basis, X: Matrix, w: Vector, aliased: Mask, column: Scalar) -> Scalar:
