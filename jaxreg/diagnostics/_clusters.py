@@ -28,7 +28,7 @@ from jaxreg.diagnostics._deletion import DeletionInfluence, distances, refits, s
 from jaxreg.diagnostics._influence import measure, measure_clusters
 from jaxreg.diagnostics._limits import linear_limits
 from jaxreg.linear import OLSFit
-from jaxreg.linear.internal import precision_status, require_room, spectra
+from jaxreg.linear.internal import may_have_dummies, require_room, spectra, with_care_if_needed
 
 
 class ClusterInfluence(DeletionInfluence):
@@ -70,7 +70,10 @@ def _(fit: Fit, clusters: Clusters) -> ClusterInfluence:
     if isinstance(fit, OLSFit):
         cure = "Take off the clusters' means in place of their dummies, or use fewer clusters."
         require_room(clusters, len(fit.coef), fit.weights, "influence", cure)
-    result = _influence(fit, clusters)
+    if isinstance(fit, OLSFit) and not may_have_dummies(clusters, len(fit.coef)):
+        result = with_care_if_needed(_influence, fit, clusters)
+    else:
+        result = _influence(fit, clusters, careful=True)
     if not is_eager():
         return result
     return result._labelled(dataclasses.replace(fit._derived_labels(), rows=clusters.labels.rows))
@@ -82,16 +85,16 @@ def _cook_limits(result: ClusterInfluence) -> tuple[Scalar, Scalar]:
     return linear_limits(n.astype(result.cook.dtype), p.astype(result.cook.dtype))["cook"]
 
 
-@kernel()
-def _influence(fit: Any, clusters: Clusters) -> ClusterInfluence:
+@kernel("careful")
+def _influence(fit: Any, clusters: Clusters, careful: bool) -> ClusterInfluence:
     _, w, _ = clean(fit.weights)
     size = clusters.sizes(w)
     present, partial, extra = size > 0, None, jnp.int32(0)
     if isinstance(fit, OLSFit):
         (X, e), _, _ = clean(w, fit.X, fit.residuals)
         basis, transform = fit._basis, fit._basis.transform
-        parts = spectra(basis, X, w, e, clusters)
-        step, extra = parts.adjusted_scores(-1), precision_status(parts.values)
+        parts = spectra(basis, X, w, e, clusters, careful)
+        step, extra = parts.adjusted_scores(-1), parts.status
         lengths = jnp.sqrt(jnp.where(basis.aliased, 1, jnp.sum(transform**2, axis=1)))
         cosines = jnp.einsum("ja,gab->gjb", transform / lengths[:, None], parts.vectors)
         lost = jnp.sum(jnp.where(parts.values[:, None] > 0, 0, cosines**2), axis=2)

@@ -31,7 +31,7 @@ from jaxreg.diagnostics._influence import Influence, Tail, beyond, measure
 from jaxreg.diagnostics._limits import jump, linear_limits, mad_limits
 from jaxreg.linalg.internal import combine
 from jaxreg.linear import OLSFit
-from jaxreg.linear.internal import deletions, leverages, split_heavy
+from jaxreg.linear.internal import deletions, leverages, split_heavy, with_care_if_needed
 
 
 class OLSInfluence(Influence):
@@ -155,11 +155,11 @@ class OLSInfluence(Influence):
 
 @measure.register
 def _(fit: OLSFit, exact: bool) -> OLSInfluence:
-    return _influence(fit)
+    return with_care_if_needed(_influence, fit)
 
 
-@kernel(rows="fit")
-def _influence(fit: OLSFit) -> OLSInfluence:
+@kernel("careful", rows="fit")
+def _influence(fit: OLSFit, careful: bool) -> OLSInfluence:
     basis, dtype = fit._basis, fit.coef.dtype
     (X, residuals), w, _ = clean(fit.weights, fit.X, fit.residuals)
     used = w > 0
@@ -168,7 +168,7 @@ def _influence(fit: OLSFit) -> OLSInfluence:
     df = n - p
     rss, s = fit.rss, fit.scale
     scaled = ~has(fit.status, Status.EXACT_FIT) & (df > 0)
-    without = deletions(basis, fit.X, fit.y, w, residuals, jnp.where(scaled, rss, 0))
+    without = deletions(basis, fit.X, fit.y, w, residuals, jnp.where(scaled, rss, 0), careful)
     remainder, errors, kept, heavy, flags = without
     h, unit_leverage = leverages(basis, w)[0], remainder == 0
 
@@ -204,9 +204,10 @@ def _influence(fit: OLSFit) -> OLSInfluence:
 
     moved, far = split_heavy(basis.u * (w * errors)[:, None], heavy)
     received = jnp.sum((basis.u @ moved) * basis.u, axis=1)
-    received += only_if(
-        heavy[0] < len(w), lambda: jnp.sum((basis.u @ far.T) ** 2, axis=1), jnp.zeros_like(w)
-    )
+    if careful:
+        received += only_if(
+            heavy[0] < len(w), lambda: jnp.sum((basis.u @ far.T) ** 2, axis=1), jnp.zeros_like(w)
+        )
     quantiles = f_isf(jnp.asarray(0.05, dtype), p, jnp.stack([df, df - 1]))
     volume = p / 2 * jnp.log(quantiles[0] / quantiles[1])
 

@@ -12,12 +12,24 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Array, Clusters, Indices, Matrix, Scalar, Vector, divide, epsilon, scoped
+from jaxreg._core import (
+    Array,
+    Clusters,
+    Indices,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    divide,
+    epsilon,
+    flag,
+    scoped,
+)
 from jaxreg._core.blocks import over_blocks
 from jaxreg._core.branching import only_if
 from jaxreg._core.memory import require_memory
 from jaxreg.linalg.internal import Basis, invert_positive, lapack, refactorized
-from jaxreg.linear._heavy import least_remainder, listed, most_heavy, own_columns
+from jaxreg.linear._heavy import least_remainder, listed, most_heavy, own_columns, precision_status
 
 _BLOCK_ENTRIES = 2**21
 _FEW = 64
@@ -30,6 +42,11 @@ def require_room(clusters: Clusters, p: int, like: Array, what: str, cure: str) 
     """Refuse clusters whose matrices do not fit in memory."""
     size = _STACKS * clusters.count * p * p * like.dtype.itemsize
     require_memory(size, f"{what} for {clusters.count:,} clusters and {p:,} coefficients", cure)
+
+
+def may_have_dummies(clusters: Clusters, p: int) -> bool:
+    """Tell whether each may have its own coefficient, which is sure to need care."""
+    return p >= clusters.count
 
 
 def shares(u: Matrix, w: Vector, clusters: Clusters) -> Array:
@@ -66,6 +83,7 @@ class Spectra(NamedTuple):
     values: Matrix
     scores: Matrix
     heavy: Indices
+    status: Scalar
 
     def power(self, power: float) -> Array:
         """Raise each ``outside`` to the power -1 or -1/2, but for directions in which it is 0."""
@@ -77,7 +95,9 @@ class Spectra(NamedTuple):
         return jnp.einsum("gab,gb->ga", self.vectors, adjusted)
 
 
-def spectra(basis: Basis, X: Matrix, w: Vector, e: Vector, clusters: Clusters) -> Spectra:
+def spectra(
+    basis: Basis, X: Matrix, w: Vector, e: Vector, clusters: Clusters, careful: bool
+) -> Spectra:
     """Decompose the clusters of a fit with residuals ``e``."""
     own, p = shares(basis.u, w, clusters), len(basis.t)
     vectors = jax.vmap(lapack.eigenvectors)(lax.stop_gradient(own))
@@ -104,6 +124,7 @@ def spectra(basis: Basis, X: Matrix, w: Vector, e: Vector, clusters: Clusters) -
 
     quick: tuple[Array, ...] = vectors, inside, outside, jnp.where(doubtful, 0, values), scores
     count, most = clusters.count, most_heavy(basis, clusters.count)
+    none = jnp.full(most, count, jnp.int32)
 
     @jax.checkpoint
     def refit(cluster: Scalar) -> tuple[Array, ...]:
@@ -116,8 +137,10 @@ def spectra(basis: Basis, X: Matrix, w: Vector, e: Vector, clusters: Clusters) -
         parts = zip(quick, lax.map(refit, heavy), strict=True)
         return tuple(old.at[heavy].set(new, mode="drop") for old, new in parts), heavy
 
-    found, heavy = only_if(jnp.any(doubtful), mend, (quick, jnp.full(most, count, jnp.int32)))
-    return Spectra(*found, heavy)
+    if not careful:
+        return Spectra._make((*quick, none, flag(jnp.any(doubtful), Status.ILL_CONDITIONED)))
+    found, heavy = only_if(jnp.any(doubtful), mend, (quick, none))
+    return Spectra._make((*found, heavy, precision_status(found[3])))
 
 
 def _powers(power: float, values: Vector) -> Vector:

@@ -101,6 +101,7 @@ def covariance(
     cov_type: CovType,
     clusters: Clusters | None,
     lags: Scalar | None,
+    careful: bool,
 ) -> tuple[Covariance, Vector | None, Any]:
     """Estimate the covariance from residuals ``e`` of that ``variance``.
 
@@ -112,7 +113,7 @@ def covariance(
     df, eps = n - basis.rank.astype(e.dtype), epsilon(e)
     root, df_coef, status = None, None, jnp.int32(0)
     if clusters is not None:
-        matrix, root, df_coef, status = _clustered(basis, X, w, e, clusters, cov_type)
+        matrix, root, df_coef, status = _clustered(basis, X, w, e, clusters, cov_type, careful)
         matrix *= divide(n - 1, df) if cov_type == "CR1" else 1
     elif cov_type == "HAC":
         lags = jnp.floor(4 * (n / 100) ** (2 / 9)) if lags is None else lags
@@ -120,7 +121,7 @@ def covariance(
     elif cov_type in ("HC0", "HC1"):
         matrix = (score.T @ score) * (divide(n, df) if cov_type == "HC1" else 1)
     else:
-        one_minus_h, errors, _, heavy, status = deletions(basis, X, y, w, e)
+        one_minus_h, errors, _, heavy, status = deletions(basis, X, y, w, e, None, careful)
         errors *= safe_sqrt(one_minus_h) if cov_type == "HC2" else 1
         matrix, root = split_heavy((w * errors)[:, None] * basis.u, heavy)
     # Rounding enters in the product of the scores, and in sums over a cluster or the residuals.
@@ -130,7 +131,7 @@ def covariance(
 
 
 def _clustered(
-    basis: Basis, X: Matrix, w: Vector, e: Vector, clusters: Clusters, cov_type: str
+    basis: Basis, X: Matrix, w: Vector, e: Vector, clusters: Clusters, cov_type: str, careful: bool
 ) -> tuple[Matrix, Matrix | None, Vector, Array]:
     count = jnp.sum(clusters.sizes(w) > 0, dtype=w.dtype)
     df, root = jnp.full_like(basis.t[0], count - 1), None
@@ -139,7 +140,7 @@ def _clustered(
         scores = clusters.totals((w * e)[:, None] * basis.u)
         matrix = divide(count, count - 1) * (scores.T @ scores)
     else:
-        parts = spectra(basis, X, w, e, clusters)
+        parts = spectra(basis, X, w, e, clusters, careful)
         if cov_type == "CR2":
             scores = parts.adjusted_scores(-0.5)
             df = satterthwaite(Moments.of(parts), basis.transform)
@@ -150,7 +151,7 @@ def _clustered(
         else:
             scores = safe_sqrt(divide(count - 1, count)) * parts.adjusted_scores(-1)
         matrix, root = split_heavy(scores, parts.heavy)
-        status |= precision_status(parts.values)
+        status |= parts.status
     return nan_unless(count > 1, matrix), root, df, status
 
 

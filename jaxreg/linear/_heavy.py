@@ -5,9 +5,11 @@ subtraction leaves only rounding, which cannot be told from the true 0 of a row 
 So such heavy units, of which there are at most about p, are judged from the other rows.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxreg._core import (
@@ -21,11 +23,27 @@ from jaxreg._core import (
     divide,
     epsilon,
     flag,
+    is_eager,
     kernel,
     safe_sqrt,
 )
 from jaxreg._core.branching import only_if
 from jaxreg.linalg.internal import Basis, combine
+
+T = TypeVar("T")
+
+
+def with_care_if_needed(run: Callable[..., T], *arguments: Any) -> T:
+    """Call a kernel that takes ``careful``; an eager call first tries it without.
+
+    The branch for heavy units takes as long to compile as all the rest. A kernel that lacks it
+    reports them as ``ILL_CONDITIONED``.
+    """
+    if is_eager():
+        result: Any = run(*arguments, careful=False)
+        if not np.any(np.asarray(result.status) & Status.ILL_CONDITIONED.value):
+            return result
+    return run(*arguments, careful=True)
 
 
 def least_remainder(like: Array) -> float:
@@ -94,7 +112,7 @@ class Deletions(NamedTuple):
 
 
 def deletions(
-    basis: Basis, X: Matrix, y: Vector, w: Vector, e: Vector, rss: Scalar | None = None
+    basis: Basis, X: Matrix, y: Vector, w: Vector, e: Vector, rss: Scalar | None, careful: bool
 ) -> Deletions:
     """Delete each row from a fit with residuals ``e``; an ``rss`` of 0 marks an exact fit.
 
@@ -147,5 +165,6 @@ def deletions(
             mended(one_minus_h, remainder), mended(errors, error), share, heavy, status
         )
 
-    quick = Deletions(one_minus_h, errors, kept, jnp.full(most, n, jnp.int32), jnp.int32(0))
-    return only_if(jnp.any(doubtful), from_other_rows, quick)
+    status = flag(jnp.any(doubtful), Status.ILL_CONDITIONED)
+    quick = Deletions(one_minus_h, errors, kept, jnp.full(most, n, jnp.int32), status)
+    return only_if(status != 0, from_other_rows, quick) if careful else quick

@@ -47,11 +47,13 @@ from jaxreg.linear._clusters import (
     Moments,
     effective_clusters,
     hotelling_df,
+    may_have_dummies,
     require_room,
     satterthwaite,
     spectra,
 )
 from jaxreg.linear._covariance import Covariance, CovType, as_dependence, covariance
+from jaxreg.linear._heavy import with_care_if_needed
 from jaxreg.solvers import one_step
 
 FEWEST_CLUSTERS = {"CR1": 2.9, "CR2": 1.5, "CR3": 2.9}
@@ -179,7 +181,7 @@ class OLSFit(InferenceFit, AdditiveErrors, Likelihood):
     def _moments(self) -> Moments:
         assert self._clusters is not None
         (X, e), w, _ = clean(self.weights, self.X, self.residuals)
-        return Moments.of(spectra(self._basis, X, w, e, self._clusters))
+        return Moments.of(spectra(self._basis, X, w, e, self._clusters, True))
 
     @kernel(rows="self")
     def _effective_clusters(self, contrasts: Matrix | None = None) -> Vector:
@@ -260,13 +262,17 @@ def ols(
     same_rows(X=X, y=y, clusters=clusters)
     X, y, w = as_regression(X, y, weights, intercept)
     groups, lags = as_dependence(cov_type, clusters, lags, w, None)
-    if groups is not None and cov_type != "CR1":
+    deleted, p = None if cov_type == "CR1" else groups, X.shape[1] + bool(intercept)
+    if deleted is not None:
         cure = 'Use "CR1", or take off the clusters\' means in place of their dummies.'
-        require_room(groups, X.shape[1] + bool(intercept), w, cov_type, cure)
-    return _ols(X, y, w, bool(intercept), cov_type, groups, lags)
+        require_room(deleted, p, w, cov_type, cure)
+    arguments = X, y, w, bool(intercept), cov_type, groups, lags
+    if cov_type in ("HC2", "HC3") or (deleted is not None and not may_have_dummies(deleted, p)):
+        return with_care_if_needed(_ols, *arguments)
+    return _ols(*arguments)
 
 
-@kernel("intercept", "cov_type", rows="X y weights clusters")
+@kernel("intercept", "cov_type", "careful", rows="X y weights clusters")
 def _ols(
     X: Matrix,
     y: Vector,
@@ -275,10 +281,11 @@ def _ols(
     cov_type: CovType,
     clusters: Clusters | None = None,
     lags: Scalar | None = None,
+    careful: bool = True,
 ) -> OLSFit:
     (finite,), w, _ = clean(weights, X)
     basis = orthonormalize(X if is_tall(X) else finite, w, intercept)
-    return _fit(basis, X, y, weights, cov_type, clusters, lags)
+    return _fit(basis, X, y, weights, cov_type, clusters, lags, careful)
 
 
 @scoped
@@ -290,6 +297,7 @@ def _fit(
     cov_type: CovType,
     clusters: Clusters | None,
     lags: Scalar | None,
+    careful: bool = True,
 ) -> OLSFit:
     (X, y), w, status = clean(weights, raw_X, raw_y)
     coef, e, exact = least_squares(basis, raw_X if is_tall(X) else X, y, w)
@@ -299,7 +307,9 @@ def _fit(
     rss = (w * e) @ e
     variance = divide(rss, df, jnp.nan)
 
-    found, df_coef, flags = covariance(basis, X, y, w, e, variance, cov_type, clusters, lags)
+    found, df_coef, flags = covariance(
+        basis, X, y, w, e, variance, cov_type, clusters, lags, careful
+    )
     status |= flags
     cov, defined = nan_unless(df > 0, found.of(basis.transform)), ~basis.aliased
     if found.noise is not None:

@@ -44,7 +44,7 @@ def test_small_problems_equal_brute_force():
         fit = jaxreg.ols(X, y)
         found = jaxreg.sensitivity(fit, 1, max_rows=MOST)
         question = found.column, found.level, found.max_rows, None, "sign", MOST
-        greedy = _sensitivity._sensitivity(fit, *question, False).count
+        greedy = _sensitivity._sensitivity(fit, *question, False, True).count
         return (
             found.count,
             found.lower_bound,

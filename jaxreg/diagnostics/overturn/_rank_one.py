@@ -27,12 +27,20 @@ _SINGLE_STEP_ENTRIES = 2**28
 _SHORTLIST_ENTRIES = 2**20
 
 
-def search_rows(design: Design, goal: Goal, best: Found, most: int) -> Found:
+def needs_refits(design: Design) -> Scalar:
+    """Tell whether there are rows that no update can remove."""
+    groups = gross_groups(jnp.concatenate([design.X.T, design.y[None]]), design.used)
+    return jnp.any(groups) | jnp.any(design.heavy_rows())
+
+
+def search_rows(design: Design, goal: Goal, best: Found, most: int, careful: bool) -> Found:
     """Return a set with fewer rows than ``best``, or else that; ``most`` bounds its size.
 
     Updates cannot remove a heavy row, or the last of a gross group, so refits judge those. The
-    search also starts anew without the gross values of X.
+    search also starts anew without the gross values of X. Both are left out unless ``careful``.
     """
+    if not careful:
+        return _by_updates(design, design.aim(goal), best, most)
     in_X = gross_groups(design.X.T, design.used)
     gross = jnp.any(in_X, axis=0)
     groups = jnp.concatenate([in_X, gross_groups(design.y[None], design.used), gross[None]])

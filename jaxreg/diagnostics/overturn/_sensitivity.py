@@ -47,7 +47,7 @@ from jaxreg.diagnostics.overturn._bound import lower_bound
 from jaxreg.diagnostics.overturn._by_refits import refitted, search_units
 from jaxreg.diagnostics.overturn._exact import try_all, two_means
 from jaxreg.diagnostics.overturn._goal import Change, Found, Goal, by_unit, reading, rows_of
-from jaxreg.diagnostics.overturn._rank_one import search_rows
+from jaxreg.diagnostics.overturn._rank_one import needs_refits, search_rows
 from jaxreg.diagnostics.overturn._subset import Design
 from jaxreg.linear import OLSFit
 from jaxreg.montecarlo.internal import as_options, run_study
@@ -159,10 +159,18 @@ class Sensitivity(Result):
         """
         options = as_options(chunk_size, max_memory, mesh, progress)
 
+        # Other errors, or a few normal ones, may leave nearly all of their squares in one row.
+        careful = (
+            errors is not None
+            or not is_eager()
+            or int(np.sum(np.asarray(self.fit.weights) > 0)) < 30
+        )
+        careful = careful or _needs_care(self.fit, self.column, self._clusters)
+
         def replicate(key: Array, result: Sensitivity) -> tuple[Scalar, Scalar]:
             fit = result.fit.fit_to(result.fit.draw(key, errors), result.fit.weights)
             question = result.column, result.level, result._allowed(), result._clusters
-            found = _sensitivity(fit, *question, result.change, result._most, False)
+            found = _sensitivity(fit, *question, result.change, result._most, False, careful)
             return found.count, found.status
 
         count = as_count("replicates", replicates)
@@ -224,15 +232,27 @@ def sensitivity(
     limit: Any = None if max_rows is None else np.int32(most)
     # Limits of one magnitude share a program.
     bound = 1 << (most - 1).bit_length()
-    result = _sensitivity(
-        fit, as_coefficient(column, fit), level, limit, groups, change, bound, True
-    )
+    place = as_coefficient(column, fit)
+    careful = _needs_care(fit, place, groups)
+    result = _sensitivity(fit, place, level, limit, groups, change, bound, True, careful)
     if not is_eager():
         return result
     return result._replace(fit=fit, _clusters=groups)._labelled(fit._derived_labels())
 
 
-@kernel("change", "most", "exhaustive")
+def _needs_care(fit: Fit, column: Scalar, clusters: Clusters | None) -> bool:
+    """Spare an eager call on ordinary rows the refits, which double the time to compile."""
+    if not is_eager() or clusters is not None or not isinstance(fit, OLSFit):
+        return True
+    return bool(_has_gross_rows(fit, column))
+
+
+@kernel(rows="fit")
+def _has_gross_rows(fit: OLSFit, column: Scalar) -> Scalar:
+    return needs_refits(Design.of(fit, column, False))
+
+
+@kernel("change", "most", "exhaustive", "careful")
 def _sensitivity(
     fit: Any,
     column: Scalar,
@@ -242,6 +262,7 @@ def _sensitivity(
     change: Change,
     most: int,
     exhaustive: bool,
+    careful: bool,
 ) -> Sensitivity:
     fixed, used = lax.stop_gradient(fit), fit.weights > 0
     goal = Goal.of(fixed, column, change, lax.stop_gradient(level))
@@ -255,7 +276,9 @@ def _sensitivity(
     failed = has(fit.status, Status.INVALID_INPUT) | invalid
     # A replicate that has no question takes no steps.
     size = jnp.where(open_question & ~failed, limit, 0)
-    best, too_few = _search(fixed, column, goal, clusters, size, len(present), most, exhaustive)
+    best, too_few = _search(
+        fixed, column, goal, clusters, size, len(present), most, exhaustive, careful
+    )
 
     dropped = used & rows_of(best.steps > 0, clusters)
     refit, sound = refitted(fit, column, ~dropped, most if clusters is None else 0)
@@ -296,6 +319,7 @@ def _search(
     units: int,
     most: int,
     exhaustive: bool,
+    careful: bool,
 ) -> tuple[Found, Scalar]:
     """Return the best set of at most ``size``, and the size up to which no set can do it."""
     best, too_few = Found(jnp.zeros(units, jnp.int32), size + 1), jnp.int32(0)
@@ -305,7 +329,7 @@ def _search(
     if clusters is not None:
         best = search_units(fit, column, goal, clusters, best)
     else:
-        best = search_rows(design, goal, best, most)
+        best = search_rows(design, goal, best, most, careful)
         if design.cov_type in (None, "classical"):
             # Every single row is judged exactly, by the first step or by a refit.
             too_few = jnp.minimum(best.size - 1, 1)
