@@ -10,8 +10,8 @@ KEY = jax.random.key(0)
 
 
 def clustered(X, y, w, cov_type):
-    """The second column's eighths are the clusters, so they follow the rows."""
-    clusters = jax.numpy.searchsorted(np.linspace(-0.9, 0.9, 7, dtype=X.dtype), X[:, 1])
+    """Stripes of the second column are the clusters, so they follow the rows."""
+    clusters = jax.numpy.floor(16 * X[:, 1]).astype(np.int32) % 7
     return jaxreg.ols(X, y, weights=w, cov_type=cov_type, clusters=clusters)
 
 
