@@ -26,4 +26,4 @@ def system_r2(Y: Matrix, w: Vector, whitener: Matrix, rank: Scalar) -> Scalar:
     """Return ``1 - rank / tr(inv(sigma) S_yy)``; ``whitener`` leaves out dependent equations."""
     centered = Y - divide(w @ Y, jnp.sum(w))[None]
     total = jnp.sum(w @ (centered @ whitener.T) ** 2)
-    return 1 - divide((jnp.sum(w > 0) * rank).astype(w.dtype), total, jnp.nan)
+    return 1 - divide(jnp.sum(w > 0, dtype=w.dtype) * rank.astype(w.dtype), total, jnp.nan)
