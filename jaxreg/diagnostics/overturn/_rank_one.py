@@ -15,6 +15,7 @@ from jax import lax
 from jaxreg._core import Array, Indices, Mask, Scalar, Vector, loops, nan_unless, safe_sqrt
 from jaxreg._core.branching import only_if
 from jaxreg._core.platform import materialize
+from jaxreg._core.tpu import pick
 from jaxreg.diagnostics.overturn._goal import Found, Goal, needed
 from jaxreg.diagnostics.overturn._gross import gross_groups
 from jaxreg.diagnostics.overturn._subset import Design, Subset
@@ -104,14 +105,14 @@ def _by_updates(design: Design, goal: Goal, best: Found, most: int) -> Found:
 
 def _toggled(design: Design, fit: Subset, row: Scalar, stays: Any = False) -> Subset:
     """Drop a row that is kept, or bring it back."""
-    leaving = jnp.where(stays, 0, jnp.where(fit.kept[row], 1, -1)).astype(fit.h.dtype)
-    direction = materialize(fit.inverse @ (design.root[row] * design.basis[row]))
+    columns = design.basis, design.root, fit.kept, fit.h, fit.r, fit.z
+    u, root, kept, h, r, z = (pick(column, row) for column in columns)
+    leaving = jnp.where(stays, 0, jnp.where(kept, 1, -1)).astype(h.dtype)
+    direction = materialize(fit.inverse @ (root * u))
     wide = design.basis.shape[1] > 8
     overlap = design.basis @ direction if wide else combine(direction, design.basis.T)
     overlap *= design.root
-    gain, r, z = materialize(
-        jnp.stack([leaving / (1 - leaving * fit.h[row]), fit.r[row], fit.z[row]])
-    )
+    gain, r, z = materialize(jnp.stack([leaving / (1 - leaving * h), r, z]))
     return Subset(
         kept=fit.kept ^ ((jnp.arange(len(overlap)) == row) & (leaving != 0)),
         inverse=fit.inverse + gain * jnp.outer(direction, direction),
