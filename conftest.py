@@ -12,7 +12,6 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import jaxreg
-from jaxreg._core import eager
 
 jax.config.update("jax_enable_x64", True)
 # Tests run on tiny data, so nearly all their time is compilation. Those in tests/transforms run in
@@ -29,12 +28,12 @@ QUICK = pathlib.Path(__file__).with_name("tests") / "quick.txt"
 
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="run every test, not the quick suite")
-    parser.addoption("--compiled", action="store_true", help="compile eager calls from the first")
+    parser.addoption("--compiled", action="store_true", help="send everything to XLA")
 
 
 def pytest_configure(config):
     if config.option.compiled:
-        eager.SMALL = -1
+        os.environ["JAXREG_NUMPY"] = "off"
 
 
 def pytest_collection_modifyitems(config, items):

@@ -29,7 +29,8 @@ class Recent:
         if keep is not None and not keep(value):
             return value
         with self.lock:
-            self.values[key] = value
+            # Of two threads that made a value at once, both go on with the first one's.
+            value = self.values.setdefault(key, value)
             if len(self.values) > self.size:
                 self.values.popitem(last=False)
         return value
@@ -40,8 +41,8 @@ class Recent:
 class Caches:
     """Kernels by type, programs by what was traced, and each ``batch`` function's traces."""
 
-    kernels: Recent = dataclasses.field(default_factory=lambda: Recent(1024))
-    programs: Recent = dataclasses.field(default_factory=lambda: Recent(32))
+    kernels: Recent = dataclasses.field(default_factory=lambda: Recent(256))
+    programs: Recent = dataclasses.field(default_factory=lambda: Recent(128))
     traces: weakref.WeakKeyDictionary = dataclasses.field(default_factory=weakref.WeakKeyDictionary)
 
 

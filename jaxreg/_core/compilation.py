@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 
 from jaxreg._core import eager
-from jaxreg._core.padding import padded_call, sharing_sizes
+from jaxreg._core.padding import in_study, padded_call
 from jaxreg._core.platform import compiler_options
 from jaxreg._core.scope import scoped
 from jaxreg._core.sharding import on_any_mesh
@@ -30,15 +30,14 @@ def kernel(*static: str, rows: str = "") -> Callable[[Callable[P, T]], Callable[
         def body(*args: P.args, **kwargs: P.kwargs) -> T:
             return on_any_mesh(fn, *args, **kwargs)
 
-        if rows:
-            body.__name__ = KERNEL + fn.__name__
+        body.__name__ = KERNEL + fn.__name__
         jitted: Any = compiled(body, static)
         names = tuple(inspect.signature(fn).parameters)
 
         @functools.wraps(fn)
         def call(*args: Any, **kwargs: Any) -> Any:
             eagerly = is_eager()
-            if not eagerly and not (rows and sharing_sizes()):
+            if not eagerly and not (rows and in_study()):
                 return jitted(*args, **kwargs)
             arguments = dict(zip(names, args, strict=False)) | kwargs
             statics = {name: arguments.pop(name) for name in static if name in arguments}

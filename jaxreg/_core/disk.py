@@ -5,9 +5,9 @@ here costs time only: a value that cannot be read or written counts as absent.
 """
 
 import contextlib
-import copyreg
 import functools
 import hashlib
+import importlib.metadata
 import io
 import os
 import pathlib
@@ -16,16 +16,14 @@ import platform
 import sys
 import tempfile
 import zlib
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jaxlib
 import numpy as np
-from jax.experimental import serialize_executable
-from jax.experimental.layout import Layout
 from jax.extend import core
 
+from jaxreg._core.naming import name_of
 from jaxreg._core.platform import cores
 
 LIMIT = 2**29
@@ -46,11 +44,13 @@ def folder() -> pathlib.Path | None:
 
 
 def entry(*parts: Any) -> pathlib.Path | None:
-    """Return the file for a program that the ``repr`` of ``parts`` identifies; None if off.
+    """Return the file for a program that ``parts`` identify; None if it cannot be kept.
 
     The name also covers this package's source, the software, JAX's settings and the hardware.
     """
     if (path := folder()) is None or (software := _software()) is None:
+        return None
+    if (program := name_of(parts)).foreign:
         return None
     settings = sorted(
         (name, repr(value)) for name, value in jax.config.values.items() if "cache" not in name
@@ -58,7 +58,7 @@ def entry(*parts: Any) -> pathlib.Path | None:
     device = jax.local_devices()[0]
     hardware = device.id, device.device_kind, device.client.platform_version, _processor()
     flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
-    text = repr((software, settings, hardware, flags, parts))
+    text = repr((software, settings, hardware, flags, program.digest))
     return path / (hashlib.sha256(text.encode()).hexdigest()[:40] + _SUFFIX)
 
 
@@ -89,31 +89,6 @@ def store(path: pathlib.Path | None, value: Any) -> None:
             file.write(_checksum(path, data) + data)
         os.replace(partial, path)
         _trim(path.parent)
-
-
-def executable(
-    path: pathlib.Path | None, make: Callable[[], jax.stages.Compiled]
-) -> jax.stages.Compiled:
-    """Return the executable for the first device that is kept at ``path``, or make and keep it."""
-    if (stored := load(path)) is not None:
-        device = jax.local_devices()[0]
-        with contextlib.suppress(Exception):
-            _find_lapack()
-            code, inputs, outputs = stored
-            return serialize_executable.deserialize_and_load(
-                code, inputs, outputs, device.client, [device]
-            )
-    compiled = make()
-    if path is not None:
-        with contextlib.suppress(Exception):
-            store(path, serialize_executable.serialize(compiled))
-    return compiled
-
-
-@functools.cache
-def _find_lapack() -> None:
-    """JAX looks up LAPACK's routines when it first lowers a call to one; stored code needs them."""
-    jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
 
 
 def _checksum(path: pathlib.Path, data: bytes) -> bytes:
@@ -165,7 +140,10 @@ def _software() -> tuple | None:
         return None
     if not _AT_IMPORT or _source_files() != _AT_IMPORT:
         return None
-    return digest.hexdigest(), sys.version, jax.__version__, jaxlib.__version__, np.__version__
+    # The code of optax is part of the traces of the solvers that call it.
+    optax = [found.version for found in importlib.metadata.distributions(name="optax")]
+    versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__, optax
+    return digest.hexdigest(), versions
 
 
 @functools.cache
@@ -191,12 +169,3 @@ class _Pickler(pickle.Pickler):
 
 def _primitive(name: str) -> core.Primitive:
     return getattr(core.primitives, name)
-
-
-def _automatic_layout() -> Any:
-    return Layout.AUTO
-
-
-# JAX compares this value, which array types hold, by identity. A copy of it, in the results of a
-# stored executable, would make them fail the type checks of grad, scan and cond.
-copyreg.pickle(type(Layout.AUTO), lambda _: (_automatic_layout, ()))

@@ -7,9 +7,7 @@ program that is run again gives the same digits.
 import dataclasses
 import functools
 import math
-import pathlib
 import threading
-import types
 from collections.abc import Callable
 from typing import Any
 
@@ -18,20 +16,16 @@ import numpy as np
 
 from jaxreg._core import disk, host
 from jaxreg._core.cache import caches
-from jaxreg._core.platform import compiler_options, on_cpu
+from jaxreg._core.executable import Executable
+from jaxreg._core.platform import on_cpu
 from jaxreg._core.transfer import first_device, to_device
 
 SMALL = 2**17
 """The most entries of the arguments for which NumPy is tried."""
 _LARGE = 2**18
 """The entries of an array above which a copy of it is worth avoiding."""
-COMPILE_SECONDS = 1.5e-3
-"""What XLA takes to compile one step of a routine."""
-_RESULT_SECONDS = 5e-5
-"""What it takes to hand one array to JAX."""
 _NUMBERS = (bool, int, float)
 _HOST = (np.ndarray, np.generic, *_NUMBERS)
-_FOREIGN = "<foreign>"
 
 
 def is_ordinary(leaves: list) -> bool:
@@ -65,26 +59,6 @@ def on_device(tree: Any) -> Any:
     return jax.tree.unflatten(structure, leaves) if places else tree
 
 
-@dataclasses.dataclass
-class _OnHost:
-    """A routine, the dtypes of its arguments, and the structure and weak types of its results."""
-
-    routine: host.Routine
-    dtypes: list
-    tree: Any
-    weak: list[bool]
-
-    def __call__(self, budget: host.Budget, leaves: list) -> Any:
-        budget.spend(_RESULT_SECONDS * len(self.weak))
-        with np.errstate(all="ignore"):
-            pairs = zip(leaves, self.dtypes, strict=True)
-            results = self.routine(
-                budget, *[x if t is None else np.asarray(x, t) for x, t in pairs]
-            )
-        pairs = zip(results, self.weak, strict=True)
-        return self.tree.unflatten([x.item() if weak else x for x, weak in pairs])
-
-
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Argument:
@@ -107,10 +81,10 @@ class _Kernel:
             i for i, kind in enumerate(kinds) if type(kind) is tuple and math.prod(kind[0]) > _LARGE
         ]
         self.jitted = jax.jit(flat)
-        self.name = _describe((fn, statics, tree)), kinds
+        self.name = fn, statics, tree, kinds
         self.lock = threading.Lock()
-        self.on_host: _OnHost | None = None
-        self.budget: host.Budget | None = None
+        self.on_host: host.Function | None = None
+        self.budget = host.Budget(0)
         self.compiled: jax.stages.Compiled | None = None
 
     def __call__(self, leaves: list) -> Any:
@@ -130,64 +104,27 @@ class _Kernel:
                     try:
                         return self._by_numpy(leaves)
                     except (host.OverBudget, host.Unsupported):
-                        self.compiled = disk.executable(
-                            self._entry("xla"), lambda: self._compile(leaves)
-                        )
                         self.on_host = None
+                        self.compiled = Executable(self.name, lambda: self.jitted.lower(*leaves))()
         return self.compiled(*leaves)
 
     def _by_numpy(self, leaves: list) -> Any:
-        if self.on_host is not None and self.budget is not None:
-            return self.on_host(self.budget, leaves)
+        if self.on_host is not None:
+            return self.on_host.result(self.budget, leaves)
         if not on_cpu() or sum(map(np.size, leaves)) > SMALL:
             raise host.Unsupported
-        path = self._entry("numpy")
-        stored = disk.load(path)
-        if stored == "too slow":
-            raise host.OverBudget
-        on_host = stored or _translated(self.jitted.trace(*leaves))
-        allowed = COMPILE_SECONDS * (on_host.routine.size + 200)
+        function = host.stored(self.name, lambda: self.jitted.trace(*leaves))
         # A first call gets half, which bounds what a job that is too large can waste.
-        budget = host.Budget(allowed / 2)
+        half = function.routine.compile_cost / 2
+        # These very numbers would run out of budget again, so the mark changes no route.
+        mark = disk.entry("too slow", self.name, leaves)
+        if function.routine.likely_cost() > half or disk.load(mark):
+            raise host.OverBudget
+        self.budget.left = half
         try:
-            host.Budget(budget.left).spend(on_host.routine.likely_cost())
-            result = on_host(budget, leaves)
+            result = function.result(self.budget, leaves)
         except host.OverBudget:
-            disk.store(path, "too slow")
+            disk.store(mark, True)
             raise
-        if stored is None:
-            disk.store(path, on_host)
-        self.on_host, self.budget = on_host, host.Budget(budget.left + allowed / 2)
+        self.on_host, self.budget.left = function, self.budget.left + half
         return result
-
-    def _compile(self, leaves: list) -> jax.stages.Compiled:
-        return self.jitted.lower(*leaves).compile(compiler_options())
-
-    def _entry(self, form: str) -> pathlib.Path | None:
-        return None if _FOREIGN in self.name[0] else disk.entry(form, self.name)
-
-
-def _translated(traced: jax.stages.Traced) -> _OnHost:
-    closed = traced.jaxpr
-    dtypes = [aval.dtype if isinstance(aval.dtype, np.dtype) else None for aval in closed.in_avals]
-    weak = [aval.weak_type and not aval.shape for aval in closed.out_avals]
-    return _OnHost(host.translate(closed), dtypes, jax.tree.structure(traced.out_info), weak)
-
-
-def _describe(value: Any) -> str:
-    """Name a static value alike in every process. Code from outside this package has no name."""
-    if value is None or type(value) in (*_NUMBERS, str):
-        return repr(value)
-    if isinstance(value, jax.tree_util.PyTreeDef):
-        return _describe((value.node_data(), value.children()))
-    if isinstance(value, type | types.FunctionType):
-        name = f"{value.__module__}.{value.__qualname__}"
-        ours = name.startswith(("jaxreg.", "builtins.")) and "<" not in name
-        return name if ours else _FOREIGN
-    if isinstance(value, dict):
-        return _describe(list(value.items()))
-    if isinstance(value, tuple | list):
-        return f"{_describe(type(value))}({', '.join(map(_describe, value))})"
-    if dataclasses.is_dataclass(value):
-        return _describe((type(value), vars(value)))
-    return _FOREIGN

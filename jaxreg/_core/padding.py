@@ -2,17 +2,17 @@
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Collection, Iterator
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from jax import lax
+from jax.extend.core import find_top_trace
 
+from jaxreg._core.groups import Clusters
 from jaxreg._core.result import Result
 from jaxreg._core.tracing import is_eager
 from jaxreg._core.transfer import on_host
-
-Change: TypeAlias = Callable[[Any, str, float], Any]
 
 _SIZES = [32, 64] + [
     size * scale
@@ -20,33 +20,26 @@ _SIZES = [32, 64] + [
     for size in (100, 128, 160, 200, 256, 320, 400, 500, 640, 800)
 ]
 """They include the row counts at which a search changes its effort, so that padding does not."""
+_STUDY_SIZES = [size * 10**i for i in range(2, 6) for size in (1, 2, 5)]
+"""A study compiles what it pads, so it has fewer sizes."""
 _MOST_ENTRIES = 2**20
 """On larger arrays the added rows would soon cost more than another compilation."""
-
-
-class _Alike(NamedTuple):
-    """Row counts that are padded to the largest, and by its id each array that was cut back."""
-
-    sizes: Collection[int]
-    uncut: dict[tuple[int, bool], tuple[Any, Any]]
-
-
-_ALIKE: contextvars.ContextVar[_Alike | None] = contextvars.ContextVar("alike", default=None)
+_STUDY: contextvars.ContextVar[tuple[Any, list[float]]] = contextvars.ContextVar("study")
 
 
 @contextlib.contextmanager
-def as_one_size(sizes: Collection[int]) -> Iterator[None]:
-    """Have kernels that are traced with any of these row counts pad to the largest."""
-    token = _ALIKE.set(_Alike(sizes, {}) if sizes else None)
+def as_study(shares: list[float]) -> Iterator[None]:
+    """Pad the kernels that the present trace calls; ``shares`` gets their shares of real rows."""
+    token = _STUDY.set((find_top_trace(()), shares))
     try:
         yield
     finally:
-        _ALIKE.reset(token)
+        _STUDY.reset(token)
 
 
-def sharing_sizes() -> bool:
-    """Tell whether the caller is inside ``as_one_size``."""
-    return _ALIKE.get() is not None
+def in_study() -> bool:
+    """Tell whether the caller is in ``as_study``, and in no ``jit`` that would keep its trace."""
+    return _STUDY.get([None])[0] is find_top_trace(())
 
 
 def padded_call(call: Callable[[dict[str, Any]], Any], arguments: dict[str, Any], rows: str) -> Any:
@@ -58,58 +51,59 @@ def padded_call(call: Callable[[dict[str, Any]], Any], arguments: dict[str, Any]
     ):
         return call(arguments)
     arrays: list[Any] = []
-    _map_rows(lambda x, *_: arrays.append(x), data)
+    counts: list[int] = []
+    _map_rows(lambda x, _: arrays.append(x), counts.append, data)
     n, width = len(arrays[0]), max(max(x.shape[1:], default=1) for x in arrays)
     # Methods take other routes when there are no more rows than coefficients.
     if n <= width + 1 or n * width > _MOST_ENTRIES:
         return call(arguments)
-    if is_eager() and not all(map(on_host, arrays)):
+    eagerly = is_eager()
+    sizes = _SIZES if eagerly else _STUDY_SIZES
+    size = _next(sizes, n)
+    more = {count: size if count == n else _next([32, *sizes], count) for count in counts}
+    if (size == n and not more) or (eagerly and not all(map(on_host, arrays))):
         return call(arguments)
-    alike = None if is_eager() else _ALIKE.get()
-    if alike is not None and n in alike.sizes:
-        pad, cut = _in_a_trace(n, max(alike.sizes), alike.uncut)
-    elif alike is None and (size := next((s for s in _SIZES if s >= n), n)) > n:
-        pad, cut = _on_the_host(n, size)
-    else:
-        return call(arguments)
-    result = call(arguments | _map_rows(pad, data))
-    return _map_rows(cut, {"": result})[""] if isinstance(result, Result) else result
+    if not eagerly:
+        _STUDY.get()[1].append(n / size)
 
-
-def _on_the_host(n: int, size: int) -> tuple[Change, Change]:
-    def pad(x: Any, _: str, absent: float) -> Any:
-        return np.concatenate([x, np.full((size - n, *x.shape[1:]), absent, x.dtype)])
-
-    return pad, lambda x, *_: np.asarray(x)[:n]
-
-
-def _in_a_trace(n: int, size: int, uncut: dict) -> tuple[Change, Change]:
-    """What passes from one kernel to the next is not cut and padded again, which would show n."""
-
-    def pad(x: Any, name: str, absent: float) -> Any:
-        # Added rows may hold anything, as long as their weights are 0.
-        if known := uncut.get((id(x), name == "weights")):
-            return known[1]
+    def pad(x: Any, absent: float) -> Any:
+        if eagerly:
+            return np.concatenate([x, np.full((size - n, *x.shape[1:]), absent, x.dtype)])
         widths = [(0, size - n, 0)] + [(0, 0, 0)] * (x.ndim - 1)
         return lax.pad(x, np.array(absent, x.dtype), widths)
 
-    def cut(x: Any, name: str, _: float) -> Any:
-        short = x[:n]
-        uncut[id(short), name == "weights"] = short, x
-        return short
+    def cut(x: Any, _: float) -> Any:
+        return (np.asarray(x) if eagerly else x)[:n]
 
-    return pad, cut
+    result = call(arguments | _map_rows(pad, more.get, data))
+    if not isinstance(result, Result):
+        return result
+    fewer = {padded: count for count, padded in more.items()}
+    return _map_rows(cut, lambda count: fewer.get(count, count), {"": result})[""]
 
 
-def _map_rows(change: Change, fields: dict[str, Any], absent: float = 0) -> dict[str, Any]:
-    """Apply ``change(array, its name, its filling)``, inside results to the ``per_row`` fields."""
+def _next(sizes: list[int], n: int) -> int:
+    return next((size for size in sizes if size >= n), n)
 
-    def visit(name: str, value: Any) -> Any:
+
+def _map_rows(
+    change: Callable[[Any, float], Any],
+    recount: Callable[[int], Any],
+    fields: dict[str, Any],
+    absent: float = 0,
+) -> dict[str, Any]:
+    """Apply ``change(array, its filling)``, inside results to the ``per_row`` fields.
+
+    ``recount`` is applied to the number of clusters, which is padded with empty ones.
+    """
+
+    def visit(value: Any) -> Any:
         if value is None:
             return None
         if not isinstance(value, Result):
-            return change(value, name, absent if value.dtype.kind == "f" else 0)
+            return change(value, absent if value.dtype.kind == "f" else 0)
         inner = {name: getattr(value, name) for name in value._marked("per_row")}
-        return value._replace(**_map_rows(change, inner, value._absent))
+        count = {"count": recount(value.count)} if isinstance(value, Clusters) else {}
+        return value._replace(**_map_rows(change, recount, inner, value._absent), **count)
 
-    return {name: visit(name, value) for name, value in fields.items()}
+    return {name: visit(value) for name, value in fields.items()}

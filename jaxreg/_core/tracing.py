@@ -7,7 +7,7 @@ from jax.extend.core import find_top_trace
 from jaxreg._core.types import Array
 
 KERNEL = "jaxreg_"
-"""Starts the name that a kernel which can be padded has in a trace."""
+"""Starts the name that a kernel has in a trace."""
 _FOLDED_ROWS = 2**13
 
 with jax.core.eval_context():

@@ -38,8 +38,8 @@ def as_ordering(fit: Any, weights: Vector, order_by: Data | None) -> Vector | No
         if order_by in columns:
             return fit.X[:, columns.index(order_by)]
         if order_by == "fitted" and isinstance(fit, Fit):
-            X, coef = (fit.X, fit.coef) if isinstance(fit, OLSFit) else (fit.fitted, np.ones(1))
-            return _fitted_key(X, coef, weights)
+            parts: Any = (fit.X, fit.coef) if isinstance(fit, OLSFit) else (fit.fitted, np.ones(1))
+            return _fitted_key(parts[0], parts[1], weights)
         if getattr(fit, "labels", Fit.labels).column is None:
             names = ", ".join(map(repr, ["fitted", *columns] if isinstance(fit, Fit) else []))
             options = f" or one of {names}" if names else ""

@@ -32,12 +32,9 @@ from jaxreg._core import (
 )
 from jaxreg.diagnostics import _errors
 from jaxreg.diagnostics._influence import Influence, Tail, measure
-from jaxreg.linear import OLSFit
-from jaxreg.montecarlo.internal import MOST_REPLICATES, Options, as_options, run_study
+from jaxreg.montecarlo.internal import MOST_REPLICATES, as_options, run_study
 
 _FAILED = Status.INVALID_INPUT | Status.NOT_CONVERGED
-_QUICK_ENTRIES = 2**20
-"""Up to this many entries of the design in all replicates, compiling them would take longest."""
 _RESIDUAL_MEASURES = ("rstudent", "rstandard")
 
 
@@ -125,39 +122,17 @@ def calibrate(
         draws = _errors.pilot(errors, jax.random.fold_in(key, MOST_REPLICATES), fit)
         unit = _errors.unit(draws, fit)
 
-    quick = isinstance(fit, OLSFit) and replicates * fit.X.size <= _QUICK_ENTRIES
-    if quick and errors is None and options == Options():
-        found = _in_one_kernel(key, fit, replicates)
-    else:
-        found = _simulate(key, fit, replicates, bool(exact), errors, unit, options)
+    def replicate(key: Array, fit: Fit, unit: Any) -> dict[str, Array]:
+        noise = None if errors is None else lambda *args: errors(*args) / unit
+        return _extremes(fit._fit_to_clean_data(key, noise), bool(exact))
+
+    found = run_study(replicate, key, replicates, {"fit": fit, "unit": unit}, False, options, None)
     result = _compare(observed, found["extremes"], found["status"], level)
     if is_eager() and isinstance(fit, AdditiveErrors) and not int(result.status) & Status.EXACT_FIT:
         names = [name for name in _RESIDUAL_MEASURES if name in result.flags][:1] or result.flags
         flagged = np.any([result.flags[name] for name in names], axis=0)
         _errors.warn_if_contradicted(fit, observed.leverage, flagged, draws)  # type: ignore[attr-defined]
     return result._labelled(observed.labels)
-
-
-def _simulate(
-    key: Array,
-    fit: Fit,
-    replicates: int,
-    exact: bool,
-    errors: Errors | None,
-    unit: Scalar | None,
-    options: Options,
-) -> dict[str, Array]:
-    def replicate(key: Array, fit: Fit, unit: Any) -> dict[str, Array]:
-        if errors is None:
-            return _under_normal_errors(key, fit, exact)
-        return _extremes(fit._fit_to_clean_data(key, lambda *a: errors(*a) / unit), exact)
-
-    return run_study(replicate, key, replicates, {"fit": fit, "unit": unit}, False, options, None)
-
-
-@kernel("replicates")
-def _in_one_kernel(key: Array, fit: Fit, replicates: int) -> dict[str, Array]:
-    return _simulate(key, fit, replicates, False, None, None, Options(chunk_size=128))
 
 
 def _scores(values: Array, tail: Tail) -> Array:
@@ -170,11 +145,6 @@ def _scores(values: Array, tail: Tail) -> Array:
     }[tail]
     scores = jnp.stack(sides).reshape(len(sides), len(values), -1)
     return jnp.max(jnp.where(jnp.isnan(scores), -jnp.inf, scores), axis=2)
-
-
-@kernel("exact")
-def _under_normal_errors(key: Array, fit: Fit, exact: bool) -> dict[str, Array]:
-    return _extremes(fit._fit_to_clean_data(key, None), exact)
 
 
 def _extremes(fit: Fit, exact: bool) -> dict[str, Array]:

@@ -36,7 +36,7 @@ class Copies:
         rows = [np.column_stack([a]) for a in jax.tree.leaves(data)]
         # Traced weights do not show which rows miss a value.
         hidden = weights is None or isinstance(weights, jax.core.Tracer)
-        w = np.isfinite(np.hstack(rows)).all(axis=1) if hidden else np.asarray(weights)
+        w: Any = np.isfinite(np.hstack(rows)).all(axis=1) if hidden else np.asarray(weights)
         groups = as_clusters(clusters, w)
         self.data, self._count, self._split = [groups.codes, *data], groups.count, False
         self._owners = None
@@ -48,7 +48,7 @@ class Copies:
             X, used = rows[0][codes >= 0], codes[codes >= 0]
             owners = _owners(X != 0, used)
             owners = np.where(np.all((used[:, None] == owners) == X, axis=0), owners, -1)
-            if len(set(owners) - {-1}) >= max(self._present.sum() - 1, 1):
+            if len(set(owners) - {-1}) >= max(int(self._present.sum()) - 1, 1):
                 self._owners = owners
         if has_random_effects(data):
             self.data[3], self._split = _split_effects(data[2], correlated, codes), True

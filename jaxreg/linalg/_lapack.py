@@ -17,7 +17,6 @@ from jax import lax
 
 from jaxreg._core import Array, Matrix, Scalar, Vector, scoped
 from jaxreg._core.branching import by_device
-from jaxreg._core.platform import on_cpu
 from jaxreg._core.sharding import alike
 from jaxreg._core.tpu import elementwise_on_tpu
 from jaxreg.linalg import _unblocked as unblocked
@@ -41,8 +40,7 @@ def _over_batch(safe: Callable[..., Any], plain: Callable[..., Any], *stacks: Ar
     def in_turn(*stacks: Array) -> Any:
         return lax.map(lambda matrices: safe(*matrices), stacks)
 
-    # The data may lie on the CPU of a machine whose default device is another.
-    return in_turn(*stacks) if on_cpu() else by_device(in_turn, jax.vmap(plain), *stacks)
+    return by_device(in_turn, jax.vmap(plain), *stacks)
 
 
 @_one_at_a_time

@@ -1,6 +1,6 @@
 """An eager run: the host hands blocks of chunks to the devices and collects their results."""
 
-import contextlib
+import abc
 import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
@@ -11,10 +11,10 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxreg._core.executable import Executable
 from jaxreg._core.keys import from_raw, is_key, raw
 from jaxreg._core.memory import SMALL, require_memory
 from jaxreg._core.transfer import aligned_empty
-from jaxreg.montecarlo._executable import Executable, call
 from jaxreg.montecarlo._placement import layout, put
 from jaxreg.montecarlo._plan import Plan
 from jaxreg.montecarlo._program import Program, type_of
@@ -29,31 +29,58 @@ def restore(arrays: Iterable[Any], like: Iterable[Any]) -> list:
     return [from_raw(x, var.aval) for x, var in zip(arrays, like, strict=True)]
 
 
-class Blocks:
-    """Runs any range of replicates through one executable."""
+def stacked_type(var: Any, count: int) -> tuple[tuple[int, ...], Any]:
+    """Return the shape and dtype of ``count`` values of a jaxpr variable, keys as integers."""
+    one = jax.eval_shape(raw, type_of(var)) if is_key(var.aval) else var.aval
+    return (count, *one.shape), one.dtype
+
+
+class Runner(abc.ABC):
+    """Computes blocks of at most ``width`` replicates, so many ``threads`` of them at a time."""
+
+    width: int
+    threads: int
+    mesh: Mesh
+    prepared: list
+
+    @abc.abstractmethod
+    def wait(self) -> None:
+        """Return once all is compiled."""
+
+    @abc.abstractmethod
+    def compute(self, start: int, stop: int) -> list[np.ndarray]:
+        """Return the outputs of one block."""
+
+    def stream(self, start: int, stop: int, digest: Callable[[int, int, list], T]) -> Iterator[T]:
+        """Yield ``digest(first, last, outputs)`` of each block in order.
+
+        Blocks lie on a grid that starts at 0, so a resumed run cuts where an unbroken one does.
+        """
+
+        def task(edge: int) -> T:
+            first, last = max(edge, start), min(edge + self.width, stop)
+            return digest(first, last, self.compute(first, last))
+
+        edges = range(start - start % self.width, stop if start < stop else 0, self.width)
+        return in_order(task, edges, self.threads)
+
+
+class Blocks(Runner):
+    """Runs any range of replicates through one executable, given the results of the prologue."""
 
     def __init__(
-        self,
-        program: Program,
-        plan: Plan,
-        mapped: list,
-        shared: list,
-        home: Mesh | None,
-        progress: bool | None,
+        self, program: Program, plan: Plan, mapped: list, prepared: list, home: Mesh | None
     ) -> None:
-        self.program, self.plan, self.home, self.progress = program, plan, home, progress
+        self.program, self.plan, self.home = program, plan, home
+        self.width, self.threads, self.mesh = plan.take * plan.mesh.size, plan.threads, plan.mesh
         self.mapped = [np.asarray(raw(x)) for x in mapped]
         self.rows, self.everywhere = layout(plan.mesh, plan.mesh.size), layout(plan.mesh)
-        self.x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
-        key = "blocks", plan.chunk, plan.capacity, plan.mesh, home
-        with jax.set_mesh(home) if home else contextlib.nullcontext():
-            self.prepared = self._prepare(shared)
-            self.lowered: Executable = program.memo(key, self._lower)
+        self.x64 = jax.config.jax_enable_x64
+        self.prepared = [self._replicate(raw(x)) for x in prepared]
+        self.lowered = program.memo((plan.chunk, plan.capacity, plan.mesh, home), self._compile)
 
-    @functools.cached_property
-    def executable(self) -> Any:
-        """The compiled function, which is refused if its working arrays cannot fit."""
-        plan, executable = self.plan, self.lowered.get(self.progress)
+    def wait(self) -> None:
+        plan, executable = self.plan, self.lowered()
         if plan.peak > SMALL and (usage := executable.memory_analysis()):
             require_memory(
                 usage.temp_size_in_bytes,
@@ -61,17 +88,11 @@ class Blocks:
                 "Lower chunk_size, or give each replicate less to do.",
                 plan.mesh.local_devices[0],
             )
-        return executable
 
-    def outputs(self, count: int) -> list[np.ndarray]:
-        """Allocate host arrays for the outputs of ``count`` replicates."""
-        return [aligned_empty((count, *x.shape), x.dtype) for x in self._output_types()]
-
-    def compute(self, start: int, stop: int) -> list[np.ndarray]:
-        """Return the outputs of one block, at most ``plan.take`` replicates for each device."""
+    def compute(self, start: int, stop: int, mapped: list | None = None) -> list[np.ndarray]:
         plan = self.plan
         with jax.enable_x64(self.x64):
-            results = self.executable(self._own(start, stop), self.prepared)
+            results = self.lowered()(self._own(start, stop, mapped or self.mapped), self.prepared)
         devices = plan.mesh.size
         arrays = [np.asarray(x) for x in results]
         if devices > 1:
@@ -81,38 +102,12 @@ class Blocks:
             arrays = [x.reshape(devices * plan.take, *x.shape[2:]) for x in arrays]
         return [x[: stop - start] for x in arrays]
 
-    def stream(self, start: int, stop: int, digest: Callable[[int, int, list], T]) -> Iterator[T]:
-        """Yield ``digest(first, last, outputs)`` of each block in order.
-
-        Blocks lie on a grid that starts at 0, so a resumed run cuts where an unbroken one does.
-        """
-        width = self.plan.take * self.plan.mesh.size
-
-        def task(edge: int) -> T:
-            first, last = max(edge, start), min(edge + width, stop)
-            return digest(first, last, self.compute(first, last))
-
-        if start < stop:
-            _ = self.executable  # Compiles here, not in each of the threads.
-        edges = range(start - start % width, stop if start < stop else 0, width)
-        return in_order(task, edges, self.plan.threads)
-
-    def _output_types(self) -> list[jax.ShapeDtypeStruct]:
-        types = map(type_of, self.program.body.outvars)
-        return [jax.eval_shape(raw, x) if is_key(x) else x for x in types]
-
-    def _prepare(self, shared: list) -> list:
-        if not self.program.prologue.outvars:
-            return []
-        prepared = call(self.program, "prologue", self.program.prepare, shared)
-        return [self._replicate(raw(x)) for x in prepared]
-
     def _replicate(self, x: Any) -> Any:
         if self.home or (isinstance(x, jax.Array) and x.sharding == self.everywhere):
             return x
         return put(x, self.everywhere)
 
-    def _own(self, start: int, stop: int) -> list:
+    def _own(self, start: int, stop: int, mapped: list) -> list:
         """Return each device's range of replicates and its window on every mapped array."""
         plan = self.plan
         firsts = start + plan.take * np.arange(plan.mesh.size)
@@ -132,7 +127,7 @@ class Blocks:
             return filled
 
         if plan.mesh.size == 1:
-            return [ranges, *(window(x, 0) for x in self.mapped)]
+            return [ranges, *(window(x, 0) for x in mapped)]
         return [
             jax.make_array_from_callback(ranges.shape, self.rows, lambda at: ranges[at]),
             *(
@@ -141,18 +136,17 @@ class Blocks:
                     self.rows,
                     lambda at, x=x: window(x, at[0].start // plan.capacity),  # type: ignore[misc]
                 )
-                for x in self.mapped
+                for x in mapped
             ),
         ]
 
-    def _lower(self) -> Executable:
-        program, plan = self.program, self.plan
+    def _compile(self) -> Executable:
+        program, plan, home = self.program, self.plan, self.home
         variables = program.body.invars
 
         def at_home(arrays: list) -> list:
             """Give outputs one type, whether or not they depend on what lies on the mesh."""
-            explicit = self.home and self.home.explicit_axes
-            return jax.reshard(arrays, PartitionSpec()) if explicit else arrays
+            return jax.reshard(arrays, PartitionSpec()) if home and home.explicit_axes else arrays
 
         def on_device(own: list, prepared: list) -> list:
             (first, last), windows = own[0][0], own[1:]
@@ -169,7 +163,7 @@ class Blocks:
                     for x, new in zip(outputs, results, strict=True)
                 ]
 
-            empty = [lax.empty((plan.capacity, *x.shape), x.dtype) for x in self._output_types()]
+            empty = [lax.empty(*stacked_type(x, plan.capacity)) for x in program.body.outvars]
             # The number of chunks is a value, so a short block reuses this executable.
             chunks = -((first - last) // plan.chunk)
             return lax.fori_loop(jnp.int32(0), chunks, step, at_home(empty))
@@ -180,4 +174,12 @@ class Blocks:
         jitted = jax.jit(run, in_shardings=(self.rows, self.everywhere), out_shardings=results)
         jitted = jax.jit(run) if self.home else jitted
         stored = not self.home and list(plan.mesh.devices) == jax.local_devices()[:1]
-        return Executable(jitted, (self._own(0, 1), self.prepared), stored, program.optimize)
+        name = (program.name, "blocks", plan.chunk, plan.capacity) if stored else None
+        examples = [np.zeros(*stacked_type(var, 1)) for var in variables[1 : program.own]]
+        # The executable outlives this run, and must not hold on to its data.
+        prepared = [
+            jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding) for x in self.prepared
+        ]
+        return Executable(
+            name, functools.partial(jitted.lower, self._own(0, 1, examples), prepared)
+        )

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxreg._core import Array
 from jaxreg._core.status import warn
-from jaxreg.montecarlo._blocks import Blocks
+from jaxreg.montecarlo._blocks import Runner
 from jaxreg.montecarlo._fingerprint import comes_out_again, describe, difference, shared_outputs
 from jaxreg.montecarlo._job import Job
 from jaxreg.montecarlo._leader import Leader
@@ -45,6 +45,11 @@ def load_checkpoint(folder: str | os.PathLike[str]) -> Any:
     if (later := Store(store.folder / _CONTINUED)).finished() >= max(store.finished(), 1):
         return load_checkpoint(later.folder)
     manifest = store.manifest()
+    if manifest is None and (parts := sorted(store.folder.glob("*/manifest.json"))):
+        raise CheckpointError(
+            f"{folder} holds a grid, with a checkpoint for each of {len(parts)} scenarios. Pass "
+            f"one of them, such as {parts[0].parent}, or run the grid again to get its table."
+        )
     if manifest is None or not store.ranges():
         raise CheckpointError(f"{folder} holds no finished replicates.")
     blocks: list[Block] = []
@@ -76,14 +81,14 @@ def load_checkpoint(folder: str | os.PathLike[str]) -> Any:
 def resume(
     folder: str | os.PathLike[str],
     job: Job,
-    runner: Blocks,
+    runner: Runner,
     key: Array,
     names: list[str],
     reduced: bool,
     compute: Callable[[int, int], Iterator[Block]],
 ) -> Iterator[Block]:
     """Yield all of a study's blocks in order: read where stored, else computed and saved."""
-    store, study, leader = Store(folder), describe(job, key, names, reduced), Leader(job.plan.mesh)
+    store, study, leader = Store(folder), describe(job, key, names, reduced), Leader(runner.mesh)
 
     def replay(count: int) -> Block:
         parts = runner.stream(0, count, lambda start, stop, arrays: arrays[:-1])

@@ -4,26 +4,21 @@ import functools
 import hashlib
 import pathlib
 import re
-from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
 from jaxreg._core import Array
-from jaxreg._core.jaxprs import walk
 from jaxreg._core.keys import raw
+from jaxreg._core.naming import name_of
 from jaxreg.montecarlo._job import Job
 from jaxreg.montecarlo._program import type_of
 
 
 def describe(job: Job, key: Array, names: list[str], reduced: bool) -> dict[str, Any]:
     """Return the entries of a study's manifest."""
-    whole = job.program.whole
-    # Printed parameters can hold the address or file of a Python function.
-    text = job.program.memo("text", lambda: re.sub(r" at (0x[0-9a-f]+|\S+:\d+)", "", str(whole)))
     return {
         "key": [str(key.dtype), np.asarray(raw(key)).tolist()],
         "reduced": reduced,
@@ -31,10 +26,8 @@ def describe(job: Job, key: Array, names: list[str], reduced: bool) -> dict[str,
             {"name": name, "shape": list(one.shape), "dtype": str(one.dtype)}
             for name, one in zip(names, map(type_of, job.program.outputs), strict=True)
         ],
-        "function": hashlib.sha256(text.encode()).hexdigest(),
-        "data": _digest(
-            [*job.shared, *job.program.memo("embedded", lambda: list(_embedded(whole)))]
-        ),
+        "function": job.program.name.digest,
+        "data": name_of([*job.given, *job.constants]).digest,
         "software": f"jax {jax.__version__}, jaxreg {_source_digest()}",
         "devices": f"{jax.device_count()} {jax.default_backend()}",
     }
@@ -80,23 +73,6 @@ def shared_outputs(stored: dict[str, Any], current: dict[str, Any]) -> dict[int,
 
 def _is_private(name: str) -> bool:
     return any(part.startswith("_") for part in name.split("."))
-
-
-def _embedded(jaxpr: core.Jaxpr) -> Iterator[Any]:
-    """Yield the constants inside a jaxpr, which its printed form may abbreviate."""
-    for eqn in walk(jaxpr):
-        yield from (atom.val for atom in eqn.invars if isinstance(atom, core.Literal))
-        for value in eqn.params.values():
-            for part in value if isinstance(value, tuple) else (value,):
-                if isinstance(part, core.ClosedJaxpr):
-                    yield from part.consts
-
-
-def _digest(arrays: Iterable[Any]) -> str:
-    digest = hashlib.sha256()
-    for array in arrays:
-        digest.update(np.asarray(raw(array)).tobytes())
-    return digest.hexdigest()
 
 
 @functools.cache

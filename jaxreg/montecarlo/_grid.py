@@ -68,13 +68,13 @@ def simulate_grid(
     options = as_options(chunk_size, max_memory, mesh, progress)
     taken, rows, parts = _SUMMARY if reduce else ("replicate",), [], []
     with own_mesh():
-        for study in studies(fn, key, replicates, grid, taken, static, options, checkpoint):
-            result = drive(study.job, study.key, reduce, study.folder, of_means(mcse))
+        for one in studies(fn, key, replicates, grid, taken, static, options, checkpoint, mcse):
+            result = drive(one.study, reduce, one.folder, of_means(mcse))
             if reduce:
-                rows += [study.shown | record for record in result._records()]
+                rows += [one.shown | record for record in result._records()]
             else:
-                rows.append(study.shown)
-                parts.append(_by_replicate(result, study.shown))
+                rows.append(one.shown)
+                parts.append(_by_replicate(result, one.shown))
     if reduce:
         return as_columns(rows) or {name: np.array([]) for name in _SUMMARY}
     sizes = [len(part["replicate"]) for part in parts]
@@ -177,16 +177,24 @@ def performance_grid(
 
     rows = []
     with own_mesh():
-        for study in studies(
-            replicate, key, replicates, grid, _PERFORMANCE, static, options, checkpoint
+        for one in studies(
+            replicate,
+            key,
+            replicates,
+            grid,
+            _PERFORMANCE,
+            static,
+            options,
+            checkpoint,
+            mcse or None,
         ):
-            summary = drive(study.job, study.key, True, study.folder, shortfall if mcse else None)
+            summary = drive(one.study, True, one.folder, shortfall if mcse else None)
             if eliminate_bias:
-                biases = [np.asarray(one["bias"]) for one in summary.mean["rows"]]
+                biases = [np.asarray(row["bias"]) for row in summary.mean["rows"]]
                 count = int(summary.replicates)
-                folder = study.folder and study.folder / f"centred-{count}"
-                summary = drive(study.again(count, _biases=biases), study.key, True, folder)
-            rows += [study.shown | record for record in conclude(summary)._records()]
+                folder = one.folder and one.folder / f"centred-{count}"
+                summary = drive(one.again(count, _biases=biases), True, folder)
+            rows += [one.shown | record for record in conclude(summary)._records()]
     return as_columns(rows)
 
 

@@ -13,16 +13,16 @@ from jax.sharding import Mesh, Sharding
 from jaxreg._core import as_count, is_eager
 from jaxreg._core.cache import Recent, caches
 from jaxreg._core.memory import SMALL, require_memory
+from jaxreg._core.naming import hashable
 from jaxreg._core.sharding import in_shard_map, mesh_of
 from jaxreg._core.tracing import record_status
-from jaxreg._core.transfer import on_host
-from jaxreg.montecarlo._blocks import Blocks, restore
+from jaxreg._core.transfer import aligned_empty, on_host
+from jaxreg.montecarlo._blocks import Blocks, restore, stacked_type
 from jaxreg.montecarlo._flags import INCLUDED, count_flags, warn_of_flags
 from jaxreg.montecarlo._placement import layout, mesh_of_data, put, result_layout
 from jaxreg.montecarlo._plan import AXIS, Options, Plan, plan_for
 from jaxreg.montecarlo._program import Program, abstract, size_of, trace
-from jaxreg.montecarlo._progress import progress_bar
-from jaxreg.montecarlo._signature import hashable
+from jaxreg.montecarlo._progress import compiling, progress_bar
 from jaxreg.montecarlo._traced import run_traced
 
 MOST_REPLICATES = 2**31 - 2**24
@@ -34,6 +34,10 @@ def as_options(chunk_size: Any, max_memory: Any, mesh: Any, progress: bool | Non
         raise ValueError(f"mesh must be a jax.sharding.Mesh; got {mesh!r}.")
     if mesh is None and _under_set_mesh():
         mesh = jax.sharding.get_mesh()
+    if mesh is None and is_eager() and (device := jax.config.jax_default_device) is not None:
+        mesh = Mesh(
+            [jax.local_devices(backend=device)[0] if isinstance(device, str) else device], (AXIS,)
+        )
     if isinstance(max_memory, float):
         max_memory = int(max_memory)
     return Options(
@@ -53,29 +57,52 @@ class Job:
     """
 
     program: Program
-    plan: Plan
+    options: Options
     count: int
     mapped: list
-    shared: list
-    progress: bool | None
+    given: list
+    constants: list
     home: Mesh | None
-    results: Sharding | None = None
+    results: Sharding | None
+
+    @functools.cached_property
+    def plan(self) -> Plan:
+        """The shape of the run as one program."""
+        return plan_for(self.program, self.count, self.options, is_eager())
+
+    @functools.cached_property
+    def shared(self) -> list:
+        """The shared arguments, where the run needs them, and what the function closes over."""
+        place = layout(self.home or self.plan.mesh) if is_eager() else None
+        given = [x if place is None or on_host(x) else put(x, place) for x in self.given]
+        return [*given, *self.constants]
 
     def stack(self) -> tuple[Any, Any]:
         """Return the outputs of all replicates, stacked on a new first axis, and their statuses."""
-        program, plan, count = self.program, self.plan, self.count
+        program, plan, count, progress = self.program, self.plan, self.count, self.options.progress
         self.require_room()
-        one_call = count <= plan.chunk and plan.mesh.size == 1 and not (self.progress or self.home)
+        one_call = count <= plan.chunk and plan.mesh.size == 1 and not (progress or self.home)
         one_call = one_call and plan.mesh.devices[0] == jax.local_devices()[0] and plan.peak < SMALL
         if is_eager() and not self.home and not all(map(on_host, self.mapped)):
             return self._stack_in_place()
         if (one_call and self.results is None) or not is_eager():
             *outputs, statuses = run_traced(
-                program, plan, count, self.mapped, self.shared, self.progress
+                program, plan, count, self.mapped, self.shared, progress
             )
             return program.tree.unflatten(outputs), statuses
-        self.fill()
-        return self.to_result(self.outputs[:-1]), self.outputs[-1]
+        outputs = self.empty()
+
+        def store(first: int, last: int, arrays: list) -> int:
+            for output, array in zip(outputs, arrays, strict=True):
+                output[first:last] = array
+            return last - first
+
+        with compiling(progress):
+            self.blocks.wait()
+        with progress_bar(count, progress) as advance:
+            for done in self.blocks.stream(0, count, store):
+                advance(done)
+        return self.to_result(outputs[:-1]), outputs[-1]
 
     def _stack_in_place(self) -> tuple[Any, Any]:
         """Run data that lie on devices in one call, so that they never pass through the host."""
@@ -86,25 +113,11 @@ class Job:
             for x in self.shared
         ]
         *outputs, statuses = run_traced(
-            self.program, self.plan, count, mapped, shared, self.progress
+            self.program, self.plan, count, mapped, shared, self.options.progress
         )
         if self.results is not None:
             outputs = [put(x, self.results) for x in outputs]
         return self.program.tree.unflatten(outputs), put(statuses, layout(mesh))
-
-    def fill(self) -> None:
-        """Run every replicate into ``outputs``."""
-        outputs = self.outputs
-
-        def store(first: int, last: int, arrays: list) -> int:
-            for output, array in zip(outputs, arrays, strict=True):
-                output[first:last] = array
-            return last - first
-
-        finished = self.blocks.stream(0, self.count, store)
-        with progress_bar(self.count, self.progress) as advance:
-            for done in finished:
-                advance(done)
 
     def require_room(self) -> None:
         """Refuse to stack more than the host, and the device that gets the result, can hold."""
@@ -120,13 +133,16 @@ class Job:
 
     @functools.cached_property
     def blocks(self) -> Blocks:
-        """The run as the host drives it."""
-        return Blocks(self.program, self.plan, self.mapped, self.shared, self.home, self.progress)
+        """The run as one program that the host drives."""
+        program = self.program
+        with jax.set_mesh(self.home) if self.home else contextlib.nullcontext():
+            needed = program.parts.prologue.jaxpr.outvars
+            prepared = program.call("prologue", program.prepare, self.shared) if needed else []
+            return Blocks(program, self.plan, self.mapped, prepared, self.home)
 
-    @functools.cached_property
-    def outputs(self) -> list[np.ndarray]:
-        """Host arrays for the outputs of all replicates."""
-        return self.blocks.outputs(self.count)
+    def empty(self) -> list[np.ndarray]:
+        """Allocate host arrays for the outputs and the statuses of all replicates."""
+        return [aligned_empty(*stacked_type(x, self.count)) for x in self.program.outline.outvars]
 
     def to_result(self, outputs: list[np.ndarray]) -> Any:
         """Put stacked host arrays back in the function's own structure."""
@@ -168,12 +184,14 @@ def make_job(
     options: Options,
     axes: list[int | None] | None = None,
     owner: Any = None,
+    padded: bool = False,
 ) -> Job:
     """Set up ``replicate(fn, i, arguments)`` for each i below ``count``.
 
     ``axes`` gives, for each leaf of ``arguments``, the axis of the replicates or None. Leaves
     that are neither arrays nor floats are static. ``fn`` is traced anew, unless it has an
-    ``owner``: then, as under ``jax.jit``, only once for each type of the arguments.
+    ``owner``: then, as under ``jax.jit``, only once for each type of the arguments. The
+    kernels that it calls may be ``padded``.
     """
     if not callable(fn):
         raise ValueError(f"fn must be a function; got {type(fn).__name__}.")
@@ -204,7 +222,7 @@ def make_job(
     spread = not eagerly and options.mesh is not None and options.mesh.size > 1
     typed = tuple((type(value), value) for value in statics)
     key = eagerly, tree, tuple(roles), typed, *own_types, *shared_types
-    traced = functools.partial(trace, one, own_types, shared_types, spread)
+    traced = functools.partial(trace, one, own_types, shared_types, spread, padded)
     if owner is not None and hashable(key):
         known = caches().traces.setdefault(owner, Recent(32))
         program, constants = known.get(key, traced, keep=lambda both: not _any_tracer(both[1]))
@@ -217,12 +235,7 @@ def make_job(
     if bound is not None and not in_shard_map():
         options = dataclasses.replace(options, mesh=Mesh(jax.local_devices()[:1], (AXIS,)))
     home = bound.sharding.mesh if eagerly and bound is not None else None
-    plan = plan_for(program, count, options, eagerly)
-    if eagerly:
-        place = layout(home or plan.mesh)
-        shared = [x if on_host(x) else put(x, place) for x in shared]
-    shared = [*shared, *constants]
-    return Job(program, plan, count, mapped, shared, options.progress, home, results)
+    return Job(program, options, count, mapped, shared, constants, home, results)
 
 
 def _any_tracer(values: list) -> bool:

@@ -58,16 +58,25 @@ class Plan:
     peak: int
 
 
-def plan_for(program: Program, count: int, options: Options, eagerly: bool) -> Plan:
-    """Return the shape of a run of ``count`` replicates."""
+def devices_for(options: Options, eagerly: bool) -> list:
+    """Return the devices that a run may use."""
+    if options.mesh is not None:
+        return list(options.mesh.devices.flat)
+    return jax.local_devices() if eagerly else jax.local_devices()[:1]
+
+
+def piece_width(device: Any) -> int:
+    """Return the most replicates that go through the pieces of a study together."""
+    return 256 if device.platform == "cpu" else 1024
+
+
+def plan_for(program: Program, count: int | None, options: Options, eagerly: bool) -> Plan:
+    """Return the shape of a run of ``count`` replicates; or given None, one that suits any run."""
     return program.memo((count, options), lambda: make_plan(program, count, options, eagerly))
 
 
-def make_plan(program: Program, count: int, options: Options, eagerly: bool) -> Plan:
-    if options.mesh is not None:
-        devices = list(options.mesh.devices.flat)
-    else:
-        devices = jax.local_devices() if eagerly else jax.local_devices()[:1]
+def make_plan(program: Program, count: int | None, options: Options, eagerly: bool) -> Plan:
+    devices = devices_for(options, eagerly)
     local = [device for device in devices if device.process_index == jax.process_index()]
     if not local:
         raise ValueError("mesh holds no device of this process.")
@@ -87,7 +96,8 @@ def make_plan(program: Program, count: int, options: Options, eagerly: bool) -> 
             cached = max(_CACHED_BYTES // largest, min(4 * _CACHED_BYTES // largest, 8), 1)
             chunk = min(chunk, cached, 32 if loops else 2048)
         chunk = 2 ** int(math.log2(chunk))
-    chunk = min(chunk, -(-count // len(devices)))
+    at_hand = count or max(piece_width(local[0]), options.chunk_size or 0)
+    chunk = min(chunk, -(-at_hand // len(devices)))
 
     if on_cpu:
         safe = program.memo("safe chunk", lambda: _safe_chunk(program.body))
@@ -104,11 +114,14 @@ def make_plan(program: Program, count: int, options: Options, eagerly: bool) -> 
 
     moved = sum(map(size_of, [*program.body.invars[: program.own], *program.body.outvars]))
     most = int(np.clip(_BLOCK_BYTES // (moved * chunk), 1, 64))
+    mesh = Mesh(np.array(devices), (AXIS,))
+    if count is None:
+        take = chunk * min(2 ** int(math.log2(most)), at_hand // chunk)
+        return Plan(chunk, take, take, mesh, threads, peak * chunk)
     per_thread = -(-count // (chunk * len(devices) * threads))
     wanted = min(max(-(-per_thread // _BLOCKS), _BLOCK_WORK // (peak * chunk)), per_thread)
     # Few sizes keep recompilation rare, while a short run still moves little padding.
     most = min(most, 4 ** math.ceil(math.log(max(wanted, 4), 4)))
-    mesh = Mesh(np.array(devices), (AXIS,))
     return Plan(chunk, chunk * most, chunk * min(most, wanted), mesh, threads, peak * chunk)
 
 
@@ -155,8 +168,10 @@ def _safe_chunk(jaxpr: core.Jaxpr) -> int:
     for eqn in jaxpr.eqns:
         name = eqn.primitive.name
         # What has its own batching rule, as all of jaxreg's factorisations do, is left to that.
-        if name != "custom_vmap_call":
-            safe = min([safe, *map(_safe_chunk, core.jaxprs_in_params(eqn.params))])
+        inner = [] if name == "custom_vmap_call" else list(core.jaxprs_in_params(eqn.params))
+        if ("cpu",) in (platforms := eqn.params.get("branches_platforms") or ()):
+            inner = [inner[platforms.index(("cpu",))]]
+        safe = min([safe, *map(_safe_chunk, inner)])
         if name not in FACTORISATIONS:
             continue
         if name == "fft":

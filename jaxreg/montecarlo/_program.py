@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,33 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxreg._core import is_eager, union
 from jaxreg._core.cache import Recent, caches
-from jaxreg._core.jaxprs import FACTORISATIONS, LIBRARY_CALLS
+from jaxreg._core.compilation import compiled
+from jaxreg._core.eager import is_ordinary
+from jaxreg._core.executable import Executable
+from jaxreg._core.jaxprs import FACTORISATIONS, LIBRARY_CALLS, inline, is_kernel
+from jaxreg._core.naming import Name, name_of
+from jaxreg._core.padding import as_study
 from jaxreg._core.sharding import alike
-from jaxreg._core.tracing import KERNEL
-from jaxreg.montecarlo._signature import signature
+from jaxreg.montecarlo._progress import compiling
 from jaxreg.montecarlo._summary import is_status, leaf_names
 
 _NO_MESH = jax.sharding.AbstractMesh((), ())
 _COSTLY = LIBRARY_CALLS | {"reduce_sum", "reduce_max"}
+
+
+class Parts(NamedTuple):
+    """A program with every call opened.
+
+    Attributes:
+        prologue: from the shared values to what ``body`` needs of them, and then the outputs that
+            are not its.
+        body: from own values and the prologue's results to the outputs.
+        in_body: for each output, whether the body gives it.
+    """
+
+    prologue: core.ClosedJaxpr
+    body: core.Jaxpr
+    in_body: list[bool]
 
 
 @dataclasses.dataclass(eq=False)
@@ -29,46 +48,69 @@ class Program:
     """A traced function of (values of one replicate, values shared by all).
 
     Attributes:
-        whole: the function as one flat jaxpr, taking own values, shared values and constants.
+        outline: the function with every call opened but those of jaxreg's kernels. It takes own
+            values, shared values and constants. Its last output is the union of the statuses of
+            the methods that the function called.
+        own: how many inputs differ between replicates; the first is the replicate's number.
+        tree: the structure of the outputs. A piece of a program has none, and no such union.
         constants: the arrays that jitted functions inside it closed over.
-        prologue: from shared values and constants to what ``body`` needs of them.
-        body: from own values and the prologue's results to the outputs, and last the union of the
-            statuses of the methods that the function called.
-        own: how many inputs differ between replicates.
-        tree: the structure of the outputs.
         reports: whether the outputs hold a status.
-        in_kernels: the variables of ``whole`` that belong to kernels which can be padded.
-        optimize: whether it runs long enough to be worth XLA's optimisation.
-        compiled: executables and plans made for this program.
+        filled: the least share of real rows in its padded kernels; None if it has none.
+        known: the executables and plans made for this program.
     """
 
-    whole: core.Jaxpr
-    constants: list[Any]
-    prologue: core.Jaxpr
-    body: core.Jaxpr
+    outline: core.Jaxpr
     own: int
-    tree: Any
-    reports: bool
-    in_kernels: set[core.Var] = dataclasses.field(default_factory=set)
-    optimize: bool = True
-    compiled: Recent = dataclasses.field(default_factory=lambda: Recent(32))
+    tree: Any = None
+    constants: list[Any] = dataclasses.field(default_factory=list)
+    reports: bool = False
+    filled: float | None = None
+    known: Recent = dataclasses.field(default_factory=lambda: Recent(32))
 
     def memo(self, key: Any, make: Callable[[], Any]) -> Any:
         """Return what ``make`` gave when ``key`` was last asked for, or else call it."""
-        return self.compiled.get(key, make)
+        return self.known.get(key, make)
+
+    @functools.cached_property
+    def name(self) -> Name:
+        """What identifies it on disk."""
+        return name_of((self.outline, self.own, self.tree is None))
 
     @property
     def outputs(self) -> list:
         """The variables of the function's own outputs."""
-        return self.body.outvars[:-1]
+        return self.outline.outvars[:-1]
 
-    def evaluate(self, values: Sequence[Any]) -> list[Any]:
-        """Run one replicate."""
-        return jax.core.eval_jaxpr(self.whole, (), *values)
+    @functools.cached_property
+    def parts(self) -> Parts:
+        """The shared work and a replicate's own. A piece's body gives only what varies."""
+        flat = _Flat(lambda eqn: True)
+        inputs = [core.Var(var.aval) for var in self.outline.invars]
+        outputs = flat.call(self.outline, inputs)
+        own, shared = inputs[: self.own], [*flat.constants, *inputs[self.own :]]
+        varying, fixed, hoisted = _partition(flat.equations, own, shared)
+        in_body = [self.tree is not None or x in varying for x in map(_variable, outputs)]
+        given = {
+            part: [x for x, b in zip(outputs, in_body, strict=True) if b == part] for part in (0, 1)
+        }
+        offered = [*shared, *(var for eqn in hoisted for var in eqn.outvars)]
+        skipped = set(map(id, hoisted))
+        remaining = [eqn for eqn in flat.equations if id(eqn) not in skipped]
+        body, used = _pruned(self.jaxpr([*own, *offered], given[True], remaining), self.own)
+        handed = [var for var, use in zip(offered, used[self.own :], strict=True) if use]
+        prologue, _ = _pruned(self.jaxpr(shared, [*handed, *given[False]], fixed), len(shared))
+        cut = len(flat.constants)
+        prologue = prologue.replace(constvars=prologue.invars[:cut], invars=prologue.invars[cut:])
+        return Parts(core.ClosedJaxpr(prologue, list(flat.constants.values())), body, in_body)
+
+    @property
+    def body(self) -> core.Jaxpr:
+        """A replicate's own work."""
+        return self.parts.body
 
     def prepare(self, shared: Sequence[Any]) -> list[Any]:
         """Do the work that all replicates share, such as factorising a common design."""
-        return jax.core.eval_jaxpr(self.prologue, (), *shared)
+        return core.jaxpr_as_fun(self.parts.prologue)(*shared)
 
     def chunk(self, own: Sequence[Any], prepared: Sequence[Any]) -> list[Any]:
         """Run the replicates stacked in ``own`` side by side."""
@@ -78,75 +120,66 @@ class Program:
             return [jnp.expand_dims(x, 0) for x in outputs]
         return jax.vmap(lambda *one: jax.core.eval_jaxpr(self.body, (), *one, *prepared))(*own)
 
+    def call(self, key: Any, fn: Callable[..., Any], *args: Any, progress: Any = False) -> Any:
+        """Return ``fn(*args)``, compiled once for each ``key``; the program fixes their types."""
+        if not is_eager() or not is_ordinary(jax.tree.leaves(args)):
+            return self.memo(key, lambda: compiled(fn))(*args)
+
+        def make() -> Any:
+            with compiling(progress):
+                return Executable((self.name, key), lambda: jax.jit(fn).lower(*args))()
+
+        return self.memo((key, "stored"), make)(*args)
+
+    def jaxpr(self, invars: list, outvars: list, eqns: list) -> core.Jaxpr:
+        """Return a jaxpr that errors attribute to this program's function."""
+        return _jaxpr(self.outline, invars, outvars, eqns)
+
 
 def trace(
-    fn: Callable[[list, list], Any], own: list, shared: list, spread: bool
+    fn: Callable[[list, list], Any], own: list, shared: list, spread: bool, padded: bool
 ) -> tuple[Program, list]:
     """Trace ``fn(own, shared)`` as it is now; also return copies of the arrays it closes over.
 
     A trace that equals an earlier one gets that one's program, and so its compiled code. One
     that is to be ``spread`` over devices gets no mesh in its types, so that it can run on any.
     """
+    shares: list[float] = []
+
+    # JAX would answer from its cache for a function that it has seen before.
+    def anew(*args: list) -> Any:
+        with as_study(shares) if padded else contextlib.nullcontext():
+            return fn(*args)
+
     with jax.sharding.use_abstract_mesh(_NO_MESH) if spread else contextlib.nullcontext():
-        # JAX would answer from its cache for a function that it has seen before.
-        closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(own, shared)
+        closed, shapes = jax.make_jaxpr(anew, return_shape=True)(own, shared)
         tree, differentiable = jax.tree.structure(shapes), not is_eager()
-        key = signature(closed.jaxpr, differentiable), differentiable, tree, len(own), spread
-        program = caches().programs.get(key, lambda: _split(closed, len(own), tree))
+        # What it closes over becomes further arguments, so that new values need no new program.
+        inputs = [*closed.jaxpr.invars, *closed.jaxpr.constvars]
+        opened = _jaxpr(closed.jaxpr, inputs, closed.jaxpr.outvars, closed.jaxpr.eqns)
+        key = name_of(opened, differentiable), differentiable, tree, len(own), spread
+        program = caches().programs.get(key, lambda: _outline(opened, len(own), tree, shares))
     return program, list(map(_snapshot, closed.consts))
+
+
+def _outline(jaxpr: core.Jaxpr, own: int, tree: Any, shares: list[float]) -> Program:
+    flat = _Flat(lambda eqn: not is_kernel(eqn))
+    inputs = [core.Var(var.aval) for var in jaxpr.invars]
+    outputs = flat.call(jaxpr, inputs)
+    names, statuses = leaf_names(tree.unflatten(range(tree.num_leaves))), flat.statuses
+    reports = any(map(is_status, names)) or any(a is b for a in outputs for b in statuses)
+    unite = jax.make_jaxpr(_unite)(*(abstract(atom.aval, 0) for atom in statuses))
+    outputs += flat.call(unite, statuses)
+    inputs += flat.constants
+    outline, _ = _pruned(_jaxpr(jaxpr, inputs, outputs, flat.equations), len(inputs))
+    return Program(
+        outline, own, tree, [*flat.constants.values()], reports, min(shares, default=None)
+    )
 
 
 def _snapshot(value: Any) -> Any:
     """Copy a host array, which its owner may yet edit in place."""
     return value if isinstance(value, jax.Array) else np.array(value)
-
-
-def part_of(
-    program: Program,
-    own: list,
-    shared: list,
-    outputs: list,
-    equations: list,
-    last: bool,
-    optimize: bool,
-) -> Program:
-    """Make a program of some of another's equations; the ``last`` part has that one's outputs."""
-    whole = _jaxpr(program.whole, [*own, *shared], outputs, equations)
-    tree, reports = (program.tree, program.reports) if last else (None, False)
-
-    def make() -> Program:
-        parts = _hoist(whole, len(own))
-        return Program(whole, [], *parts, len(own), tree, reports, optimize=optimize)
-
-    key = signature(whole, False), "part", len(own), tree, reports, optimize
-    return caches().programs.get(key, make)
-
-
-def _split(closed: core.ClosedJaxpr, own: int, tree: Any) -> Program:
-    arguments = [*closed.jaxpr.invars, *closed.jaxpr.constvars]
-    inputs, flat = [core.Var(var.aval) for var in arguments], _Flat()
-    outputs = flat.inline(closed.jaxpr, dict(zip(arguments, inputs, strict=True)))
-    names, statuses = leaf_names(tree.unflatten(range(tree.num_leaves))), flat.statuses
-    reports = any(map(is_status, names)) or any(a is b for a in outputs for b in statuses)
-    unite = jax.make_jaxpr(_unite)(*(abstract(atom.aval, 0) for atom in statuses)).jaxpr
-    outputs += flat.inline(unite, dict(zip(unite.invars, statuses, strict=True)))
-    inputs += flat.constants
-    whole, _ = _pruned(_jaxpr(closed.jaxpr, inputs, outputs, flat.equations), len(inputs))
-    constants = list(flat.constants.values())
-    return Program(whole, constants, *_hoist(whole, own), own, tree, reports, flat.in_kernels)
-
-
-def _hoist(whole: core.Jaxpr, own: int) -> tuple[core.Jaxpr, core.Jaxpr]:
-    """Return the prologue and the body."""
-    shared = whole.invars[own:]
-    fixed, hoisted = _partition(whole, own)
-    offered = [*shared, *(var for eqn in hoisted for var in eqn.outvars)]
-    skipped = set(map(id, hoisted))
-    remaining = [eqn for eqn in whole.eqns if id(eqn) not in skipped]
-    body = _jaxpr(whole, [*whole.invars[:own], *offered], whole.outvars, remaining)
-    body, used = _pruned(body, own)
-    handed = [var for var, use in zip(offered, used[own:], strict=True) if use]
-    return _pruned(_jaxpr(whole, shared, handed, fixed), len(shared))[0], body
 
 
 def _jaxpr(source: core.Jaxpr, invars: list, outvars: list, eqns: list) -> core.Jaxpr:
@@ -186,48 +219,45 @@ def size_of(var: Any) -> int:
     return int(np.prod(aval.shape)) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
 
 
-class _Flat:
-    """Equations with nested jit calls opened, so that they can be told apart."""
+def _variable(atom: Any) -> core.Var | None:
+    return None if isinstance(atom, core.Literal) else atom
 
-    def __init__(self) -> None:
+
+class _Flat:
+    """Equations with those jit calls opened that ``opens`` picks, so that they can be parted."""
+
+    def __init__(self, opens: Callable[[core.JaxprEqn], bool]) -> None:
+        self.opens = opens
         self.equations: list[core.JaxprEqn] = []
         self.constants: dict[core.Var, Any] = {}
         self.statuses: list = []
-        self.in_kernels: set[core.Var] = set()
 
-    def inline(self, jaxpr: core.Jaxpr, names: dict, in_kernel: bool = False) -> list:
-        """Append a jaxpr whose inputs have these ``names``, and return its outputs."""
+    def call(self, closed: Any, args: Sequence[Any]) -> list:
+        return inline(closed, args, self.constant, self.equation)
 
-        def rename(atoms: Sequence[Any]) -> list:
-            return [atom if isinstance(atom, core.Literal) else names[atom] for atom in atoms]
+    def constant(self, atom: Any, value: Any) -> Any:
+        if not isinstance(atom, core.Literal):
+            self.constants[atom := core.Var(atom.aval)] = _snapshot(value)
+        return atom
 
-        for eqn in jaxpr.eqns:
-            if eqn.primitive is core.primitives.jit_p:
-                inner, name = eqn.params["jaxpr"], eqn.params["name"]
-                given = dict(zip(inner.jaxpr.invars, rename(eqn.invars), strict=True))
-                for var, value in zip(inner.jaxpr.constvars, inner.consts, strict=True):
-                    given[var] = core.Var(var.aval)
-                    self.constants[given[var]] = _snapshot(value)
-                results = self.inline(inner.jaxpr, given, in_kernel or name.startswith(KERNEL))
-                if name == "record_status":
-                    self.statuses += rename(eqn.invars)
-            else:
-                results = [core.Var(var.aval) for var in eqn.outvars]
-                self.equations.append(eqn.replace(invars=rename(eqn.invars), outvars=results))
-                self.in_kernels.update(results if in_kernel else ())
-            names.update(zip(eqn.outvars, results, strict=True))
-        return rename(jaxpr.outvars)
+    def equation(self, eqn: core.JaxprEqn, args: list) -> list:
+        if eqn.primitive is core.primitives.jit_p and self.opens(eqn):
+            self.statuses += args if eqn.params["name"] == "record_status" else ()
+            return self.call(eqn.params["jaxpr"], args)
+        results = [core.Var(var.aval) for var in eqn.outvars]
+        self.equations.append(eqn.replace(invars=args, outvars=results))
+        return results
 
 
-def _partition(jaxpr: core.Jaxpr, own: int) -> tuple[list, list]:
-    """Return the equations that no replicate affects, and those of them worth doing once.
+def _partition(equations: list, own: list, shared: list) -> tuple[set, list, list]:
+    """Return what replicates affect, the other equations, and those of them worth doing once.
 
     Cheap ones stay in the body, where XLA fuses them or folds their constants.
     """
-    varying, from_data = set(jaxpr.invars[:own]), set(jaxpr.invars[own:])
+    varying, from_data = set(own), set(shared)
     fixed, hoisted = [], []
-    for eqn in jaxpr.eqns:
-        reads = [atom for atom in eqn.invars if not isinstance(atom, core.Literal)]
+    for eqn in equations:
+        reads = list(map(_variable, eqn.invars))
         if eqn.effects or not varying.isdisjoint(reads):
             varying.update(eqn.outvars)
             continue
@@ -239,4 +269,4 @@ def _partition(jaxpr: core.Jaxpr, own: int) -> tuple[list, list]:
                 hoisted.append(eqn)
         elif nested or eqn.primitive.name in FACTORISATIONS:
             hoisted.append(eqn)
-    return fixed, hoisted
+    return varying, fixed, hoisted

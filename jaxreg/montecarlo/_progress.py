@@ -16,8 +16,8 @@ _QUIET_SECONDS = 2
 def progress_bar(total: int, progress: bool | None) -> Iterator[Callable[[int], None]]:
     """Yield the function that counts finished replicates.
 
-    By default the bar appears once a run has lasted a while, and sparingly in a log. It is not
-    built before then, because that alone would show in the time of a short run.
+    By default the bar appears once a run has lasted a while, and never in a log. It is not built
+    before then, because that alone would show in the time of a short run.
     """
     wanted = _wanted(progress)
     due = time.monotonic() + (0 if progress else _QUIET_SECONDS)
@@ -41,14 +41,17 @@ def progress_bar(total: int, progress: bool | None) -> Iterator[Callable[[int], 
 
 @contextlib.contextmanager
 def compiling(progress: bool | None) -> Iterator[None]:
-    """Show for how long the caller has waited for the compiler; by default after a while."""
+    """Show for how long the caller has waited for the compiler."""
+    if not _wanted(progress):
+        yield
+        return
     done, start = threading.Event(), time.monotonic()
 
     def text() -> str:
         return f"compiling, {time.monotonic() - start:.0f} s"
 
     def show() -> None:
-        if _wanted(progress) and (progress or not done.wait(_QUIET_SECONDS)):
+        if progress or not done.wait(_QUIET_SECONDS):
             with tqdm(desc=text(), bar_format="{desc}", leave=False) as line:
                 while not done.wait(_interval()):
                     line.set_description_str(text())
@@ -63,8 +66,13 @@ def compiling(progress: bool | None) -> Iterator[None]:
 
 
 def _wanted(progress: bool | None) -> bool:
-    return progress is not False and jax.process_index() == 0
+    watched = _in_terminal() or "ipykernel" in sys.modules
+    return (watched if progress is None else progress) and jax.process_index() == 0
+
+
+def _in_terminal() -> bool:
+    return bool(sys.stderr and sys.stderr.isatty())
 
 
 def _interval() -> float:
-    return 0.1 if sys.stderr and sys.stderr.isatty() else 5
+    return 0.1 if _in_terminal() else 5

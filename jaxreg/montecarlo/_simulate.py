@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -13,12 +14,15 @@ from jax.sharding import Mesh
 
 from jaxreg._core import Array, as_count, as_key, is_eager
 from jaxreg._core.status import warn
+from jaxreg.montecarlo._blocks import Runner
 from jaxreg.montecarlo._checkpoint import resume
 from jaxreg.montecarlo._flags import INCLUDED, count_flags, warn_of_flags
+from jaxreg.montecarlo._frozen import warn_if_key_is_unused, watch_generators
 from jaxreg.montecarlo._job import MOST_REPLICATES, Job, as_options, make_job, own_mesh, run
+from jaxreg.montecarlo._pieces import Pieces, pieces_pay
 from jaxreg.montecarlo._plan import Options
 from jaxreg.montecarlo._precision import FIRST_LOOK, Shortfall, next_look, of_means
-from jaxreg.montecarlo._progress import progress_bar
+from jaxreg.montecarlo._progress import compiling, progress_bar
 from jaxreg.montecarlo._store import Block
 from jaxreg.montecarlo._summary import finish, leaf_names, merge, moments, summarize
 
@@ -79,38 +83,68 @@ def run_study(
         raise ValueError("checkpoint belongs to the outermost eager call; this one is traced.")
     if shortfall is not None and not is_eager():
         raise ValueError("mcse sets the number of replicates, so it cannot be traced.")
-    if not is_eager() or (checkpoint is None and shortfall is None and not reduce):
+    if not is_eager():
         stacked = run(_draw, fn, count, (key, scenario), options)
         return summarize(stacked) if reduce else stacked
     with own_mesh():
-        return drive(
-            study_job(fn, key, count, scenario, options), key, reduce, checkpoint, shortfall
-        )
+        return drive(Study(fn, key, count, scenario, options), reduce, checkpoint, shortfall)
 
 
-def study_job(
-    fn: Callable[..., Any], key: Array, count: int, scenario: dict[str, Any], options: Options
-) -> Job:
-    """Trace ``fn(key, **scenario)`` for an eager run."""
-    return make_job(_draw, fn, count, (key, scenario), options)
+class Study:
+    """``fn(key, **scenario)``, traced for an eager run of at most ``count`` replicates."""
+
+    def __init__(
+        self, fn: Callable[..., Any], key: Array, count: int, scenario: dict, options: Options
+    ) -> None:
+        self.key, self.runners = key, dict[int, Runner]()
+        self.trace = functools.partial(make_job, _draw, fn, count, (key, scenario), options)
+        self.job = self.trace(padded=True)
+        warn_if_key_is_unused(self.job.program)
+
+    def runner(self, count: int) -> Runner:
+        """Return what runs the first ``count`` replicates; it begins to compile at once."""
+        job = self.job
+        if count not in self.runners:
+            if job.home is None and pieces_pay(job.program, count, job.options):
+                shared = [*job.given, *job.constants]
+                self.runners[count] = Pieces(job.program, count, shared, job.options)
+            else:
+                self.runners[count] = self.whole.blocks
+        return self.runners[count]
+
+    def held(self) -> int:
+        """Return the bytes of the values that its replicates share."""
+        arrays = [*self.job.constants, *(x for one in self.runners.values() for x in one.prepared)]
+        return sum(getattr(x, "nbytes", 0) for x in arrays)
+
+    @functools.cached_property
+    def whole(self) -> Job:
+        """The job without padding."""
+        return self.job if self.job.program.filled is None else self.trace()
+
+
+def first_look(count: int, shortfall: Any) -> int:
+    """Return how many replicates are run before anything is decided."""
+    return count if shortfall is None else min(count, FIRST_LOOK)
 
 
 def _draw(fn: Callable[..., Any], index: Array, arguments: Any) -> Any:
     key, scenario = arguments
-    return fn(jax.random.fold_in(key, index), **scenario)
+    with watch_generators(fn, scenario):
+        return fn(jax.random.fold_in(key, index), **scenario)
 
 
-def drive(
-    job: Job, key: Array, reduce: bool, checkpoint: Any, shortfall: Shortfall | None = None
-) -> Any:
+def drive(study: Study, reduce: bool, checkpoint: Any, shortfall: Shortfall | None = None) -> Any:
     """Run block by block, each one computed or read back, and stack or reduce them in order.
 
     Given a ``shortfall``, stop at the first look at which it is at most 1.
     """
+    job, tree, progress = study.job, study.job.program.tree, study.job.options.progress
     if not reduce:
         job.require_room()
-    blocks, tree = job.blocks, job.program.tree
-    _ = blocks.executable  # Compiles before the count of replicates is shown.
+    done, count = 0, first_look(job.count, shortfall)
+    with compiling(progress):
+        study.runner(count).wait()
     flags, adding = count_flags(np.zeros(0, int)), threading.Lock()
     names = leaf_names(tree.unflatten(range(tree.num_leaves)))
 
@@ -122,17 +156,18 @@ def drive(
         return Block(start, stop, moments(arrays, names) if reduce else arrays)
 
     def compute(start: int, stop: int) -> Iterator[Block]:
-        return blocks.stream(start, stop, digest)
+        return runner.stream(start, stop, digest)
 
-    stacked = [] if reduce else blocks.outputs(job.count)[:-1]
+    stacked = [] if reduce else job.empty()[:-1]
     total: list[np.ndarray] = []
-    done, count = 0, job.count if shortfall is None else min(job.count, FIRST_LOOK)
-    with progress_bar(job.count, job.progress) as advance:
+    with progress_bar(job.count, progress) as advance:
         while done < count:
+            (runner := study.runner(count)).wait()
             source = compute(done, count)
             if checkpoint is not None:
                 part = dataclasses.replace(job, count=count)
-                source, total = resume(checkpoint, part, blocks, key, names, reduce, compute), []
+                source = resume(checkpoint, part, runner, study.key, names, reduce, compute)
+                total = []
             with contextlib.closing(source):  # type: ignore[type-var]
                 for start, stop, arrays in source:
                     for output, array in zip(stacked, arrays, strict=False):

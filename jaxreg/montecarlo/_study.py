@@ -1,5 +1,6 @@
-"""The jobs of a grid's scenarios, traced and scheduled together."""
+"""The studies of a grid's scenarios, which are traced and compiled ahead of their turn."""
 
+import collections
 import functools
 import pathlib
 from collections.abc import Callable, Collection, Iterator
@@ -8,21 +9,22 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxreg._core import Array, as_count, as_key, is_eager
-from jaxreg.montecarlo._job import MOST_REPLICATES, Job
+from jaxreg._core.memory import SMALL
+from jaxreg.montecarlo._job import MOST_REPLICATES
 from jaxreg.montecarlo._plan import Options
 from jaxreg.montecarlo._scenarios import Grid, as_scenarios, subfolder
-from jaxreg.montecarlo._schedule import schedule
-from jaxreg.montecarlo._simulate import study_job
+from jaxreg.montecarlo._simulate import Study, first_look
+
+_AHEAD = 32
 
 
-class Study(NamedTuple):
-    """One scenario, ready to run; ``again(count, **more)`` traces it with further arguments."""
+class Scenario(NamedTuple):
+    """A study with its row of the table; ``again(count, **more)`` gives it further arguments."""
 
-    job: Job
-    key: Array
+    study: Study
     shown: dict[str, Any]
     folder: pathlib.Path | None
-    again: Callable[..., Job]
+    again: Callable[..., Study]
 
 
 def studies(
@@ -34,7 +36,8 @@ def studies(
     static: Collection[str],
     options: Options,
     checkpoint: Any,
-) -> Iterator[Study]:
+    mcse: Any,
+) -> Iterator[Scenario]:
     """Yield a study of ``fn(key, **scenario)`` for each scenario, in order."""
     if not is_eager():
         raise ValueError("A grid builds a table, so it cannot be traced; use simulate.")
@@ -45,12 +48,12 @@ def studies(
     if unknown := fixed.difference(*scenarios):
         raise ValueError(f"static names {sorted(unknown)}, which grid does not have.")
 
-    def attempt(scenario: dict[str, Any], count: int, names: set[str], more: dict) -> Job:
+    def attempt(scenario: dict[str, Any], count: int, names: set[str], more: dict) -> Study:
         bound = {name: value for name, value in scenario.items() if name in names}
         rest = {name: value for name, value in scenario.items() if name not in names}
-        return study_job(functools.partial(fn, **bound), key, count, rest | more, options)
+        return Study(functools.partial(fn, **bound), key, count, rest | more, options)
 
-    def trace(scenario: dict[str, Any], count: int = count, **more: Any) -> Job:
+    def trace(scenario: dict[str, Any], count: int = count, **more: Any) -> Study:
         floats = [
             name
             for name, value in scenario.items()
@@ -59,21 +62,23 @@ def studies(
         # These are the errors that JAX raises when it needs a traced number's value.
         for names in [[], *([name] for name in floats)] if floats else ():
             try:
-                job = attempt(scenario, count, fixed.union(names), more)
+                study = attempt(scenario, count, fixed.union(names), more)
             except (TypeError, IndexError):
                 continue
             fixed.update(names)
-            return job
-        job = attempt(scenario, count, fixed.union(floats), more)
+            return study
+        study = attempt(scenario, count, fixed.union(floats), more)
         fixed.update(floats)
-        return job
+        return study
 
-    taken = set[str]()
-    # A checkpoint records the scenario's own trace, which must not depend on the others.
-    chains = schedule(trace, scenarios, options, share=checkpoint is None)
-    for one, scenario, (*earlier, last) in zip(named, scenarios, chains, strict=True):
+    taken, waiting = set[str](), collections.deque[Scenario]()
+    for one, scenario in zip(named, scenarios, strict=True):
         folder = None if checkpoint is None else subfolder(pathlib.Path(checkpoint), one, taken)
-        for job in earlier:
-            job.fill()
         shown = {name: level.shown for name, level in one.items()}
-        yield Study(last, key, shown, folder, functools.partial(trace, scenario))
+        waiting.append(Scenario(trace(scenario), shown, folder, functools.partial(trace, scenario)))
+        # The next few compile in the background, as far as memory allows.
+        waiting[-1].study.runner(first_look(count, mcse))
+        while len(waiting) > _AHEAD or sum(one.study.held() for one in waiting) > SMALL:
+            yield waiting.popleft()
+    while waiting:
+        yield waiting.popleft()

@@ -8,7 +8,6 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxreg._core.sharding import mesh_in_use
-from jaxreg.montecarlo._executable import call
 from jaxreg.montecarlo._plan import Plan
 from jaxreg.montecarlo._program import Program
 
@@ -40,8 +39,8 @@ def run_traced(
         run: Any = on_device if devices == 1 else spread(on_device, plan.mesh)
         return [x[:count] for x in run(own, program.prepare(shared))]
 
-    key = "traced", count, chunk, plan.mesh
-    return call(program, key, whole, mapped, shared, progress=progress)
+    key = "traced", count, chunk, plan.mesh if devices > 1 else None
+    return program.call(key, whole, mapped, shared, progress=progress)
 
 
 def spread(on_device: Any, mesh: Mesh) -> Any:

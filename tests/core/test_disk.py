@@ -130,7 +130,27 @@ def test_the_key_covers_settings_hardware_and_source(folder, monkeypatch, tmp_pa
     assert disk.entry() is None, "the files have changed since the import"
     monkeypatch.setattr(disk, "_AT_IMPORT", disk._source_files())
     names.append(disk.entry())
-    assert len(set(names) - {None}) == 5
+    (record := tmp_path / "optax-99.dist-info").mkdir()
+    (record / "METADATA").write_text("Metadata-Version: 2.1\nName: optax\nVersion: 99\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    names.append(disk.entry())
+    assert len(set(names) - {None}) == 6
+
+
+def test_a_slow_call_of_another_program_changes_no_digit(folder, monkeypatch):
+    monkeypatch.delenv("JAXREG_NUMPY", raising=False)
+
+    def fit(scale):
+        options = {"solver": "proximal", "scale": scale, "max_iter": 10**4}
+        return jaxreg.m_estimate(wide[:, 1:], wide.sum(1) ** 3, "huber", **options).coef
+
+    wide = np.random.default_rng(0).normal(size=(2000, 11))
+    alone, _ = afresh(lambda: fit(100.0))
+    with compilations() as events, pytest.warns(jaxreg.FitWarning):
+        afresh(lambda: fit(1e-7))
+    assert any("estimate" in name for name in events)
+    with compilations() as events:
+        np.testing.assert_array_equal(afresh(lambda: fit(100.0))[0], alone)
 
 
 def test_a_users_own_code_and_constants_are_never_mixed_up(folder):
@@ -146,7 +166,8 @@ def test_a_users_own_code_and_constants_are_never_mixed_up(folder):
         table = np.full(5000, value)
 
         def replicate(key, table=table):
-            return jax.lax.fori_loop(0, 3, lambda i, s: s + jnp.asarray(table)[i], 0.0)
+            start = jnp.floor(jax.random.uniform(key))
+            return jax.lax.fori_loop(0, 3, lambda i, s: s + jnp.asarray(table)[i], start)
 
         sums, _ = afresh(lambda: jaxreg.simulate(replicate, jax.random.key(0), 4, chunk_size=2))
         assert np.all(sums == 3 * value)

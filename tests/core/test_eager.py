@@ -10,7 +10,8 @@ import pytest
 
 import jaxreg
 from jaxreg import checks
-from jaxreg._core import eager, padding
+from jaxreg._core import padding
+from jaxreg._core.host import routine
 from tests.compilations import compilations
 from tests.contract.case import regression
 from tests.processes import child_environment
@@ -57,7 +58,7 @@ def assert_same(actual, expected):
 
 @pytest.fixture(autouse=True)
 def _by_numpy(monkeypatch):
-    monkeypatch.setattr(eager, "SMALL", 2**17)
+    monkeypatch.delenv("JAXREG_NUMPY", raising=False)
     jax.clear_caches()
 
 
@@ -80,7 +81,7 @@ def test_padding_keeps_a_search_that_samples_rows(monkeypatch, n):
 
 
 def test_a_call_is_compiled_once_that_would_have_paid(monkeypatch):
-    monkeypatch.setattr(eager, "COMPILE_SECONDS", 1e-4)
+    monkeypatch.setattr(routine, "COMPILE_SECONDS", 1e-4)
     X, y = jaxreg.datasets.stackloss()
     with compilations() as events:
         first = jaxreg.huber(X, y)
@@ -93,7 +94,7 @@ def test_a_call_is_compiled_once_that_would_have_paid(monkeypatch):
 def test_a_first_call_that_takes_too_long_is_compiled(monkeypatch):
     X, y = jaxreg.datasets.stackloss()
     expected = jaxreg.huber(X, y)
-    monkeypatch.setattr(eager, "COMPILE_SECONDS", 1e-6)
+    monkeypatch.setattr(routine, "COMPILE_SECONDS", 1e-6)
     jax.clear_caches()
     with compilations() as events:
         assert_same(jaxreg.huber(X, y), expected)

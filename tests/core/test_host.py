@@ -1,5 +1,6 @@
 """NumPy's routines against XLA, on the values where the two libraries' conventions differ."""
 
+import functools
 import pickle
 
 import jax
@@ -127,6 +128,9 @@ CASES = {
     "indexing": (indexing, CUBE, PLACES),
     "control": (control, CUBE),
     "factorisations": (factorisations, SQUARE),
+    "stacked factorisations": (jax.vmap(factorisations), np.stack([SQUARE, SQUARE.T + 1])),
+    "eigenvalues": (lambda a: jnp.linalg.eigvalsh(a), np.stack([SQUARE, SQUARE * np.nan])),
+    "many cases": (lambda x: lax.select_n(x[1:2] * 69, *(x[:1] + i for i in range(70))), INTS),
     "keys": (
         lambda key: (jax.random.key_data(key), jax.random.normal(jax.random.fold_in(key, 1), (3,))),
         jax.random.key(3),
@@ -134,9 +138,8 @@ CASES = {
 }
 
 
-def run(routine, *args, seconds=10.0):
-    with np.errstate(all="ignore"):
-        return routine(host.Budget(seconds), *args)
+def run(function, *args, seconds=10.0):
+    return function(host.Budget(seconds), args)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -145,7 +148,7 @@ def test_numpy_gives_what_xla_gives(name, dtype):
     fn, *args = CASES[name]
     args = [x.astype(dtype) if x.dtype == np.float64 else x for x in args]
     before = [np.array(x) for x in args if isinstance(x, np.ndarray)]
-    ours = run(host.translate(jax.make_jaxpr(fn)(*args)), *args)
+    ours = run(host.Function(jax.make_jaxpr(fn)(*args)), *args)
     theirs = jax.tree.leaves(jax.jit(fn)(*args))
     for i, (got, want) in enumerate(zip(ours, theirs, strict=True)):
         tolerance = 200 * np.finfo(dtype).eps * (want.dtype.kind in "fc")
@@ -154,8 +157,53 @@ def test_numpy_gives_what_xla_gives(name, dtype):
     np.testing.assert_equal([x for x in args if isinstance(x, np.ndarray)], before)
 
 
+def bitwise(fn, *args):
+    ours, theirs = run(host.Function(jax.make_jaxpr(fn)(*args)), *args), jax.jit(fn)(*args)
+    for i, (got, want) in enumerate(zip(ours, jax.tree.leaves(theirs), strict=True)):
+        assert got.tobytes() == np.asarray(want).tobytes(), (i, got, want)
+
+
+def test_zeros_subnormals_and_nan_are_as_in_xla():
+    def extremes(x):
+        a, b = jnp.meshgrid(x, x)
+        return jnp.maximum(a, b), jnp.minimum(a, b), x.max(), x.min(), jnp.sign(x), jnp.cumsum(x)
+
+    bitwise(extremes, np.array([-0.0, 0.0, -0.0]))
+    bitwise(lambda x: (x > 0, x * 1e-10 > 0, x * 1e300), np.array([1e-320, 1e-300, 1.0]))
+    bitwise(lambda x: lax.top_k(x, 5)[1], FLOATS)
+    bitwise(lambda x: x.sum(), jnp.full(1000, 0.1, jnp.bfloat16))
+
+
+@pytest.mark.parametrize("shape", [(), (1,), (7,), (5, 3), (20_001,)])
+def test_a_key_gives_the_same_bits(shape):
+    def draws(seed):
+        keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), 2**31 + 5), (2, 2))
+        return (
+            jax.random.key_data(keys),
+            [jax.random.bits(keys[0, 1], shape, kind) for kind in ("u1", "u2", "u4", "u8")],
+            jax.vmap(lambda key: jax.random.uniform(key, shape))(keys[1]),
+            jax.random.randint(keys[0, 0], shape, -3, 1000),
+            jax.random.permutation(keys[1, 1], 50),
+        )
+
+    bitwise(draws, np.int64(2**40 + 3))
+    student, key = functools.partial(jax.random.t, df=1.4, shape=shape), jax.random.key(5)
+    (ours,) = run(host.Function(jax.make_jaxpr(student)(key)), key)
+    np.testing.assert_allclose(ours, student(key), 1e-13)
+
+
+def test_other_generators_are_left_to_xla():
+    def older(key):
+        with jax.threefry_partitionable(False):
+            return jax.random.bits(key, (5,))
+
+    for key, fn in [(jax.random.key(0), older), (jax.random.key(0, impl="rbg"), jax.random.bits)]:
+        with pytest.raises(host.Unsupported):
+            host.Function(jax.make_jaxpr(fn)(key))
+
+
 def test_a_routine_survives_pickling_after_it_has_run():
-    routine = host.translate(jax.make_jaxpr(control)(CUBE))
+    routine = host.Function(jax.make_jaxpr(control)(CUBE))
     expected = run(routine, CUBE)
     np.testing.assert_equal(run(pickle.loads(pickle.dumps(routine)), CUBE), expected)
 
@@ -163,9 +211,9 @@ def test_a_routine_survives_pickling_after_it_has_run():
 def test_an_endless_loop_runs_out_of_budget():
     closed = jax.make_jaxpr(lambda x: lax.while_loop(lambda x: x > 0, lambda x: x + 1, x))(1.0)
     with pytest.raises(host.OverBudget):
-        run(host.translate(closed), np.float64(1), seconds=0.01)
+        run(host.Function(closed), np.float64(1), seconds=0.01)
 
 
 def test_effects_are_left_to_xla():
     with pytest.raises(host.Unsupported):
-        host.translate(jax.make_jaxpr(lambda x: jax.debug.print("{}", x))(1.0))
+        host.Function(jax.make_jaxpr(lambda x: jax.debug.print("{}", x))(1.0))

@@ -53,7 +53,7 @@ def test_no_other_module_calls_lapack():
     call = re.compile(r"(jnp|lax)\.linalg\.(?!norm|ormqr``)\w|scipy\.linalg import (?!block_diag)")
     for path in pathlib.Path(jaxreg.__file__).parent.rglob("*.py"):
         # disk.py lowers a call, and never runs it.
-        assert path.name in ("_lapack.py", "disk.py") or not call.search(
+        assert path.name in ("_lapack.py", "executable.py") or not call.search(
             path.read_text(encoding="utf-8")
         ), path
 

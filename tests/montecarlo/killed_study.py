@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 import jaxreg
-from jaxreg.montecarlo import _blocks, _store
+from jaxreg.montecarlo import _pieces, _store
 
 
 def draw(key):
@@ -25,18 +25,20 @@ def draw(key):
 
 def child(folder, reduce, output=None, kill_after=None):
     if kill_after is not None:
-        compute = _blocks.Blocks.compute
+        compute, save = _pieces.Pieces.compute, _store.Store.save
         timer = threading.Timer(kill_after, os.kill, (os.getpid(), signal.SIGKILL))
         once = threading.Lock()
 
         def slowly(self, start, stop):
-            # The clock starts after the probe, and the work is slow enough to be interrupted.
-            if stop > 32 and once.acquire(blocking=False):
-                timer.start()
-            time.sleep(0.004 * self.plan.threads)
+            time.sleep(0.004 * self.threads)
             return compute(self, start, stop)
 
-        _blocks.Blocks.compute = slowly
+        def save_and_count_down(*args):
+            if once.acquire(blocking=False):
+                timer.start()
+            save(*args)
+
+        _pieces.Pieces.compute, _store.Store.save = slowly, save_and_count_down
     key = jax.random.key(0)
     result = jaxreg.simulate(draw, key, 100_003, chunk_size=4, reduce=reduce, checkpoint=folder)
     if output:

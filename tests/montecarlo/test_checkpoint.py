@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxreg
-from jaxreg.montecarlo import _blocks, _lock, _store
+from jaxreg.montecarlo import _lock, _pieces, _store
 from tests.processes import child_environment
 
 KEY = jax.random.key(7)
@@ -35,16 +35,21 @@ def assert_identical(actual, expected):
     jax.tree.map(np.testing.assert_array_equal, actual, expected)
 
 
+@pytest.fixture(autouse=True)
+def _several_blocks(monkeypatch):
+    monkeypatch.setattr(_pieces, "piece_width", lambda device: 16)
+
+
 @pytest.fixture
 def computed(monkeypatch):
     """The replicates that are computed, not read."""
-    seen, compute = [], _blocks.Blocks.compute
+    seen, compute = [], _pieces.Pieces.compute
 
     def counting(self, start, stop):
         seen.extend(range(start, stop))
         return compute(self, start, stop)
 
-    monkeypatch.setattr(_blocks.Blocks, "compute", counting)
+    monkeypatch.setattr(_pieces.Pieces, "compute", counting)
     return seen
 
 

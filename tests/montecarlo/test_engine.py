@@ -64,7 +64,7 @@ def test_an_uneven_last_chunk_new_values_and_new_counts_compile_once():
 
 def test_a_shared_design_is_factorised_once():
     job = job_of(coef, len(Y), X, Y, axes=[None, 0], chunk_size=5)
-    names = [{e.primitive.name for e in j.eqns} for j in (job.program.prologue, job.program.body)]
+    names = [{e.primitive.name for e in j.eqns} for j in job.program.parts[:2]]
     assert "custom_jvp_call" in names[0] and "custom_jvp_call" not in names[1]
     np.testing.assert_allclose(job.stack()[0], [lstsq(X, y) for y in Y], atol=1e-13)
 

@@ -54,7 +54,8 @@ def test_a_grid_is_one_tidy_table_and_floats_share_a_compilation(tmp_path):
 
     grid = {"n": [1, 4], "sd": np.array([1.0, 3.0])}
     table = pd.DataFrame(jaxreg.simulate_grid(fn, KEY, 4000, grid, checkpoint=tmp_path))
-    assert len(cache.caches().programs.values) == 2 and len(list(tmp_path.iterdir())) == 4
+    whole = [one for one in cache.caches().programs.values.values() if one.tree is not None]
+    assert len(whole) == 2 and len(list(tmp_path.iterdir())) == 4
     assert list(table["quantity"][:3]) == ["pair[0]", "pair[1]", "total"] and len(table) == 12
     totals = table[table["quantity"] == "total"]
     np.testing.assert_allclose(totals["variance"], totals["n"] * totals["sd"] ** 2, rtol=0.1)

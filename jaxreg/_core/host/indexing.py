@@ -1,5 +1,6 @@
 """The primitives that read or write at computed places, as rules like those of ``rules``."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -94,17 +95,20 @@ def _scatter(
     sizes = [1 if axis in thin else next(widths) for axis in range(len(operand.shape))]
     locate = _locator(operand, indices, len(updates.shape), sizes, dimension_numbers)
 
+    strides = [math.prod(operand.shape[axis + 1 :]) for axis in range(len(sizes))]
+
     def scatter(x: Any, starts: Any, new: Any) -> Any:
-        x, (places, outside) = np.array(x), locate(starts)
+        # NumPy is many times faster with one index than with several.
+        x, (places, outside) = x.flatten(), locate(starts)
+        flat = np.broadcast_to(sum(map(np.multiply, places, strides)), new.shape)
         if mode.name != "CLIP" and outside.any():
             inside = np.broadcast_to(~outside, new.shape)
-            places = tuple(np.broadcast_to(place, new.shape)[inside] for place in places)
-            new = new[inside]
+            flat, new = flat[inside], new[inside]
         if combine is None:
-            x[places] = new
+            x[flat] = new
         else:
-            UFUNCS[combine].at(x, places, new)
-        return x
+            UFUNCS[combine].at(x, flat.ravel(), new.ravel())
+        return x.reshape(out.shape)
 
     return scatter
 

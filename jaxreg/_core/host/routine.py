@@ -5,13 +5,13 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxreg._core.host import factorisations, indexing, rules
+from jaxreg._core.host import draws, factorisations, indexing, rules, xla
 from jaxreg._core.host.rules import Operation, Type
-from jaxreg._core.keys import is_key
 
+COMPILE_SECONDS = 1.5e-3
+"""What XLA takes to compile one step of a routine."""
 _ITERATIONS = 8
 """A guess at the steps of a loop that runs until it converges."""
 
@@ -58,6 +58,7 @@ class Routine:
         slots: the first value of each slot after the arguments: a constant, or None.
         results: the slots to return.
         cost: the seconds of one run, without the routines that it calls.
+        marginal: the part of ``cost`` that each further problem of a batch would add.
         size: the number of steps, with those of the routines that it calls.
     """
 
@@ -65,14 +66,22 @@ class Routine:
     slots: list[Any]
     results: list[int]
     cost: float
+    marginal: float
     size: int
 
     def __call__(self, budget: Budget, *args: Any) -> list:
-        """Return the results for arrays of the traced types."""
+        """Return the results for arrays of the traced types.
+
+        XLA takes subnormal numbers as 0. So does this, where ``np.errstate`` raises on underflow.
+        """
         budget.spend(self.cost)
         slots = [budget, *args, *self.slots]
         for operation, reads, writes in self._code:
-            result = operation(*[slots[i] for i in reads])
+            try:
+                result = operation(*[slots[i] for i in reads])
+            except FloatingPointError:
+                with np.errstate(under="ignore"):
+                    result = rules.flushed(operation(*[slots[i] for i in reads]))
             if type(writes) is int:
                 slots[writes] = result
             else:
@@ -80,15 +89,20 @@ class Routine:
                     slots[i] = one
         return [slots[i] for i in self.results]
 
-    def likely_cost(self) -> float:
+    def likely_cost(self, batch: int = 1) -> float:
         """Guess the seconds of a run, with its loops, and with no rare branch taken."""
-        total = self.cost
-        for step in self.steps:
-            if step.name == "cond":
-                total += min(branch.likely_cost() for branch in step.params["branches"])
-            elif step.name in CONTROL:
-                total += step.params.get("length", _ITERATIONS) * step.params["body"].likely_cost()
+        total = self.cost + (batch - 1) * self.marginal
+        for name, _, _, params, _, _ in self.steps:
+            if name == "cond":
+                total += min(branch.likely_cost(batch) for branch in params["branches"])
+            elif name in CONTROL:
+                total += params.get("length", _ITERATIONS) * params["body"].likely_cost(batch)
         return total
+
+    @property
+    def compile_cost(self) -> float:
+        """A guess at the seconds in which XLA would compile the same."""
+        return COMPILE_SECONDS * (self.size + 200)
 
     @functools.cached_property
     def _code(self) -> list[tuple[Operation, tuple[int, ...], Any]]:
@@ -96,10 +110,6 @@ class Routine:
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-
-
-def _key_data(ins: list[Type], out: Type) -> Operation:
-    return lambda key: np.asarray(jax.random.key_data(key))
 
 
 def _while(budget: Budget, *args: Any, test: Routine, body: Routine, cuts: tuple[int, int]) -> Any:
@@ -128,23 +138,6 @@ def _scan(
     return [*state, *map(np.array, zip(*stacked[order], strict=True))]
 
 
-def _by_xla(ins: list[Type], out: Type | None, primitive: Any, params: dict[str, Any]) -> Operation:
-    """Have XLA run an operation that has no rule, such as a factorisation or a random draw."""
-
-    def on_host(x: Any) -> Any:
-        return x if is_key(x) else np.asarray(x)
-
-    bind: Operation = functools.partial(primitive.bind, **params)
-    # Outside jit, JAX compiles each of the operations behind a random draw by itself.
-    bind = jax.jit(bind) if primitive.name == "random_bits" else bind
-
-    def run(*args: Any) -> Any:
-        result = bind(*args)
-        return list(map(on_host, result)) if primitive.multiple_results else on_host(result)
-
-    return run
-
-
 CONTROL: dict[str, Operation] = {"while": _while, "cond": _cond, "scan": _scan}
-RULES = rules.RULES | indexing.RULES | factorisations.RULES
-RULES |= {"random_unwrap": _key_data, "xla": _by_xla}
+RULES: dict[str, rules.Rule] = {"xla": xla.primitive}
+RULES |= rules.RULES | indexing.RULES | factorisations.RULES | draws.RULES

@@ -51,7 +51,6 @@ UFUNCS: dict[str, Any] = {
     "not": np.invert,
     "or": np.bitwise_or,
     "shift_left": np.left_shift,
-    "sign": np.sign,
     "sin": np.sin,
     "sinh": np.sinh,
     "sqrt": np.sqrt,
@@ -66,6 +65,38 @@ def require(covered: bool) -> None:
     """Leave a case that is not covered to XLA."""
     if not covered:
         raise NotImplementedError
+
+
+def flushed(x: Any) -> Any:
+    """Return an array, or a list of them, with subnormal numbers as 0, as XLA has them."""
+    if isinstance(x, list):
+        return list(map(flushed, x))
+    if x.dtype.char not in "fd":
+        return x
+    small = np.abs(x) < np.finfo(x.dtype).tiny
+    return np.where(small, np.copysign(0, x), x) if small.any() else x
+
+
+def _ordered(x: Any, dtype: Any = None) -> Any:
+    """Turn floats into integers in XLA's order, where -0 is below 0; or given a dtype, back."""
+    bits = np.asarray(x).view(f"i{x.itemsize}")
+    return np.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits).view(dtype or bits.dtype)
+
+
+def _signed(rule: Rule) -> Rule:
+    """Make a rule for maxima or minima tell the two zeros apart, as XLA does."""
+
+    def exact(ins: list[Type], out: Type, **params: Any) -> Operation:
+        extreme = rule(ins, out, **params)
+
+        def run(*arrays: Any) -> Any:
+            if np.count_nonzero(found := extreme(*arrays)) == found.size:
+                return found
+            return np.where(found == 0, _ordered(extreme(*map(_ordered, arrays)), out.dtype), found)
+
+        return run if out.dtype.kind == "f" else extreme
+
+    return exact
 
 
 def _always(operation: Operation) -> Rule:
@@ -121,7 +152,9 @@ def _special(fn: Callable[[float], float], ins: list[Type], out: Type) -> Operat
         except (ValueError, OverflowError):  # A pole of the gamma function.
             return math.inf
 
-    return lambda x: np.array(list(map(one, x.ravel().tolist())), out.dtype).reshape(out.shape)
+    return lambda x: flushed(
+        np.array(list(map(one, x.ravel().tolist())), out.dtype).reshape(x.shape)
+    )
 
 
 def _round(ins: list[Type], out: Type, rounding_method: Any) -> Operation:
@@ -168,6 +201,7 @@ def _complex(real: Any, imaginary: Any) -> Any:
 def _select(ins: list[Type], out: Type) -> Operation:
     if ins[0].dtype.kind == "b" and len(ins) == 3:
         return lambda which, no, yes: np.where(which, yes, no)
+    require(len(ins) <= 32)
     return lambda which, *cases: np.choose(which, cases, mode="clip")
 
 
@@ -217,7 +251,7 @@ def _pad(ins: list[Type], out: Type, padding_config: Any) -> Operation:
 
 def _reduce(ufunc: np.ufunc, ins: list[Type], out: Type, axes: Any) -> Operation:
     require(ufunc.identity is not None or 0 not in ins[0].shape)
-    return lambda x: ufunc.reduce(x, tuple(axes), out.dtype)
+    return lambda x: ufunc.reduce(x, tuple(axes), x.dtype)
 
 
 def _reduce_by(ins: list[Type], out: Type, combine: str, dimensions: Any) -> Operation:
@@ -226,7 +260,9 @@ def _reduce_by(ins: list[Type], out: Type, combine: str, dimensions: Any) -> Ope
 
 def _accumulate(ufunc: np.ufunc, ins: list[Type], out: Type, axis: int, reverse: bool) -> Operation:
     turned = axis if reverse else ()
-    return lambda x: np.flip(ufunc.accumulate(np.flip(x, turned), axis, out.dtype), turned)
+    # XLA's sums start from 0, which turns a -0 into 0.
+    begin = (lambda x: x + 0) if ufunc is np.add else np.asarray
+    return lambda x: np.flip(ufunc.accumulate(np.flip(begin(x), turned), axis, x.dtype), turned)
 
 
 def _extreme(find: Operation, ins: list[Type], out: Type, axes: Any, index_dtype: Any) -> Operation:
@@ -265,8 +301,7 @@ def _top(ins: list[Type], out: Type, k: int, axis: int = -1, is_stable: bool = T
     require(ins[0].dtype.kind == "f")
 
     def top(x: Any) -> list:
-        # XLA ranks NaN above all numbers, and equal values by their places.
-        order = np.lexsort((-x, ~np.isnan(x)), axis).take(np.arange(k), axis)
+        order = np.argsort(~_ordered(x), axis, kind="stable").take(np.arange(k), axis)
         return [np.take_along_axis(x, order, axis), order.astype(np.int32)]
 
     return top
@@ -278,12 +313,12 @@ RULES: dict[str, Rule] = {
     "argmin": functools.partial(_extreme, np.argmin),
     "bitcast_convert_type": _bitcast,
     "broadcast_in_dim": _broadcast,
-    "clamp": _always(lambda low, x, high: np.minimum(np.maximum(x, low), high)),
+    "clamp": _signed(_always(lambda low, x, high: np.minimum(np.maximum(x, low), high))),
     "clz": _leading_zeros,
     "complex": _always(_complex),
     "concatenate": lambda ins, out, dimension: lambda *parts: np.concatenate(parts, dimension),
     "convert_element_type": _convert,
-    "cummax": functools.partial(_accumulate, np.maximum),
+    "cummax": _signed(functools.partial(_accumulate, np.maximum)),
     "cumsum": functools.partial(_accumulate, np.add),
     "div": _divide,
     "dot_general": _dot,
@@ -293,14 +328,16 @@ RULES: dict[str, Rule] = {
     "integer_pow": _integer_power,
     "iota": _iota,
     "lgamma": functools.partial(_special, math.lgamma),
+    "max": _signed(_always(np.maximum)),
+    "min": _signed(_always(np.minimum)),
     "pad": _pad,
     "polynomial": _polynomial,
     "pow": _power,
     "real": _always(np.real),
     "reduce": _reduce_by,
     "reduce_and": functools.partial(_reduce, np.bitwise_and),
-    "reduce_max": functools.partial(_reduce, np.maximum),
-    "reduce_min": functools.partial(_reduce, np.minimum),
+    "reduce_max": _signed(functools.partial(_reduce, np.maximum)),
+    "reduce_min": _signed(functools.partial(_reduce, np.minimum)),
     "reduce_or": functools.partial(_reduce, np.bitwise_or),
     "reduce_precision": _reduce_precision,
     "reduce_prod": functools.partial(_reduce, np.multiply),
@@ -313,6 +350,7 @@ RULES: dict[str, Rule] = {
     "select_n": _select,
     "shift_right_arithmetic": functools.partial(_shift_right, "i"),
     "shift_right_logical": functools.partial(_shift_right, "u"),
+    "sign": _always(lambda x: np.where(x == 0, x, np.sign(x))),
     "slice": _slice,
     "sort": _sort,
     "split": lambda ins, out, sizes, axis: lambda x: np.split(x, np.cumsum(sizes[:-1]), axis),

@@ -5,13 +5,15 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend import core
 
+from jaxreg._core.host.draws import KEY
 from jaxreg._core.host.routine import CONTROL, RULES, Routine, Step
-from jaxreg._core.host.rules import UFUNCS, Type
-from jaxreg._core.jaxprs import FACTORISATIONS
-from jaxreg._core.keys import is_key
+from jaxreg._core.host.rules import UFUNCS, Type, flushed
+from jaxreg._core.jaxprs import FACTORISATIONS, inline
+from jaxreg._core.keys import raw
 
 _CALLS = {
     "closed_call": "call_jaxpr",
@@ -22,20 +24,23 @@ _CALLS = {
     "remat2": "jaxpr",
 }
 """The primitives that only call a jaxpr, and the parameter that holds it."""
-_IDENTITIES = frozenset({"copy", "optimization_barrier", "stop_gradient"})
+_IDENTITIES = frozenset({"copy", "optimization_barrier", "random_clone", "stop_gradient"})
 _HINTS = frozenset(
     "accuracy computation indices_are_sorted precision unique_indices unroll update_consts "
     "weak_type".split()
 )
 """Parameters that do not change a result beyond rounding."""
 
-_STEP_SECONDS, _ENTRY_SECONDS, _PRODUCT_SECONDS = 8e-7, 1e-9, 1e-10
+_STEP_SECONDS, _ENTRY_SECONDS = 8e-7, 1e-9
 _SLOWER = {"xla": 30, "gather": 10, "scatter": 10, "sort": 20, "erf": 50, "erfc": 50, "lgamma": 50}
+_SLOWER |= {"random_bits": 10, "random_fold_in": 100, "random_split": 100, "random_gamma": 1000}
+_LONGER = {"random_bits": 250, "random_fold_in": 100, "random_split": 100, "random_gamma": 2000}
+"""The steps that an operation amounts to for the compiler."""
 _FOLDED_ENTRIES = 1024
 
 
 class Unsupported(Exception):
-    """The jaxpr has an effect, or calls another in a way that is not known here."""
+    """The jaxpr has an effect, another kind of key, or a way to call one that is not known here."""
 
 
 def translate(closed: Any) -> Routine:
@@ -44,6 +49,22 @@ def translate(closed: Any) -> Routine:
     builder = _Builder(count)
     with np.errstate(all="ignore"):
         return builder.finish(builder.call(closed, range(1, count + 1)))
+
+
+def type_of(aval: Any) -> Type:
+    """Return the type of the NumPy array that stands for one of JAX's."""
+    if isinstance(dtype := getattr(aval, "dtype", None), np.dtype):
+        return Type(aval.shape, dtype)
+    if str(dtype) != "key<fry>":
+        raise Unsupported
+    return Type(aval.shape, KEY)
+
+
+def as_host(value: Any, dtype: np.dtype) -> Any:
+    """Convert an argument or a constant; a key may come as its integers."""
+    if dtype == KEY and value.dtype != KEY:
+        return np.ascontiguousarray(raw(value)).view(KEY)[..., 0]
+    return np.asarray(value, dtype)
 
 
 class _Builder:
@@ -55,27 +76,13 @@ class _Builder:
         self.steps: list[Step] = []
 
     def call(self, closed: Any, args: Sequence[int]) -> list[int]:
-        jaxpr = getattr(closed, "jaxpr", closed)
-        if jaxpr.effects:
+        if closed.effects:
             raise Unsupported
-        names = dict(zip(jaxpr.invars, args, strict=True))
-        for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
-            names[var] = self.constant(value, var.aval)
-
-        def read(atoms: Sequence[Any]) -> list[int]:
-            return [
-                self.constant(atom.val, atom.aval) if type(atom) is core.Literal else names[atom]
-                for atom in atoms
-            ]
-
-        for eqn in jaxpr.eqns:
-            names.update(zip(eqn.outvars, self.equation(eqn, read(eqn.invars)), strict=True))
-        return read(jaxpr.outvars)
+        return inline(closed, args, lambda x, value: self.constant(value, x.aval), self.equation)
 
     def constant(self, value: Any, like: Any) -> int:
         number = next(self.numbers)
-        host = isinstance(like.dtype, np.dtype)
-        self.constants[number] = np.array(value, like.dtype) if host else value
+        self.constants[number] = np.array(as_host(value, type_of(like).dtype))
         return number
 
     def equation(self, eqn: Any, args: list[int]) -> list[int]:
@@ -102,10 +109,10 @@ class _Builder:
             self.steps.append(Step(name, [], None, _control(eqn), (0, *args), results))
             return list(results)
         step = _step(eqn, tuple(args), results if eqn.primitive.multiple_results else results[0])
-        if step.name != "xla" and all(i in self.constants for i in args):
+        if step.name not in ("xla", "random_gamma") and all(i in self.constants for i in args):
             if type(step.writes) is int and _entries(step) <= _FOLDED_ENTRIES:
                 value = step.operation()(*[self.constants[i] for i in args])
-                return [self.constant(value, step.out)]
+                return [self.constant(flushed(value), step.out)]
         self.steps.append(step)
         return list(results)
 
@@ -134,20 +141,27 @@ class _Builder:
                 written = writes if made is step.writes else writes[0]
                 steps.append(step._replace(reads=reads, writes=written))
         inner = [r for step in steps if step.name in CONTROL for r in _routines(step.params)]
-        size = len(steps) + sum(routine.size for routine in inner)
-        return Routine(steps[::-1], slots, returned, _STEP_SECONDS + sum(map(_cost, steps)), size)
+        size = sum(_LONGER.get(step.name, 1) for step in steps) + sum(
+            routine.size for routine in inner
+        )
+        one, two = (sum(_cost(step, batch) for step in steps) for batch in (1, 2))
+        return Routine(steps[::-1], slots, returned, _STEP_SECONDS + one, two - one, size)
 
 
 def _step(eqn: Any, reads: tuple[int, ...], writes: Any) -> Step:
     """Return the step by a rule, if there is one that takes these parameters, or else by XLA."""
-    avals = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
-    on_host = all(isinstance(aval.dtype, np.dtype) for aval in avals)
-    types = [Type(aval.shape, aval.dtype if on_host else np.dtype(np.uint32)) for aval in avals]
+    types = [type_of(atom.aval) for atom in (*eqn.invars, *eqn.outvars)]
     ins, out = types[: len(reads)], types[len(reads)]
     params = {k: v for k, v in eqn.params.items() if v is not None and k not in _HINTS}
     if (inner := params.pop("update_jaxpr", None) or params.pop("jaxpr", None)) is not None:
         params["combine"] = _combiner(getattr(inner, "jaxpr", inner))
-    if (on_host or eqn.primitive.name == "random_unwrap") and eqn.primitive.name in RULES:
+    if keyed := any(one.dtype == KEY for one in types):
+        with eqn.ctx.manager:
+            if not jax.config.jax_threefry_partitionable:
+                raise Unsupported
+    # NumPy rounds the narrow floats after each operation, where XLA may compute in float32.
+    plain = all(one.dtype.kind in "biuc" or one.dtype in ("f4", "f8", KEY) for one in types)
+    if plain and eqn.primitive.name in RULES:
         step = Step(eqn.primitive.name, ins, out, params, reads, writes)
         try:
             step.operation()
@@ -155,7 +169,7 @@ def _step(eqn: Any, reads: tuple[int, ...], writes: Any) -> Step:
             pass
         else:
             return step
-    if inner is None and any(core.jaxprs_in_params(eqn.params)):
+    if keyed or (inner is None and any(core.jaxprs_in_params(eqn.params))):
         raise Unsupported
     return Step("xla", ins, out, {"primitive": eqn.primitive, "params": eqn.params}, reads, writes)
 
@@ -176,8 +190,6 @@ def _control(eqn: Any) -> dict[str, Any]:
     if eqn.primitive.name == "while":
         test, first = params["cond_jaxpr"], params["cond_nconsts"]
         body, cuts = params["body_jaxpr"], (first, first + params["body_nconsts"])
-        if any(map(is_key, body.out_avals)) and test.out_avals[0].shape:
-            raise Unsupported
         return {"test": translate(test), "body": translate(body), "cuts": cuts}
     # What is scanned over, or stacked, has one axis more outside the body than inside.
     body = params["jaxpr"]
@@ -185,7 +197,7 @@ def _control(eqn: Any) -> dict[str, Any]:
         sum(a.aval.ndim == b.ndim for a, b in zip(outer, inner, strict=True))
         for outer, inner in ((eqn.invars, body.in_avals), (eqn.outvars, body.out_avals))
     ]
-    if not params["length"] or any(map(is_key, body.out_avals[whole[1] :])):
+    if not params["length"]:
         raise Unsupported
     cuts = whole[0] - whole[1], whole[0]
     order = {"length": params["length"], "reverse": params["reverse"]}
@@ -200,14 +212,16 @@ def _entries(step: Step) -> int:
     return math.prod(step.out.shape) if step.out else 0
 
 
-def _cost(step: Step) -> float:
+def _cost(step: Step, batch: int) -> float:
     sizes = [math.prod(one.shape) for one in step.ins]
-    if step.name == "dot_general":
+    name, each = getattr(step.params.get("primitive"), "name", step.name), batch * _ENTRY_SECONDS
+    if name == "dot_general" == step.name:
         summed = math.prod(step.ins[0].shape[i] for i in step.params["dimension_numbers"][0][0])
-        return 2 * _STEP_SECONDS + _entries(step) * (_ENTRY_SECONDS + summed * _PRODUCT_SECONDS)
-    if getattr(step.params.get("primitive"), "name", step.name) in FACTORISATIONS:
+        return 2 * _STEP_SECONDS + _entries(step) * each * (1 + summed / 10)
+    if name in FACTORISATIONS:
         side = min(step.ins[0].shape[-2:])
-        return (30 + 2 * side) * _STEP_SECONDS + max(sizes) * side * _ENTRY_SECONDS
+        matrices = batch * math.prod(step.ins[0].shape[:-2])
+        return (30 + 2 * side + matrices) * _STEP_SECONDS + max(sizes) * side * each
     reads_all = step.name.startswith(("reduce", "arg", "xla"))
     entries = max(_entries(step), *sizes) if reads_all and sizes else _entries(step)
-    return _SLOWER.get(step.name.partition("-")[0], 1) * (_STEP_SECONDS + entries * _ENTRY_SECONDS)
+    return _SLOWER.get(step.name.partition("-")[0], 1) * (_STEP_SECONDS + entries * each)
