@@ -125,7 +125,8 @@ def fill(name, tables):
 
 def main(path):
     results = json.loads(pathlib.Path(path).read_text())
-    apart = "study", "analysis", "first-call"
+    programs = "study", "sizes", "clusters", "columns", "analysis"
+    apart = *programs, "first-call"
     rest = [
         record
         for job, records in results.items()
@@ -133,7 +134,7 @@ def main(path):
         for record in records
     ]
     tables = {
-        "processes": processes(results["study"] + results["analysis"]),
+        "processes": processes([record for job in programs for record in results[job]]),
         "peers": against_peers(rest),
         "alone": alone(rest),
         "first-call": first_calls(results["first-call"]),

@@ -1,5 +1,6 @@
 """Whole programs from ``benchmarks/programs``, timed from the start of a process to its end."""
 
+import functools
 import os
 import pathlib
 import shutil
@@ -46,23 +47,34 @@ def compare(run, name, label, peer, floors, *arguments):
     return first[0], theirs[0]
 
 
-@job("study")
-def study(run):
-    label = "study of 9 scenarios and 1,000 replicates"
-    printed = compare(run, "study", label, "R with mclapply", (2.5, 4))
+STUDIES = {
+    "study": ("outliers: 9 scenarios", (2.5, 4)),
+    "sizes": ("sizes: 18 scenarios", (3, 5)),
+    "clusters": ("clusters: 10 scenarios", (2.5, 5)),
+    "columns": ("columns: 18 scenarios", (1.5, 4)),
+}
+
+
+def study(name, run):
+    label, floors = STUDIES[name]
+    printed = compare(run, name, label, "R with mclapply", floors)
     if printed[1]:
         # The two draw different data, so their means agree to Monte Carlo error.
-        ours, theirs = (
-            np.array([line.split()[3:] for line in sorted(text.splitlines(), key=_cell)], float)
-            for text in printed
-        )
-        errors = np.abs(ours[:, 0] - theirs[:, 0]) / np.hypot(ours[:, 1], theirs[:, 1])
-        assert errors.max() < 4.5, errors
+        ours, theirs = map(_cells, printed)
+        assert ours.keys() == theirs.keys()
+        for cell, (mean, error) in ours.items():
+            other, its_error = theirs[cell]
+            assert abs(mean - other) < 4.5 * np.hypot(error, its_error), (cell, mean, other)
 
 
-def _cell(line):
-    n, share, quantity = line.split()[:3]
-    return float(n), float(share), quantity
+for _name in STUDIES:
+    job(_name)(functools.partial(study, _name))
+
+
+def _cells(text):
+    """Map each line's scenario and quantity to its mean and Monte Carlo error."""
+    rows = [[word.removesuffix(".0") for word in line.split()] for line in text.splitlines()]
+    return {tuple(row[:-2]): (float(row[-2]), float(row[-1])) for row in rows}
 
 
 @job("analysis")
