@@ -13,7 +13,7 @@ from jaxreg._core import Array, Data, as_setting
 from jaxreg.montecarlo import _performance
 from jaxreg.montecarlo._job import as_options, own_mesh
 from jaxreg.montecarlo._performance import as_columns
-from jaxreg.montecarlo._precision import largest_ratio, of_means
+from jaxreg.montecarlo._precision import of_means, of_measures
 from jaxreg.montecarlo._scenarios import Grid
 from jaxreg.montecarlo._simulate import drive
 from jaxreg.montecarlo._study import studies
@@ -167,13 +167,7 @@ def performance_grid(
         return _performance.conclude(rows, list(methods))
 
     def shortfall(summary: MonteCarloSummary) -> float:
-        result = conclude(summary)
-        named = {
-            f"{measure}.{method}": (value, result.mcse[measure][method])
-            for measure, values in result.value.items()
-            for method, value in values.items()
-        }
-        return largest_ratio(named, mcse, int(summary.replicates))
+        return of_measures(conclude(summary), mcse, int(summary.replicates))
 
     rows = []
     with own_mesh():

@@ -30,6 +30,7 @@ from jaxreg._core import (
 )
 from jaxreg._core.conversion import as_numeric
 from jaxreg._core.distributions import t_isf
+from jaxreg._core.status import warn
 from jaxreg.montecarlo._arguments import unwrapped
 from jaxreg.montecarlo._summary import MonteCarloSummary, same_replicates, summarize
 
@@ -53,6 +54,8 @@ class Performance(Result):
     Attributes:
         value, mcse: dicts by measure, of its value and its Monte Carlo standard error.
         count, failed: how many replicates gave a usable estimate, and how many did not.
+        used: a dict by measure, of the replicates that it rests on. They are fewer than ``count``
+            where a standard error is missing, or the baseline failed.
 
     >>> result = jaxreg.performance(np.array([1.0, 2.0, 6.0]), 2.0)
     >>> print(result.value["bias"], result.count)
@@ -63,9 +66,13 @@ class Performance(Result):
     mcse: dict[str, Any]
     count: Any
     failed: Any
+    used: dict[str, Any]
 
     def table(self) -> dict[str, np.ndarray]:
-        """Return columns for a data frame, with a row for each method, quantity and measure."""
+        """Return columns for a data frame, with a row for each method, quantity and measure.
+
+        Its ``count`` and ``failed`` are the measure's own.
+        """
         return as_columns(list(self._records()))
 
     def _records(self) -> Iterator[dict[str, Any]]:
@@ -77,14 +84,15 @@ class Performance(Result):
             for index in np.ndindex(count.shape):
                 for measure in self.value:
                     if (value := part(self.value[measure], method)) is not None:
+                        used = np.asarray(part(self.used[measure], method))[index].item()
                         yield {
                             "method": method,
                             "quantity": "estimate" + (str(list(index)) if index else ""),
                             "measure": measure,
                             "value": np.asarray(value)[index].item(),
                             "mcse": np.asarray(part(self.mcse[measure], method))[index].item(),
-                            "count": count[index].item(),
-                            "failed": failed[index].item(),
+                            "count": used,
+                            "failed": (count + failed)[index].item() - used,
                         }
 
 
@@ -145,7 +153,15 @@ def performance(
     rows = contributions(list(found.values()), *settings, None, place, 1)
     centers = [one["bias"] for one in summarize([{"bias": one["bias"]} for one in rows]).mean]
     rows = contributions(list(found.values()), *settings, centers, place, 1)
-    return conclude(summarize(rows), list(found) if several else None)
+    summary = summarize(rows)
+    for method, count in zip(found, summary.count, strict=True) if is_eager() else ():
+        if missing := np.max(count["bias"] - count.get("coverage", count["bias"]), initial=0):
+            warn(
+                f"performance: {missing} replicates{f' of {method!r}' * several} have an estimate "
+                "but no usable stderr or df, so the measures that need one leave them out.",
+                UserWarning,
+            )
+    return conclude(summary, list(found) if several else None)
 
 
 def as_estimates(result: Any, **given: Any) -> Estimates:
@@ -257,44 +273,48 @@ def conclude(summary: MonteCarloSummary, methods: list | None) -> Performance:
         return {m: value for m, value in pairs if value is not None} if methods else values[0]
 
     names = dict.fromkeys(name for one in measures for name in one)
-    value, mcse = (
-        {name: by_method([one.get(name, (None, None))[i] for one in measures]) for name in names}
-        for i in range(2)
+    value, mcse, used = (
+        {name: by_method([one.get(name, [None] * 3)[i] for one in measures]) for name in names}
+        for i in range(3)
     )
     count, failed = ([one["bias"] for one in part] for part in (summary.count, summary.failed))
-    result = Performance(value=value, mcse=mcse, count=by_method(count), failed=by_method(failed))
+    result = Performance(
+        value=value, mcse=mcse, count=by_method(count), failed=by_method(failed), used=used
+    )
     return result._labelled(Labels(rows=methods))
 
 
-def _measures(mean: dict, variance: dict, count: dict) -> dict[str, tuple[Any, Any]]:
+def _measures(mean: dict, variance: dict, count: dict) -> dict[str, tuple[Any, Any, Any]]:
+    """Return each measure's value, its Monte Carlo error, and the replicates behind it."""
     xp: Any = np if is_eager() else jnp
 
     def root(x: Any) -> Any:
         return np.sqrt(np.maximum(x, 0)) if is_eager() else safe_sqrt(x)
 
-    def average(name: str) -> tuple[Any, Any]:
+    def average(name: str) -> tuple[Any, Any, Any]:
         spread = mean[name] * (1 - mean[name]) if name in _RATES else variance[name]
-        return mean[name], root(spread / count[name])
+        return mean[name], root(spread / count[name]), count[name]
 
-    spread, (mse, mse_error) = root(variance["bias"]), average("mse")
-    relative = 1 / root(2.0 * (count["bias"] - 1)).astype(spread.dtype)
+    spread, (mse, mse_error, n) = root(variance["bias"]), average("mse")
+    relative = 1 / root(2.0 * (n - 1)).astype(spread.dtype)
     found = {
         "bias": average("bias"),
-        "empirical_se": (spread, spread * relative),
-        "mse": (mse, mse_error),
-        "rmse": (root(mse), mse_error / xp.where(mse > 0, 2 * root(mse), 1)),
+        "empirical_se": (spread, spread * relative, n),
+        "mse": (mse, mse_error, n),
+        "rmse": (root(mse), mse_error / xp.where(mse > 0, 2 * root(mse), 1), n),
     }
     if "variance" in mean:
-        square, error = average("variance")
+        square, error, n = average("variance")
         ratio = root(square) / spread
-        found["model_se"] = root(square), error / (2 * root(square))
-        found["relative_error"] = ratio - 1, ratio * root((error / square) ** 2 / 4 + relative**2)
+        found["model_se"] = root(square), error / (2 * root(square)), n
+        error = ratio * root((error / square) ** 2 / 4 + relative**2)
+        found["relative_error"] = ratio - 1, error, n
     found |= {name: average(name) for name in _MEANS[2:] if name in mean}
     if "own" in mean:
         own, base = variance["own"], variance["base"]
         squared_correlation = (own + base - variance["bias_difference"]) ** 2 / (4 * own * base)
         error = 2 * base / own * root((1 - squared_correlation) / (count["own"] - 1))
-        found["relative_precision"] = base / own - 1, error
+        found["relative_precision"] = base / own - 1, error, count["own"]
     return found | {name: average(name) for name in mean if name.endswith("_difference")}
 
 

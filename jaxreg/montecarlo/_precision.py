@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxreg._core import as_setting
+from jaxreg.montecarlo._performance import Performance
 from jaxreg.montecarlo._summary import MonteCarloSummary, is_status, leaf_names
 
 Shortfall: TypeAlias = Callable[[MonteCarloSummary], float]
@@ -22,27 +23,44 @@ def of_means(mcse: Any) -> Shortfall | None:
         return None
 
     def shortfall(summary: MonteCarloSummary) -> float:
-        leaves = zip(*map(jax.tree.leaves, (summary.mean, summary.stderr)), strict=True)
+        parts = summary.mean, summary.stderr, summary.count
+        leaves = zip(*map(jax.tree.leaves, parts), strict=True)
         named = dict(zip(leaf_names(summary.mean), leaves, strict=True))
-        named = {name: pair for name, pair in named.items() if not is_status(name)}
-        return largest_ratio(named, mcse, int(summary.replicates))
+        named = {name: one for name, one in named.items() if not is_status(name)}
+        return _largest_ratio(named, mcse, int(summary.replicates))
 
     return shortfall
 
 
-def largest_ratio(named: Mapping[str, tuple[Any, Any]], mcse: Any, replicates: int) -> float:
-    """Compare ``(value, error)`` pairs with their targets; a name covers all that lies under it."""
+def of_measures(result: Performance, mcse: Any, replicates: int) -> float:
+    """Return the shortfall of a performance by method, for targets by measure."""
+    named = {
+        f"{measure}.{method}": (value, result.mcse[measure][method], result.used[measure][method])
+        for measure, values in result.value.items()
+        for method, value in values.items()
+    }
+    return _largest_ratio(named, mcse, replicates)
+
+
+def fewest_usable(replicates: int) -> float:
+    """Return how many replicates must survive for their own Monte Carlo error to be believed."""
+    return min(replicates, FIRST_LOOK) / 2
+
+
+def _largest_ratio(named: Mapping[str, tuple], mcse: Any, replicates: int) -> float:
+    """Compare each ``(value, error, count)`` with its target; a name covers all under it."""
     ratios = [0.0]
     for wanted, target in mcse.items() if isinstance(mcse, Mapping) else [(None, mcse)]:
         target = as_setting("mcse", target, float, above=0)
         chosen = [name for name in named if wanted is None or f"{name}.".startswith(f"{wanted}.")]
         if not chosen:
             raise ValueError(f"mcse names {wanted!r}, which is not among {', '.join(named)}.")
-        for value, error in map(named.__getitem__, chosen):
-            # An event that has not yet happened may still have a chance of 3 / replicates.
-            unseen = (error == 0) & np.isin(value, (0, 1))
-            error = np.where(unseen, 3**0.5 / replicates, error)
-            ratios.append(np.max(np.nan_to_num(error / target, nan=np.inf), initial=0))
+        for value, error, count in map(named.__getitem__, chosen):
+            # An event that has not yet happened may still have a chance of 3 / count.
+            unseen, count = (error == 0) & np.isin(value, (0, 1)), np.maximum(count, 1)
+            ratio = np.nan_to_num(np.where(unseen, 3**0.5 / count, error) / target, nan=np.inf)
+            scarcity = np.sqrt(fewest_usable(replicates) / count)
+            ratios.append(np.max(np.maximum(ratio, scarcity), initial=0))
     return float(max(ratios))
 
 

@@ -5,7 +5,7 @@ import os
 import pathlib
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 from jaxreg._core import Array, Result, as_count, as_setting, is_eager
 from jaxreg._core.status import warn
 from jaxreg.montecarlo._job import as_options
+from jaxreg.montecarlo._precision import fewest_usable
 from jaxreg.montecarlo._simulate import run_study
 from jaxreg.montecarlo._summary import is_status, leaf_names
 
@@ -24,7 +25,9 @@ class SampleSize(Result):
     Attributes:
         n: the least size tried that reached the power; -1 if even the largest did not.
         power, mcse: the simulated power there, and its Monte Carlo error.
-        sizes, powers: every size that was tried, in order, and its power.
+        sizes, powers: every size that was tried, in order, and its power. That is NaN where only
+            a handful of replicates did not fail, and the size does not count as reaching the goal.
+        failed, failures: the replicates that failed and were left out at ``n``, and at each size.
 
     >>> found = jaxreg.sample_size(lambda key, n: n >= 7, jax.random.key(0), low=5, replicates=2)
     >>> print(found.n, found.power)
@@ -36,6 +39,14 @@ class SampleSize(Result):
     mcse: float
     sizes: np.ndarray
     powers: np.ndarray
+    failed: int
+    failures: np.ndarray
+
+
+class _Trial(NamedTuple):
+    power: float
+    mcse: float
+    failed: int
 
 
 def sample_size(
@@ -75,25 +86,27 @@ def sample_size(
     options = as_options(chunk_size, max_memory, mesh, progress)
     goal = float(as_setting("power", power, float, above=0, below=1))
     low = as_count("low", low)
-    high, tried = as_count("high", high, low), dict[int, tuple[float, float]]()
+    high, tried = as_count("high", high, low), dict[int, _Trial]()
 
     def reaches(n: int) -> bool:
         folder = None if checkpoint is None else pathlib.Path(checkpoint) / f"n={n}"
         study = run_study(fn, key, replicates, {"n": n}, True, options, folder)
-        leaves = zip(
-            leaf_names(study.mean), *map(jax.tree.leaves, (study.mean, study.stderr)), strict=True
-        )
-        rates = [pair for name, *pair in leaves if not is_status(name)]
+        parts = map(jax.tree.leaves, (study.mean, study.stderr, study.failed))
+        leaves = zip(leaf_names(study.mean), *parts, strict=True)
+        rates = [trial for name, *trial in leaves if not is_status(name)]
         if len(rates) != 1 or np.ndim(rates[0][0]) or rates[0][0] < 0 or rates[0][0] > 1:
             raise ValueError("fn must return one True or False, alone or beside a status.")
-        tried[n] = float(np.nan_to_num(rates[0][0])), float(rates[0][1])
-        return tried[n][0] >= goal
+        rate, error, failed = rates[0]
+        if replicates - failed < fewest_usable(replicates):
+            rate = error = math.nan
+        tried[n] = _Trial(float(rate), float(error), int(failed))
+        return tried[n].power >= goal
 
     def crossing(a: int, b: int) -> float:
         edge = 0.5 / replicates
         za, zb, z = (
             NormalDist().inv_cdf(min(max(p, edge), 1 - edge))
-            for p in (tried[a][0], tried[b][0], goal)
+            for p in np.nan_to_num([tried[a].power, tried[b].power, goal])
         )
         share = (z - za) / (zb - za) if zb > za else math.inf
         return (a**0.5 + share * (b**0.5 - a**0.5)) ** 2 if a < b else 0
@@ -108,13 +121,23 @@ def sample_size(
         margin = max((above - below) // 8, 1)
         n = int(np.clip(np.round(crossing(below, above)), below + margin, above - margin))
         below, above = (below, n) if reaches(n) else (n, above)
-    if not found:
-        warn(f"The power is only {tried[high][0]:.3f} at n = {high}; raise high.", UserWarning)
+    if not found and not math.isnan(tried[high].power):
+        warn(f"The power is only {tried[high].power:.3f} at n = {high}; raise high.", UserWarning)
+    # These two sizes decide the answer.
+    if counts := [
+        f"{tried[n].failed} at n = {n}" for n in sorted({below, above}) if tried[n].failed
+    ]:
+        warn(
+            f"Of {replicates} replicates, {' and '.join(counts)} failed. The power is that of the "
+            "others, and NaN if they are a handful; to count a failure as no rejection, return "
+            "False for it and a status of 0.",
+            UserWarning,
+        )
     sizes = sorted(tried)
     return SampleSize(
         n=above if found else -1,
-        power=tried[above][0],
-        mcse=tried[above][1],
+        **tried[above]._asdict(),
         sizes=np.array(sizes),
-        powers=np.array([tried[n][0] for n in sizes]),
+        powers=np.array([tried[n].power for n in sizes]),
+        failures=np.array([tried[n].failed for n in sizes]),
     )

@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from jaxreg._core import Data, as_choice
 from jaxreg.diagnostics import ForwardEnvelopes, ForwardSearch
 from jaxreg.diagnostics.internal import as_search
-from jaxreg.plot._labels import annotate, shorten
+from jaxreg.plot._labels import annotate, shorten, shorten_apart
 from jaxreg.plot._style import (
     BAND,
     BLUE,
@@ -205,7 +205,7 @@ def stalactite(search: ForwardSearch | Sequence[ForwardSearch], *, ax: Axes | No
     else:
         ax.text(0.5, 0.5, "No scaled residual passes 2", ha="center", transform=ax.transAxes)
     labels = row_labels(search, len(used))
-    names = [shorten(labels[int(i)]) for i in rows]
+    names = shorten_apart([labels[int(i)] for i in rows])
     upright = max(map(len, names), default=0) <= 2 and len(rows) <= 20
     ax.set_xticks(range(len(rows)), names, rotation=0 if upright else 90, fontsize="small")
     whole_ticks(ax.yaxis)

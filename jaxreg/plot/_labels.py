@@ -21,6 +21,17 @@ def shorten(name: Any, limit: int = _MAX_LENGTH) -> str:
     return text.replace("$", r"\$")
 
 
+def shorten_apart(names: Sequence[Any], limit: int = _MAX_LENGTH) -> list[str]:
+    """Shorten names, but no further than keeps different ones different."""
+    whole = list(map(str, names))
+    for length in range(limit, max([limit, *map(len, whole)]) + 1):
+        short = [shorten(name, length) for name in whole]
+        if len(set(short)) == len(set(whole)):
+            return short
+    # They differ in their spaces alone.
+    return [repr(name).replace("$", r"\$") for name in whole]
+
+
 def annotate(
     ax: Axes, points: np.ndarray, names: Sequence[Any], obstacles: np.ndarray | None = None
 ) -> None:
@@ -31,7 +42,7 @@ def annotate(
     leader = {"arrowstyle": "-", "color": "0.45", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 3}
     notes = [
         ax.annotate(
-            shorten(name),
+            name,
             tuple(point),
             xytext=(0, 8),
             textcoords="offset points",
@@ -43,7 +54,7 @@ def annotate(
             in_layout=False,
             zorder=5,
         )
-        for point, name in zip(points, names, strict=True)
+        for point, name in zip(points, shorten_apart(names), strict=True)
     ]
     if notes:
         ax.add_artist(_Placer(notes, obstacles))

@@ -13,7 +13,7 @@ from jaxreg._core.conversion import as_numeric
 from jaxreg._core.groups import ranks
 from jaxreg.checks.internal import as_ordering
 from jaxreg.linear import OLSFit, ols
-from jaxreg.plot._labels import shorten
+from jaxreg.plot._labels import shorten, shorten_apart
 from jaxreg.plot._style import BAND, GREY, GUIDE, canvas, legend, scatter, whole_ticks
 from jaxreg.plot._view import Column, View, expect, slope, view
 from jaxreg.smoothing import LocalPolynomial, smooth
@@ -183,7 +183,7 @@ def _by_category(ax: Axes, data: View, y: np.ndarray, name: str, against: Any) -
     ax.use_sticky_edges = False
     ax.axhline(0, **GUIDE)
     scatter(ax, x, y, data.flagged, data.names)
-    names = [shorten(levels[int(code)], 18) for code in present]
+    names = shorten_apart([levels[int(code)] for code in present], 18)
     ax.set_xticks(range(len(names)), names, rotation=90 * (sum(map(len, names)) > 45))
     ax.set(xlabel=shorten(getattr(against, "name", None) or "Category"), ylabel=name)
     return ax

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from jaxreg._core import Data, as_choice, as_setting, t_interval
 from jaxreg.montecarlo.internal import as_estimates
-from jaxreg.plot._labels import shorten
+from jaxreg.plot._labels import shorten, shorten_apart
 from jaxreg.plot._style import (
     BLUE,
     GREEN,
@@ -19,11 +19,13 @@ from jaxreg.plot._style import (
     RED,
     canvas,
     legend,
+    legend_of,
     panels,
 )
-from jaxreg.report.internal import level_name, study_columns
+from jaxreg.report.internal import level_names, percent, study_columns
 
 _LOOKS = [(BLUE, "o"), (RED, "s"), (GREEN, "^"), (ORANGE, "D"), (PURPLE, "v"), ("black", "P")]
+_DASHES = "-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1))
 _Z = 1.959964
 
 
@@ -56,17 +58,15 @@ def performance(
     ticks, numeric = list(dict.fromkeys(across)), not any(isinstance(v, str) for v in across)
     at = np.array(across if numeric else list(map(ticks.index, across)), float)
     logarithmic = numeric and at.min() > 0 and at.max() >= 8 * at.min()
+    written = {name: level_names(column) for name, column in settings.items()}
     titles = np.array(
-        [
-            ", ".join(f"{k} = {level_name(v[i])}" for k, v in settings.items())
-            for i in range(len(at))
-        ]
+        [", ".join(f"{k} = {v[i]}" for k, v in written.items()) for i in range(len(at))]
     )
     distinct, names = list(dict.fromkeys(titles)), list(dict.fromkeys(lines))
     width = min(len(distinct), 3 + (len(distinct) == 4 or len(distinct) > 9))
     shape = -(-len(distinct) // width), width
     grid = panels(ax, shape, (1.6 + 3.2 * width, 0.6 + 3 * shape[0]))
-    for panel, title in zip(grid.flat, distinct, strict=False):
+    for panel, title, short in zip(grid.flat, distinct, shorten_apart(distinct, 44), strict=False):
         for i, name in enumerate(names):
             rows = np.flatnonzero((titles == title) & (lines == name))
             rows, (color, marker) = rows[np.argsort(at[rows])], _LOOKS[i % len(_LOOKS)]
@@ -74,7 +74,8 @@ def performance(
             span = at[rows] * np.ptp(np.log(at)) if logarithmic else np.ptp(at) or 1
             shift = 0.012 * span * (i - (len(names) - 1) / 2)
             style: Any = {"color": color, "marker": marker, "markersize": 4, "linewidth": 1.2}
-            panel.errorbar(at[rows] + shift, values[rows], _Z * errors[rows], label=name, **style)
+            style |= {"linestyle": _DASHES[i // len(_LOOKS) % len(_DASHES)], "label": shorten(name)}
+            panel.errorbar(at[rows] + shift, values[rows], _Z * errors[rows], **style)
         if target is not None:
             panel.axhline(target, **LIMIT)
         if logarithmic:
@@ -82,19 +83,20 @@ def performance(
             panel.minorticks_off()
         if len(ticks) <= 8 or not numeric:
             panel.set_xticks(
-                ticks if numeric else range(len(ticks)), [shorten(level_name(t), 14) for t in ticks]
+                ticks if numeric else range(len(ticks)), shorten_apart(level_names(ticks), 14)
             )
         if panel is not grid[0, 0]:
             panel.sharey(grid[0, 0])
         panel.set_xlabel(shorten(x))
-        panel.set_title(shorten(title, 44), fontsize="medium")
+        panel.set_title(short, fontsize="medium")
     for panel in grid.flat[len(distinct) :]:
         panel.set_visible(False)
     for panel in grid[:, 0]:
         panel.set_ylabel(_spelled(measure))
     grid[0, 0].autoscale_view()
     if len(names) > 1:
-        grid[0, -1].legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+        handles = grid[0, -1].containers[-len(names) :]
+        legend_of(grid[0, -1], names, handles=handles, loc="upper left", bbox_to_anchor=(1, 1))
     return grid
 
 
@@ -119,11 +121,13 @@ def nested_loop(
     codes = np.array([list(map(levels[name].index, column)) for name, column in settings.items()])
     scenarios, places = np.unique(codes.T, axis=0, return_inverse=True)
     ax, edges = canvas(ax, (7.2, 3.6 + 0.45 * len(levels))), np.arange(len(scenarios) + 1)
-    for i, name in enumerate(dict.fromkeys(lines)):
+    names, handles = list(dict.fromkeys(lines)), []
+    for i, name in enumerate(names):
         heights = np.full(len(scenarios), np.nan)
         heights[places.ravel()[lines == name]] = values[lines == name]
-        style: Any = {"color": _LOOKS[i % len(_LOOKS)][0], "linestyle": ["-", "--", "-."][i % 3]}
-        ax.stairs(heights, edges, baseline=None, linewidth=1.5, label=name, **style)
+        style: Any = {"color": _LOOKS[i % len(_LOOKS)][0], "linestyle": _DASHES[i % len(_DASHES)]}
+        style |= {"linewidth": 1.5, "label": shorten(name)}
+        handles.append(ax.stairs(heights, edges, baseline=None, **style))
     if target is not None:
         ax.axhline(target, **LIMIT)
     low, high = ax.get_ylim()
@@ -132,14 +136,14 @@ def nested_loop(
         base = low - (i + 1) * step
         rises = 0.45 * step * scenarios[:, i] / max(len(own) - 1, 1)
         ax.stairs(base + rises, edges, baseline=None, color=GREY)
-        text = shorten(f"{name}: {', '.join(map(level_name, own))}", 90)
+        text = shorten(f"{name}: {', '.join(level_names(own))}", 90)
         ax.text(0.005 * edges[-1], base + 0.55 * step, text, fontsize="small")
     ax.set(
         xticks=[], yticks=ticks, xlim=edges[[0, -1]], ylim=(low - (len(levels) + 0.2) * step, high)
     )
     ax.set(xlabel=f"{len(scenarios)} scenarios", ylabel=_spelled(measure))
     if any(lines):
-        legend(ax, 6)
+        legend(ax, 6, names=names, handles=handles)
     return ax
 
 
@@ -180,12 +184,12 @@ def zip_plot(
     ax = canvas(ax)
     for rows, color, name in (covers, BLUE, "Covers"), (~covers, RED, "Misses"):
         style: Any = {"linewidth": np.clip(200 / len(t), 0.4, 2), "rasterized": len(t) > 2000}
-        label = f"{name}, {100 * rows.mean():.1f} %"
+        label = f"{name}, {percent(rows.mean())}"
         ax.hlines(heights[rows], (t - half)[rows], (t + half)[rows], color, label=label, **style)
     ax.axvline(truth, color="black", linewidth=0.8, zorder=3)
     ax.axhline(100 * level, **(LIMIT | {"zorder": 3}))
     ax.set(xlabel=f"{100 * level:g} % interval", ylabel="Centile of distance from the truth")
-    legend(ax)
+    legend(ax, title=None if good.all() else f"{np.sum(~good):,} failed replicates are left out")
     return ax
 
 
@@ -195,7 +199,7 @@ def _read(
     settings, values, errors, _ = study_columns(results, measure)
     if by is not None:
         as_choice("by", by, list(settings))
-    lines = [shorten(level_name(v)) for v in settings.pop(by or "method", [""] * len(values))]
+    lines = level_names(settings.pop(by or "method", [""] * len(values)))
     varying = {name: column for name, column in settings.items() if len(set(column)) > 1}
     return varying or dict(list(settings.items())[:1]), np.array(lines), values, errors
 

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxreg.plot._labels import annotate, shorten
+from jaxreg.plot._labels import annotate, shorten_apart
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 BLUE, RED, GREEN = "#0072B2", "#D55E00", "#009E73"
@@ -107,7 +107,16 @@ def legend(ax: Axes, columns: int = 3, **options: Any) -> None:
         "borderpad": 0,
     }
     place |= {"handletextpad": 0.4, "columnspacing": 1.2, "handlelength": 1.6}
-    ax.legend(frameon=False, fontsize="small", ncols=columns, **place, **options)
+    legend_of(ax, **({"ncols": columns} | place | options))
+
+
+def legend_of(ax: Axes, names: Sequence[str] = (), **options: Any) -> None:
+    """Draw a legend; ``names`` are a user's for the ``handles``, and show whatever they hold."""
+    # Matplotlib would skip a label that starts with an underscore.
+    options |= {"labels": ["name"] * len(names)} if names else {}
+    box = ax.legend(frameon=False, fontsize="small", **options)
+    for text, name in zip(box.get_texts(), shorten_apart(names), strict=False):
+        text.set_text(name)
 
 
 def named_lines(ax: Axes, x: np.ndarray, values: np.ndarray, names: Sequence[str]) -> list[Any]:
@@ -121,10 +130,8 @@ def named_lines(ax: Axes, x: np.ndarray, values: np.ndarray, names: Sequence[str
         ax.plot(x, values[:, j], color=colors[i], linestyle="-" if i < 5 else "--")[0]
         for i, j in enumerate(named)
     ]
-    labels = [shorten(names[j]) for j in named]
-    ax.legend(
-        lines, labels, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small"
-    )
+    labels = [names[j] for j in named]
+    legend_of(ax, labels, handles=lines, loc="center left", bbox_to_anchor=(1, 0.5))
     return lines
 
 

@@ -6,7 +6,7 @@ from jaxreg._core import flat
 from jaxreg.diagnostics import OverturnRate, Sensitivity
 from jaxreg.report._names import coef_names, list_rows
 from jaxreg.report._summary import notes, tabulate
-from jaxreg.report._table import Summary, number
+from jaxreg.report._table import Summary, number, percent
 
 
 def unit_name(result: Sensitivity) -> str:
@@ -65,7 +65,7 @@ def _(result: Sensitivity) -> Summary:
 
 @tabulate.register
 def _(result: OverturnRate) -> Summary:
-    rate, error = (f"{100 * float(share):.1f} %" for share in (result.rate, result.mcse))
+    rate, error = percent(result.rate), percent(result.mcse)
     return Summary._of(
         "",
         f"Clean data from the fitted model are overturned by a set of size at most "

@@ -31,6 +31,13 @@ def decimals(value: Any) -> str:
     return f"{value:.3f}".replace("nan", "NaN")
 
 
+def percent(share: Any) -> str:
+    """Format a share in per cent, to one place, or more where that would give none or all."""
+    share = float(share)
+    gap = 100 * min(share, 1 - share)
+    return f"{100 * share:.{1 if not 0 < gap < 0.1 else -int(np.floor(np.log10(gap)))}f} %"
+
+
 def pvalue(value: Any) -> str:
     """Format a p-value."""
     value = float(value)

@@ -1,6 +1,6 @@
 """What other packages of jaxreg may use of this one. It is no promise to users."""
 
-from jaxreg.report._compare import level_name, study_columns
+from jaxreg.report._compare import level_names, study_columns
 from jaxreg.report._extras import require
 from jaxreg.report._names import (
     check_single,
@@ -11,11 +11,13 @@ from jaxreg.report._names import (
     smooth_name,
 )
 from jaxreg.report._sensitivity import unit_name
+from jaxreg.report._table import percent
 
 __all__ = [
     "check_single",
     "coef_names",
-    "level_name",
+    "level_names",
+    "percent",
     "require",
     "response_names",
     "row_count",

@@ -90,6 +90,28 @@ def test_sample_size_agrees_with_the_z_test():
     assert abs(found.n - 196) < 10 and found.power >= 0.8 and len(found.sizes) <= 9
 
 
+def test_each_measure_counts_the_replicates_that_it_leaves_out():
+    t = np.arange(-4.0, 6)
+    estimates, stderr = {"a": np.where(t < -3, np.nan, t), "b": t}, np.where(t > 2, np.nan, 1)
+    with pytest.warns(UserWarning, match="3 replicates of .* no usable stderr"):
+        found = jaxreg.performance(estimates, 0.0, stderr=stderr)
+    table = pd.DataFrame(found.table()).query("method == 'b'").set_index("measure")
+    failed = {"bias": 0, "coverage": 3, "model_se": 3, "mse_difference": 1, "power_difference": 4}
+    assert table["failed"][list(failed)].to_dict() == failed
+    assert set(table["count"] + table["failed"]) == {10} and table["value"]["coverage"] == 3 / 7
+
+
+def test_no_study_is_settled_by_a_handful_of_survivors():
+    def rejects(key, n=0):
+        return {"rejects": True, "status": 16 * (jax.random.uniform(key) > (1 if n > 20 else 0.02))}
+
+    assert jaxreg.simulate(rejects, KEY, 10**5, reduce=True, mcse=0.05).count["rejects"] >= 128
+    with pytest.warns(UserWarning, match="at n = 20 failed"):
+        found = jaxreg.sample_size(rejects, KEY, low=20, high=21, replicates=500)
+    assert (found.n, found.failed) == (21, 0) and found.failures[0] > 450
+    assert np.isnan(found.powers[0])
+
+
 def test_whole_fits_of_an_earlier_version_resume(tmp_path):
     def old(key):
         return {"coef": jax.random.normal(key), "status": 0, "_gone": 1.0}

@@ -51,3 +51,12 @@ def test_figures_of_a_study_show_its_numbers(fit):
     assert_allclose(plot.nested_loop(STUDY, "bias").patches[0].get_data().values, [0.4, 0.2])
     ax = plot.zip_plot(np.array([0.0, 1.9, -2.0, 0.5]), 0.0, stderr=np.ones(4))
     assert [len(lines.get_segments()) for lines in ax.collections] == [3, 1]
+
+
+def test_every_method_keeps_its_own_line_and_name():
+    methods = ["_ref", *(f"a long name with tuning {k} in the very middle" for k in (1, 2))]
+    study = {"n": np.repeat([9, 25], 3), "method": methods * 2, "measure": ["bias"] * 6}
+    study |= {"value": np.arange(6.0), "mcse": np.ones(6)}
+    for ax in jaxreg.plot.performance(study, "bias")[0, 0], jaxreg.plot.nested_loop(study, "bias"):
+        texts = [text.get_text() for text in ax.get_legend().get_texts()]
+        assert texts[0] == "_ref" and len(set(texts)) == 3

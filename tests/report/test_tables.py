@@ -78,3 +78,29 @@ def test_summaries_of_checks():
     assert round(fact(table, "residual"), 3) == 0.816
     with pytest.raises(TypeError, match="no per-row fields"):
         checks.runs(fit).to_frame()
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "cell"),
+    [
+        (0.0381, 0.0025, "0.0381 (0.0025)"),
+        (0.9996, 0.00002, "1.00 (0.00002)"),
+        (-0.00001, 0.0123, "-0.0000100 (0.0123)"),
+        (0.0, 0.004, "0.00000 (0.00400)"),
+        (3e-17, 0.0, "3.00e-17 (0.00)"),
+        (np.nan, np.nan, "NaN (NaN)"),
+    ],
+)
+def test_no_value_of_a_study_is_rounded_away(value, error, cell):
+    study = {"method": ["a", "b"], "measure": ["mse"] * 2}
+    study |= {"value": [10400.0, value], "mcse": [101.0, error]}
+    assert f"| 10400 (101) | {cell} |" in jaxreg.report.table(study, "mse").to_markdown()
+
+
+def test_a_study_table_keeps_levels_and_names_apart():
+    study = {"variance": [1.0, 1.0, 2.0, 2.0], "n": [5, 5, 6, 6], "value": [1.0, 2, 3, 4]}
+    study |= {"mcse": [0.1] * 4, "method": ["n", "m"] * 2, "rho": [0.9999998, 0.9999999] * 2}
+    head = jaxreg.report.table(study, columns="rho").to_markdown().splitlines()[0]
+    assert head == "| variance | n | method | 0.9999998 | 0.9999999 |"
+    head = jaxreg.report.table(study).to_markdown().splitlines()[0]
+    assert head == "| variance | n | rho | method = n | m |"
