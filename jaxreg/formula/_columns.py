@@ -40,7 +40,7 @@ class Columns:
 
     def read(self, source: Source) -> pd.DataFrame:
         """Return the fitted frame's columns, and note their types."""
-        table = self._table({one: self._column(one, source) for one in self.names}, source)
+        table = _table({one: self._column(one, source) for one in self.names}, source)
         self._types = dict(table.dtypes)
         for one in filter(self._plain.__contains__, self.names):
             refuse_numeric_text(self.names[one], table[one], source)
@@ -48,10 +48,7 @@ class Columns:
 
     def read_new(self, source: Source) -> pd.DataFrame:
         """Return a new frame's columns in the fitted types."""
-        return self._table({one: self._as_fitted(one, source) for one in self.names}, source)
-
-    def _table(self, columns: dict[str, pd.Series], source: Source) -> pd.DataFrame:
-        return pd.DataFrame(columns, index=pd.RangeIndex(len(source)))
+        return _table({one: self._as_fitted(one, source) for one in self.names}, source)
 
     def _column(self, one: str, source: Source) -> pd.Series:
         return (source.integers if one in self._identifiers else source.column)(self.names[one])
@@ -72,6 +69,10 @@ class Columns:
                 refuse_numeric_text(name, values, source)
             raise ValueError(f"Column {name!r} must hold {_KINDS[fitted.kind]}, as in the fit.")
         return values
+
+
+def _table(columns: dict[str, pd.Series], source: Source) -> pd.DataFrame:
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(source)))
 
 
 def _as_categories(name: str, values: pd.Series, fitted: Any, source: Source) -> pd.Series:

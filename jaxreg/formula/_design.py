@@ -246,7 +246,7 @@ def _for_formulaic(values: Any, categorical: bool) -> Any:
 def _refuse_undefined(values: Values, source: Source, rows: np.ndarray) -> None:
     """Raise if one of the ``rows`` is outside a transform's domain."""
     for name, value in values.items():
-        bad = ~is_usable(value.values) & ~value.undefined | value.undefined & value.invalid
+        bad = np.where(value.undefined, value.invalid, ~is_usable(value.values))
         for row in np.flatnonzero(bad & rows)[:1]:
             found = next((x for x in cells(value.values)[row] if x in (np.inf, -np.inf)), np.nan)
             raise ValueError(

@@ -77,12 +77,30 @@ class Expression:
             warnings.filterwarnings("ignore", BEYOND_KNOTS)
             learner = _Learner(self._variables(table), self._context, rows)
             self._last = ast.unparse(learner.visit(ast.parse(self.code, mode="eval").body))
-            self._steps, self._learnt = learner.steps, learner.learnt
-            self._compared = learner.compared
+            # Steps that only fed a statistic are done with.
+            self._needed = {*names_in(self._last)}
+            for name, code in reversed(learner.steps.items()):
+                self._needed.update(names_in(code) if name in self._needed else ())
+            self._steps = {k: code for k, code in learner.steps.items() if k in self._needed}
+            self._learnt = {k: value for k, value in learner.learnt.items() if k in self._needed}
+            self._compared = self._needed.intersection(learner.compared)
             return self._finish(learner.names(), len(table), faults)
 
     def evaluate(self, table: pd.DataFrame) -> Evaluated:
         """Evaluate new rows with what was learnt."""
+        try:
+            return self._evaluate(table)
+        except ValueError:
+            # Code such as x.astype(int) cannot bear a gap, and such a row has no value anyway.
+            gaps = table[self.columns].isna().to_numpy(bool).any(axis=1)
+            if not gaps.any():
+                raise
+        places = np.flatnonzero(~gaps)
+        part = self._evaluate(table.iloc[places].reset_index(drop=True))
+        gaps[places] = part.undefined
+        return Evaluated(spread(part.values, places, len(table)), gaps, part.invalid)
+
+    def _evaluate(self, table: pd.DataFrame) -> Evaluated:
         names = scope(self._context) | self._learnt | {name: table[name] for name in self.columns}
         with self._watched(table) as faults:
             for name, code in self._steps.items():
@@ -91,7 +109,7 @@ class Expression:
 
     def reach(self, table: pd.DataFrame, rows: np.ndarray) -> Reach:
         """Find what could not be learnt, such as a rank, by evaluating parts of the ``rows``."""
-        if len(self._variables(table)) > len(self.columns):
+        if self._needed & self._context.keys() & self._variables(table).keys():
             return "nowhere"
         rowwise = scope({}).keys() - {"lag", "np", *self._context}
         if not ({".", "["} & set(self.code) or {*names_in(self.code)} - {*self.columns, *rowwise}):
@@ -193,16 +211,12 @@ class _Learner(ast.NodeTransformer):
             return node
 
     def _learn(self, node: ast.expr, written: str) -> ast.Name | None:
+        """Return the name of the step or constant that a part becomes, if either."""
+        stateful = isinstance(node, ast.Call) and self._give_state(node)
         n, code = len(self.rows), ast.unparse(node)
         inputs = [name for name in names_in(code) if name in self.variables]
         rows = np.all([self.rows, *(is_usable(self.variables[name]) for name in inputs)], axis=0)
         places = np.flatnonzero(rows if rows.any() else self.rows)
-        function = eval(ast.unparse(node.func), self.names()) if isinstance(node, ast.Call) else 0
-        if getattr(function, "__is_stateful_transform__", False):
-            state = ast.keyword("_state", self._constant({}))
-            code = ast.unparse(ast.Call(node.func, node.args, [*node.keywords, state]))  # type: ignore[attr-defined]
-            self._at(code, places)
-            return self._step(code, eval(code, self.names()))
         part = self._at(code, places)
         if not inputs:
             # Rows that come from constants, as in np.arange(len(x)), are those of the whole frame.
@@ -217,12 +231,19 @@ class _Learner(ast.NodeTransformer):
         whole = None
         with contextlib.suppress(Exception):
             whole = eval(code, self.names())
-        if length(whole) != n or not (
-            agree(take(whole, places), part) or self._follows_order(code, places, part)
+        if length(whole) == n and (
+            stateful or agree(take(whole, places), part) or self._follows_order(code, places, part)
         ):
-            # It pools the rows, as a rank does, so those that are left out must have no say.
-            whole = spread(part, places, n)
-        return self._step(code, whole)
+            return self._step(code, whole)
+        # It fails on the rows that are left out, or gives them a say, as a rank does.
+        return self._step(code, spread(part, places, n))
+
+    def _give_state(self, call: ast.Call) -> bool:
+        """Hand a transform such as ``bs`` the dict that it fills when first called; tell if so."""
+        function = eval(ast.unparse(call.func), self.names())
+        if stateful := hasattr(function, "__is_stateful_transform__"):
+            call.keywords.append(ast.keyword("_state", self._constant({})))
+        return stateful
 
     def _follows_order(self, code: str, places: np.ndarray, part: Any) -> bool:
         """Tell whether code reads neighbouring rows, as a lag does, and so those left out too."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jax.core import Tracer
 
 from jaxreg._core import Fit, Labels, Result, same_rows
 from jaxreg._core.method import Takes
@@ -188,7 +189,11 @@ def _system(
     available = isinstance(options.get("observed"), str)
     if available and options["observed"] != "available":
         raise ValueError(f"observed must be a mask or 'available'; got {options['observed']!r}.")
-    sample = Sample(equations, source, weights, jointly=not available)
+    mask = options.get("observed")
+    # The estimator checks the mask; a traced one cannot be read.
+    readable = np.shape(mask) == (len(source), len(equations)) and not isinstance(mask, Tracer)
+    observed = np.asarray(mask, bool) if readable else True
+    sample = Sample(equations, source, weights, not available, observed)
     designs = tuple(design for design, _ in equations)
     for design in designs:
         _layout("A system", "system", design)

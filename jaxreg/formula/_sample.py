@@ -25,7 +25,8 @@ class Sample:
 
     A row that misses a value stays in place with weight 0, so that results, and whatever else
     goes by row, stay aligned with the frame. Each group of designs is one equation; with
-    ``jointly``, a row that one equation misses is missing in all.
+    ``jointly``, a row that one equation misses is missing in all. Rows of weight 0, and those
+    outside an ``(n, equations)`` mask ``observed``, teach nothing.
 
     Attributes:
         matrices: the matrix of each design, by equation.
@@ -36,7 +37,12 @@ class Sample:
     """
 
     def __init__(
-        self, equations: Sequence[Sequence[Design]], source: Source, weights: Any, jointly: bool
+        self,
+        equations: Sequence[Sequence[Design]],
+        source: Source,
+        weights: Any,
+        jointly: bool,
+        observed: Any = True,
     ) -> None:
         if len(source) == 0:
             raise ValueError("The frame has no rows.")
@@ -54,8 +60,8 @@ class Sample:
         def fitted() -> np.ndarray:
             if not complete.any(axis=1).all():
                 raise ValueError(f"No row is complete; values are missing in {_count(gaps)}.")
-            if not (rows := complete & (concrete != 0)).any(axis=1).all():
-                raise ValueError("weights is 0 in every complete row, so there is nothing to fit.")
+            if not (rows := complete & (concrete != 0) & np.transpose(observed)).any(axis=1).all():
+                raise ValueError("Every complete row has weight 0, or is not observed.")
             return rows
 
         for (i, design), table in zip(sides, tables, strict=True):

@@ -60,7 +60,7 @@ def cells(value: Any) -> np.ndarray:
     array = np.asarray(value)
     if array.dtype.kind not in "mM":
         array = array.astype(float if array.dtype.kind in "biuf" else object, copy=False)
-    return array.reshape(len(array), -1)
+    return array[:, None] if array.ndim == 1 else array
 
 
 def is_missing(value: Any) -> np.ndarray:

@@ -106,6 +106,25 @@ def test_what_cannot_be_learnt_pools_the_fitted_rows_and_refuses_new_ones(term):
         fit(jaxreg.ols, f"y ~ {term}", FRAME, context=context).predict(FRAME)
 
 
+def test_a_vector_of_the_context_may_feed_a_statistic_but_no_new_row():
+    found = fit(jaxreg.ols, "y ~ I(x > v.mean())", FRAME, context={"v": FRAME.z})
+    close(found.predict({"x": [3]}), FRAME.y[FRAME.x > FRAME.z.mean()].mean())
+    with pytest.raises(ValueError, match="depends on the other rows"):
+        fit(jaxreg.ols, "y ~ I(x * v)", FRAME, context={"v": FRAME.z}).predict(FRAME)
+
+
+def test_code_that_cannot_bear_a_gap_still_predicts_nan_for_one():
+    found = fit(jaxreg.ols, "y ~ C(g.astype(int))", FRAME)
+    close(found.predict({"g": [None, 1]}), [np.nan, FRAME.y[FRAME.g == 1].mean()])
+    close(found.predict({"g": [None]}), [np.nan])
+
+
+def test_an_equation_learns_from_its_observed_rows():
+    observed = np.c_[FRAME.index > 4, FRAME.index >= 0]
+    Xs = fit(lambda Xs, Y, **_: Xs, ["y ~ center(x)", "z ~ x"], FRAME, observed=observed)
+    close(Xs[0].iloc[:, 0], FRAME.x - FRAME.x[5:].mean())
+
+
 def test_functions_mean_what_they_say():
     close(column("exp10(x)", FRAME), 10**FRAME.x)
     close(column("np.where(x > 2, 'high', 'low')", FRAME), FRAME.x <= 2)

@@ -28,6 +28,7 @@ TERMS = [
     *("I({z} - np.median({z}))", "I({x} / {x}.max())", "I({z} - {z}[{b}].mean())"),
     *("np.where({z} > {z}.quantile(0.4), 'high', 'low')", "I({g} == 'u')", "I({k} == 6)"),
     *("bs({z}, knots=np.quantile({z}, [0.5]))", "I({j}.map({x}.groupby({j}).mean()))"),
+    "bs({x}, df=3, extrapolation='raise')",
     *("C({x} > np.sort({x})[9])", "I({z} * {z}.std() / len({z}))"),
 ]
 
