@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from jaxreg.smoothing import *
     from jaxreg.systems import *
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 _MODULES = "checks", "datasets", "extend", "linalg", "losses", "solvers"
 _OPTIONAL = "formula", "plot", "report"
 _FAMILIES = "montecarlo", "linear", "penalized", "robust", "smoothing", "systems", "diagnostics"

@@ -172,7 +172,7 @@ def _by_rows(fn: Any, data: Any, weights: Any, clusters: Any, key: Array, replic
     resamples = _refits.resampling(fn, data, w, groups, key, replicates, weights is not None)
     n, whole = len(w), _refits.on_whole_data(fn, w, groups)
     if _refits.takes_weights(fn) and (weights is not None or groups is not None):
-        jackknife = _by_weights(whole, data, w, groups)
+        jackknife: tuple[tuple, Any] = _by_weights(whole, data, w, groups)
     else:
         size = -(-n // _JACKKNIVES) if groups is None else n // groups.count
         order = np.arange(n) if size == 1 else np.random.default_rng(0).permutation(n)
