@@ -60,7 +60,8 @@ def padded_call(call: Callable[[dict[str, Any]], Any], arguments: dict[str, Any]
     eagerly = is_eager()
     sizes = _SIZES if eagerly else _STUDY_SIZES
     size = _next(sizes, n)
-    more = {count: size if count == n else _next([32, *sizes], count) for count in counts}
+    few = [] if eagerly else [10, 20, 50]
+    more = {count: size if count == n else _next(few + sizes, count) for count in counts}
     if (size == n and not more) or (eagerly and not all(map(on_host, arrays))):
         return call(arguments)
     if not eagerly:

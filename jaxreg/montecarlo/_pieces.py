@@ -21,6 +21,7 @@ from jaxreg._core.cache import caches
 from jaxreg._core.host.xla import filled
 from jaxreg._core.jaxprs import is_kernel
 from jaxreg._core.keys import raw
+from jaxreg._core.platform import cores
 from jaxreg.montecarlo._blocks import Blocks, Runner, restore
 from jaxreg.montecarlo._plan import AXIS, Options, Plan, devices_for, piece_width, plan_for
 from jaxreg.montecarlo._program import Program, size_of, type_of
@@ -126,7 +127,9 @@ class Pieces(Runner):
             if outputs := list(itertools.compress(piece.outputs, part.parts.in_body)):
                 step = _Step(part, prepared[:cut], options, _allowance(piece, count), self.width)
                 self.steps.append((step, piece.own, outputs))
-        self.route = self.mesh, *(step.function is None for step, _, _ in self.steps)
+        if all(step.function for step, _, _ in self.steps):
+            # NumPy never waits for a device, so further threads would only contend.
+            self.threads = min(self.threads, cores())
         self.x64 = jax.config.jax_enable_x64
 
     def _value(self, atom: Any) -> Any:
@@ -135,7 +138,9 @@ class Pieces(Runner):
         return self.fixed[atom]
 
     def wait(self) -> None:
-        self.program.memo(("ran", self.route), lambda: bool(self.compute(0, 1)))
+        for step, _, _ in self.steps:
+            if step.function is None:
+                step.blocks.wait()
 
     def compute(self, start: int, stop: int) -> list[np.ndarray]:
         # A replicate keeps its place in its chunk, wherever a run begins.
