@@ -9,6 +9,7 @@ import numpy as np
 from jaxreg._core.compilation import kernel
 from jaxreg._core.conversion import column_labels
 from jaxreg._core.inputs import as_arrays
+from jaxreg._core.padding import by_new_rows
 from jaxreg._core.result import Labels
 from jaxreg._core.types import Array, Data, Matrix
 
@@ -38,9 +39,13 @@ def as_new_rows(X: Data, labels: Labels, width: int, dtype: Any, name: str = "X"
     return new.astype(dtype)
 
 
-@kernel("intercept")
 def linear_prediction(coef: Array, X: Matrix, intercept: bool) -> Array:
     """Return the ``(..., m)`` predictions of ``(..., p)`` coefficients at rows ``X``."""
+    return by_new_rows(lambda X: _product(coef, X, intercept), X, axis=-1)
+
+
+@kernel("intercept")
+def _product(coef: Array, X: Matrix, intercept: bool) -> Array:
     return jnp.matmul(coef, with_intercept(X, intercept).T, precision="highest")
 
 

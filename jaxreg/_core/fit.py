@@ -18,6 +18,7 @@ from jaxreg._core.masking import divide, nan_unless, safe_sqrt
 from jaxreg._core.method import method
 from jaxreg._core.new_weights import finds_new_weights
 from jaxreg._core.noise import Errors, standard_noise
+from jaxreg._core.padding import by_new_rows
 from jaxreg._core.precision import epsilon
 from jaxreg._core.recipe import Recipe
 from jaxreg._core.result import Labels, Result, per_coef, per_row, presenter, single, static
@@ -296,8 +297,12 @@ class InferenceFit(LinearFit):
         """
         same_rows(X=X, weights=weights)
         new = single(self, "predict_interval")._new_rows(X)
-        stderr, df = self._prediction_stderr(new, as_new_weights(kind, weights, new))
-        return self._interval(LinearFit.predict(self, X), stderr, df, level)
+
+        def limits(new: Matrix, center: Vector, w: Array | None) -> Matrix:
+            return self._interval(center, *self._prediction_stderr(new, w), level)
+
+        w = as_new_weights(kind, weights, new)
+        return by_new_rows(limits, new, LinearFit.predict(self, X), w)
 
     @kernel(rows="self")
     def _prediction_stderr(self, X: Matrix, weights: Array | None) -> tuple[Vector, Scalar]:

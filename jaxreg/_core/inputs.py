@@ -17,7 +17,7 @@ from jaxreg._core.masking import finite_rows
 from jaxreg._core.precision import needs_double, warn_if_truncated
 from jaxreg._core.status import Status, flag
 from jaxreg._core.tracing import is_eager, opaque
-from jaxreg._core.transfer import on_host
+from jaxreg._core.transfer import on_host, to_device
 from jaxreg._core.types import Array, Data, Matrix, Scalar, Vector
 
 
@@ -26,7 +26,12 @@ def as_arrays(**named: tuple[Data, int | None]) -> list[Array]:
 
     A vector serves as a one-column matrix and the reverse; ``ndim=None`` takes any shape.
     """
-    return [jnp.asarray(array) for array in _convert(named).values()]
+    # jnp.asarray would compile a program for each new shape, and keep it.
+    plain = is_eager() and jax.sharding.get_abstract_mesh().empty
+    return [
+        to_device(array) if plain and isinstance(array, np.ndarray) else jnp.asarray(array)
+        for array in _convert(named).values()
+    ]
 
 
 def as_rows(

@@ -5,11 +5,13 @@ import contextvars
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
 from jax.extend.core import find_top_trace
 
 from jaxreg._core.groups import Clusters
+from jaxreg._core.host.xla import filled
 from jaxreg._core.result import Result
 from jaxreg._core.tracing import is_eager
 from jaxreg._core.transfer import on_host
@@ -81,6 +83,19 @@ def padded_call(call: Callable[[dict[str, Any]], Any], arguments: dict[str, Any]
         return result
     fewer = {padded: count for count, padded in more.items()}
     return _map_rows(cut, lambda count: fewer.get(count, count), {"": result})[""]
+
+
+def by_new_rows(fn: Callable[..., Any], X: Any, *more: Any, axis: int = 0) -> Any:
+    """Return ``fn(X, *more)``, which treats each row by itself; an eager call pads them.
+
+    ``axis`` is that of the rows in the result. Each added row repeats the last.
+    """
+    m, size = len(X), _next(_SIZES, len(X))
+    if not is_eager() or m in (0, size) or X.size > _MOST_ENTRIES or not on_host(X):
+        return fn(X, *more)
+    result = fn(*(filled(np.asarray(x), size) if np.ndim(x) else x for x in (X, *more)))
+    place = result.sharding if result.committed else None
+    return jax.device_put(np.asarray(result).take(np.arange(m), axis), place)
 
 
 def _next(sizes: list[int], n: int) -> int:

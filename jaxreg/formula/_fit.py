@@ -189,7 +189,7 @@ def _system(
     available = isinstance(options.get("observed"), str)
     if available and options["observed"] != "available":
         raise ValueError(f"observed must be a mask or 'available'; got {options['observed']!r}.")
-    mask = options.get("observed")
+    mask: Any = options.get("observed")
     # The estimator checks the mask; a traced one cannot be read.
     readable = np.shape(mask) == (len(source), len(equations)) and not isinstance(mask, Tracer)
     observed = np.asarray(mask, bool) if readable else True

@@ -230,3 +230,12 @@ def effective_clusters(u: Matrix, w: Vector, clusters: Clusters, contrasts: Matr
     """Return for each of ``(q, p)`` contrasts how many equal clusters would carry it as evenly."""
     carried = clusters.totals(w[:, None] * (u @ contrasts.T) ** 2)
     return divide(1, jnp.sum(divide(carried, jnp.sum(carried, axis=0)[None]) ** 2, axis=0), jnp.inf)
+
+
+def visible_share(u: Matrix, w: Vector, clusters: Clusters, contrasts: Matrix) -> Vector:
+    """Return the share of each contrast's classical variance that the clusters' scores show.
+
+    It is ``1 - sum(|A c|**2) / |c|**2``. What one cluster alone determines leaves no residual.
+    """
+    hidden = jnp.sum((shares(u, w, clusters) @ contrasts.T) ** 2, axis=(0, 1))
+    return 1 - divide(hidden, jnp.sum(contrasts**2, axis=1))

@@ -51,6 +51,7 @@ from jaxreg.linear._clusters import (
     require_room,
     satterthwaite,
     spectra,
+    visible_share,
 )
 from jaxreg.linear._covariance import Covariance, CovType, as_dependence, covariance
 from jaxreg.linear._heavy import with_care_if_needed
@@ -189,7 +190,11 @@ class OLSFit(InferenceFit, AdditiveErrors, Likelihood):
         assert self._clusters is not None
         rows = self._basis.transform if contrasts is None else contrasts
         u, w, rows = lax.stop_gradient((self._basis.u, clean(self.weights)[1], rows))
-        return effective_clusters(u, w, self._clusters, rows)
+        count = effective_clusters(u, w, self._clusters, rows)
+        if self.cov_type != "CR2":
+            return count
+        # CR2 copes with two clusters, unless each alone determines its side of the contrast.
+        return jnp.where(visible_share(u, w, self._clusters, rows) < 0.25, 1, count)
 
     def _coef_df(self) -> Array:
         return self.df_resid if self._df is None else self._df

@@ -107,7 +107,8 @@ def legend(ax: Axes, columns: int = 3, **options: Any) -> None:
         "borderpad": 0,
     }
     place |= {"handletextpad": 0.4, "columnspacing": 1.2, "handlelength": 1.6}
-    legend_of(ax, **({"ncols": columns} | place | options))
+    settings: dict[str, Any] = {"ncols": columns} | place | options
+    legend_of(ax, **settings)
 
 
 def legend_of(ax: Axes, names: Sequence[str] = (), **options: Any) -> None:

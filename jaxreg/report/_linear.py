@@ -39,20 +39,28 @@ def _(fit: OLSFit) -> Summary:
         coefficients(fit),
         Table(["weighted residuals" if weighted else "residuals"], quartiles),
         None if fit.intercept else "Without an intercept, R-squared and F are taken about 0.",
-        _few_clusters(fit),
+        _doubtful_tests(fit),
         *notes(fit),
     )
 
 
-def _few_clusters(fit: OLSFit) -> str | None:
-    if fit._clusters is None:
+def _doubtful_tests(fit: OLSFit) -> str | None:
+    if fit._clusters is not None:
+        few = np.asarray(fit._effective_clusters()) < FEWEST_CLUSTERS[fit.cov_type]
+        cause = "One or two clusters carry most of"
+    elif fit.cov_type != "classical":
+        w, u, contrasts = map(np.asarray, (fit.weights, fit._basis.u, fit._basis.transform))
+        alone = w * np.sum(u**2, axis=1) > 1 - 1e-6
+        carried = w[alone] @ (u[alone] @ contrasts.T) ** 2
+        few = carried > 0.25 * np.sum(contrasts**2, axis=1)
+        cause = "Rows of leverage 1, which have no residual, carry much of"
+    else:
         return None
-    few = np.asarray(fit._effective_clusters()) < FEWEST_CLUSTERS[fit.cov_type]
     names = np.array(fit.coef_names())[few & np.isfinite(np.asarray(fit.stderr))]
     if not len(names):
         return None
     listed = ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
-    return f"One or two clusters carry most of {listed}, so those p-values may be far too small."
+    return f"{cause} {listed}, so those p-values may be far too small."
 
 
 @tabulate.register

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxreg.montecarlo import BootstrapInterval, Performance
+from jaxreg.montecarlo import BootstrapInterval, MonteCarloSummary, Performance
 from jaxreg.montecarlo.internal import is_status, leaf_names
 from jaxreg.report._compare import table
 from jaxreg.report._summary import heading, notes, tabulate
@@ -16,6 +16,16 @@ def _(result: Performance) -> Summary:
     return table(
         result, columns="method" if isinstance(result.count, dict) else "quantity", title=title
     )
+
+
+@tabulate.register
+def _(result: MonteCarloSummary) -> Summary:
+    records, fields = list(result._records()), ("mean", "stderr", "variance", "count", "failed")
+    columns = {name: [record[name] for record in records] for name in fields}
+    body = Table([record["quantity"] for record in records], columns)
+    facts = {"Replicates": result.replicates}
+    facts |= {name: count for name, count in result.flag_counts.items() if count}
+    return Summary._of("Monte Carlo summary", Facts(facts), body)
 
 
 @tabulate.register

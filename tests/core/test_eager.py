@@ -80,6 +80,19 @@ def test_padding_keeps_a_search_that_samples_rows(monkeypatch, n):
     assert_same(padded, jaxreg.lts(X, y, key=KEY, starts=20))
 
 
+def test_a_loop_over_clusters_and_new_rows_traces_nothing_new():
+    X, y = regression(np.random.default_rng(0), 60)
+
+    def limits(count):
+        fit = jaxreg.ols(X, y, cov_type="CR2", clusters=np.arange(60) % count)
+        return fit.predict_interval(X[:count], weights=1 + np.arange(count))
+
+    np.testing.assert_allclose(limits(9), jax.jit(limits, static_argnums=0)(9), 1e-10)
+    with compilations("trace_duration", "compile_duration") as events:
+        assert [len(limits(count)) for count in (10, 17, 25)] == [10, 17, 25]
+    assert not events
+
+
 def test_a_call_is_compiled_once_that_would_have_paid(monkeypatch):
     monkeypatch.setattr(routine, "COMPILE_SECONDS", 1e-4)
     X, y = jaxreg.datasets.stackloss()

@@ -171,6 +171,19 @@ def test_tests_on_too_few_clusters_warn():
         treated.wald("x0")
 
 
+def test_what_one_cluster_or_row_alone_determines_is_named():
+    x, y = np.random.default_rng(0).normal(size=(2, 60))
+    arms = np.arange(60) % 4
+    X = np.column_stack([x, np.eye(4)[arms][:, 1:]])
+    fit = jaxreg.ols(X, y, cov_type="CR2", clusters=arms)
+    assert "carry most of intercept, x1, x2, x3, so" in fit.summary()
+    assert fit.wald("x0").status == 0
+    with pytest.warns(jaxreg.FitWarning, match="too few clusters"):
+        fit.wald("x1")
+    lone = jaxreg.ols(np.column_stack([x, np.arange(60) == 7]), y, cov_type="HC3")
+    assert "no residual, carry much of x1, so" in lone.summary()
+
+
 def test_counts_whose_product_passes_32_bits():
     x, y = np.random.default_rng(0).normal(size=(2, 70_000))
     fit = jaxreg.ols(x, y, cov_type="CR1", clusters=np.arange(70_000) // 2)

@@ -61,3 +61,8 @@ def test_a_grid_is_one_tidy_table_and_floats_share_a_compilation(tmp_path):
     np.testing.assert_allclose(totals["variance"], totals["n"] * totals["sd"] ** 2, rtol=0.1)
     with pytest.raises(ValueError, match="rename"):
         jaxreg.simulate_grid(fn, KEY, 10, {"mean": [1]})
+
+
+def test_the_printed_summary_counts_the_failures():
+    values = np.where(np.arange(1000) < 123, np.nan, 2.0)
+    assert jaxreg.summarize({"a": values}).summary().split()[-2:] == ["877", "123"]
