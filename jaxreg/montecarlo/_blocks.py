@@ -18,6 +18,7 @@ from jaxreg._core.transfer import aligned_empty
 from jaxreg.montecarlo._placement import layout, put
 from jaxreg.montecarlo._plan import Plan
 from jaxreg.montecarlo._program import Program, type_of
+from jaxreg.montecarlo._retry import until_it_fits
 from jaxreg.montecarlo._threads import in_order
 from jaxreg.montecarlo._traced import spread
 
@@ -77,24 +78,28 @@ class Blocks(Runner):
         self.rows, self.everywhere = layout(plan.mesh, plan.mesh.size), layout(plan.mesh)
         self.x64 = jax.config.jax_enable_x64
         self.prepared = [self._replicate(raw(x)) for x in prepared]
-        self.lowered = program.memo((plan.chunk, plan.capacity, plan.mesh, home), self._compile)
+        self._executable(plan)  # It begins to compile.
 
     def wait(self) -> None:
-        plan, executable = self.plan, self.lowered()
-        if plan.peak > SMALL and (usage := executable.memory_analysis()):
-            require_memory(
-                usage.temp_size_in_bytes,
-                f"The working arrays of {plan.chunk:,} replicate(s)",
-                "Lower chunk_size, or give each replicate less to do.",
-                plan.mesh.local_devices[0],
-            )
+        def check(plan: Plan) -> Plan:
+            executable = self._executable(plan)()
+            if plan.peak > SMALL and (usage := executable.memory_analysis()):
+                size, device = usage.temp_size_in_bytes, plan.mesh.local_devices[0]
+                require_memory(size, "The working arrays", "", device)
+            return plan
+
+        self.plan = until_it_fits(check, self.plan)
 
     def compute(self, start: int, stop: int, mapped: list | None = None) -> list[np.ndarray]:
-        plan = self.plan
+        def run(plan: Plan) -> list[np.ndarray]:
+            own = self._own(plan, start, stop, mapped or self.mapped)
+            arrays = list(map(np.asarray, self._executable(plan)()(own, self.prepared)))
+            self.plan = min(self.plan, plan, key=lambda one: one.chunk)
+            return arrays
+
         with jax.enable_x64(self.x64):
-            results = self.lowered()(self._own(start, stop, mapped or self.mapped), self.prepared)
+            arrays = until_it_fits(run, plan := self.plan)
         devices = plan.mesh.size
-        arrays = [np.asarray(x) for x in results]
         if devices > 1:
             arrays = [
                 x.reshape(devices, plan.capacity, *x.shape[1:])[:, : plan.take] for x in arrays
@@ -107,9 +112,12 @@ class Blocks(Runner):
             return x
         return put(x, self.everywhere)
 
-    def _own(self, start: int, stop: int, mapped: list) -> list:
+    def _executable(self, plan: Plan) -> Executable:
+        key = plan.chunk, plan.capacity, plan.mesh, self.home
+        return self.program.memo(key, lambda: self._compile(plan))
+
+    def _own(self, plan: Plan, start: int, stop: int, mapped: list) -> list:
         """Return each device's range of replicates and its window on every mapped array."""
-        plan = self.plan
         firsts = start + plan.take * np.arange(plan.mesh.size)
         ranges = np.stack([firsts, np.minimum(firsts + plan.take, stop)], axis=1)
         ranges = np.minimum(ranges, stop).astype(np.int32)
@@ -140,8 +148,8 @@ class Blocks(Runner):
             ),
         ]
 
-    def _compile(self) -> Executable:
-        program, plan, home = self.program, self.plan, self.home
+    def _compile(self, plan: Plan) -> Executable:
+        program, home = self.program, self.home
         variables = program.body.invars
 
         def at_home(arrays: list) -> list:
@@ -181,5 +189,5 @@ class Blocks(Runner):
             jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding) for x in self.prepared
         ]
         return Executable(
-            name, functools.partial(jitted.lower, self._own(0, 1, examples), prepared)
+            name, functools.partial(jitted.lower, self._own(plan, 0, 1, examples), prepared)
         )

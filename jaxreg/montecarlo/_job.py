@@ -23,6 +23,7 @@ from jaxreg.montecarlo._placement import layout, mesh_of_data, put, result_layou
 from jaxreg.montecarlo._plan import AXIS, Options, Plan, plan_for
 from jaxreg.montecarlo._program import Program, abstract, size_of, trace
 from jaxreg.montecarlo._progress import compiling, progress_bar
+from jaxreg.montecarlo._retry import until_it_fits
 from jaxreg.montecarlo._traced import run_traced
 
 MOST_REPLICATES = 2**31 - 2**24
@@ -112,9 +113,13 @@ class Job:
             put(x, layout(mesh)) if isinstance(x, jax.Array) and x.committed else x
             for x in self.shared
         ]
-        *outputs, statuses = run_traced(
-            self.program, self.plan, count, mapped, shared, self.options.progress
-        )
+
+        def attempt(plan: Plan) -> list:
+            found = run_traced(self.program, plan, count, mapped, shared, self.options.progress)
+            # Only a run that may fail for memory is waited for.
+            return jax.block_until_ready(found) if plan.peak > SMALL else found
+
+        *outputs, statuses = until_it_fits(attempt, self.plan)
         if self.results is not None:
             outputs = [put(x, self.results) for x in outputs]
         return self.program.tree.unflatten(outputs), put(statuses, layout(mesh))
