@@ -22,6 +22,13 @@ def walk(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
             yield from walk(inner)
 
 
+def inner_on_cpu(eqn: core.JaxprEqn) -> list[core.Jaxpr]:
+    """Return the jaxprs that an equation holds, but for branches that only other devices get."""
+    inner = list(core.jaxprs_in_params(eqn.params))
+    platforms = eqn.params.get("branches_platforms") or ()
+    return [inner[platforms.index(("cpu",))]] if ("cpu",) in platforms else inner
+
+
 def is_kernel(eqn: core.JaxprEqn) -> bool:
     """Tell whether an equation is a call of one of jaxreg's kernels."""
     return eqn.primitive is core.primitives.jit_p and eqn.params["name"].startswith(KERNEL)

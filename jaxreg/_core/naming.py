@@ -77,7 +77,7 @@ class _Namer:
             return f"{array.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
         if isinstance(value, core.Primitive) and value in _built_in():
             return value.name
-        if isinstance(value, type | types.FunctionType) and _is_ours(value):
+        if (isinstance(value, type | types.FunctionType) and _is_ours(value)) or _is_member(value):
             return f"{value.__module__}.{value.__qualname__}"
         if _is_ours(type(value)) and (fields := self.fields(value)) is not None:
             return f"{type(value).__name__}({fields})"
@@ -150,6 +150,13 @@ def _is_ours(value: Any) -> bool:
     modules = value.__module__ or "", space.get("__name__", "")
     known = all(one.partition(".")[0] in ("jaxreg", "jax", "jaxlib", "builtins") for one in modules)
     return known and "<" not in value.__qualname__
+
+
+def _is_member(value: Any) -> bool:
+    """Tell whether a module of jaxreg defines this very object, such as a jitted function."""
+    if not isinstance(value, jax.stages.Wrapped) or not str(value.__module__).startswith("jaxreg."):
+        return False
+    return getattr(sys.modules[value.__module__], getattr(value, "__name__", ""), None) is value
 
 
 @functools.cache

@@ -122,11 +122,14 @@ def calibrate(
         draws = _errors.pilot(errors, jax.random.fold_in(key, MOST_REPLICATES), fit)
         unit = _errors.unit(draws, fit)
 
-    def replicate(key: Array, fit: Fit, unit: Any) -> dict[str, Array]:
+    def replicate(key: Array, fit: Fit, unit: Any, exact: bool) -> dict[str, Array]:
         noise = None if errors is None else lambda *args: errors(*args) / unit
-        return _extremes(fit._fit_to_clean_data(key, noise), bool(exact))
+        return _extremes(fit._fit_to_clean_data(key, noise), exact)
 
-    found = run_study(replicate, key, replicates, {"fit": fit, "unit": unit}, False, options, None)
+    # Only the user's errors can have been edited since the last call.
+    owner = _extremes if errors is None else None
+    scenario = {"fit": fit, "unit": unit, "exact": bool(exact)}
+    found = run_study(replicate, key, replicates, scenario, False, options, None, owner=owner)
     result = _compare(observed, found["extremes"], found["status"], level)
     if is_eager() and isinstance(fit, AdditiveErrors) and not int(result.status) & Status.EXACT_FIT:
         names = [name for name in _RESIDUAL_MEASURES if name in result.flags][:1] or result.flags

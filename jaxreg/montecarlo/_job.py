@@ -226,7 +226,7 @@ def make_job(
     shared_types = [abstract(jax.typeof(x), 0) for x in shared]
     spread = not eagerly and options.mesh is not None and options.mesh.size > 1
     typed = tuple((type(value), value) for value in statics)
-    key = eagerly, tree, tuple(roles), typed, *own_types, *shared_types
+    key = eagerly, padded, spread, tree, tuple(roles), typed, *own_types, *shared_types
     traced = functools.partial(trace, one, own_types, shared_types, spread, padded)
     if owner is not None and hashable(key):
         known = caches().traces.setdefault(owner, Recent(32))

@@ -1,8 +1,8 @@
 """A study run as its kernels and what lies between them, so that little has to be compiled.
 
 A padded kernel is the same program in many scenarios and studies, and so has one executable. NumPy
-runs the cheap pieces. Each choice follows from the program and the number of replicates alone, so
-the same call always gives the same digits.
+runs the cheap pieces. Each choice follows from the program and counts of replicates alone, so
+a script gives the same digits in every run.
 """
 
 import contextlib
@@ -26,8 +26,11 @@ from jaxreg.montecarlo._blocks import Blocks, Runner, restore
 from jaxreg.montecarlo._plan import AXIS, Options, Plan, devices_for, piece_width, plan_for
 from jaxreg.montecarlo._program import Program, size_of, type_of
 
-_SHORT = 2**12
-"""Studies of up to this many replicates take one route, so that extending one changes no digit."""
+_SHORT, _USUAL = 2**12, 1000
+"""Studies of up to so many replicates are routed as if they had the usual number, so that extending
+one changes no digit."""
+_RERUNS = 20
+"""The runs over which a long study's compilation is spread, unless a grid shares its kernels."""
 _KERNEL_SHARE, _OTHER_SHARE = 0.5, 2.0
 """The share of its compile time that NumPy may spend on a piece. A kernel's code is used again."""
 _XLA_SHARE, _BYTE_SECONDS = 0.2, 3e-10
@@ -92,8 +95,11 @@ def _allowance(piece: _Piece, count: int) -> float:
     return share * _costs(piece.program)[1] / max(count, _SHORT)
 
 
-def pieces_pay(program: Program, count: int, options: Options) -> bool:
-    """Tell whether a run is too short to repay compiling the whole replicate, without padding."""
+def pieces_pay(program: Program, count: int, options: Options, earlier: int | None) -> bool:
+    """Tell whether a run is too short to repay compiling the whole replicate, without padding.
+
+    ``earlier`` counts the replicates of this program that have run before; it is None in a grid.
+    """
     if program.outline.effects or program.name.foreign or (options.mesh and options.mesh.size > 1):
         return False
     useful = (program.filled or 1) / len(devices_for(options, True))
@@ -104,7 +110,9 @@ def pieces_pay(program: Program, count: int, options: Options) -> bool:
         lost += seconds * (taken - _XLA_SHARE * useful)
         lost += _BYTE_SECONDS * sum(map(size_of, piece.program.body.outvars))
         compiling += more
-    return count * lost < compiling
+    if count <= _SHORT:
+        return (_USUAL + (earlier or 0)) * lost < compiling
+    return count * lost * (1 if earlier is None else _RERUNS) < compiling
 
 
 class Pieces(Runner):

@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend import core
 from jax.sharding import Mesh
 
-from jaxreg._core.jaxprs import FACTORISATIONS, walk
+from jaxreg._core.jaxprs import FACTORISATIONS, inner_on_cpu, walk
 from jaxreg._core.memory import SMALL, available
 from jaxreg._core.platform import cores
 from jaxreg.montecarlo._program import Program, size_of, type_of
@@ -168,10 +168,8 @@ def _safe_chunk(jaxpr: core.Jaxpr) -> int:
     for eqn in jaxpr.eqns:
         name = eqn.primitive.name
         # What has its own batching rule, as all of jaxreg's factorisations do, is left to that.
-        inner = [] if name == "custom_vmap_call" else list(core.jaxprs_in_params(eqn.params))
-        if ("cpu",) in (platforms := eqn.params.get("branches_platforms") or ()):
-            inner = [inner[platforms.index(("cpu",))]]
-        safe = min([safe, *map(_safe_chunk, inner)])
+        if name != "custom_vmap_call":
+            safe = min([safe, *map(_safe_chunk, inner_on_cpu(eqn))])
         if name not in FACTORISATIONS:
             continue
         if name == "fft":

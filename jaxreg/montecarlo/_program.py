@@ -56,6 +56,7 @@ class Program:
         constants: the arrays that jitted functions inside it closed over.
         reports: whether the outputs hold a status.
         filled: the least share of real rows in its padded kernels; None if it has none.
+        ran: how many of its replicates studies have asked for.
         known: the executables and plans made for this program.
     """
 
@@ -65,6 +66,7 @@ class Program:
     constants: list[Any] = dataclasses.field(default_factory=list)
     reports: bool = False
     filled: float | None = None
+    ran: int = 0
     known: Recent = dataclasses.field(default_factory=lambda: Recent(32))
 
     def memo(self, key: Any, make: Callable[[], Any]) -> Any:

@@ -29,7 +29,9 @@ class SampleSize(Result):
             a handful of replicates did not fail, and the size does not count as reaching the goal.
         failed, failures: the replicates that failed and were left out at ``n``, and at each size.
 
-    >>> found = jaxreg.sample_size(lambda key, n: n >= 7, jax.random.key(0), low=5, replicates=2)
+    >>> def reject(key, n):
+    ...     return n + jax.random.uniform(key) >= 7
+    >>> found = jaxreg.sample_size(reject, jax.random.key(0), low=5, replicates=2)
     >>> print(found.n, found.power)
     7 1.0
     """

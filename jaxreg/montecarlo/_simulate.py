@@ -76,28 +76,42 @@ def run_study(
     options: Options,
     checkpoint: str | os.PathLike[str] | None,
     shortfall: Shortfall | None = None,
+    owner: Any = None,
 ) -> Any:
-    """Simulate ``fn(key, **scenario)``."""
+    """Simulate ``fn(key, **scenario)``; given an ``owner``, ``make_job`` keeps the trace."""
     key, count = as_key(key), as_count("replicates", replicates, at_most=MOST_REPLICATES)
     if checkpoint is not None and not is_eager():
         raise ValueError("checkpoint belongs to the outermost eager call; this one is traced.")
     if shortfall is not None and not is_eager():
         raise ValueError("mcse sets the number of replicates, so it cannot be traced.")
     if not is_eager():
-        stacked = run(_draw, fn, count, (key, scenario), options)
+        stacked = run(_draw, fn, count, (key, scenario), options, None, owner)
         return summarize(stacked) if reduce else stacked
     with own_mesh():
-        return drive(Study(fn, key, count, scenario, options), reduce, checkpoint, shortfall)
+        study = Study(fn, key, count, scenario, options, owner)
+        # A resumed run must take the route of an unbroken one.
+        study.earlier = study.job.program.ran if checkpoint is None else 0
+        study.job.program.ran += count
+        return drive(study, reduce, checkpoint, shortfall)
 
 
 class Study:
     """``fn(key, **scenario)``, traced for an eager run of at most ``count`` replicates."""
 
     def __init__(
-        self, fn: Callable[..., Any], key: Array, count: int, scenario: dict, options: Options
+        self,
+        fn: Callable[..., Any],
+        key: Array,
+        count: int,
+        scenario: dict,
+        options: Options,
+        owner: Any = None,
     ) -> None:
         self.key, self.runners = key, dict[int, Runner]()
-        self.trace = functools.partial(make_job, _draw, fn, count, (key, scenario), options)
+        self.earlier: int | None = None
+        self.trace = functools.partial(
+            make_job, _draw, fn, count, (key, scenario), options, None, owner
+        )
         self.job = self.trace(padded=True)
         warn_if_key_is_unused(self.job.program)
 
@@ -105,7 +119,7 @@ class Study:
         """Return what runs the first ``count`` replicates; it begins to compile at once."""
         job = self.job
         if count not in self.runners:
-            if job.home is None and pieces_pay(job.program, count, job.options):
+            if job.home is None and pieces_pay(job.program, count, job.options, self.earlier):
                 shared = [*job.given, *job.constants]
                 self.runners[count] = Pieces(job.program, count, shared, job.options)
             else:

@@ -7,7 +7,7 @@ import pytest
 from jax.extend import core
 from jax.sharding import AbstractMesh, AxisType
 
-from jaxreg._core.jaxprs import FACTORISATIONS, walk
+from jaxreg._core.jaxprs import FACTORISATIONS, inner_on_cpu, walk
 from tests.contract.case import all_cases
 from tests.contract.test_routes import ROUTES
 
@@ -21,6 +21,13 @@ def with_gradient(case):
         return sum(jnp.sum(leaf) for leaf in case.differentiable(out)) + 0 * args[3], out
 
     return jax.grad(total, (0, 1, 2, 3), has_aux=True)
+
+
+def on_a_cpu(jaxpr):
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in inner_on_cpu(eqn):
+            yield from on_a_cpu(inner)
 
 
 def sharded(array):
@@ -37,9 +44,10 @@ def test_in_shard_map_with_strict_promotion(case):
     with jax.sharding.use_abstract_mesh(MESH):
         with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
             jaxpr = jax.make_jaxpr(mapped)(sharded(y)).jaxpr
-    for eqn in walk(jaxpr):
+    for eqn in on_a_cpu(jaxpr):
         if eqn.primitive.name in FACTORISATIONS:
             assert eqn.invars[0].aval.ndim == 2, f"a batched {eqn.primitive} can hang on a CPU"
+    for eqn in walk(jaxpr):
         if eqn.primitive.name in ("while", "cond"):
             inside = {e.primitive.name for j in core.jaxprs_in_params(eqn.params) for e in walk(j)}
             assert not any(name.startswith("psum") for name in inside), "devices wait in a branch"

@@ -81,6 +81,18 @@ def test_a_long_run_is_one_program_with_the_same_draws(routes):
     np.testing.assert_allclose(long, short, 1e-10)
 
 
+def test_a_study_that_is_run_often_becomes_one_program_unless_it_has_a_checkpoint(routes, tmp_path):
+    def mean(key):
+        return jax.random.normal(key, (1000,)).mean()
+
+    jax.clear_caches()
+    for _ in range(100):
+        if False not in routes:
+            jaxreg.simulate(mean, KEY, 4000)
+    jaxreg.simulate(mean, KEY, 10, checkpoint=tmp_path)
+    assert routes[0] and routes[-2:] == [False, True]
+
+
 def test_a_kernel_is_compiled_once_for_all_scenarios_and_for_an_edited_study(monkeypatch):
     monkeypatch.delenv("JAXREG_NUMPY", raising=False)
     monkeypatch.setattr(_pieces, "_KERNEL_SHARE", 0)
