@@ -13,7 +13,7 @@ from jax import lax
 from jax.extend import core
 
 import jaxreg
-from jaxreg._core.jaxprs import walk
+from jaxreg._runtime.jaxprs import walk
 from tests.accelerator import as_accelerator
 
 STEP, BRANCH = np.eye(2, dtype=int)

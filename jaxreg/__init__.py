@@ -7,11 +7,11 @@ Each method takes one data set and works under ``jit``, ``vmap`` and ``grad``; `
 
 import functools
 import importlib
-import pathlib
 from typing import TYPE_CHECKING, Any
 
-from jaxreg._core import Fit, FitWarning, FTest, PrecisionWarning, Status
-from jaxreg._core.result import present_with
+from jaxreg._base import FitWarning, PrecisionWarning, Status
+from jaxreg._base.result import present_with
+from jaxreg._model import Fit, FTest
 
 if TYPE_CHECKING:
     from jaxreg import checks, datasets, extend, linalg, losses, solvers
@@ -26,8 +26,45 @@ if TYPE_CHECKING:
 __version__ = "0.3.0"
 _MODULES = "checks", "datasets", "extend", "linalg", "losses", "solvers"
 _OPTIONAL = "formula", "plot", "report"
-_FAMILIES = "montecarlo", "linear", "penalized", "robust", "smoothing", "systems", "diagnostics"
-"""The packages whose public names are jaxreg's own."""
+_SHARED = "FTest", "Fit", "FitWarning", "PrecisionWarning", "Status"
+_FAMILIES = {
+    "montecarlo": """
+        BootstrapInterval CheckpointError MonteCarloSummary Performance SampleSize batch bootstrap
+        bootstrap_interval kfold load_checkpoint loo performance performance_grid sample_size
+        simulate simulate_grid summarize
+    """,
+    "linear": """
+        Anova OLSFit WildBootstrap anova ols wild_cluster_bootstrap
+    """,
+    "penalized": """
+        LassoFit LassoHomotopy LassoPath RidgeFit RidgePath lasso lasso_add_row lasso_homotopy
+        lasso_path ridge ridge_path
+    """,
+    "robust": """
+        CovarianceFit FitMeasures GMFit HuberChoice MFit MMFit MeanShiftFit SFit
+        StepwiseMeanShiftFit TauFit TrimmedFit choose_huber fit_measures gm_estimate huber lms lts
+        m_estimate mcd mean_shift mm_estimate mve s_estimate stepwise_mean_shift tau_estimate
+    """,
+    "smoothing": """
+        AdditiveFit Density2DFit DensityFit LocalPolynomial MixedFit PartialLinearFit
+        PenalizedSpline SmoothFit Smoother SmoothingSpline additive kernel_density kernel_density_2d
+        mixed_model partial_linear smooth
+    """,
+    "systems": """
+        AR1Fit GLSFit SURFTest SURFit SURTest ar1 gls sur
+    """,
+    "diagnostics": """
+        Calibration ClusterInfluence DeletionInfluence ForwardEnvelopes ForwardSearch ForwardVerdict
+        GroupInfluence HadiSimonoffFit Influence InfluentialGroups MInfluence OLSInfluence
+        OutlierMap OverturnRate PartialLinearInfluence ResidualInfluence RidgeInfluence Sensitivity
+        SmoothInfluence calibrate classical_outlier_map forward_envelopes forward_search
+        forward_verdict group_influence hadi_simonoff influence influential_groups outlier_map
+        sensitivity shift_power
+    """,
+}
+"""The packages whose public names are jaxreg's own; each loads when one of them is first used."""
+_HOMES = {name: family for family, names in _FAMILIES.items() for name in names.split()}
+__all__ = sorted([*_HOMES, *_MODULES, *_SHARED])
 
 
 def _load(name: str) -> Any:
@@ -38,24 +75,13 @@ present_with(functools.partial(_load, "report"))
 
 
 def __getattr__(name: str) -> Any:
-    # Each package loads on first use.
-    if name in _MODULES + _OPTIONAL + _FAMILIES:
+    if name in (*_MODULES, *_OPTIONAL, *_FAMILIES):
         return _load(name)
-    if name == "__all__":
-        names = [one for family in _FAMILIES for one in _load(family).__all__]
-        return sorted(
-            [*names, *_MODULES, "FTest", "Fit", "FitWarning", "PrecisionWarning", "Status"]
-        )
-    for family in () if name.startswith("_") else _FAMILIES:
-        # A look at the source spares loading the families that do not have the name.
-        source = pathlib.Path(__file__).with_name(family) / "__init__.py"
-        if source.exists() and f'"{name}"' not in source.read_text():
-            continue
-        if name in _load(family).__all__:
-            globals()[name] = getattr(_load(family), name)
-            return globals()[name]
-    raise AttributeError(f"module 'jaxreg' has no attribute {name!r}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxreg' has no attribute {name!r}")
+    globals()[name] = getattr(_load(_HOMES[name]), name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__getattr__("__all__")})
+    return sorted({*globals(), *__all__})

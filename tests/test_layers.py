@@ -1,6 +1,7 @@
 import ast
 import importlib
 import pathlib
+import re
 
 import pytest
 
@@ -8,14 +9,24 @@ import jaxreg
 
 ROOT = pathlib.Path(jaxreg.__file__).parent
 LAYERS = [
-    ["_core"],
+    ["_base"],
+    ["_runtime"],
+    ["_numerics"],
+    ["_inputs"],
     ["linalg"],
+    ["_model"],
     ["solvers", "losses"],
     ["montecarlo"],
     ["linear", "penalized", "robust", "smoothing", "systems"],
     ["diagnostics", "checks"],
     ["formula", "plot", "report", "datasets"],
 ]
+ENGINE_ROOMS = {
+    "engine": [],
+    "checkpoint": ["engine"],
+    "studies": ["engine", "checkpoint"],
+    "resampling": ["engine"],
+}
 HEIGHT = {package: height for height, layer in enumerate(LAYERS) for package in layer}
 
 
@@ -38,7 +49,7 @@ def test_packages_share_only_what_they_declare():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxreg."):
                 package, *inner = node.module.split(".")[1:]
-                if package not in ("_core", path.relative_to(ROOT).parts[0]):
+                if package[0] != "_" and package != path.relative_to(ROOT).parts[0]:
                     names = [alias.name for alias in node.names]
                     assert not any(n.startswith("_") for n in inner + names), (
                         f"{path}: {node.module}"
@@ -57,3 +68,20 @@ def test_imports_point_downwards(package):
     for path in (ROOT / package).rglob("*.py"):
         for other in imported_packages(path):
             assert HEIGHT.get(other, len(LAYERS)) <= HEIGHT[package], f"{path} imports {other}"
+
+
+@pytest.mark.parametrize("room", list(ENGINE_ROOMS))
+def test_the_rooms_of_montecarlo_point_downwards(room):
+    for path in (ROOT / "montecarlo" / room).glob("*.py"):
+        used = re.findall(r"from jaxreg\.montecarlo\.(\w+)", path.read_text(encoding="utf-8"))
+        assert set(used) <= {room, *ENGINE_ROOMS[room]}, path
+
+
+def test_every_file_of_montecarlo_is_in_a_room():
+    found = {path.stem for path in (ROOT / "montecarlo").glob("[!.]*")} - {"__pycache__"}
+    assert found == {"__init__", "internal", *ENGINE_ROOMS}
+
+
+@pytest.mark.parametrize("family", list(jaxreg._FAMILIES))
+def test_the_top_level_lists_each_familys_names(family):
+    assert sorted(jaxreg._FAMILIES[family].split()) == sorted(getattr(jaxreg, family).__all__)

@@ -14,7 +14,7 @@ from jax.experimental import topologies
 
 from benchmarks import depth
 from benchmarks.compilers.isolation import require_isolation
-from jaxreg.montecarlo._job import as_options, make_job
+from jaxreg.montecarlo.engine._job import as_options, make_job
 from tests.accelerator import as_accelerator
 from tests.contract.case import Case, all_cases, regression
 from tests.contract.test_routes import ROUTES

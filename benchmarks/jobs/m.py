@@ -4,7 +4,7 @@ import numpy as np
 
 import jaxreg
 from benchmarks.harness import by_version, job
-from jaxreg._core import mad
+from jaxreg._numerics import mad
 
 # rlm divides the median by 0.6745 where jaxreg takes the exact quantile; this k undoes that.
 RLM_K = 1.345 * 0.6745 / 0.6744897501960817

@@ -33,7 +33,7 @@ def write_pages(app):
         name: (f"jaxreg.{name}", f"jaxreg.{name}", members(getattr(jaxreg, name)))
         for name in MODULES
     }
-    shared = {n: v for n, v in members(jaxreg).items() if "._core" in getattr(v, "__module__", "")}
+    shared = {name: getattr(jaxreg, name) for name in jaxreg._SHARED}
     pages["shared"] = "What all fits share", "jaxreg", shared
     for page, (title, module, named) in pages.items():
         lines = [title, "=" * len(title), ""]

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxreg._core import Mask, Matrix, Scalar, Vector, divide, epsilon, loops, safe_sqrt, scoped
-from jaxreg._core.distributions import f_sf
+from jaxreg._base import Mask, Matrix, Scalar, Vector, epsilon, scoped
+from jaxreg._numerics import divide, loops, safe_sqrt
+from jaxreg._numerics.distributions import f_sf
 from jaxreg.linalg import householder_qr
 from jaxreg.linalg.internal import lapack
 from jaxreg.linear import OLSFit

@@ -5,26 +5,23 @@ from typing import ClassVar, Literal, TypeVar
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Data,
-    Fit,
     Mask,
     Result,
     Scalar,
     Status,
     Vector,
-    as_rows,
-    clean,
-    divide,
     flag,
     has,
     nan_if_failed,
-    nan_unless,
     per_row,
-    safe_sqrt,
     static,
 )
+from jaxreg._inputs import as_rows, clean
+from jaxreg._model import Fit
+from jaxreg._numerics import divide, nan_unless, safe_sqrt
 
 Alternative = Literal["greater", "less", "two-sided"]
 ALTERNATIVES = ("greater", "less", "two-sided")
@@ -45,7 +42,7 @@ class Check(Result):
         alternative: what a small p-value speaks for, in words.
     """
 
-    _shown: ClassVar[tuple[str, ...]] = ("statistic", "pvalue", "df")
+    shown_fields: ClassVar[tuple[str, ...]] = ("statistic", "pvalue", "df")
 
     statistic: Scalar
     pvalue: Scalar
@@ -55,7 +52,7 @@ class Check(Result):
     alternative: str = static()
     _needs: str = static()
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         return f"the test needs {self._needs}" if flag is Status.DEGENERATE else None
 
 

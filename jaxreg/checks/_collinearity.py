@@ -9,27 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import (
+from jaxreg._base import (
     Indices,
-    LinearFit,
     Mask,
     Matrix,
     Result,
     Scalar,
     Status,
     Vector,
-    clean,
-    divide,
     epsilon,
-    kernel,
-    method,
     nan_if_failed,
-    nan_unless,
-    safe_sqrt,
     static,
-    with_intercept,
+    with_labels,
 )
-from jaxreg._core.hypotheses import Places, as_terms, padded_places
+from jaxreg._inputs import clean, method, with_intercept
+from jaxreg._model import LinearFit
+from jaxreg._model.hypotheses import Places, as_terms, padded_places
+from jaxreg._numerics import divide, nan_unless, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.checks._auxiliary import standardize
 from jaxreg.linalg.internal import lapack, orthonormalize
 
@@ -71,7 +68,7 @@ class ConditionIndices(Result):
         intercept: whether column 0 of ``proportions`` is the intercept.
     """
 
-    _shown = ("indices", "proportions")
+    shown_fields = ("indices", "proportions")
 
     indices: Vector
     proportions: Matrix
@@ -93,7 +90,7 @@ def vif(fit: LinearFit, *, terms: Mapping[str, Sequence[int]] | None = None) -> 
     """
     design = _design("vif", fit)
     names, places = as_terms(fit, terms) if fit.X.shape[1] else ([], ())
-    return _vif(*design, places)._labelled(dataclasses.replace(fit.labels, rows=names))
+    return with_labels(_vif(*design, places), dataclasses.replace(fit.labels, rows=names))
 
 
 @method

@@ -8,26 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import (
-    Array,
-    Data,
-    Mask,
-    Matrix,
-    Scalar,
-    Vector,
-    as_choice,
-    as_setting,
-    divide,
-    epsilon,
-    kernel,
-    loops,
-    method,
-    nan_unless,
-    safe_sqrt,
-    static,
-)
-from jaxreg._core.distributions import normal_cdf, normal_ppf
-from jaxreg._core.platform import on_cpu
+from jaxreg._base import Array, Data, Mask, Matrix, Scalar, Vector, epsilon, static
+from jaxreg._inputs import as_choice, as_setting, method
+from jaxreg._numerics import divide, loops, nan_unless, safe_sqrt
+from jaxreg._numerics.distributions import normal_cdf, normal_ppf
+from jaxreg._runtime import kernel
+from jaxreg._runtime.platform import on_cpu
 from jaxreg.checks._auxiliary import weighted_basis
 from jaxreg.checks._check import ALTERNATIVES, Alternative, Check, conclude, scaled_residuals, tail
 from jaxreg.checks._quadratic_form import chance_negative
@@ -49,7 +35,7 @@ class DurbinWatsonCheck(Check):
         exact: whether ``pvalue`` and ``bounds`` are exact, not normal approximations.
     """
 
-    _shown = ("statistic", "pvalue")
+    shown_fields = ("statistic", "pvalue")
 
     autocorrelation: Scalar
     rows: Scalar

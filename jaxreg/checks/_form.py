@@ -5,26 +5,11 @@ from typing import Literal
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import (
-    Data,
-    Matrix,
-    Scalar,
-    Status,
-    Vector,
-    as_choice,
-    as_count,
-    as_setting,
-    clean,
-    divide,
-    epsilon,
-    flag,
-    flag_nan,
-    kernel,
-    method,
-    nan_unless,
-    safe_sqrt,
-)
-from jaxreg._core.distributions import chi2_sf
+from jaxreg._base import Data, Matrix, Scalar, Status, Vector, epsilon, flag, flag_nan
+from jaxreg._inputs import as_choice, as_count, as_setting, clean, method
+from jaxreg._numerics import divide, nan_unless, safe_sqrt
+from jaxreg._numerics.distributions import chi2_sf
+from jaxreg._runtime import kernel
 from jaxreg.checks._auxiliary import Auxiliary, regress, standardize, weighted_basis
 from jaxreg.checks._check import Check, centered, conclude, scaled_residuals
 from jaxreg.checks._rows import group_numbers, group_sums
@@ -56,20 +41,20 @@ class AnscombeCheck(Check):
         t12_pvalue: p-value of ``t12``, by Tukey's exact test for non-additivity.
     """
 
-    _shown = ("t21", "pvalue", "t12", "t12_pvalue", "t11")
+    shown_fields = ("t21", "pvalue", "t12", "t12_pvalue", "t11")
 
     t21: Scalar
     t12: Scalar
     t11: Scalar
     t12_pvalue: Scalar
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE and not np.isnan(self.pvalue).any():
             return (
                 "t12_pvalue is NaN: the model already holds the square of its fitted values, as "
                 "a one-way layout does, or has no row to spare for it"
             )
-        return super()._explain(flag)
+        return super().explain(flag)
 
 
 @method

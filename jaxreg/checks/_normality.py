@@ -3,21 +3,12 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import (
-    Data,
-    Fit,
-    Scalar,
-    Status,
-    Vector,
-    divide,
-    epsilon,
-    flag,
-    kernel,
-    method,
-    nan_unless,
-    safe_sqrt,
-)
-from jaxreg._core.distributions import normal_cdf, normal_ppf
+from jaxreg._base import Data, Scalar, Status, Vector, epsilon, flag
+from jaxreg._inputs import method
+from jaxreg._model import Fit
+from jaxreg._numerics import divide, nan_unless, safe_sqrt
+from jaxreg._numerics.distributions import normal_cdf, normal_ppf
+from jaxreg._runtime import kernel
 from jaxreg.checks._check import (
     Check,
     Residuals,

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Array, Scalar, Vector, epsilon
+from jaxreg._base import Array, Scalar, Vector, epsilon
 
 _NODES = 112
 # Where the contour may cross the real axis, as shares of the distance to the first pole.

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
+from jaxreg._base import (
     Data,
     FitWarning,
     Mask,
@@ -11,25 +11,17 @@ from jaxreg._core import (
     Scalar,
     Status,
     Vector,
-    as_choice,
-    as_setting,
-    clean,
-    coarse,
-    divide,
     epsilon,
     flag,
     has,
     is_eager,
-    kernel,
-    loops,
-    method,
-    nan_unless,
     per_row,
-    safe_sqrt,
-    with_intercept,
 )
-from jaxreg._core.distributions import t_isf, t_sf
-from jaxreg._core.status import warn
+from jaxreg._base.status import warn
+from jaxreg._inputs import as_choice, as_setting, clean, method, with_intercept
+from jaxreg._numerics import coarse, divide, loops, nan_unless, safe_sqrt
+from jaxreg._numerics.distributions import t_isf, t_sf
+from jaxreg._runtime import kernel
 from jaxreg.checks._check import Check, conclude
 from jaxreg.checks._rows import as_ordering, sequence
 from jaxreg.linear import OLSFit

@@ -3,31 +3,27 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Data,
-    Fit,
     Matrix,
     Result,
     Scalar,
     Status,
     Vector,
-    as_arrays,
-    as_setting,
-    clean,
-    divide,
     epsilon,
     flag,
     has,
     is_eager,
-    kernel,
-    method,
     nan_if_failed,
-    nan_unless,
     per_row,
 )
-from jaxreg._core.distributions import chi2_isf
-from jaxreg._core.likelihood import normal_loglik
+from jaxreg._inputs import as_arrays, as_setting, clean, method
+from jaxreg._model import Fit
+from jaxreg._model.likelihood import normal_loglik
+from jaxreg._numerics import divide, nan_unless
+from jaxreg._numerics.distributions import chi2_isf
+from jaxreg._runtime import kernel
 from jaxreg.checks._check import Residuals, as_residuals, scaled_residuals
 from jaxreg.checks._rows import as_variables
 from jaxreg.linalg.internal import least_squares, orthonormalize
@@ -68,7 +64,7 @@ class BoxCox(Result):
     [0.   3.31]
     """
 
-    _shown = ("power", "low", "high")
+    shown_fields = ("power", "low", "high")
 
     power: Scalar
     low: Scalar
@@ -83,7 +79,7 @@ class BoxCox(Result):
         """Return ``(y**power - 1) / power``, which is ``log(y)`` at a power of 0."""
         return _transformed(jnp.log(as_arrays(y=(y, None))[0]), self.power)
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         return {
             Status.INVALID_INPUT: "the response must be positive; add a constant to it",
             Status.DEGENERATE: "the likelihood is greatest at an end of the range; widen bounds",

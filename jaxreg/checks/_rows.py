@@ -7,25 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import (
-    Array,
-    Data,
-    Fit,
-    Indices,
-    LinearFit,
-    Mask,
-    Matrix,
-    Vector,
-    as_rows,
-    clean,
-    coarse,
-    divide,
-    is_eager,
-    kernel,
-    loops,
-    same_rows,
-)
-from jaxreg._core.groups import by_name, ranks
+from jaxreg._base import Array, Data, Indices, Mask, Matrix, Vector, is_eager
+from jaxreg._inputs import as_rows, clean, same_rows
+from jaxreg._inputs.groups import by_name, ranks
+from jaxreg._model import Fit, LinearFit
+from jaxreg._numerics import coarse, divide, loops
+from jaxreg._runtime import kernel
 from jaxreg.linear import OLSFit
 
 

@@ -5,8 +5,11 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 
-from jaxreg._core import Matrix, Scalar, Vector, as_choice, as_count, kernel, loops
-from jaxreg._core.distributions import normal_ppf
+from jaxreg._base import Matrix, Scalar, Vector
+from jaxreg._inputs import as_choice, as_count
+from jaxreg._numerics import loops
+from jaxreg._numerics.distributions import normal_ppf
+from jaxreg._runtime import kernel
 
 Scores = Literal["blom", "tukey", "exact", "half"]
 

@@ -5,22 +5,12 @@ from typing import Literal
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
-    Data,
-    Fit,
-    Scalar,
-    Status,
-    Vector,
-    as_choice,
-    as_count,
-    divide,
-    epsilon,
-    kernel,
-    method,
-    nan_unless,
-    safe_sqrt,
-)
-from jaxreg._core.distributions import chi2_sf, normal_cdf
+from jaxreg._base import Data, Scalar, Status, Vector, epsilon
+from jaxreg._inputs import as_choice, as_count, method
+from jaxreg._model import Fit
+from jaxreg._numerics import divide, nan_unless, safe_sqrt
+from jaxreg._numerics.distributions import chi2_sf, normal_cdf
+from jaxreg._runtime import kernel
 from jaxreg.checks._auxiliary import regress, weighted_basis
 from jaxreg.checks._check import (
     ALTERNATIVES,
@@ -47,7 +37,7 @@ class RunsCheck(Check):
         normal_pvalue: the normal approximation, with a continuity correction.
     """
 
-    _shown = ("statistic", "mean", "pvalue")
+    shown_fields = ("statistic", "mean", "pvalue")
 
     positive: Scalar
     negative: Scalar
@@ -55,11 +45,11 @@ class RunsCheck(Check):
     variance: Scalar
     normal_pvalue: Scalar
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is not Status.DEGENERATE:
             return None
         counts = f"{self.positive} are positive and {self.negative} negative"
-        return f"{super()._explain(flag)}, but {counts}"
+        return f"{super().explain(flag)}, but {counts}"
 
 
 @method

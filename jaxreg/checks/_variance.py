@@ -4,27 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import (
-    Data,
-    Fit,
-    LinearFit,
-    Mask,
-    Matrix,
-    Scalar,
-    Status,
-    Vector,
-    as_choice,
-    as_setting,
-    by_name,
-    clean,
-    divide,
-    epsilon,
-    flag,
-    kernel,
-    method,
-    same_rows,
-)
-from jaxreg._core.distributions import chi2_sf, f_sf
+from jaxreg._base import Data, Mask, Matrix, Scalar, Status, Vector, epsilon, flag
+from jaxreg._inputs import as_choice, as_setting, by_name, clean, method, same_rows
+from jaxreg._model import Fit, LinearFit
+from jaxreg._numerics import divide
+from jaxreg._numerics.distributions import chi2_sf, f_sf
+from jaxreg._runtime import kernel
 from jaxreg.checks._auxiliary import regress, standardize
 from jaxreg.checks._check import (
     ALTERNATIVES,

@@ -7,29 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxreg._core import (
-    AdditiveErrors,
+from jaxreg._base import (
     Array,
     Data,
-    Errors,
-    Fit,
     Mask,
     Result,
     Scalar,
     Status,
     Vector,
-    as_count,
-    as_key,
-    as_setting,
     flag,
     has,
     is_eager,
-    kernel,
-    method,
     nan_if_failed,
     per_row,
     static,
+    with_labels,
 )
+from jaxreg._inputs import as_count, as_key, as_setting, method
+from jaxreg._model import AdditiveErrors, Errors, Fit
+from jaxreg._runtime import kernel
 from jaxreg.diagnostics import _errors
 from jaxreg.diagnostics._influence import Influence, Tail, measure
 from jaxreg.montecarlo.internal import MOST_REPLICATES, as_options, run_study
@@ -53,8 +49,8 @@ class Calibration(Result):
         replicates: how many were run.
     """
 
-    _shown = ("flags", "level", "replicates", "failed")
-    _paddable = False
+    shown_fields = ("flags", "level", "replicates", "failed")
+    paddable = False
 
     cutoffs: dict[str, Array]
     pvalues: dict[str, Vector] = per_row()
@@ -64,7 +60,7 @@ class Calibration(Result):
     status: Scalar
     replicates: int = static()
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.NOT_CONVERGED and self.failed:
             return f"{self.failed} of {self.replicates} replicates failed and were left out"
         if flag is Status.DEGENERATE:
@@ -124,7 +120,7 @@ def calibrate(
 
     def replicate(key: Array, fit: Fit, unit: Any, exact: bool) -> dict[str, Array]:
         noise = None if errors is None else lambda *args: errors(*args) / unit
-        return _extremes(fit._fit_to_clean_data(key, noise), exact)
+        return _extremes(fit.fit_to_clean_data(key, noise), exact)
 
     # Only the user's errors can have been edited since the last call.
     owner = _extremes if errors is None else None
@@ -135,7 +131,7 @@ def calibrate(
         names = [name for name in _RESIDUAL_MEASURES if name in result.flags][:1] or result.flags
         flagged = np.any([result.flags[name] for name in names], axis=0)
         _errors.warn_if_contradicted(fit, observed.leverage, flagged, draws)  # type: ignore[attr-defined]
-    return result._labelled(observed.labels)
+    return with_labels(result, observed.labels)
 
 
 def _scores(values: Array, tail: Tail) -> Array:
@@ -152,7 +148,7 @@ def _scores(values: Array, tail: Tail) -> Array:
 
 def _extremes(fit: Fit, exact: bool) -> dict[str, Array]:
     result = measure(fit, exact)
-    scores = [_scores(getattr(result, name), tail) for name, tail in result._tails.items()]
+    scores = [_scores(getattr(result, name), tail) for name, tail in result.tails.items()]
     extremes = jnp.concatenate([jnp.max(score, axis=1) for score in scores])
     return {"extremes": extremes, "status": result.status}
 
@@ -161,7 +157,7 @@ def _extremes(fit: Fit, exact: bool) -> dict[str, Array]:
 def _compare(observed: Influence, extremes: Array, status: Array, level: Scalar) -> Calibration:
     usable = ~has(status, _FAILED)
     replicates, count = len(status), jnp.sum(usable, dtype=jnp.int32)
-    tails = observed._tails
+    tails = observed.tails
     scores = jnp.concatenate([_scores(getattr(observed, name), tails[name]) for name in tails])
     sides = np.array([2 if tail == "both" else 1 for tail in tails.values()])
     share = np.repeat(sides, sides).astype(level.dtype)

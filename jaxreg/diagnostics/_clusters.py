@@ -5,25 +5,23 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxreg._core import (
+from jaxreg._base import (
     Clusters,
-    Fit,
     Indices,
     Matrix,
     Scalar,
     Status,
-    by_row,
-    clean,
-    divide,
     epsilon,
     flag,
-    flat,
     is_eager,
-    kernel,
     nan_if_failed,
-    nan_unless,
     per_row,
+    with_labels,
 )
+from jaxreg._inputs import clean
+from jaxreg._model import Fit, flat
+from jaxreg._numerics import by_row, divide, nan_unless
+from jaxreg._runtime import kernel
 from jaxreg.diagnostics._deletion import DeletionInfluence, distances, refits, stderr_ratios
 from jaxreg.diagnostics._influence import measure, measure_clusters
 from jaxreg.diagnostics._limits import linear_limits
@@ -49,7 +47,7 @@ class ClusterInfluence(DeletionInfluence):
     [1.27 1.3  1.43]
     """
 
-    _shown = ("size", "leverage", "cook")
+    shown_fields = ("size", "leverage", "cook")
 
     size: Indices = per_row()
     partial_leverage: Matrix | None = per_row()
@@ -61,8 +59,8 @@ class ClusterInfluence(DeletionInfluence):
         """
         return super().cutoffs() | {"cook": _cook_limits(self)}
 
-    def _explain(self, flag: Status) -> str | None:
-        return (text := super()._explain(flag)) and text.replace("rows", "clusters")
+    def explain(self, flag: Status) -> str | None:
+        return (text := super().explain(flag)) and text.replace("rows", "clusters")
 
 
 @measure_clusters.register
@@ -76,7 +74,7 @@ def _(fit: Fit, clusters: Clusters) -> ClusterInfluence:
         result = _influence(fit, clusters, careful=True)
     if not is_eager():
         return result
-    return result._labelled(dataclasses.replace(fit._derived_labels(), rows=clusters.labels.rows))
+    return with_labels(result, dataclasses.replace(fit.derived_labels(), rows=clusters.labels.rows))
 
 
 @kernel()
@@ -109,7 +107,7 @@ def _influence(fit: Any, clusters: Clusters, careful: bool) -> ClusterInfluence:
         dfbeta, dffit, squares = map(jnp.nan_to_num, (dfbeta, dffit, squares))
         leverage = clusters.totals(jnp.where(w > 0, measure(fit, False).leverage, 0))  # type: ignore[attr-defined]
     determined &= present[:, None]
-    whole, rank = present & jnp.all(determined, axis=1), fit._dimension()
+    whole, rank = present & jnp.all(determined, axis=1), fit.dimension()
     cook = distances(fit, dfbeta, squares) / jnp.maximum(rank, 1).astype(w.dtype)
     stderr = flat(fit.stderr) if hasattr(fit, "stderr") else jnp.full_like(w[:1], jnp.nan)
     result = ClusterInfluence(

@@ -4,33 +4,28 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxreg._core import (
-    AdditiveErrors,
+from jaxreg._base import (
     Array,
     Clusters,
-    Fit,
-    LinearFit,
     Mask,
     Matrix,
-    OneStep,
     Scalar,
     Status,
     Vector,
-    by_row,
-    clean,
-    divide,
     epsilon,
     flag,
-    flat,
     has,
     is_eager,
-    kernel,
+    name_rows,
     nan_if_failed,
-    nan_unless,
     per_row,
-    safe_sqrt,
     static,
+    with_labels,
 )
+from jaxreg._inputs import clean
+from jaxreg._model import AdditiveErrors, Fit, LinearFit, OneStep, flat
+from jaxreg._numerics import by_row, divide, nan_unless, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measure
 from jaxreg.diagnostics._limits import linear_limits
 from jaxreg.linalg.internal import invert_positive, orthonormalize
@@ -60,8 +55,8 @@ class DeletionInfluence(Influence):
     (20, 6) True
     """
 
-    _shown: ClassVar[tuple[str, ...]] = ("leverage", "cook")
-    _tails: ClassVar[dict[str, Tail]] = {
+    shown_fields: ClassVar[tuple[str, ...]] = ("leverage", "cook")
+    tails: ClassVar[dict[str, Tail]] = {
         "dfbeta": "absolute",
         "dfbetas": "absolute",
         "dffit": "absolute",
@@ -81,8 +76,8 @@ class DeletionInfluence(Influence):
         """Return the least-squares ``(low, high)`` limits, and 2.5 for ``standardized``."""
         return _cutoffs(self)
 
-    def _explain(self, flag: Status) -> str | None:
-        rows = self._name_rows(self.degenerate)
+    def explain(self, flag: Status) -> str | None:
+        rows = name_rows(self, self.degenerate)
         if flag is Status.DEGENERATE and rows:
             cure = "" if self.exact else " by one step; try exact=True"
             return (
@@ -90,7 +85,7 @@ class DeletionInfluence(Influence):
             )
         if flag is Status.NOT_CONVERGED and rows:
             return f"refits failed for rows {rows}, whose measures are NaN; raise max_iter"
-        return super()._explain(flag)
+        return super().explain(flag)
 
 
 class ResidualInfluence(DeletionInfluence):
@@ -113,13 +108,13 @@ class ResidualInfluence(DeletionInfluence):
     3
     """
 
-    _shown = ("leverage", "rstudent", "cook")
-    _tails: ClassVar[dict[str, Tail]] = {
+    shown_fields = ("leverage", "rstudent", "cook")
+    tails: ClassVar[dict[str, Tail]] = {
         "standardized": "absolute",
         "press_residual": "absolute",
         "rstudent": "absolute",
         "dffits": "absolute",
-        **DeletionInfluence._tails,
+        **DeletionInfluence.tails,
     }
 
     standardized: Vector = per_row()
@@ -146,14 +141,14 @@ class Refits(NamedTuple):
 def refits(fit: Any, clusters: Clusters | None = None) -> Refits:
     """Refit without each row, or each cluster; a cluster's ``dffit`` is the sum over its rows."""
     w = jnp.where(fit.weights > 0, fit.weights, 0)
-    values = fit._regression_values()
+    values = fit.regression_values()
 
     def refit(y: Array, weights: Vector) -> Refits:
         one = fit.fit_to(y, weights)
-        moved = values - one._regression_values()
+        moved = values - one.regression_values()
         moved = jnp.where(by_row(w > 0, moved) & ~jnp.isnan(values), moved, 0)
         stalled = has(one.status, Status.NOT_CONVERGED)
-        usable = ~fit._is_lost_in(one) & ~stalled & jnp.all(jnp.isfinite(flat(one.coef)))
+        usable = ~fit.is_lost_in(one) & ~stalled & jnp.all(jnp.isfinite(flat(one.coef)))
         changes = (
             flat(fit.coef) - flat(one.coef),
             jnp.sum(jnp.where(by_row(weights > 0, moved), 0, moved), axis=0),
@@ -168,7 +163,7 @@ def refits(fit: Any, clusters: Clusters | None = None) -> Refits:
 
 def wants_refits(fit: Fit, exact: bool) -> bool:
     """Tell whether true deletion was asked for, or is cheap enough to be the default."""
-    return exact or len(fit.weights) <= fit._refit_rows
+    return exact or len(fit.weights) <= fit.refit_rows
 
 
 def distances(fit: Any, dfbeta: Matrix, squares: Vector | None) -> Vector:
@@ -185,7 +180,7 @@ def distances(fit: Any, dfbeta: Matrix, squares: Vector | None) -> Vector:
 @measure.register
 def _(fit: Fit, exact: bool) -> DeletionInfluence:
     result = _influence(fit, wants_refits(fit, exact))
-    return result._labelled(fit._derived_labels()) if is_eager() else result
+    return with_labels(result, fit.derived_labels()) if is_eager() else result
 
 
 @kernel("exact", rows="fit")
@@ -206,7 +201,7 @@ def _influence(fit: Any, exact: bool) -> DeletionInfluence:
         for a in (step.dfbeta, step.dffit, step.squares)
     )
     assert dfbeta is not None and dffit is not None
-    dffit, rank = by_row(safe_sqrt(w), dffit) * dffit, fit._dimension()
+    dffit, rank = by_row(safe_sqrt(w), dffit) * dffit, fit.dimension()
     stderr = flat(fit.stderr) if hasattr(fit, "stderr") else blank[:1]
     if step.unit_stderr is not None and not hasattr(fit, "stderr"):
         stderr = fit.scale * step.unit_stderr
@@ -247,7 +242,7 @@ def _design_step(fit: Any, w: Vector, dffit: Array) -> OneStep:
 
 
 def _by_residuals(fit: Fit, w: Vector, step: OneStep, defined: Mask) -> dict[str, Array]:
-    (r,), _, _ = clean(w, fit.residuals + (fit.fitted - fit._regression_values()))
+    (r,), _, _ = clean(w, fit.residuals + (fit.fitted - fit.regression_values()))
     used, e, h = w > 0, safe_sqrt(w) * r, step.leverage
     deleted = jnp.broadcast_to(fit.scale if step.scale is None else step.scale, w.shape)
     studentized = defined & (deleted > 0)

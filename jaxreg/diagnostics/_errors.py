@@ -6,19 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import (
-    MAD_TO_SD,
-    AdditiveErrors,
-    Array,
-    Fit,
-    FitWarning,
-    Scalar,
-    Vector,
-    kernel,
-    median,
-)
-from jaxreg._core.noise import draw_errors
-from jaxreg._core.status import warn
+from jaxreg._base import Array, FitWarning, Scalar, Vector
+from jaxreg._base.status import warn
+from jaxreg._model import AdditiveErrors, Fit
+from jaxreg._model.noise import draw_errors
+from jaxreg._numerics import MAD_TO_SD, median
+from jaxreg._runtime import kernel
 from jaxreg.montecarlo import simulate
 
 _DRAWS, _MOST_ROWS = 399, 2000
@@ -38,7 +31,7 @@ def pilot(errors: Any, key: Array, fit: Fit) -> Array:
 def unit(draws: Array, fit: Fit) -> Scalar:
     """Return the size of the noise as the fit's own ``scale`` would measure it."""
     draws, used = lax.stop_gradient(draws), jnp.broadcast_to(fit.weights > 0, draws.shape)
-    if isinstance(fit, AdditiveErrors) and fit._robust_scale:
+    if isinstance(fit, AdditiveErrors) and fit.robust_scale:
         return MAD_TO_SD * median(jnp.abs(draws).ravel(), used.ravel())
     return jnp.sqrt(jnp.mean(draws**2, where=used))
 

@@ -7,25 +7,24 @@ from typing import Any, ClassVar, Literal, TypeVar
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Clusters,
     Data,
-    Fit,
     Mask,
     Result,
     Scalar,
     Status,
-    as_choice,
-    as_clusters,
-    as_count,
-    coarse,
     flag,
-    kernel,
-    method,
+    marked_fields,
+    name_rows,
     per_row,
     single,
 )
+from jaxreg._inputs import as_choice, as_clusters, as_count, method
+from jaxreg._model import Fit
+from jaxreg._numerics import coarse
+from jaxreg._runtime import kernel
 
 Tail = Literal["upper", "lower", "absolute", "both"]
 R = TypeVar("R", bound="Influence")
@@ -39,8 +38,8 @@ class Influence(Result):
         status: the fit's flags, with ``DEGENERATE`` if some row's measures are undefined.
     """
 
-    _absent = math.nan
-    _tails: ClassVar[dict[str, Tail]] = {}
+    absent_value = math.nan
+    tails: ClassVar[dict[str, Tail]] = {}
     """The measures that ``calibrate`` simulates, and which of their values are extreme."""
 
     degenerate: Mask = per_row()
@@ -57,7 +56,7 @@ class Influence(Result):
         A place that no row with a defined measure fills holds -1.
         """
         n = len(single(self, "largest").degenerate)
-        values = getattr(self, as_choice("measure", measure, list(self._marked("per_row"))))
+        values = getattr(self, as_choice("measure", measure, list(marked_fields(self, "per_row"))))
         rows = _largest(values, 1 if count is None else as_count("count", count, at_most=n))
         return rows[0] if count is None else rows
 
@@ -65,8 +64,8 @@ class Influence(Result):
         """Return the textbook ``(low, high)`` limits by measure; an open side is infinite."""
         raise NotImplementedError
 
-    def _explain(self, flag: Status) -> str | None:
-        if flag is Status.DEGENERATE and (rows := self._name_rows(self.degenerate)):
+    def explain(self, flag: Status) -> str | None:
+        if flag is Status.DEGENERATE and (rows := name_rows(self, self.degenerate)):
             return f"rows {rows} have leverage 1, so their deletion measures are NaN"
         if flag is Status.DEGENERATE:
             return "some measures divide by a leverage, variance or scale of 0, and are NaN"
@@ -139,7 +138,7 @@ def any_column(mask: Array) -> Mask:
 
 def flag_undefined(result: R, used: Mask) -> R:
     """Set ``DEGENERATE`` if a measure is NaN in a row in use, and no other flag says why."""
-    fields = [getattr(result, name) for name in result._marked("per_row")]
+    fields = [getattr(result, name) for name in marked_fields(result, "per_row")]
     undefined = functools.reduce(jnp.logical_or, [any_column(jnp.isnan(leaf)) for leaf in fields])
     silent = (result.status == 0) & jnp.any(undefined & used)
     return result._replace(status=result.status | flag(silent, Status.DEGENERATE))

@@ -4,8 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxreg._core import MAD_TO_SD, Scalar, Vector, mad, median
-from jaxreg._core.distributions import f_isf
+from jaxreg._base import Scalar, Vector
+from jaxreg._numerics import MAD_TO_SD, mad, median
+from jaxreg._numerics.distributions import f_isf
 
 
 def linear_limits(n: Scalar, p: Scalar, level: Any = 0.05) -> dict[str, tuple[Scalar, Scalar]]:

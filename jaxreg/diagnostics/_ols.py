@@ -4,7 +4,7 @@ from typing import ClassVar, Literal
 
 import jax.numpy as jnp
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Data,
     Mask,
@@ -12,21 +12,17 @@ from jaxreg._core import (
     Scalar,
     Status,
     Vector,
-    as_choice,
-    as_setting,
-    clean,
-    divide,
     flag,
     has,
-    kernel,
     nan_if_failed,
-    nan_unless,
     per_row,
-    safe_sqrt,
     static,
 )
-from jaxreg._core.branching import only_if
-from jaxreg._core.distributions import chi2_isf, f_isf
+from jaxreg._inputs import as_choice, as_setting, clean
+from jaxreg._numerics import divide, nan_unless, safe_sqrt
+from jaxreg._numerics.branching import only_if
+from jaxreg._numerics.distributions import chi2_isf, f_isf
+from jaxreg._runtime import kernel
 from jaxreg.diagnostics._influence import Influence, Tail, beyond, measure
 from jaxreg.diagnostics._limits import jump, linear_limits, mad_limits
 from jaxreg.linalg.internal import combine
@@ -72,8 +68,8 @@ class OLSInfluence(Influence):
         rows, rank: n and p.
     """
 
-    _shown = ("leverage", "rstudent", "cook")
-    _tails: ClassVar[dict[str, Tail]] = {
+    shown_fields = ("leverage", "rstudent", "cook")
+    tails: ClassVar[dict[str, Tail]] = {
         "standardized": "absolute",
         "rstandard": "absolute",
         "rstudent": "absolute",
@@ -147,10 +143,10 @@ class OLSInfluence(Influence):
         """Return an ``(n,)`` mask by measure of the rows beyond ``cutoffs``."""
         return beyond(self, self.cutoffs(level, hadi=hadi, sds=sds))
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.TOO_FEW_ROWS:
             return "one residual degree of freedom leaves no scale once a row is deleted"
-        return super()._explain(flag)
+        return super().explain(flag)
 
 
 @measure.register

@@ -6,7 +6,7 @@ from typing import ClassVar, Literal
 import jax
 import jax.numpy as jnp
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Data,
     Indices,
@@ -16,22 +16,15 @@ from jaxreg._core import (
     Scalar,
     Status,
     Vector,
-    as_choice,
-    as_count,
-    as_key,
-    as_regression,
-    clean,
-    divide,
-    estimator,
     has,
-    kernel,
-    method,
     nan_if_failed,
-    nan_unless,
     per_row,
-    safe_sqrt,
+    with_labels,
 )
-from jaxreg._core.distributions import chi2_isf
+from jaxreg._inputs import as_choice, as_count, as_key, as_regression, clean, estimator, method
+from jaxreg._numerics import divide, nan_unless, safe_sqrt
+from jaxreg._numerics.distributions import chi2_isf
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import orthonormalize
 from jaxreg.linear import OLSFit
 from jaxreg.linear.internal import as_least_squares
@@ -70,7 +63,7 @@ class OutlierMap(Result):
         "good leverage",
         "bad leverage",
     )
-    _shown = ("classes", "standardized", "distances")
+    shown_fields = ("classes", "standardized", "distances")
 
     classes: Indices = per_row()
     standardized: Vector = per_row()
@@ -101,8 +94,8 @@ class OutlierMap(Result):
         """``(n,)`` distant rows with a large residual."""
         return self.classes == 3
 
-    def _explain(self, flag: Status) -> str | None:
-        return DISTANCE_ADVICE.get(flag) or self.fit._labelled(self.labels)._explain(flag)
+    def explain(self, flag: Status) -> str | None:
+        return DISTANCE_ADVICE.get(flag) or with_labels(self.fit, self.labels).explain(flag)
 
 
 @estimator

@@ -6,24 +6,22 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Mask,
     Matrix,
     Scalar,
     Status,
     Vector,
-    divide,
     epsilon,
     flag,
     has,
-    kernel,
     nan_if_failed,
-    nan_unless,
     per_row,
-    safe_sqrt,
     static,
 )
+from jaxreg._numerics import divide, nan_unless, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measure
 from jaxreg.diagnostics._limits import mad_limits, smoother_limits
 from jaxreg.linalg.internal import lapack
@@ -62,8 +60,8 @@ class PartialLinearInfluence(Influence):
         exact: whether these are true deletions.
     """
 
-    _shown = ("leverage", "cook_coef", "cook")
-    _tails: ClassVar[dict[str, Tail]] = {
+    shown_fields = ("leverage", "cook_coef", "cook")
+    tails: ClassVar[dict[str, Tail]] = {
         "dfbeta": "absolute",
         "cook_coef": "upper",
         "cook_smooth": "upper",

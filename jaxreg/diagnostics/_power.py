@@ -6,22 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import (
-    Data,
-    Scalar,
-    Status,
-    Vector,
-    as_setting,
-    clean,
-    divide,
-    has,
-    kernel,
-    method,
-    nan_unless,
-)
-from jaxreg._core.blocks import over_blocks
-from jaxreg._core.branching import only_if
-from jaxreg._core.distributions import chi2_cdf, f_isf, f_sf
+from jaxreg._base import Data, Scalar, Status, Vector, has
+from jaxreg._inputs import as_setting, clean, method
+from jaxreg._numerics import divide, nan_unless
+from jaxreg._numerics.blocks import over_blocks
+from jaxreg._numerics.branching import only_if
+from jaxreg._numerics.distributions import chi2_cdf, f_isf, f_sf
+from jaxreg._runtime import kernel
 from jaxreg.linear import OLSFit
 from jaxreg.linear.internal import as_least_squares, leverages
 

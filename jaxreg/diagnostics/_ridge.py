@@ -4,22 +4,10 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxreg._core import (
-    Matrix,
-    Scalar,
-    Status,
-    Vector,
-    clean,
-    divide,
-    epsilon,
-    flag,
-    has,
-    kernel,
-    nan_if_failed,
-    nan_unless,
-    per_row,
-    safe_sqrt,
-)
+from jaxreg._base import Matrix, Scalar, Status, Vector, epsilon, flag, has, nan_if_failed, per_row
+from jaxreg._inputs import clean
+from jaxreg._numerics import divide, nan_unless, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measure
 from jaxreg.diagnostics._limits import linear_limits, mad_limits
 from jaxreg.penalized import RidgeFit
@@ -52,8 +40,8 @@ class RidgeInfluence(Influence):
         rows, edf: n and the trace of H.
     """
 
-    _shown = ("leverage", "rstudent", "cook")
-    _tails: ClassVar[dict[str, Tail]] = {
+    shown_fields = ("leverage", "rstudent", "cook")
+    tails: ClassVar[dict[str, Tail]] = {
         "standardized": "absolute",
         "rstandard": "absolute",
         "rstudent": "absolute",

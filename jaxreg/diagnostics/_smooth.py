@@ -5,20 +5,9 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxreg._core import (
-    Matrix,
-    Scalar,
-    Status,
-    Vector,
-    divide,
-    flag,
-    has,
-    kernel,
-    nan_if_failed,
-    nan_unless,
-    per_row,
-    safe_sqrt,
-)
+from jaxreg._base import Matrix, Scalar, Status, Vector, flag, has, nan_if_failed, per_row
+from jaxreg._numerics import divide, nan_unless, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measure
 from jaxreg.diagnostics._limits import smoother_limits
 from jaxreg.smoothing import SmoothFit
@@ -45,8 +34,8 @@ class SmoothInfluence(Influence):
         rows, edf: n and tr S.
     """
 
-    _shown = ("leverage", "cook", "cook_short")
-    _tails: ClassVar[dict[str, Tail]] = {
+    shown_fields = ("leverage", "cook", "cook_short")
+    tails: ClassVar[dict[str, Tail]] = {
         "rstandard": "absolute",
         "press_residual": "absolute",
         "dffit": "absolute",

@@ -9,7 +9,7 @@ from jaxreg.report.internal import require as _require
 for _package in ("formulaic", "narwhals"):
     _require(_package, "formula")
 
-from jaxreg._core.levels import SuspectLevelsWarning  # noqa: E402
+from jaxreg._inputs.levels import SuspectLevelsWarning  # noqa: E402
 from jaxreg.formula._fit import fit  # noqa: E402
 from jaxreg.formula._refits import bootstrap, bootstrap_interval, kfold, loo  # noqa: E402
 from jaxreg.formula._sample import MissingRowsWarning  # noqa: E402

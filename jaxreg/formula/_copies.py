@@ -11,17 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import (
-    Indices,
-    LinearFit,
-    Mask,
-    Matrix,
-    Vector,
-    as_clusters,
-    is_eager,
-    kernel,
-    scoped,
-)
+from jaxreg._base import Indices, Mask, Matrix, Vector, is_eager, scoped
+from jaxreg._inputs import as_clusters
+from jaxreg._model import LinearFit
+from jaxreg._runtime import kernel
 from jaxreg.montecarlo.internal import without_coefficients
 
 

@@ -14,8 +14,8 @@ from formulaic.materializers import PandasMaterializer
 from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor, Term
 
-from jaxreg._core import same_rows
-from jaxreg._core.memory import require_memory
+from jaxreg._inputs import same_rows
+from jaxreg._runtime.memory import require_memory
 from jaxreg.formula._code import category_of, code_of, names_in
 from jaxreg.formula._columns import Columns, listed, unseen
 from jaxreg.formula._expression import Evaluated, Expression

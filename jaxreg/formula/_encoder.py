@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxreg._core.status import warn
+from jaxreg._base.status import warn
 from jaxreg.formula._design import Design
 from jaxreg.formula._sample import as_weights
 from jaxreg.formula._source import Source, is_frame

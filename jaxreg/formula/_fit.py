@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 from jax.core import Tracer
 
-from jaxreg._core import Fit, Labels, Result, same_rows
-from jaxreg._core.method import Takes
+from jaxreg._base import Labels, Result, with_labels
+from jaxreg._inputs import same_rows
+from jaxreg._inputs.method import Takes
+from jaxreg._model import Fit
 from jaxreg.formula._design import Design
 from jaxreg.formula._encoder import Encoder, Layout
 from jaxreg.formula._parse import parse
@@ -96,8 +98,8 @@ def named(result: Any, labels: Labels) -> Any:
         return result
     inner = getattr(result, "fit", None)
     if isinstance(inner, Fit):
-        result = result._replace(fit=inner._labelled(labels))
-    return result._labelled(labels)
+        result = result._replace(fit=with_labels(inner, labels))
+    return with_labels(result, labels)
 
 
 def _single(

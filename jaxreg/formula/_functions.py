@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
 
-from jaxreg._core.status import warn
+from jaxreg._base.status import warn
 from jaxreg.smoothing import LocalPolynomial, PenalizedSpline, SmoothingSpline
 
 BEYOND_KNOTS = "Some rows lie beyond the fitted range"

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 
-from jaxreg._core.status import warn
+from jaxreg._base.status import warn
 from jaxreg.formula._functions import scope
 from jaxreg.formula._source import Source
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxreg._core.levels import warn_of_stray_groups
+from jaxreg._inputs.levels import warn_of_stray_groups
 from jaxreg.formula._design import Design
 from jaxreg.formula._source import Source
 

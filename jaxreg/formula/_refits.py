@@ -8,8 +8,10 @@ from typing import Any
 import jax
 
 from jaxreg import montecarlo
-from jaxreg._core import Array, Data, as_key, by_name, flat
-from jaxreg._core.status import warn
+from jaxreg._base import Array, Data
+from jaxreg._base.status import warn
+from jaxreg._inputs import as_key, by_name
+from jaxreg._model import flat
 from jaxreg.formula._copies import Copies, has_random_effects
 from jaxreg.formula._fit import named, prepare
 from jaxreg.montecarlo.internal import MOST_REPLICATES

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxreg._core import same_rows
-from jaxreg._core.conversion import as_numeric
-from jaxreg._core.status import warn
+from jaxreg._base.status import warn
+from jaxreg._inputs import same_rows
+from jaxreg._inputs.conversion import as_numeric
 from jaxreg.formula._design import Design
 from jaxreg.formula._source import Source
 from jaxreg.formula._text import refuse_numeric_text

@@ -4,8 +4,8 @@ import re
 
 import pandas as pd
 
-from jaxreg._core.levels import SuspectLevelsWarning, stray_levels
-from jaxreg._core.status import warn
+from jaxreg._base.status import warn
+from jaxreg._inputs.levels import SuspectLevelsWarning, stray_levels
 from jaxreg.formula._source import Source
 
 # Digits with any mix of marks that people put in or around a number.

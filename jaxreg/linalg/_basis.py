@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Mask,
     Matrix,
@@ -17,22 +17,21 @@ from jaxreg._core import (
     Scalar,
     Status,
     Vector,
-    divide,
     epsilon,
     flag,
-    loops,
     per_row,
     scoped,
     static,
-    with_intercept,
 )
-from jaxreg._core.branching import only_if
-from jaxreg._core.lanes import in_chunks
-from jaxreg._core.platform import materialize, on_cpu
-from jaxreg._core.precision import without_last_bits
-from jaxreg._core.shortcuts import differentiated_as
-from jaxreg._core.sums import inner_products
-from jaxreg._core.tpu import elementwise_on_tpu
+from jaxreg._base.precision import without_last_bits
+from jaxreg._inputs import with_intercept
+from jaxreg._numerics import divide, loops
+from jaxreg._numerics.branching import only_if
+from jaxreg._numerics.lanes import in_chunks
+from jaxreg._numerics.shortcuts import differentiated_as
+from jaxreg._numerics.sums import inner_products
+from jaxreg._runtime.platform import materialize, on_cpu
+from jaxreg._runtime.tpu import elementwise_on_tpu
 from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg._small import diagonal, inverse_factor
 from jaxreg.linalg._tall import Tall, is_tall

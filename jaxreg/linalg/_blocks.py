@@ -6,7 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import Array, Data, Matrix, as_count, kernel
+from jaxreg._base import Array, Data, Matrix
+from jaxreg._inputs import as_count
+from jaxreg._runtime import kernel
 from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg._operands import as_operands, check_square
 from jaxreg.linalg._qr import factorize

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Data,
     Indices,
@@ -17,16 +17,15 @@ from jaxreg._core import (
     Scalar,
     Status,
     Vector,
-    as_setting,
     epsilon,
     flag,
-    kernel,
-    loops,
-    method,
     nan_if_failed,
     scoped,
 )
-from jaxreg._core.branching import only_if
+from jaxreg._inputs import as_setting, method
+from jaxreg._numerics import loops
+from jaxreg._numerics.branching import only_if
+from jaxreg._runtime import kernel
 from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg._operands import as_operands, check_square, is_symmetric, magnitude
 
@@ -47,7 +46,7 @@ class SemidefiniteCholesky(Result):
     rank: Scalar
     status: Scalar
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         return "A must be symmetric and positive semidefinite; ldl takes indefinite matrices"
 
 

@@ -5,19 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
-    Array,
-    Data,
-    Indices,
-    Matrix,
-    Scalar,
-    Vector,
-    as_choice,
-    divide,
-    kernel,
-    loops,
-    safe_sqrt,
-)
+from jaxreg._base import Array, Data, Indices, Matrix, Scalar, Vector
+from jaxreg._inputs import as_choice
+from jaxreg._numerics import divide, loops, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.linalg._operands import as_operands, magnitude
 from jaxreg.linalg._qr import Mode, factorize
 

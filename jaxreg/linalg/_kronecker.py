@@ -6,7 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 
-from jaxreg._core import Array, Data, Indices, Matrix, Vector, as_arrays, as_count, kernel
+from jaxreg._base import Array, Data, Indices, Matrix, Vector
+from jaxreg._inputs import as_arrays, as_count
+from jaxreg._runtime import kernel
 from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg._operands import as_operands, check_square
 

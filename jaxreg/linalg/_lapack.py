@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Array, Matrix, Scalar, Vector, scoped
-from jaxreg._core.branching import by_device
-from jaxreg._core.sharding import alike
-from jaxreg._core.tpu import elementwise_on_tpu
+from jaxreg._base import Array, Matrix, Scalar, Vector, scoped
+from jaxreg._numerics.branching import by_device
+from jaxreg._runtime.sharding import alike
+from jaxreg._runtime.tpu import elementwise_on_tpu
 from jaxreg.linalg import _unblocked as unblocked
 
 

@@ -4,7 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Array, Data, Indices, Matrix, Scalar, divide, is_eager, kernel, loops
+from jaxreg._base import Array, Data, Indices, Matrix, Scalar, is_eager
+from jaxreg._numerics import divide, loops
+from jaxreg._runtime import kernel
 from jaxreg.linalg._operands import as_operands, check_square, is_symmetric, magnitude
 
 # Bunch and Parlett's threshold, at which entries grow equally under both sizes of pivot.

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Array, Data, Matrix, Scalar, as_arrays, epsilon, is_eager
+from jaxreg._base import Array, Data, Matrix, Scalar, epsilon, is_eager
+from jaxreg._inputs import as_arrays
 
 
 def as_operands(**named: tuple[Data, int | None]) -> list[Array]:

@@ -7,8 +7,8 @@ import itertools
 
 import jax.numpy as jnp
 
-from jaxreg._core import Matrix, Vector
-from jaxreg._core.platform import materialize
+from jaxreg._base import Matrix, Vector
+from jaxreg._runtime.platform import materialize
 
 
 def lower_gram(block: Matrix, w: Vector) -> list[Matrix]:

@@ -8,7 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Data, Matrix, Scalar, Vector, as_choice, divide, kernel, safe_sqrt, scoped
+from jaxreg._base import Data, Matrix, Scalar, Vector, scoped
+from jaxreg._inputs import as_choice
+from jaxreg._numerics import divide, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.linalg import _lapack as lapack
 from jaxreg.linalg._operands import as_operands, magnitude, sign
 

@@ -17,11 +17,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Array, epsilon, loops, scoped
-from jaxreg._core.branching import only_if
-from jaxreg._core.lanes import batch_last
-from jaxreg._core.platform import materialize, platform
-from jaxreg._core.tpu import elementwise_on_tpu
+from jaxreg._base import Array, epsilon, scoped
+from jaxreg._numerics import loops
+from jaxreg._numerics.branching import only_if
+from jaxreg._numerics.lanes import batch_last
+from jaxreg._runtime.platform import materialize, platform
+from jaxreg._runtime.tpu import elementwise_on_tpu
 from jaxreg.linalg import _lapack as lapack
 
 _NARROW = 16

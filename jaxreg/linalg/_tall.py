@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxreg._core import Matrix, Vector, divide, with_intercept
-from jaxreg._core.blocks import over_blocks
-from jaxreg._core.platform import on_cpu
+from jaxreg._base import Matrix, Vector
+from jaxreg._inputs import with_intercept
+from jaxreg._numerics import divide
+from jaxreg._numerics.blocks import over_blocks
+from jaxreg._runtime.platform import on_cpu
 from jaxreg.linalg._panels import lower_gram, symmetric
 
 LARGE = 2**20

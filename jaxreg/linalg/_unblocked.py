@@ -7,8 +7,9 @@ all padding, and take up to a minute each to compile. A TPU runs a loop without 
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Array, Matrix, Vector, divide, epsilon, loops
-from jaxreg._core.platform import platform
+from jaxreg._base import Array, Matrix, Vector, epsilon
+from jaxreg._numerics import divide, loops
+from jaxreg._runtime.platform import platform
 
 _LARGEST = 32
 _SWEEPS = 40

@@ -3,18 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import (
-    Data,
-    Matrix,
-    Scalar,
-    Vector,
-    divide,
-    epsilon,
-    is_eager,
-    kernel,
-    loops,
-    safe_sqrt,
-)
+from jaxreg._base import Data, Matrix, Scalar, Vector, epsilon, is_eager
+from jaxreg._numerics import divide, loops, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.linalg._operands import as_operands, check_square, magnitude, sign
 
 

@@ -9,33 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
-    FTest,
     Indices,
     Matrix,
     Result,
     Scalar,
     Status,
     Vector,
-    as_count,
-    clean,
-    divide,
     epsilon,
     flag,
     has,
     is_eager,
-    kernel,
-    method,
     nan_if_failed,
-    nan_unless,
-    same_rows,
     single,
     static,
+    with_labels,
 )
-from jaxreg._core.branching import only_if
-from jaxreg._core.distributions import f_sf
-from jaxreg._core.hypotheses import Places, as_terms, padded_places, written_factors
+from jaxreg._inputs import as_count, clean, method, same_rows
+from jaxreg._model import FTest
+from jaxreg._model.hypotheses import Places, as_terms, padded_places, written_factors
+from jaxreg._numerics import divide, nan_unless
+from jaxreg._numerics.branching import only_if
+from jaxreg._numerics.distributions import f_sf
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import lapack, orthonormalize
 from jaxreg.linear._ols import OLSFit, as_least_squares
 
@@ -55,7 +52,7 @@ class Anova(Result):
     [ 3 17 20]
     """
 
-    _shown = ("statistic", "df", "pvalue")
+    shown_fields = ("statistic", "df", "pvalue")
 
     sum_squares: Vector
     df: Indices
@@ -78,10 +75,10 @@ class Anova(Result):
         """The terms' names, or their numbers once a transform has dropped the names."""
         return list(self.labels.rows or map(str, range(self.df.shape[-1])))
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE:
             return "a term adds no column, or has more of them than the covariance has rank"
-        return self.regression._explain(flag) if flag is Status.TOO_FEW_ROWS else None
+        return self.regression.explain(flag) if flag is Status.TOO_FEW_ROWS else None
 
 
 @method
@@ -142,7 +139,7 @@ def anova(
         absent = [c for j, own in enumerate(places) if not precedes(j, t) for c in own]
         given[t] = ~np.isin(np.arange(fit.X.shape[1]), absent)
     result = _by_term(fit, None if in_order else given, places, kind)
-    return result._labelled(dataclasses.replace(fit.labels, rows=names))
+    return with_labels(result, dataclasses.replace(fit.labels, rows=names))
 
 
 def _effects(fit: OLSFit) -> tuple[Vector, Vector]:

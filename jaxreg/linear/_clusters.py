@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Clusters,
     Indices,
@@ -20,14 +20,14 @@ from jaxreg._core import (
     Scalar,
     Status,
     Vector,
-    divide,
     epsilon,
     flag,
     scoped,
 )
-from jaxreg._core.blocks import over_blocks
-from jaxreg._core.branching import only_if
-from jaxreg._core.memory import require_memory
+from jaxreg._numerics import divide
+from jaxreg._numerics.blocks import over_blocks
+from jaxreg._numerics.branching import only_if
+from jaxreg._runtime.memory import require_memory
 from jaxreg.linalg.internal import Basis, invert_positive, lapack, refactorized
 from jaxreg.linear._heavy import least_remainder, listed, most_heavy, own_columns, precision_status
 

@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple, get_args
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Clusters,
     Data,
@@ -14,16 +14,12 @@ from jaxreg._core import (
     Scalar,
     Status,
     Vector,
-    as_choice,
-    as_clusters,
-    as_setting,
-    divide,
     epsilon,
     flag,
     is_eager,
-    nan_unless,
-    safe_sqrt,
 )
+from jaxreg._inputs import as_choice, as_clusters, as_setting
+from jaxreg._numerics import divide, nan_unless, safe_sqrt
 from jaxreg.linalg.internal import Basis
 from jaxreg.linear._clusters import Moments, satterthwaite, spectra
 from jaxreg.linear._heavy import deletions, precision_status, split_heavy

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Indices,
     Mask,
@@ -20,14 +20,13 @@ from jaxreg._core import (
     Scalar,
     Status,
     Vector,
-    divide,
     epsilon,
     flag,
     is_eager,
-    kernel,
-    safe_sqrt,
 )
-from jaxreg._core.branching import only_if
+from jaxreg._numerics import divide, safe_sqrt
+from jaxreg._numerics.branching import only_if
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import Basis, combine
 
 T = TypeVar("T")

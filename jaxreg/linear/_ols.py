@@ -6,42 +6,38 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import (
-    AdditiveErrors,
+from jaxreg._base import (
     Array,
     Clusters,
     Data,
-    Errors,
-    FTest,
-    InferenceFit,
     Mask,
     Matrix,
-    OneStep,
     Scalar,
     Status,
     Vector,
-    as_regression,
-    clean,
-    covariance_fields,
-    distributions,
-    divide,
-    estimator,
     flag,
     is_eager,
-    kernel,
     nan_if_failed,
-    nan_unless,
     per_row,
-    row_fields,
-    safe_sqrt,
-    same_rows,
     scoped,
     static,
+)
+from jaxreg._inputs import as_regression, clean, estimator, same_rows
+from jaxreg._model import (
+    AdditiveErrors,
+    Errors,
+    FTest,
+    InferenceFit,
+    OneStep,
+    covariance_fields,
+    row_fields,
     total_squares,
 )
-from jaxreg._core.hypotheses import wald_test
-from jaxreg._core.likelihood import Likelihood, normal_loglik
-from jaxreg._core.noise import standard_noise
+from jaxreg._model.hypotheses import wald_test
+from jaxreg._model.likelihood import Likelihood, normal_loglik
+from jaxreg._model.noise import standard_noise
+from jaxreg._numerics import distributions, divide, nan_unless, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import Basis, downdated, is_tall, least_squares, orthonormalize
 from jaxreg.linear._clusters import (
     Moments,
@@ -73,7 +69,7 @@ class OLSFit(InferenceFit, AdditiveErrors, Likelihood):
         cov_type: the kind of ``cov``.
     """
 
-    _paddable = True
+    paddable = True
 
     rss: Scalar
     rank: Scalar
@@ -196,7 +192,7 @@ class OLSFit(InferenceFit, AdditiveErrors, Likelihood):
         # CR2 copes with two clusters, unless each alone determines its side of the contrast.
         return jnp.where(visible_share(u, w, self._clusters, rows) < 0.25, 1, count)
 
-    def _coef_df(self) -> Array:
+    def coef_df(self) -> Array:
         return self.df_resid if self._df is None else self._df
 
     def _count_clusters(self) -> int:
@@ -206,7 +202,7 @@ class OLSFit(InferenceFit, AdditiveErrors, Likelihood):
     def _parameters(self) -> Scalar:
         return self.rank + 1
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE and self._df is not None and self._count_clusters() < 2:
             return "a clustered covariance needs at least two clusters"
         if flag is Status.DEGENERATE:
@@ -218,9 +214,9 @@ class OLSFit(InferenceFit, AdditiveErrors, Likelihood):
                 f"{' and others' * (len(lost) > 8)}: the variance is 0 to rounding, as it is by "
                 f"design where a group has only one {unit}"
             )
-        return super()._explain(flag)
+        return super().explain(flag)
 
-    def _fit_to_clean_data(self, key: Array, errors: Errors | None) -> Self:
+    def fit_to_clean_data(self, key: Array, errors: Errors | None) -> Self:
         """Draw a response conditional on coef and scale.
 
         Scale-free measures keep their distribution. For normal errors those two are sufficient,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Clusters,
     Data,
@@ -16,27 +16,17 @@ from jaxreg._core import (
     Scalar,
     Status,
     Vector,
-    as_choice,
-    as_clusters,
-    as_count,
-    as_key,
-    as_setting,
-    clean,
-    divide,
-    draw_by_row,
     epsilon,
     flag,
     has,
-    kernel,
-    loops,
-    method,
     nan_if_failed,
-    nan_unless,
-    safe_sqrt,
 )
-from jaxreg._core.blocks import over_blocks
-from jaxreg._core.hypotheses import as_coefficient
-from jaxreg._core.memory import require_memory
+from jaxreg._inputs import as_choice, as_clusters, as_count, as_key, as_setting, clean, method
+from jaxreg._model.hypotheses import as_coefficient
+from jaxreg._numerics import divide, draw_by_row, loops, nan_unless, safe_sqrt
+from jaxreg._numerics.blocks import over_blocks
+from jaxreg._runtime import kernel
+from jaxreg._runtime.memory import require_memory
 from jaxreg.linear._ols import OLSFit, as_least_squares
 from jaxreg.solvers import implicit
 
@@ -67,7 +57,7 @@ class WildBootstrap(Result):
     128 True
     """
 
-    _shown = ("estimate", "pvalue", "low", "high")
+    shown_fields = ("estimate", "pvalue", "low", "high")
 
     estimate: Scalar
     stderr: Scalar
@@ -79,7 +69,7 @@ class WildBootstrap(Result):
     enumerated: Scalar
     status: Scalar
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE:
             return "the clusters give this coefficient no standard error; each arm needs two"
         return None

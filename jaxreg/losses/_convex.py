@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxreg._core import Array, Data
+from jaxreg._base import Array, Data
 from jaxreg.losses._loss import Loss
 
 

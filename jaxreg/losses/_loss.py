@@ -7,8 +7,9 @@ from typing import Any, ClassVar, Self, dataclass_transform
 import jax
 import jax.numpy as jnp
 
-from jaxreg._core import Array, as_setting
-from jaxreg._core.pytrees import register
+from jaxreg._base import Array
+from jaxreg._base.pytrees import register
+from jaxreg._inputs import as_setting
 
 
 @dataclass_transform(frozen_default=True)

@@ -4,7 +4,8 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 
-from jaxreg._core import Array, Data, as_setting
+from jaxreg._base import Array, Data
+from jaxreg._inputs import as_setting
 from jaxreg.losses._loss import Loss
 
 

@@ -1,15 +1,15 @@
 """Batches, simulations and refits of any function; this layer knows no model."""
 
-from jaxreg.montecarlo._batch import batch
-from jaxreg.montecarlo._checkpoint import load_checkpoint
-from jaxreg.montecarlo._grid import performance_grid, simulate_grid
-from jaxreg.montecarlo._interval import BootstrapInterval, bootstrap_interval
-from jaxreg.montecarlo._performance import Performance, performance
-from jaxreg.montecarlo._refits import bootstrap, kfold, loo
-from jaxreg.montecarlo._sample_size import SampleSize, sample_size
-from jaxreg.montecarlo._simulate import simulate
-from jaxreg.montecarlo._store import CheckpointError
-from jaxreg.montecarlo._summary import MonteCarloSummary, summarize
+from jaxreg.montecarlo.checkpoint._resume import load_checkpoint
+from jaxreg.montecarlo.checkpoint._store import CheckpointError
+from jaxreg.montecarlo.engine._batch import batch
+from jaxreg.montecarlo.engine._summary import MonteCarloSummary, summarize
+from jaxreg.montecarlo.resampling._interval import BootstrapInterval, bootstrap_interval
+from jaxreg.montecarlo.resampling._refits import bootstrap, kfold, loo
+from jaxreg.montecarlo.studies._grid import performance_grid, simulate_grid
+from jaxreg.montecarlo.studies._performance import Performance, performance
+from jaxreg.montecarlo.studies._sample_size import SampleSize, sample_size
+from jaxreg.montecarlo.studies._simulate import simulate
 
 __all__ = [
     "BootstrapInterval",

@@ -6,24 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
-    Array,
-    Data,
-    Matrix,
-    Scalar,
-    Status,
-    Vector,
-    as_count,
-    as_setting,
-    divide,
-    epsilon,
-    estimator,
-    flag,
-    kernel,
-    loops,
-    nan_if_failed,
-    nan_unless,
-)
+from jaxreg._base import Array, Data, Matrix, Scalar, Status, Vector, epsilon, flag, nan_if_failed
+from jaxreg._inputs import as_count, as_setting, estimator
+from jaxreg._numerics import divide, loops, nan_unless
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import lapack
 from jaxreg.penalized._lasso_problem import Point, Problem, differentiable, set_up
 from jaxreg.penalized._shared import Form, Path, as_data, center
@@ -36,7 +22,7 @@ class LassoHomotopy(Path):
         count: the number of knots; later entries repeat the last.
     """
 
-    _shown = ("count", "penalties", "coef")
+    shown_fields = ("count", "penalties", "coef")
 
     count: Scalar
 
@@ -46,7 +32,7 @@ class LassoHomotopy(Path):
         penalty = as_setting("penalty", penalty, self.coef.dtype, at_least=0, ndim=ndim)
         return _interpolate(self.penalties, self.coef, penalty)
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.NOT_CONVERGED:
             return f"the path stops at penalty {self.penalties[-1]:.3g}; raise max_knots"
         return None

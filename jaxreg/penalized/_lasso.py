@@ -5,35 +5,24 @@ from typing import Any, Literal, Self
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
-    AdditiveErrors,
+from jaxreg._base import (
     Array,
     Data,
-    LinearFit,
     Matrix,
-    OneStep,
     Scalar,
     Status,
     Vector,
-    as_choice,
-    as_count,
-    as_key,
-    as_limits,
-    as_setting,
-    divide,
-    eager,
-    estimator,
     flag,
     is_eager,
-    kernel,
     nan_if_failed,
-    nan_unless,
-    row_fields,
-    safe_sqrt,
     static,
     union,
 )
-from jaxreg._core.transfer import to_device
+from jaxreg._inputs import as_choice, as_count, as_key, as_limits, as_setting, estimator
+from jaxreg._model import AdditiveErrors, LinearFit, OneStep, row_fields
+from jaxreg._numerics import divide, nan_unless, safe_sqrt
+from jaxreg._runtime import eager, kernel
+from jaxreg._runtime.transfer import to_device
 from jaxreg.montecarlo import kfold, loo
 from jaxreg.penalized._lasso_bounds import solve_bounded
 from jaxreg.penalized._lasso_path import as_ratio, default_penalties, follow
@@ -83,9 +72,9 @@ class LassoFit(LinearFit, AdditiveErrors):
         standardize: as passed; ``coef`` is in the units of ``X`` either way.
     """
 
-    _shown = ("coef", "penalty", "nonzero")
-    _paddable = True
-    _refit_rows = 2000
+    shown_fields = ("coef", "penalty", "nonzero")
+    paddable = True
+    refit_rows = 2000
 
     penalty: Scalar
     l1_ratio: Scalar
@@ -109,10 +98,10 @@ class LassoFit(LinearFit, AdditiveErrors):
         """Delete each row with the zeros and the signs of the slopes held as they are."""
         return _one_step(self)._replace(exact=False)
 
-    def _dimension(self) -> Scalar:
+    def dimension(self) -> Scalar:
         return self.nonzero + self.intercept
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         return {
             Status.INFEASIBLE: "least squares leaves larger residuals; raise max_residual_norm",
             Status.ILL_CONDITIONED: "the columns in the fit are dependent to this precision, so "

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Scalar, Status, Vector, divide, epsilon, flag, loops, safe_sqrt
+from jaxreg._base import Scalar, Status, Vector, epsilon, flag
+from jaxreg._numerics import divide, loops, safe_sqrt
 from jaxreg.penalized._lasso_problem import (
     Point,
     Problem,

@@ -3,22 +3,10 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
-    Data,
-    Indices,
-    Matrix,
-    Scalar,
-    Vector,
-    as_limits,
-    as_setting,
-    divide,
-    estimator,
-    kernel,
-    loops,
-    nan_if_failed,
-    safe_sqrt,
-    union,
-)
+from jaxreg._base import Data, Indices, Matrix, Scalar, Vector, nan_if_failed, union
+from jaxreg._inputs import as_limits, as_setting, estimator
+from jaxreg._numerics import divide, loops, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.penalized._lasso_problem import differentiable, set_up
 from jaxreg.penalized._lasso_solver import Limits, Solved, solve
 from jaxreg.penalized._shared import Centered, Form, Path, as_data, as_penalties, center

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Array, Indices, Mask, Matrix, Scalar, Vector, divide, epsilon
-from jaxreg._core.branching import only_if
+from jaxreg._base import Array, Indices, Mask, Matrix, Scalar, Vector, epsilon
+from jaxreg._numerics import divide
+from jaxreg._numerics.branching import only_if
 from jaxreg.linalg.internal import lapack
 from jaxreg.penalized._shared import Centered
 from jaxreg.solvers import implicit

@@ -10,18 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
-    Array,
-    Scalar,
-    Status,
-    Vector,
-    divide,
-    epsilon,
-    flag,
-    kernel,
-    loops,
-)
-from jaxreg._core.branching import only_if
+from jaxreg._base import Array, Scalar, Status, Vector, epsilon, flag
+from jaxreg._numerics import divide, loops
+from jaxreg._numerics.branching import only_if
+from jaxreg._runtime import kernel
 from jaxreg.penalized._lasso_problem import Problem, foremost, is_wide, take
 
 _BLOCK = 8

@@ -7,21 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import (
-    Array,
-    Data,
-    Scalar,
-    Status,
-    Vector,
-    as_arrays,
-    as_setting,
-    divide,
-    flag,
-    is_eager,
-    kernel,
-    loops,
-    method,
-)
+from jaxreg._base import Array, Data, Scalar, Status, Vector, flag, is_eager, with_labels
+from jaxreg._inputs import as_arrays, as_setting, method
+from jaxreg._numerics import divide, loops
+from jaxreg._runtime import kernel
 from jaxreg.penalized._homotopy import Knot, end_by_newton, next_knot
 from jaxreg.penalized._lasso import LassoFit, assemble
 from jaxreg.penalized._lasso_problem import Problem, differentiable, set_up
@@ -79,7 +68,7 @@ def lasso_add_row(
             raise ValueError(f"row must be a row of weight 0, from 0 to {n - 1}; got {row}.")
     fit = fit._replace(penalties=None, cv_error=None)
     updated = _add_row(fit, x, y, weight, penalty, row)
-    return updated._labelled(dataclasses.replace(fit.labels, rows=None))
+    return with_labels(updated, dataclasses.replace(fit.labels, rows=None))
 
 
 @kernel()

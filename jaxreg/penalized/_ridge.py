@@ -5,31 +5,25 @@ from typing import Any, Literal, Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import (
-    AdditiveErrors,
+from jaxreg._base import (
     Array,
     Data,
-    LinearFit,
     Mask,
     Matrix,
-    OneStep,
     Scalar,
     Status,
     Vector,
-    as_choice,
-    as_setting,
-    clean,
-    divide,
-    estimator,
     flag,
     flag_nan,
-    kernel,
+    name_rows,
     nan_if_failed,
     per_row,
-    row_fields,
-    safe_sqrt,
     static,
 )
+from jaxreg._inputs import as_choice, as_setting, clean, estimator
+from jaxreg._model import AdditiveErrors, LinearFit, OneStep, row_fields
+from jaxreg._numerics import divide, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import is_tall
 from jaxreg.penalized._ridge_choice import CRITERIA, choose
 from jaxreg.penalized._ridge_solve import estimate, row_measures
@@ -52,8 +46,8 @@ class RidgeFit(LinearFit, AdditiveErrors):
         standardize: as passed; ``coef`` is in the units of ``X`` either way.
     """
 
-    _shown = ("coef", "penalty", "edf")
-    _paddable = True
+    shown_fields = ("coef", "penalty", "edf")
+    paddable = True
 
     penalty: Scalar
     rss: Scalar
@@ -78,14 +72,14 @@ class RidgeFit(LinearFit, AdditiveErrors):
         terms: Any = {"intercept": self.intercept, "penalty": self.penalty * units}
         return one_step(self.X, w * self.residuals, w, **terms)._replace(exact=not self.standardize)
 
-    def _dimension(self) -> Scalar:
+    def dimension(self) -> Scalar:
         return self.edf
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.INFEASIBLE:
             return "even least squares leaves larger residuals; raise max_residual_norm or noise"
         if flag is Status.DEGENERATE and np.isnan(self.press).any():
-            rows = self._name_rows(self.leverage == 1)
+            rows = name_rows(self, self.leverage == 1)
             return f"rows {rows} have leverage 1 to rounding, so press is NaN; raise the penalty"
         if flag is Status.DEGENERATE and self._rule == "lcurve":
             return 'the L-curve has no corner, so the penalty is an end of its range; try "gcv"'
@@ -93,7 +87,7 @@ class RidgeFit(LinearFit, AdditiveErrors):
             return "the criterion is undefined at every penalty; add rows"
         if flag is Status.RANK_DEFICIENT and not self.aliased.any():
             return "there are more columns than rows, and the penalty is too small to count"
-        return super()._explain(flag)
+        return super().explain(flag)
 
 
 @estimator

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Matrix, Scalar, Status, Vector, divide, epsilon, flag
+from jaxreg._base import Matrix, Scalar, Status, Vector, epsilon, flag
+from jaxreg._numerics import divide
 from jaxreg.linalg.internal import lapack
 from jaxreg.penalized._ridge_solve import Measures, solve
 from jaxreg.penalized._shared import Centered

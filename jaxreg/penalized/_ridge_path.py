@@ -8,19 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
-    Data,
-    Matrix,
-    Status,
-    Vector,
-    estimator,
-    flag,
-    flag_nan,
-    kernel,
-    nan_if_failed,
-    safe_sqrt,
-    scoped,
-)
+from jaxreg._base import Data, Matrix, Status, Vector, flag, flag_nan, nan_if_failed, scoped
+from jaxreg._inputs import estimator
+from jaxreg._numerics import safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.penalized._ridge_choice import Spectrum, decompose
 from jaxreg.penalized._ridge_solve import Measures, solve
 from jaxreg.penalized._shared import Centered, Form, Path, as_data, as_penalties, center
@@ -41,7 +32,7 @@ class RidgePath(Path):
     press: Vector
     curvature: Vector
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.RANK_DEFICIENT:
             return "the columns are dependent, so a penalty of 0 gives the fit of least norm"
         if flag is Status.DEGENERATE:

@@ -5,17 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
-    Mask,
-    Matrix,
-    Scalar,
-    Vector,
-    divide,
-    epsilon,
-    kernel,
-    with_intercept,
-)
-from jaxreg._core.branching import only_if
+from jaxreg._base import Mask, Matrix, Scalar, Vector, epsilon
+from jaxreg._inputs import with_intercept
+from jaxreg._numerics import divide
+from jaxreg._numerics.branching import only_if
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import lapack, least_squares, orthonormalize
 from jaxreg.penalized._shared import Centered
 

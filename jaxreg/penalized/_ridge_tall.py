@@ -4,8 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxreg._core import Matrix, Scalar, Vector, divide, epsilon, loops
-from jaxreg._core.shortcuts import differentiated_as
+from jaxreg._base import Matrix, Scalar, Vector, epsilon
+from jaxreg._numerics import divide, loops
+from jaxreg._numerics.shortcuts import differentiated_as
 from jaxreg.linalg.internal import (
     Tall,
     diagnose,

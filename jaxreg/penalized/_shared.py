@@ -5,25 +5,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
-    Array,
-    Data,
-    Matrix,
-    Result,
-    Scalar,
-    Status,
-    Vector,
-    as_count,
-    as_new_rows,
-    as_rows,
-    as_setting,
-    clean,
-    divide,
-    flag,
-    kernel,
-    linear_prediction,
-    static,
-)
+from jaxreg._base import Array, Data, Matrix, Result, Scalar, Status, Vector, flag, static
+from jaxreg._inputs import as_count, as_new_rows, as_rows, as_setting, clean, linear_prediction
+from jaxreg._numerics import divide
+from jaxreg._runtime import kernel
 
 
 class Form(NamedTuple):
@@ -134,7 +119,7 @@ class Path(Result):
         status: the flags of all the fits together.
     """
 
-    _shown: ClassVar[tuple[str, ...]] = ("penalties", "coef")
+    shown_fields: ClassVar[tuple[str, ...]] = ("penalties", "coef")
 
     penalties: Vector
     coef: Matrix

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxreg._core import Data, as_choice
+from jaxreg._base import Data, with_labels
+from jaxreg._inputs import as_choice
 from jaxreg.penalized import LassoFit, RidgePath
 from jaxreg.plot._labels import shorten
 from jaxreg.plot._style import BAND, BLUE, RED, canvas, legend, scatter
@@ -44,7 +45,7 @@ def smoother(
     j = data.position("" if term is None else term) if additive else -1
     name, x = data.variables[j]
     grid = np.linspace(x.min(), x.max(), _POINTS).astype(fit.weights.dtype)
-    plain: Any = fit._labelled(dataclasses.replace(fit.labels, encode=None))
+    plain: Any = with_labels(fit, dataclasses.replace(fit.labels, encode=None))
     if additive:
         rows = np.repeat(np.asarray(plain.X)[data.used][:1], _POINTS, axis=0)
         rows[:, j] = grid

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxreg._core import Array, Data, Fit, as_count, as_key, as_setting
+from jaxreg._base import Array, Data
+from jaxreg._inputs import as_count, as_key, as_setting
+from jaxreg._model import Fit
 from jaxreg.checks import normal_scores
 from jaxreg.diagnostics import influence
 from jaxreg.linear import OLSFit
@@ -192,7 +194,7 @@ def _draws(
     if measure is not None:
 
         def replicate(key: Array) -> Array:
-            values = getattr(influence(fit._fit_to_clean_data(key, None)), measure)
+            values = getattr(influence(fit.fit_to_clean_data(key, None)), measure)
             return values if values.ndim == 1 else jnp.nanmax(jnp.abs(values), axis=1)
 
         key = jax.random.key(0) if key is None else key

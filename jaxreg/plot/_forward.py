@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.patches import Patch
 
-from jaxreg._core import Data, as_choice
+from jaxreg._base import Data
+from jaxreg._inputs import as_choice
 from jaxreg.diagnostics import ForwardEnvelopes, ForwardSearch
 from jaxreg.diagnostics.internal import as_search
 from jaxreg.plot._labels import annotate, shorten, shorten_apart

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxreg._core import Data, Fit, Result
+from jaxreg._base import Data, Result, field_names, marked_fields
+from jaxreg._model import Fit
 from jaxreg.diagnostics import Calibration, Influence, influence
 from jaxreg.plot._labels import shorten
 from jaxreg.plot._style import (
@@ -58,7 +59,7 @@ def measure_values(result: Result, measure: str, column: Column | None) -> tuple
     """Return a per-row field and its title; of a matrix, one column or each row's largest size."""
     n, values = row_count(result), getattr(result, measure, None)
     if np.shape(values)[:1] != (n,):  # type: ignore[arg-type]
-        fields = [f for f in result._fields() if np.shape(getattr(result, f))[:1] == (n,)]
+        fields = [f for f in field_names(result) if np.shape(getattr(result, f))[:1] == (n,)]
         fields = [field for field in fields if field[0] != "_"]
         raise ValueError(f"measure must be one of {', '.join(fields)}; got {measure!r}.")
     array = np.asarray(values, float)
@@ -68,7 +69,7 @@ def measure_values(result: Result, measure: str, column: Column | None) -> tuple
         return array, title(measure)
     if column is None:
         return np.fmax.reduce(np.abs(array), axis=1), f"Largest |{title(measure)}|"
-    by_response = result._marked("per_row").get(measure, {}).get("by_response")
+    by_response = marked_fields(result, "per_row").get(measure, {}).get("by_response")
     names = (response_names if by_response else coef_names)(result, array.shape[1])
     j = position(names, column)
     return array[:, j], f"{title(measure)}, {shorten(names[j])}"
@@ -159,7 +160,7 @@ def _limits(result: Any, measure: str, cutoff: Any) -> tuple[tuple[float, float]
             "lower": (limit, np.inf),
             "absolute": (-limit, limit),
         }
-        low, high = sides.get(result._tails[measure], limit)
+        low, high = sides.get(result.tails[measure], limit)
         return (float(low), float(high)), f"Calibrated {100 * float(cutoff.level):g} % cut-off"
     if cutoff is not None:
         low, high = cutoff if np.ndim(cutoff) else (-np.inf, cutoff)

@@ -7,8 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxreg._core import Data, Fit, as_arrays, column_names, same_rows
-from jaxreg._core.conversion import column_labels
+from jaxreg._base import Data
+from jaxreg._inputs import as_arrays, column_names, same_rows
+from jaxreg._inputs.conversion import column_labels
+from jaxreg._model import Fit
 from jaxreg.diagnostics import OutlierMap
 from jaxreg.linear import OLSFit
 from jaxreg.plot._influence import pin_infinite

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxreg._core import Array, Data, Fit
+from jaxreg._base import Array, Data
+from jaxreg._model import Fit
 from jaxreg.plot._curves import smoother
 from jaxreg.plot._distribution import histogram, normal
 from jaxreg.plot._influence import index, leverage
@@ -46,7 +47,7 @@ def overview(
         smoother(fit, flagged=flagged, ax=grid[1, 0])
     else:
         residuals(fit, "order", ax=grid[1, 0], **shared)
-    if isinstance(fit, SURFit) or not fit._can_refit():
+    if isinstance(fit, SURFit) or not fit.can_refit():
         histogram(fit, equation=equation, ax=grid[1, 1])
         _response(grid[1, 2], data)
     else:

@@ -8,9 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 
-from jaxreg._core import Data, Fit, FitWarning, LinearFit, by_name, same_rows
-from jaxreg._core.conversion import as_numeric
-from jaxreg._core.groups import ranks
+from jaxreg._base import Data, FitWarning
+from jaxreg._inputs import by_name, same_rows
+from jaxreg._inputs.conversion import as_numeric
+from jaxreg._inputs.groups import ranks
+from jaxreg._model import Fit, LinearFit
 from jaxreg.checks.internal import as_ordering
 from jaxreg.linear import OLSFit, ols
 from jaxreg.plot._labels import shorten, shorten_apart

@@ -6,7 +6,9 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxreg._core import Data, as_choice, as_setting, t_interval
+from jaxreg._base import Data
+from jaxreg._inputs import as_choice, as_setting
+from jaxreg._numerics import t_interval
 from jaxreg.montecarlo.internal import as_estimates
 from jaxreg.plot._labels import shorten, shorten_apart
 from jaxreg.plot._style import (

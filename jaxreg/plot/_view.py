@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxreg._core import Data, Fit, LinearFit, Result, Status, column_names, same_rows
+from jaxreg._base import Data, Result, Status
+from jaxreg._inputs import column_names, same_rows
+from jaxreg._model import Fit, LinearFit
 from jaxreg.linear import OLSFit
 from jaxreg.linear.internal import leverages
 from jaxreg.plot._labels import shorten

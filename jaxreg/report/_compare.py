@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxreg._core import Fit, as_choice, as_count, flat
+from jaxreg._inputs import as_choice, as_count
+from jaxreg._model import Fit, flat
 from jaxreg.montecarlo import Performance
 from jaxreg.report._names import check_single
 from jaxreg.report._summary import notes

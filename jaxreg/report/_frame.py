@@ -5,8 +5,10 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxreg._core import Data, Result, as_choice, flat, is_eager
-from jaxreg._core.conversion import row_index
+from jaxreg._base import Data, Result, is_eager, marked_fields
+from jaxreg._inputs import as_choice
+from jaxreg._inputs.conversion import row_index
+from jaxreg._model import flat
 from jaxreg.diagnostics import MInfluence
 from jaxreg.report._extras import require
 from jaxreg.report._names import check_single, response_names, row_count, row_fields, row_labels
@@ -53,7 +55,7 @@ def coef_frame(
         columns |= {"tvalue": flat(fit.tvalues), "pvalue": flat(fit.pvalues)}
         columns |= {"low": limits[..., 0], "high": limits[..., 1]}
     columns |= {
-        name: flat(getattr(fit, name)) for name in fit._marked("per_coef") if name[0] != "_"
+        name: flat(getattr(fit, name)) for name in marked_fields(fit, "per_coef") if name[0] != "_"
     }
     if hasattr(fit, "stderr"):
         columns["stderr"] = flat(fit.stderr)

@@ -1,6 +1,6 @@
 """What a notebook shows for a result."""
 
-from jaxreg._core import Result
+from jaxreg._base import Result
 from jaxreg.report._names import is_single
 from jaxreg.report._summary import tabulate
 

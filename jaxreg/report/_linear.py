@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxreg._core import FTest
+from jaxreg._model import FTest
 from jaxreg.linear import Anova, OLSFit, WildBootstrap
 from jaxreg.linear.internal import FEWEST_CLUSTERS
 from jaxreg.report._summary import coefficients, heading, notes, row_facts, tabulate

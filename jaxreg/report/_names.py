@@ -7,7 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxreg._core import Fit, Result, column_names
+from jaxreg._base import Result, field_names, marked_fields
+from jaxreg._inputs import column_names
+from jaxreg._model import Fit
 from jaxreg.diagnostics import OutlierMap
 
 
@@ -30,12 +32,12 @@ def check_single(name: str, result: Any) -> None:
 
 def public_fields(result: Result) -> dict[str, Any]:
     """Return a result's public fields by name."""
-    return {name: getattr(result, name) for name in result._fields() if name[0] != "_"}
+    return {name: getattr(result, name) for name in field_names(result) if name[0] != "_"}
 
 
 def row_count(result: Result) -> int | None:
     """Return the number of data rows that a result describes, if it has per-row fields."""
-    for name in result._marked("per_row"):
+    for name in marked_fields(result, "per_row"):
         if isinstance(value := getattr(result, name), jax.Array | np.ndarray | dict):
             return len(jax.tree.leaves(value)[0])
     return None
@@ -73,14 +75,14 @@ def response_names(result: Result, count: int) -> list[str]:
 def _is_undeclared(result: Result, field: str) -> bool:
     """Tell whether a field of a user's own class is unmarked, so that only its length can tell."""
     own = (kind for kind in type(result).__mro__ if not kind.__module__.startswith("jaxreg."))
-    return field not in result._marked("per_coef") and any(
+    return field not in marked_fields(result, "per_coef") and any(
         field in inspect.get_annotations(kind) for kind in own
     )
 
 
 def row_fields(result: Result) -> dict[str, np.ndarray]:
     """Return every per-row field as named vectors; a matrix gives one for each column."""
-    n, columns, marked = row_count(result), {}, result._marked("per_row")
+    n, columns, marked = row_count(result), {}, marked_fields(result, "per_row")
     for field, value in public_fields(result).items():
         if not marked.get(field, {"shown": _is_undeclared(result, field)})["shown"]:
             continue

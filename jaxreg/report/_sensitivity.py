@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxreg._core import flat
+from jaxreg._model import flat
 from jaxreg.diagnostics import OverturnRate, Sensitivity
 from jaxreg.report._names import coef_names, list_rows
 from jaxreg.report._summary import notes, tabulate

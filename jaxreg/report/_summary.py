@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxreg._core import Fit, Result, Status
+from jaxreg._base import Result, Status, marked_fields, reasons
+from jaxreg._model import Fit
 from jaxreg.report._names import (
     check_single,
     coef_names,
@@ -123,7 +124,7 @@ def coefficients(fit: Any) -> Table | None:
         getattr(fit, "pvalues", None),
         fit.conf_int() if hasattr(fit, "conf_int") else None,
     )
-    more = {name: getattr(fit, name) for name in fit._marked("per_coef") if name[0] != "_"}
+    more = {name: getattr(fit, name) for name in marked_fields(fit, "per_coef") if name[0] != "_"}
     if getattr(fit, "cov_type", None) == "CR2":
         more["df"] = fit.df_coef
     return Table(table.index, {**table.columns, **more})
@@ -160,4 +161,4 @@ def preview(result: Result, names: Sequence[str] = ()) -> Table | None:
 
 def notes(result: Result) -> list[str]:
     """Explain each status flag that is set."""
-    return result._reasons(Status(int(getattr(result, "status", 0))))
+    return reasons(result, Status(int(getattr(result, "status", 0))))

@@ -8,15 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import (
-    AdditiveErrors,
+from jaxreg._base import (
     Array,
     Data,
     Matrix,
-    OneStep,
     Scalar,
     Status,
     Vector,
+    epsilon,
+    flag,
+    per_row,
+    single,
+    static,
+    union,
+)
+from jaxreg._inputs import (
     as_choice,
     as_count,
     as_limits,
@@ -24,20 +30,14 @@ from jaxreg._core import (
     as_rows,
     as_setting,
     clean,
-    divide,
-    epsilon,
     estimator,
-    flag,
-    kernel,
-    nan_unless,
-    per_row,
     same_rows,
-    single,
-    static,
-    union,
 )
-from jaxreg._core.fit import IntervalKind, as_new_weights
-from jaxreg._core.new_weights import finds_new_weights
+from jaxreg._inputs.new_weights import finds_new_weights
+from jaxreg._model import AdditiveErrors, OneStep
+from jaxreg._model.fit import IntervalKind, as_new_weights
+from jaxreg._numerics import divide, nan_unless
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import orthonormalize
 from jaxreg.smoothing._backfitting import (
     Groups,
@@ -76,7 +76,7 @@ class AdditiveFit(AdditiveErrors):
         iterations: backfitting cycles at the final parameters.
     """
 
-    _shown = ("parameter", "term_edf", "scale")
+    shown_fields = ("parameter", "term_edf", "scale")
 
     X: Matrix = per_row(shown=False)
     y: Vector = per_row()
@@ -138,7 +138,7 @@ class AdditiveFit(AdditiveErrors):
         """Delete each row as from a projection whose leverages add up over the terms."""
         return _one_step(self)._replace(exact=False)
 
-    def _dimension(self) -> Scalar:
+    def dimension(self) -> Scalar:
         return self.edf
 
     def _band(self, X: Data | None, level: Data, term: int | None, kind: str, w: Data) -> Matrix:
@@ -154,7 +154,7 @@ class AdditiveFit(AdditiveErrors):
     def _new_rows(self, X: Data) -> Matrix:
         return as_new_rows(X, self.labels, single(self, "predict").X.shape[1], self.X.dtype)
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE:
             least = np.exp(each(lambda operator: operator.bounds()[0], self._groups))
             at_bound = any(

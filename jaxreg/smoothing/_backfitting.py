@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Array, Matrix, Scalar, Vector, divide, epsilon, loops, scoped
+from jaxreg._base import Array, Matrix, Scalar, Vector, epsilon, scoped
+from jaxreg._numerics import divide, loops
 from jaxreg.smoothing._criteria import Problem, between, complete, objective, pose, search
 from jaxreg.smoothing._operator import Operator
 from jaxreg.solvers import implicit

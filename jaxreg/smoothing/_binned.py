@@ -10,8 +10,9 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Array, Indices, Mask, Matrix, Scalar, Status, Vector, divide, flag, static
-from jaxreg._core.branching import only_if
+from jaxreg._base import Array, Indices, Mask, Matrix, Scalar, Status, Vector, flag, static
+from jaxreg._numerics import divide
+from jaxreg._numerics.branching import only_if
 from jaxreg.smoothing._local import LocalOperator
 from jaxreg.smoothing._operator import Operator, Smoothed, extent
 from jaxreg.solvers.internal import Plan

@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Matrix, Scalar, Vector, as_count, divide, epsilon, loops
+from jaxreg._base import Matrix, Scalar, Vector, epsilon
+from jaxreg._inputs import as_count
+from jaxreg._numerics import divide, loops
 from jaxreg.linalg.internal import invert_positive, lapack
 from jaxreg.smoothing._variance_components import Products, System, henderson
 from jaxreg.solvers import implicit

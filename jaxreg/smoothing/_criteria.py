@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Array, Matrix, Scalar, Status, Vector, divide, epsilon, flag, safe_sqrt
+from jaxreg._base import Array, Matrix, Scalar, Status, Vector, epsilon, flag
+from jaxreg._numerics import divide, safe_sqrt
 from jaxreg.smoothing._hat import hat
 from jaxreg.smoothing._operator import Operator
 from jaxreg.smoothing._smoothers import Smoother

@@ -6,36 +6,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import (
-    AdditiveErrors,
+from jaxreg._base import (
     Array,
     Data,
-    Fit,
     Matrix,
     Result,
     Scalar,
     Status,
     Vector,
-    as_arrays,
-    as_choice,
-    as_count,
-    as_setting,
-    distributions,
-    divide,
     epsilon,
     flag,
     has,
     is_eager,
-    kernel,
     nan_if_failed,
-    nan_unless,
     per_row,
-    safe_sqrt,
-    same_rows,
     single,
 )
-from jaxreg._core.fit import as_new_weights
-from jaxreg._core.method import announce
+from jaxreg._inputs import as_arrays, as_choice, as_count, as_setting, same_rows
+from jaxreg._inputs.method import announce
+from jaxreg._model import AdditiveErrors, Fit
+from jaxreg._model.fit import as_new_weights
+from jaxreg._numerics import distributions, divide, nan_unless, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.smoothing._criteria import complete, nearly_interpolates, pose, score
 from jaxreg.smoothing._hat import Hat
 from jaxreg.smoothing._operator import PenalizedOperator, Smoothed, placed
@@ -57,7 +49,7 @@ class Evaluation(Result):
     values: Array
     status: Scalar
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         return THIN_WINDOW if flag is Status.DEGENERATE else None
 
     def announced(self, name: str) -> Array:
@@ -153,7 +145,7 @@ class CurveFit(AdditiveErrors):
         x = self._new_x(x, Z)
         return self._estimable(_predict(self, x, Z, derivative).announced("predict"), x, Z)
 
-    def _dimension(self) -> Scalar:
+    def dimension(self) -> Scalar:
         return self.edf
 
     def _band(
@@ -186,7 +178,7 @@ class CurveFit(AdditiveErrors):
             raise ValueError(f"Z has {len(Z)} rows but x has {len(new)}; they must match.")
         return new
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE:
             at_bound = is_automatic(self) and self.parameter <= 1.0001 * self.bounds[0]
             local = isinstance(self.smoother, LocalPolynomial)

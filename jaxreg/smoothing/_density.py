@@ -5,29 +5,23 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Data,
     Result,
     Scalar,
     Status,
     Vector,
-    as_choice,
-    as_rows,
-    as_setting,
-    clean,
-    divide,
-    estimator,
     flag,
-    kernel,
     nan_if_failed,
-    nan_unless,
     per_row,
-    safe_sqrt,
     single,
     static,
 )
-from jaxreg._core.order import order_statistic
+from jaxreg._inputs import as_choice, as_rows, as_setting, clean, estimator
+from jaxreg._numerics import divide, nan_unless, safe_sqrt
+from jaxreg._numerics.order import order_statistic
+from jaxreg._runtime import kernel
 from jaxreg.smoothing._criteria import between
 from jaxreg.smoothing._curve import new_points
 from jaxreg.smoothing._kernels import KERNELS, KernelName, in_blocks, search_plan, weigh
@@ -46,7 +40,7 @@ class DensityFit(Result):
         kernel: its name.
     """
 
-    _shown = ("bandwidth", "kernel", "density")
+    shown_fields = ("bandwidth", "kernel", "density")
 
     density: Vector = per_row()
     bandwidth: Scalar
@@ -61,7 +55,7 @@ class DensityFit(Result):
             x = self.labels.encode(x)
         return _predict(single(self, "predict"), new_points(x, self.x.dtype))
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.TOO_FEW_ROWS:
             return "choosing a bandwidth takes two distinct values; pass a number"
         if flag is Status.DEGENERATE:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Data,
     Matrix,
@@ -11,24 +11,17 @@ from jaxreg._core import (
     Scalar,
     Status,
     Vector,
-    as_choice,
-    as_new_rows,
-    as_rows,
-    as_setting,
-    clean,
-    divide,
     epsilon,
-    estimator,
     flag,
-    kernel,
     nan_if_failed,
-    nan_unless,
     per_row,
-    safe_sqrt,
     single,
     static,
 )
-from jaxreg._core.masking import finite_rows
+from jaxreg._inputs import as_choice, as_new_rows, as_rows, as_setting, clean, estimator
+from jaxreg._numerics import divide, nan_unless, safe_sqrt
+from jaxreg._numerics.masking import finite_rows
+from jaxreg._runtime import kernel
 from jaxreg.smoothing._kernels import KERNELS, KernelName, in_blocks, weigh
 
 
@@ -45,7 +38,7 @@ class Density2DFit(Result):
     (1,)
     """
 
-    _shown = ("bandwidth", "kernel", "density")
+    shown_fields = ("bandwidth", "kernel", "density")
 
     density: Vector = per_row()
     bandwidth: Matrix
@@ -59,7 +52,7 @@ class Density2DFit(Result):
         new = as_new_rows(X, single(self, "predict").labels, 2, self.X.dtype)
         return _density_at(self.X, self.weights, self.bandwidth, new, self.kernel)
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.SINGULAR_COVARIANCE:
             return "the rows lie on a line, so no bandwidth follows from them; pass two numbers"
         return None

@@ -13,9 +13,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxreg._core import Array, Matrix, Scalar, Vector, divide, loops
-from jaxreg._core.lanes import batch_last
-from jaxreg._core.platform import on_cpu
+from jaxreg._base import Array, Matrix, Scalar, Vector
+from jaxreg._numerics import divide, loops
+from jaxreg._numerics.lanes import batch_last
+from jaxreg._runtime.platform import on_cpu
 
 SEGMENT = 2000
 """The most rows whose messages stay in cache."""

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Mask, Matrix, Result, Scalar, Status, Vector, epsilon, flag
+from jaxreg._base import Mask, Matrix, Result, Scalar, Status, Vector, epsilon, flag
 from jaxreg.linalg.internal import lapack, orthonormalize
 from jaxreg.smoothing._operator import Operator, PenalizedOperator, Smoothed
 

@@ -6,9 +6,9 @@ from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxreg._core import Array
-from jaxreg._core.blocks import over_blocks
-from jaxreg._core.platform import on_cpu
+from jaxreg._base import Array
+from jaxreg._numerics.blocks import over_blocks
+from jaxreg._runtime.platform import on_cpu
 from jaxreg.solvers.internal import Plan
 
 KernelName = Literal["gaussian", "uniform", "triangular", "epanechnikov", "biweight", "triweight"]

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Array, Mask, Matrix, Scalar, Status, Vector, divide, epsilon, flag, static
-from jaxreg._core.sums import add
+from jaxreg._base import Array, Mask, Matrix, Scalar, Status, Vector, epsilon, flag, static
+from jaxreg._numerics import divide
+from jaxreg._numerics.sums import add
 from jaxreg.smoothing._kernels import in_blocks, search_plan, weigh
 from jaxreg.smoothing._operator import (
     Operator,

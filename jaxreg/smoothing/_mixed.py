@@ -9,18 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Data,
-    Errors,
-    InferenceFit,
     Mask,
     Matrix,
-    OneStep,
-    Recipe,
     Scalar,
     Status,
     Vector,
+    epsilon,
+    flag,
+    nan_if_failed,
+    per_row,
+    single,
+    static,
+)
+from jaxreg._inputs import (
     as_arrays,
     as_choice,
     as_key,
@@ -28,26 +32,17 @@ from jaxreg._core import (
     as_rows,
     as_setting,
     clean,
-    covariance_fields,
-    divide,
-    epsilon,
     estimator,
-    flag,
-    kernel,
-    nan_if_failed,
-    nan_unless,
-    per_row,
-    row_fields,
-    safe_sqrt,
     same_rows,
-    single,
-    static,
 )
-from jaxreg._core.fit import IntervalKind, as_new_weights
-from jaxreg._core.likelihood import Likelihood
-from jaxreg._core.memory import require_memory
-from jaxreg._core.new_weights import finds_new_weights
-from jaxreg._core.noise import draw_errors, standard_noise
+from jaxreg._inputs.new_weights import finds_new_weights
+from jaxreg._model import Errors, InferenceFit, OneStep, Recipe, covariance_fields, row_fields
+from jaxreg._model.fit import IntervalKind, as_new_weights
+from jaxreg._model.likelihood import Likelihood
+from jaxreg._model.noise import draw_errors, standard_noise
+from jaxreg._numerics import divide, nan_unless, safe_sqrt
+from jaxreg._runtime import kernel
+from jaxreg._runtime.memory import require_memory
 from jaxreg.linalg.internal import least_squares, orthonormalize
 from jaxreg.smoothing._correlated import (
     Groups,
@@ -89,7 +84,7 @@ class MixedFit(InferenceFit, Likelihood):
         iterations: Newton steps.
     """
 
-    _shown = ("coef", "variances", "scale")
+    shown_fields = ("coef", "variances", "scale")
 
     Z: Matrix = per_row(shown=False)
     sizes: tuple[int, ...] = static()
@@ -188,16 +183,16 @@ class MixedFit(InferenceFit, Likelihood):
         spent = jnp.sum(~self.aliased, axis=-1) if self.method == "reml" else 0
         return super()._observations() - spent
 
-    def _coef_df(self) -> Array:
+    def coef_df(self) -> Array:
         return self.df_coef
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE:
             return (
                 "a variance cannot be told apart from the fixed effects, the error or another "
                 "component, so the variances are NaN; drop that part of Z"
             )
-        return super()._explain(flag)
+        return super().explain(flag)
 
 
 @estimator(takes="mixed")

@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Array, Indices, Mask, Matrix, Scalar, Vector, divide, epsilon, loops
-from jaxreg._core.branching import only_if
-from jaxreg._core.sums import add
+from jaxreg._base import Array, Indices, Mask, Matrix, Scalar, Vector, epsilon
+from jaxreg._numerics import divide, loops
+from jaxreg._numerics.branching import only_if
+from jaxreg._numerics.sums import add
 from jaxreg.smoothing._kernels import KERNELS, is_inside
 from jaxreg.smoothing._local import LocalOperator, Windows, least_norm
 

@@ -5,20 +5,10 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
-    Array,
-    Indices,
-    Mask,
-    Matrix,
-    Result,
-    Scalar,
-    Vector,
-    divide,
-    epsilon,
-    median,
-)
-from jaxreg._core.branching import cpu_or
-from jaxreg._core.order import to_keys
+from jaxreg._base import Array, Indices, Mask, Matrix, Result, Scalar, Vector, epsilon
+from jaxreg._numerics import divide, median
+from jaxreg._numerics.branching import cpu_or
+from jaxreg._numerics.order import to_keys
 from jaxreg.solvers.internal import Plan
 
 

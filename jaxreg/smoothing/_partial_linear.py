@@ -7,33 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Data,
-    InferenceFit,
     Mask,
     Matrix,
     Scalar,
     Status,
     Vector,
-    as_choice,
-    as_limits,
-    as_rows,
-    clean,
-    covariance_fields,
-    estimator,
     flag,
     is_eager,
-    kernel,
-    loops,
-    nan_unless,
     per_row,
-    same_rows,
     scoped,
     static,
+    with_labels,
 )
-from jaxreg._core.estimable import nan_unless_estimable
-from jaxreg._core.new_weights import finds_new_weights
+from jaxreg._inputs import as_choice, as_limits, as_rows, clean, estimator, same_rows
+from jaxreg._inputs.new_weights import finds_new_weights
+from jaxreg._model import InferenceFit, covariance_fields
+from jaxreg._model.estimable import nan_unless_estimable
+from jaxreg._numerics import loops, nan_unless
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import orthonormalize
 from jaxreg.smoothing._criteria import resolve
 from jaxreg.smoothing._curve import BandKind, CurveFit, finish, shared_fields
@@ -55,7 +49,7 @@ class PartialLinearFit(CurveFit, InferenceFit):
         method: the estimator.
     """
 
-    _shown = ("coef", "parameter", "edf", "scale")
+    shown_fields = ("coef", "parameter", "edf", "scale")
 
     curve: Vector = per_row()
     aliased: Mask
@@ -115,7 +109,7 @@ class PartialLinearFit(CurveFit, InferenceFit):
             Z, x = self.labels.encode(Z)
         elif x is None:
             raise ValueError("x is missing; a partially linear fit predicts from both Z and x.")
-        return self._labelled(dataclasses.replace(self.labels, encode=None))._new_rows(Z), x
+        return with_labels(self, dataclasses.replace(self.labels, encode=None))._new_rows(Z), x
 
     @property
     def _speckman(self) -> bool:
@@ -137,7 +131,7 @@ class PartialLinearFit(CurveFit, InferenceFit):
         aliased = jnp.pad(self.aliased, (operator.order, 0))
         return nan_unless_estimable(values, old, self.weights, aliased, new, True)
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.RANK_DEFICIENT:
             names = self.coef_names()
             listed = ", ".join(f"{names[j]} (coef[{j}])" for j in np.flatnonzero(self.aliased))
@@ -146,7 +140,7 @@ class PartialLinearFit(CurveFit, InferenceFit):
             return (
                 'backfitting has not settled; centre Z, raise max_iter, or use method="penalized"'
             )
-        return super()._explain(flag)
+        return super().explain(flag)
 
     def fit_to(self, y: Array, weights: Vector) -> Self:
         data, settings = (self.X, self.x, y, weights), (self.method, self._limits)

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import Array, Indices, Mask, Matrix, Scalar, Status, Vector, divide, flag, static
+from jaxreg._base import Array, Indices, Mask, Matrix, Scalar, Status, Vector, flag, static
+from jaxreg._numerics import divide
 from jaxreg.linalg.internal import lapack, orthonormalize
 from jaxreg.smoothing._operator import (
     PenalizedOperator,

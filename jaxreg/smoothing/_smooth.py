@@ -4,20 +4,10 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 
-from jaxreg._core import (
-    Array,
-    Data,
-    Matrix,
-    Scalar,
-    Vector,
-    as_rows,
-    clean,
-    estimator,
-    is_eager,
-    kernel,
-    scoped,
-)
-from jaxreg._core.new_weights import finds_new_weights
+from jaxreg._base import Array, Data, Matrix, Scalar, Vector, is_eager, scoped
+from jaxreg._inputs import as_rows, clean, estimator
+from jaxreg._inputs.new_weights import finds_new_weights
+from jaxreg._runtime import kernel
 from jaxreg.smoothing._criteria import resolve
 from jaxreg.smoothing._curve import BandKind, CurveFit, finish, shared_fields
 from jaxreg.smoothing._hat import Hat, hat
@@ -33,7 +23,7 @@ class SmoothFit(CurveFit):
     truncated powers at ``knots``. The other smoothers have no coefficients, so it is empty.
     """
 
-    _shown = ("parameter", "edf", "scale")
+    shown_fields = ("parameter", "edf", "scale")
 
     def predict(self, x: Data | None = None, derivative: int = 0) -> Array:
         """Return the ``(m,)`` curve, or a derivative up to the degree, at ``x`` or at the rows.

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import Data, Scalar, Vector, as_choice, as_count, as_setting, is_eager
+from jaxreg._base import Data, Scalar, Vector, is_eager
+from jaxreg._inputs import as_choice, as_count, as_setting
 from jaxreg.smoothing._binned import BinnedOperator
 from jaxreg.smoothing._kernels import KERNELS, KernelName
 from jaxreg.smoothing._local import LocalOperator

@@ -5,8 +5,9 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from jaxreg._core import Array, Indices, Mask, Matrix, Scalar, Status, Vector, divide, flag
-from jaxreg._core.platform import on_cpu
+from jaxreg._base import Array, Indices, Mask, Matrix, Scalar, Status, Vector, flag
+from jaxreg._numerics import divide
+from jaxreg._runtime.platform import on_cpu
 from jaxreg.smoothing._filters import Message, both_ways, left_out, meet, sums
 from jaxreg.smoothing._operator import (
     PenalizedOperator,

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Array, Mask, Matrix, Scalar, Vector, divide, epsilon, loops, scoped
+from jaxreg._base import Array, Mask, Matrix, Scalar, Vector, epsilon, scoped
+from jaxreg._numerics import divide, loops
 from jaxreg.linalg.internal import invert_positive, lapack
 from jaxreg.solvers import implicit
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxreg._core import Array, Matrix, Scalar, Vector, epsilon, loops
+from jaxreg._base import Array, Matrix, Scalar, Vector, epsilon
+from jaxreg._numerics import loops
 from jaxreg.solvers._damped import cholesky_solver, damped
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Data,
     Mask,
@@ -16,18 +16,14 @@ from jaxreg._core import (
     Scalar,
     Status,
     Vector,
-    as_arrays,
-    as_limits,
-    divide,
     epsilon,
     flag,
     is_eager,
-    kernel,
-    loops,
-    method,
     nan_if_failed,
-    safe_sqrt,
 )
+from jaxreg._inputs import as_arrays, as_limits, method
+from jaxreg._numerics import divide, loops, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import gram_schmidt
 from jaxreg.solvers import _jordan as jordan
 from jaxreg.solvers._implicit import implicit
@@ -56,7 +52,7 @@ class ConeSolution(Solution):
         unbounded: the objective falls for ever along a direction that the constraints allow.
     """
 
-    _shown = ("x", "objective", "gap")
+    shown_fields = ("x", "objective", "gap")
 
     objective: Scalar
     dual: Vector
@@ -67,7 +63,7 @@ class ConeSolution(Solution):
     infeasible: Scalar
     unbounded: Scalar
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.INFEASIBLE and self.unbounded:
             return "the objective has no lower bound; add a constraint"
         if flag is Status.NOT_CONVERGED:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from jaxreg._core import Array, Matrix, epsilon
+from jaxreg._base import Array, Matrix, epsilon
 from jaxreg.linalg.internal import lapack
 
 

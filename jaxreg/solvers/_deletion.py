@@ -3,19 +3,12 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
-    Matrix,
-    OneStep,
-    Vector,
-    as_arrays,
-    clean,
-    divide,
-    epsilon,
-    kernel,
-    nan_unless,
-    safe_sqrt,
-)
-from jaxreg._core.design import with_intercept
+from jaxreg._base import Matrix, Vector, epsilon
+from jaxreg._inputs import as_arrays, clean
+from jaxreg._inputs.design import with_intercept
+from jaxreg._model import OneStep
+from jaxreg._numerics import divide, nan_unless, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import Basis, invert_positive, orthonormalize
 
 

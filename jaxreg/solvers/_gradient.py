@@ -9,19 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from jaxreg._core import (
-    Data,
-    Scalar,
-    Status,
-    Vector,
-    as_limits,
-    epsilon,
-    flag,
-    kernel,
-    loops,
-    method,
-    nan_if_failed,
-)
+from jaxreg._base import Data, Scalar, Status, Vector, epsilon, flag, nan_if_failed
+from jaxreg._inputs import as_limits, method
+from jaxreg._numerics import loops
+from jaxreg._runtime import kernel
 from jaxreg.solvers._implicit import implicit
 from jaxreg.solvers._line_search import wolfe_step
 from jaxreg.solvers._solution import Solution

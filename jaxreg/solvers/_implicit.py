@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from jaxreg._core import Matrix, Vector, divide, scoped
-from jaxreg._core.tpu import elementwise_on_tpu
+from jaxreg._base import Matrix, Vector, scoped
+from jaxreg._numerics import divide
+from jaxreg._runtime.tpu import elementwise_on_tpu
 from jaxreg.linalg.internal import lapack
 
 T = TypeVar("T")

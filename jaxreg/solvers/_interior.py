@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxreg._core import Array, epsilon, loops
-from jaxreg._core.lanes import batch_last
-from jaxreg._core.sums import add, dot, total
+from jaxreg._base import Array, epsilon
+from jaxreg._numerics import loops
+from jaxreg._numerics.lanes import batch_last
+from jaxreg._numerics.sums import add, dot, total
 from jaxreg.solvers import _jordan as jordan
 from jaxreg.solvers._normal import Constraints, flatten
 from jaxreg.solvers._shorten import lengthen, shorten

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxreg._core import Array
-from jaxreg._core.sums import dot
+from jaxreg._base import Array
+from jaxreg._numerics.sums import dot
 
 
 class Scaling(NamedTuple):

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxreg._core import Scalar, epsilon, loops
+from jaxreg._base import Scalar, epsilon
+from jaxreg._numerics import loops
 
 _DECREASE, _CURVATURE, _TRIALS = 1e-4, 0.9, 60
 

@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from jaxreg._core import Array, epsilon
-from jaxreg._core.sums import add, dot, total
+from jaxreg._base import Array, epsilon
+from jaxreg._numerics.sums import add, dot, total
 from jaxreg.linalg.internal import inverse_factor
 from jaxreg.solvers._jordan import Scaling, reflect
 

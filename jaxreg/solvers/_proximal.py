@@ -8,21 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from jaxreg._core import (
-    Array,
-    Data,
-    Scalar,
-    Status,
-    Vector,
-    as_limits,
-    divide,
-    epsilon,
-    flag,
-    kernel,
-    loops,
-    method,
-    nan_if_failed,
-)
+from jaxreg._base import Array, Data, Scalar, Status, Vector, epsilon, flag, nan_if_failed
+from jaxreg._inputs import as_limits, method
+from jaxreg._numerics import divide, loops
+from jaxreg._runtime import kernel
 from jaxreg.solvers._implicit import implicit
 from jaxreg.solvers._solution import Solution
 

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxreg._core import Array, Mask, Matrix, Scalar, Vector, divide, epsilon, loops
+from jaxreg._base import Array, Mask, Matrix, Scalar, Vector, epsilon
+from jaxreg._numerics import divide, loops
 from jaxreg.solvers._damped import cholesky_solver, damped
 
 

@@ -7,24 +7,10 @@ from typing import Any, TypeAlias
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
-    Data,
-    Matrix,
-    Scalar,
-    Status,
-    Vector,
-    as_limits,
-    as_rows,
-    as_setting,
-    clean,
-    epsilon,
-    flag,
-    kernel,
-    loops,
-    method,
-    nan_if_failed,
-    scoped,
-)
+from jaxreg._base import Data, Matrix, Scalar, Status, Vector, epsilon, flag, nan_if_failed, scoped
+from jaxreg._inputs import as_limits, as_rows, as_setting, clean, method
+from jaxreg._numerics import loops
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import orthonormalize, solve_positive
 from jaxreg.solvers._implicit import implicit
 from jaxreg.solvers._solution import Solution

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Array, Scalar, Vector, divide, loops
+from jaxreg._base import Array, Scalar, Vector
+from jaxreg._numerics import divide, loops
 from jaxreg.solvers._implicit import implicit
 
 Objective = Callable[[Scalar, Any], Scalar]

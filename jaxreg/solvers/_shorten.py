@@ -7,8 +7,9 @@ length costs each step no more than one of n + 2 entries. Blocks are laid out as
 
 import jax.numpy as jnp
 
-from jaxreg._core import Array, divide, loops
-from jaxreg._core.sums import dot
+from jaxreg._base import Array
+from jaxreg._numerics import divide, loops
+from jaxreg._numerics.sums import dot
 from jaxreg.linalg.internal import sign
 
 _MOST_UNKNOWNS = 32

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxreg._core import Result, Scalar
+from jaxreg._base import Result, Scalar
 
 
 class Solution(Result):
@@ -14,7 +14,7 @@ class Solution(Result):
         status: ``Status`` flags, 0 when all is well.
     """
 
-    _inputs = ()
+    input_fields = ()
 
     x: Any
     iterations: Scalar

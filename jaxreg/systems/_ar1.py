@@ -6,33 +6,24 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Data,
-    Errors,
-    InferenceFit,
     Mask,
     Matrix,
-    Recipe,
     Scalar,
     Status,
     Vector,
-    as_choice,
-    as_regression,
-    as_setting,
-    clean,
-    covariance_fields,
-    divide,
-    estimator,
     flag,
-    kernel,
     nan_if_failed,
-    row_fields,
-    safe_sqrt,
     single,
 )
-from jaxreg._core.likelihood import Likelihood, normal_loglik
-from jaxreg._core.noise import draw_errors, unweighted
+from jaxreg._inputs import as_choice, as_regression, as_setting, clean, estimator
+from jaxreg._model import Errors, InferenceFit, Recipe, covariance_fields, row_fields
+from jaxreg._model.likelihood import Likelihood, normal_loglik
+from jaxreg._model.noise import draw_errors, unweighted
+from jaxreg._numerics import divide, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import invert_positive, least_squares, orthonormalize, solve_positive
 from jaxreg.solvers.internal import Plan, minimize
 from jaxreg.systems._errors import ErrorProcess, Start, simulate_errors
@@ -55,8 +46,8 @@ class AR1Fit(InferenceFit, Likelihood):
     [-39.284    0.5498   1.4835  -0.0896]
     """
 
-    _shown = ("coef", "rho", "scale")
-    _refit_rows = math.inf
+    shown_fields = ("coef", "rho", "scale")
+    refit_rows = math.inf
 
     rho: Scalar
     loglik: Scalar
@@ -76,10 +67,10 @@ class AR1Fit(InferenceFit, Likelihood):
         estimated = self._recipe is not None and self._recipe.arrays[0] is None
         return jnp.sum(~self.aliased, axis=-1) + 1 + estimated
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE:
             return "rho is at the edge of stationarity; take differences of the rows"
-        return super()._explain(flag)
+        return super().explain(flag)
 
 
 @estimator

@@ -3,20 +3,11 @@
 import jax
 import jax.numpy as jnp
 
-from jaxreg._core import (
-    Array,
-    Mask,
-    Matrix,
-    OneStep,
-    Scalar,
-    Vector,
-    clean,
-    divide,
-    epsilon,
-    kernel,
-    nan_unless,
-    safe_sqrt,
-)
+from jaxreg._base import Array, Mask, Matrix, Scalar, Vector, epsilon
+from jaxreg._inputs import clean
+from jaxreg._model import OneStep
+from jaxreg._numerics import divide, nan_unless, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import invert_positive, magnitude, orthonormalize, own_units, pivoted
 
 

@@ -7,18 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import (
-    Array,
-    Mask,
-    Matrix,
-    Scalar,
-    Vector,
-    divide,
-    epsilon,
-    loops,
-    nan_unless,
-    safe_sqrt,
-)
+from jaxreg._base import Array, Mask, Matrix, Scalar, Vector, epsilon
+from jaxreg._numerics import divide, loops, nan_unless, safe_sqrt
 from jaxreg.linalg.internal import lapack, orthonormalize, own_units, pivoted
 from jaxreg.systems._panel import Panel, residuals
 

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Scalar, Vector, loops
+from jaxreg._base import Scalar, Vector
+from jaxreg._numerics import loops
 from jaxreg.solvers import implicit
 from jaxreg.systems._errors import ErrorProcess, Known, Structure, estimate, lagged_residuals
 from jaxreg.systems._panel import Panel

@@ -10,8 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import Data, Status, flag, flat, nan_unless, with_intercept
-from jaxreg._core.masking import finite_rows
+from jaxreg._base import Data, Status, flag
+from jaxreg._inputs import with_intercept
+from jaxreg._model import flat
+from jaxreg._numerics import nan_unless
+from jaxreg._numerics.masking import finite_rows
 from jaxreg.systems._inputs import Equations
 from jaxreg.systems._panel import Layout
 from jaxreg.systems._sur_fit import SURFit

@@ -7,39 +7,29 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import block_diag
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Data,
-    Errors,
-    InferenceFit,
     Mask,
     Matrix,
-    OneStep,
     Scalar,
     Status,
     Vector,
-    as_arrays,
-    as_regression,
-    clean,
-    covariance_fields,
-    divide,
     epsilon,
-    estimator,
     flag,
     is_eager,
-    kernel,
     nan_if_failed,
-    nan_unless,
     per_row,
-    row_fields,
-    safe_sqrt,
-    same_rows,
     single,
 )
-from jaxreg._core.branching import only_if
-from jaxreg._core.likelihood import Likelihood, normal_loglik
-from jaxreg._core.memory import require_memory
-from jaxreg._core.noise import draw_errors, unweighted
+from jaxreg._inputs import as_arrays, as_regression, clean, estimator, same_rows
+from jaxreg._model import Errors, InferenceFit, OneStep, covariance_fields, row_fields
+from jaxreg._model.likelihood import Likelihood, normal_loglik
+from jaxreg._model.noise import draw_errors, unweighted
+from jaxreg._numerics import divide, nan_unless, safe_sqrt
+from jaxreg._numerics.branching import only_if
+from jaxreg._runtime import kernel
+from jaxreg._runtime.memory import require_memory
 from jaxreg.linalg.internal import (
     Pivoted,
     least_squares,
@@ -108,7 +98,7 @@ class GLSFit(InferenceFit, Likelihood):
     def _new_variance(self, weights: Array) -> Array:
         return self.scale**2 * jnp.mean(jnp.diagonal(self._omega), where=self.weights > 0) / weights
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         rows = np.flatnonzero(self.dependent)
         listed = ", ".join(map(str, rows[:12])) + (", ..." if len(rows) > 12 else "")
         if flag is Status.INVALID_INPUT:
@@ -117,7 +107,7 @@ class GLSFit(InferenceFit, Likelihood):
             return f"omega is singular, so rows {listed} obey exact linear relations"
         if flag is Status.INFEASIBLE:
             return "no coefficients satisfy those relations; check y, or add to omega's diagonal"
-        return super()._explain(flag)
+        return super().explain(flag)
 
 
 @estimator

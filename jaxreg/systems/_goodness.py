@@ -3,7 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from jaxreg._core import Matrix, Scalar, Vector, divide, safe_sqrt, total_squares
+from jaxreg._base import Matrix, Scalar, Vector
+from jaxreg._model import total_squares
+from jaxreg._numerics import divide, safe_sqrt
 from jaxreg.systems._panel import Panel
 
 

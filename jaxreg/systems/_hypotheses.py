@@ -4,20 +4,9 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxreg._core import (
-    Mask,
-    Matrix,
-    Result,
-    Scalar,
-    Status,
-    Vector,
-    distributions,
-    divide,
-    epsilon,
-    flag,
-    kernel,
-    nan_unless,
-)
+from jaxreg._base import Mask, Matrix, Result, Scalar, Status, Vector, epsilon, flag
+from jaxreg._numerics import distributions, divide, nan_unless
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import orthonormalize
 
 
@@ -30,7 +19,7 @@ class SURTest(Result):
         status: ``Status`` flags, 0 when all is well.
     """
 
-    _shown: ClassVar[tuple[str, ...]] = ("statistic", "df", "pvalue")
+    shown_fields: ClassVar[tuple[str, ...]] = ("statistic", "df", "pvalue")
 
     statistic: Scalar
     df: Scalar
@@ -41,7 +30,7 @@ class SURTest(Result):
         """The probability of a larger statistic under the hypothesis."""
         return distributions.chi2_sf(self.statistic, self.df)
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         return {
             Status.INVALID_INPUT: "the fit or the hypothesis holds values that are not finite",
             Status.RANK_DEFICIENT: "the hypothesis involves an aliased coefficient",
@@ -53,7 +42,7 @@ class SURTest(Result):
 class SURFTest(SURTest):
     """An F test on a system; ``statistic`` is on ``df`` and ``df_resid`` degrees of freedom."""
 
-    _shown = ("statistic", "df", "df_resid", "pvalue")
+    shown_fields = ("statistic", "df", "df_resid", "pvalue")
 
     df_resid: Scalar
 
@@ -62,10 +51,10 @@ class SURFTest(SURTest):
         """The probability of a larger statistic under the hypothesis."""
         return distributions.f_sf(self.statistic, self.df, self.df_resid)
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.TOO_FEW_ROWS:
             return "the F form needs more periods than coefficients of one equation and equations"
-        return super()._explain(flag)
+        return super().explain(flag)
 
 
 @kernel("unbiased")

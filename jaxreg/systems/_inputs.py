@@ -7,22 +7,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import (
-    Array,
-    Data,
-    Labels,
-    Matrix,
-    Result,
-    Vector,
-    as_arrays,
-    as_choice,
-    as_count,
-    as_rows,
-    as_setting,
-    is_eager,
-    same_rows,
-)
-from jaxreg._core.conversion import column_labels, row_index
+from jaxreg._base import Array, Data, Labels, Matrix, Result, Vector, is_eager
+from jaxreg._inputs import as_arrays, as_choice, as_count, as_rows, as_setting, same_rows
+from jaxreg._inputs.conversion import column_labels, row_index
 from jaxreg.systems._errors import Dof, Serial, Start, Structure
 from jaxreg.systems._panel import Layout
 

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 
-from jaxreg._core import Matrix, Vector
+from jaxreg._base import Matrix, Vector
 from jaxreg.linalg.internal import lapack, reflect
 
 Estimate: TypeAlias = tuple[Vector, Matrix]

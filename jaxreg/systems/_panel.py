@@ -14,20 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import (
-    Array,
-    Mask,
-    Matrix,
-    Result,
-    Scalar,
-    Status,
-    Vector,
-    epsilon,
-    flag,
-    safe_sqrt,
-    static,
-    with_intercept,
-)
+from jaxreg._base import Array, Mask, Matrix, Result, Scalar, Status, Vector, epsilon, flag, static
+from jaxreg._inputs import with_intercept
+from jaxreg._numerics import safe_sqrt
 from jaxreg.linalg.internal import least_squares, orthonormalize, triangle
 
 

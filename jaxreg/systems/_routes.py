@@ -6,8 +6,9 @@ from typing import Literal, TypeAlias
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Mask, Matrix, Scalar, Vector, epsilon, loops
-from jaxreg._core.branching import only_if
+from jaxreg._base import Mask, Matrix, Scalar, Vector, epsilon
+from jaxreg._numerics import loops
+from jaxreg._numerics.branching import only_if
 from jaxreg.linalg.internal import inverse_factor, rank_tolerance, triangle
 from jaxreg.systems._paige import Estimate, back_substitute, observe
 from jaxreg.systems._solution import Solution, differentiable, impose, misfit, unconstrained

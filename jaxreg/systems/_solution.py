@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Array, Matrix, Scalar, Vector, divide, epsilon, loops, scoped
-from jaxreg._core.branching import only_if
+from jaxreg._base import Array, Matrix, Scalar, Vector, epsilon, scoped
+from jaxreg._numerics import divide, loops
+from jaxreg._numerics.branching import only_if
 from jaxreg.linalg.internal import lapack
 from jaxreg.systems._paige import observe
 

@@ -5,28 +5,25 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg import _core
-from jaxreg._core import (
+from jaxreg import _base
+from jaxreg._base import (
     Array,
     Data,
     Matrix,
-    Recipe,
     Scalar,
     Status,
     Vector,
-    as_choice,
-    as_limits,
-    clean,
     epsilon,
-    estimator,
     flag,
     is_eager,
-    kernel,
     nan_if_failed,
-    nan_unless,
-    safe_sqrt,
+    with_labels,
 )
-from jaxreg._core.hypotheses import as_hypothesis
+from jaxreg._inputs import as_choice, as_limits, clean, estimator
+from jaxreg._model import Recipe
+from jaxreg._model.hypotheses import as_hypothesis
+from jaxreg._numerics import nan_unless, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.systems import _errors, _goodness
 from jaxreg.systems._errors import Dof, Known, Serial, Start, Structure
 from jaxreg.systems._feasible import Limits, Problem, feasible_gls
@@ -130,7 +127,7 @@ def sur(
     # The inputs join the result here, since the compiled code would hand back copies.
     sizes = zip(layout.sources, layout.widths, layout.intercepts, strict=True)
     fit = fit._replace(X=tuple(_first_columns(data.designs[s], p - one) for s, p, one in sizes))
-    return fit._labelled(labels) if is_eager() else fit
+    return with_labels(fit, labels) if is_eager() else fit
 
 
 def _first_columns(X: Matrix, count: int) -> Matrix:
@@ -270,7 +267,7 @@ def _sur(
         },
     )
     # Every flag so far is fatal, and the remarks mean nothing on data that are not usable.
-    unusable = _core.has(status, Status.INVALID_INPUT | Status.TOO_FEW_ROWS) | ~system.valid
+    unusable = _base.has(status, Status.INVALID_INPUT | Status.TOO_FEW_ROWS) | ~system.valid
     fit = nan_if_failed(fit, ~Status.OK)
     return fit._replace(
         status=status | fits.status | jnp.where(unusable, 0, remarks),

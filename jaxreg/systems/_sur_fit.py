@@ -7,45 +7,38 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Data,
-    Errors,
-    Fit,
     Labels,
     Mask,
     Matrix,
-    OneStep,
-    Recipe,
     Scalar,
     Status,
     Vector,
-    as_new_rows,
-    as_setting,
-    by_row,
-    clean,
-    column_names,
-    flat,
     is_eager,
-    kernel,
-    linear_prediction,
-    nan_unless,
     per_row,
-    safe_sqrt,
-    same_rows,
     single,
     static,
-    t_interval,
-    t_pvalues,
-    t_ratios,
+)
+from jaxreg._inputs import (
+    as_new_rows,
+    as_setting,
+    clean,
+    column_names,
+    linear_prediction,
+    same_rows,
     with_intercept,
 )
-from jaxreg._core.estimable import nan_unless_estimable
-from jaxreg._core.fit import IntervalKind, as_new_weights
-from jaxreg._core.hypotheses import as_hypothesis
-from jaxreg._core.method import announce
-from jaxreg._core.new_weights import finds_new_weights
-from jaxreg._core.noise import draw_errors, unweighted
+from jaxreg._inputs.method import announce
+from jaxreg._inputs.new_weights import finds_new_weights
+from jaxreg._model import Errors, Fit, OneStep, Recipe, flat
+from jaxreg._model.estimable import nan_unless_estimable
+from jaxreg._model.fit import IntervalKind, as_new_weights
+from jaxreg._model.hypotheses import as_hypothesis
+from jaxreg._model.noise import draw_errors, unweighted
+from jaxreg._numerics import by_row, nan_unless, safe_sqrt, t_interval, t_pvalues, t_ratios
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import own_units, pivoted
 from jaxreg.systems._deletion import without_periods
 from jaxreg.systems._errors import (
@@ -87,8 +80,8 @@ class SURFit(Fit):
         X, y, observed: the regressors by equation, ``Y``, and the mask, as passed.
     """
 
-    _shown = ("coef", "sigma")
-    _refit_rows = 200
+    shown_fields = ("coef", "sigma")
+    refit_rows = 200
 
     coef: tuple[Vector, ...]  # type: ignore[assignment]
     stderr: tuple[Vector, ...]
@@ -126,7 +119,7 @@ class SURFit(Fit):
     @kernel()
     def pvalues(self) -> tuple[Vector, ...]:
         """Two-sided p-values of ``tvalues`` by equation."""
-        return self._split(t_pvalues(flat(self.coef), flat(self.stderr), self._coef_df()))
+        return self._split(t_pvalues(flat(self.coef), flat(self.stderr), self.coef_df()))
 
     @property
     def residual_sigma(self) -> Matrix:
@@ -203,12 +196,12 @@ class SURFit(Fit):
         blocks = zip(Xs, self.intercept, self._split(self._factor, 0), strict=True)
         return jnp.stack([with_intercept(X, one) @ block for X, one, block in blocks], axis=1)
 
-    def _dimension(self) -> Scalar:
-        return super()._dimension() - self.constraint_rank
+    def dimension(self) -> Scalar:
+        return super().dimension() - self.constraint_rank
 
-    def _derived_labels(self) -> Labels:
+    def derived_labels(self) -> Labels:
         names: Any = tuple(self._equation_names())
-        return dataclasses.replace(super()._derived_labels(), response=names)
+        return dataclasses.replace(super().derived_labels(), response=names)
 
     def _new_rows(self, Xs: Data, weights: Data | None = None) -> list[Matrix]:
         same_rows(Xs=Xs, weights=weights)  # A formula's frame loses its labels below.
@@ -253,10 +246,10 @@ class SURFit(Fit):
 
     @kernel()
     def _limits(self, level: Scalar) -> tuple[Matrix, ...]:
-        limits = t_interval(flat(self.coef), flat(self.stderr), self._coef_df(), level)
+        limits = t_interval(flat(self.coef), flat(self.stderr), self.coef_df(), level)
         return self._split(limits, axis=-2)
 
-    def _coef_df(self) -> Vector:
+    def coef_df(self) -> Vector:
         widths = [coef.shape[-1] for coef in self.coef]
         df = self.df_resid[..., np.repeat(np.arange(len(widths)), widths)].astype(self.cov.dtype)
         return jnp.full_like(df, jnp.inf) if self._known_sigma else df
@@ -275,7 +268,7 @@ class SURFit(Fit):
         names = self._equation_names() if self.labels.response else range(len(self.coef))
         return ", ".join(str(names[i]) for i in np.flatnonzero(mask))
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         causes = {name: np.asarray(cause) for name, cause in self._causes.items()}
         if flag is Status.RANK_DEFICIENT and any(map(np.any, self.aliased)):
             listed = ", ".join(

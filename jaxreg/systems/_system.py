@@ -12,18 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import (
-    Array,
-    Indices,
-    Mask,
-    Matrix,
-    Result,
-    Scalar,
-    Vector,
-    divide,
-    epsilon,
-    safe_sqrt,
-)
+from jaxreg._base import Array, Indices, Mask, Matrix, Result, Scalar, Vector, epsilon
+from jaxreg._numerics import divide, safe_sqrt
 from jaxreg.linalg.internal import magnitude, own_units, pivoted, triangle
 from jaxreg.systems._errors import ErrorProcess, stationary_covariance
 from jaxreg.systems._panel import Layout, Panel

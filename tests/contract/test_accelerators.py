@@ -9,7 +9,7 @@ import pytest
 
 import jaxreg
 from benchmarks import depth
-from jaxreg.montecarlo._job import as_options, make_job
+from jaxreg.montecarlo.engine._job import as_options, make_job
 from tests.accelerator import as_accelerator
 from tests.contract.case import Case, all_cases, regression
 from tests.contract.cases.m import bounded_residual

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from jaxreg import Status
-from jaxreg._core import Result
+from jaxreg._base import Result
 from tests.accelerator import as_accelerator
 from tests.compilations import compilations
 from tests.contract.case import all_cases

@@ -9,7 +9,7 @@ import pytest
 
 import jaxreg
 from jaxreg import checks
-from jaxreg._core import Result
+from jaxreg._base import Result
 from tests.contract.case import regression
 
 KEY = jax.random.key(0)

@@ -7,7 +7,7 @@ import pytest
 from jax.extend import core
 from jax.sharding import AbstractMesh, AxisType
 
-from jaxreg._core.jaxprs import FACTORISATIONS, inner_on_cpu, walk
+from jaxreg._runtime.jaxprs import FACTORISATIONS, inner_on_cpu, walk
 from tests.contract.case import all_cases
 from tests.contract.test_routes import ROUTES
 

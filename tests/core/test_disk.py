@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxreg
-from jaxreg._core import disk
+from jaxreg._runtime import disk
 from tests.compilations import compilations
 from tests.processes import child_environment
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxreg._core import distributions as d
+from jaxreg._numerics import distributions as d
 
 TAILS = np.array([1e-30, 1e-12, 1e-5, 0.01, 0.2, 0.45, 0.5, 0.7, 0.99])[:, None]
 DF = np.array([1, 2, 3.7, 10, 47, 1e3, 1e5, 1e7])[None]

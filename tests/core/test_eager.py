@@ -10,8 +10,8 @@ import pytest
 
 import jaxreg
 from jaxreg import checks
-from jaxreg._core import padding
-from jaxreg._core.host import routine
+from jaxreg._runtime import padding
+from jaxreg._runtime.host import routine
 from tests.compilations import compilations
 from tests.contract.case import regression
 from tests.processes import child_environment

@@ -10,7 +10,7 @@ import pytest
 from jax import lax
 from jax.scipy.special import ndtr, ndtri
 
-from jaxreg._core import host
+from jaxreg._runtime import host
 
 RNG = np.random.default_rng(0)
 FLOATS = np.array([0.0, -0.0, 0.5, -2.5, 3.5, 1e30, -1e30, np.inf, -np.inf, np.nan, 7.0, -3.0])

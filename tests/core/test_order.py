@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxreg._core import mad, median, order_statistic
+from jaxreg._numerics import mad, median, order_statistic
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

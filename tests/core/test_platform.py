@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import jaxreg
-from jaxreg._core import order_statistic
-from jaxreg._core.lanes import in_chunks
-from jaxreg._core.platform import on_cpu
-from jaxreg._core.sums import total
+from jaxreg._numerics import order_statistic
+from jaxreg._numerics.lanes import in_chunks
+from jaxreg._numerics.sums import total
+from jaxreg._runtime.platform import on_cpu
 from jaxreg.linalg._small import inverse_factor, invert_positive, solve_positive
 from jaxreg.robust.breakdown import _search
 from jaxreg.robust.breakdown._cuts import rough_cut

@@ -6,7 +6,7 @@ import pytest
 
 import jaxreg
 from jaxreg import checks
-from jaxreg._core import coarse, first_least
+from jaxreg._numerics import coarse, first_least
 
 KEY = jax.random.key(3)
 SEARCHES = {

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxreg._core.jaxprs import walk
-from jaxreg._core.tpu import elementwise_on_tpu, pick
+from jaxreg._runtime.jaxprs import walk
+from jaxreg._runtime.tpu import elementwise_on_tpu, pick
 from tests.accelerator import as_accelerator
 
 INSIDE, OUTSIDE = np.array([[3, 0, -1], [1, 1, 2]]), np.array([[7, 0, -9], [2, 4, 1]])

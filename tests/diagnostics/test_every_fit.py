@@ -13,7 +13,7 @@ from scipy import stats
 
 import jaxreg
 from examples.logistic import logistic
-from jaxreg._core import flat
+from jaxreg._model import flat
 from tests.contract.case import regression
 
 KEY, N = jax.random.key(0), 24
@@ -60,7 +60,7 @@ def test_exact_influence_equals_refits_and_the_docs_are_right(name):
         weights = W * (np.arange(N) != row)
         refit = FITS[name](weights)
         assert_allclose(found.dfbeta[row], flat(fit.coef) - flat(refit.coef), 1e-6, 1e-8)
-        moved = fit._regression_values() - refit._regression_values()
+        moved = fit.regression_values() - refit.regression_values()
         assert_allclose(found.dffit[row], W[row] ** 0.5 * moved[row], 1e-6, 1e-8)
         assert_allclose(flat(fit.refit(weights=weights).coef), flat(refit.coef), 1e-7, 1e-10)
     assert np.isnan(found.cook[2]) and np.isfinite(np.delete(found.cook, 2)).all()

@@ -7,7 +7,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 from jaxreg import Status, linalg
-from jaxreg._core.branching import only_if
+from jaxreg._numerics.branching import only_if
 
 RNG = np.random.default_rng(0)
 TALL, OTHER = RNG.normal(size=(2, 7, 4))

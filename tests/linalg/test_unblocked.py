@@ -9,8 +9,8 @@ import pytest
 from scipy.linalg import solve_triangular
 
 import jaxreg
-from jaxreg._core.jaxprs import walk
-from jaxreg._core.tpu import elementwise_on_tpu
+from jaxreg._runtime.jaxprs import walk
+from jaxreg._runtime.tpu import elementwise_on_tpu
 from jaxreg.linalg import _lapack as lapack
 from tests.accelerator import as_accelerator
 

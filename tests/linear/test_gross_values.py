@@ -192,7 +192,7 @@ def test_counts_whose_product_passes_32_bits():
 
 
 def test_more_cluster_matrices_than_memory_holds_are_refused(monkeypatch):
-    monkeypatch.setattr("jaxreg._core.memory.available", lambda device: 2**30)
+    monkeypatch.setattr("jaxreg._runtime.memory.available", lambda device: 2**30)
     pairs = np.arange(800) // 2
     with pytest.raises(MemoryError, match="400 clusters and 400 coefficients"):
         jaxreg.ols(np.eye(400)[pairs][:, 1:], pairs, cov_type="CR3", clusters=pairs)

@@ -156,7 +156,7 @@ def test_tables_escape_names():
 
 
 def test_more_sign_patterns_than_memory_holds_are_refused(monkeypatch):
-    monkeypatch.setattr("jaxreg._core.memory.available", lambda device: 2**30)
+    monkeypatch.setattr("jaxreg._runtime.memory.available", lambda device: 2**30)
     fit = jaxreg.ols(*jaxreg.datasets.stackloss(), cov_type="CR1", clusters=np.arange(21))
     with pytest.raises(MemoryError, match="100,000,000 replicates"):
         jaxreg.wild_cluster_bootstrap(fit, 1, jax.random.key(0), replicates=10**8)

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxreg
-from jaxreg.montecarlo import _store
+from jaxreg.montecarlo.checkpoint import _store
 
 ADDRESS = "127.0.0.1:29500"
 

@@ -16,7 +16,8 @@ import jax
 import numpy as np
 
 import jaxreg
-from jaxreg.montecarlo import _pieces, _store
+from jaxreg.montecarlo.checkpoint import _store
+from jaxreg.montecarlo.engine import _pieces
 
 
 def draw(key):

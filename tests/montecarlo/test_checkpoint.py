@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 
 import jaxreg
-from jaxreg.montecarlo import _lock, _pieces, _store
+from jaxreg.montecarlo.checkpoint import _lock, _store
+from jaxreg.montecarlo.engine import _pieces
 from tests.processes import child_environment
 
 KEY = jax.random.key(7)

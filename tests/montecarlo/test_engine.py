@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import jaxreg
-from jaxreg._core.jaxprs import walk
-from jaxreg.montecarlo import _batch, _job, _plan
+from jaxreg._runtime.jaxprs import walk
+from jaxreg.montecarlo.engine import _batch, _job, _plan
 
 KEY = jax.random.key(3)
 RNG = np.random.default_rng(0)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxreg
-from jaxreg._core import memory
+from jaxreg._runtime import memory
 
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 X = np.column_stack([RNG.normal(size=24), np.arange(24) == 0])

@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 import jaxreg
-from jaxreg.montecarlo import _pieces, _simulate
+from jaxreg.montecarlo.engine import _pieces
+from jaxreg.montecarlo.studies import _simulate
 from tests.compilations import compilations
 
 KEY = jax.random.key(0)

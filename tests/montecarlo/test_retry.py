@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxreg
-from jaxreg._core import memory, platform
-from jaxreg.montecarlo import _blocks, _job, _program
+from jaxreg._runtime import memory, platform
+from jaxreg.montecarlo.engine import _blocks, _job, _program
 
 ROWS = np.random.default_rng(0).normal(size=(50, 300))
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxreg
-from jaxreg._core import cache
+from jaxreg._runtime import cache
 from tests.compilations import compilations
 
 KEY, ROWS = jax.random.key(0), np.arange(6.0)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxreg
-from jaxreg._core import cache
+from jaxreg._runtime import cache
 
 KEY = jax.random.key(1)
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Data,
     Indices,
@@ -15,19 +15,12 @@ from jaxreg._core import (
     Scalar,
     Status,
     Vector,
-    as_count,
-    as_key,
-    as_setting,
-    clean,
-    divide,
-    draw_by_row,
     flag,
-    kernel,
-    method,
     nan_if_failed,
-    order_statistic,
-    safe_sqrt,
 )
+from jaxreg._inputs import as_count, as_key, as_setting, clean, method
+from jaxreg._numerics import divide, draw_by_row, order_statistic, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.diagnostics.multirow._forward import ForwardSearch
 from jaxreg.diagnostics.multirow._forward import search as run_search
 from jaxreg.montecarlo import simulate
@@ -45,7 +38,7 @@ class ForwardEnvelopes(Result):
         sizes: ``(S,)`` the subset sizes.
     """
 
-    _shown = ("quantiles", "min_deletion_residual")
+    shown_fields = ("quantiles", "min_deletion_residual")
 
     quantiles: Vector
     sizes: Indices

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Data,
     Indices,
@@ -16,30 +16,34 @@ from jaxreg._core import (
     Scalar,
     Status,
     Vector,
+    epsilon,
+    flag,
+    nan_if_failed,
+    per_row,
+    static,
+    union,
+)
+from jaxreg._inputs import (
     as_count,
     as_key,
     as_regression,
     as_subset,
     clean,
-    divide,
-    epsilon,
     estimator,
-    first_least,
-    flag,
-    kernel,
-    loops,
-    median,
-    nan_if_failed,
-    nan_unless,
-    order_statistic,
-    per_row,
-    safe_sqrt,
-    static,
-    total_squares,
-    union,
     with_intercept,
 )
-from jaxreg._core.conversion import row_index
+from jaxreg._inputs.conversion import row_index
+from jaxreg._model import total_squares
+from jaxreg._numerics import (
+    divide,
+    first_least,
+    loops,
+    median,
+    nan_unless,
+    order_statistic,
+    safe_sqrt,
+)
+from jaxreg._runtime import kernel
 from jaxreg.diagnostics.multirow._subset import SubsetFit, add_best, exchange, fit_subset, to_mask
 from jaxreg.linalg.internal import Basis, orthonormalize, solve_positive
 from jaxreg.robust.internal import elemental_fits
@@ -69,8 +73,8 @@ class ForwardSearch(Result):
         X, y, weights, intercept: the data, as passed.
     """
 
-    _shown = ("order", "min_deletion_residual")
-    _paddable = False
+    shown_fields = ("order", "min_deletion_residual")
+    paddable = False
 
     sizes: Indices
     order: Indices
@@ -117,7 +121,7 @@ class ForwardSearch(Result):
         size = jnp.abs(self.scaled_residuals)
         return (size > 2).astype(jnp.int8) + (size > 3)
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         return {
             Status.DEGENERATE: "start does not have full rank, so the series are NaN until the "
             "subset does; choose rows that cover every category",

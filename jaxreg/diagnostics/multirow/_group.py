@@ -4,25 +4,10 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxreg._core import (
-    Array,
-    Data,
-    Mask,
-    Result,
-    Scalar,
-    Status,
-    as_subset,
-    clean,
-    distributions,
-    divide,
-    flag,
-    has,
-    kernel,
-    method,
-    nan_if_failed,
-    nan_unless,
-    safe_sqrt,
-)
+from jaxreg._base import Array, Data, Mask, Result, Scalar, Status, flag, has, nan_if_failed
+from jaxreg._inputs import as_subset, clean, method
+from jaxreg._numerics import distributions, divide, nan_unless, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.diagnostics.multirow._subset import fit_subset, to_mask
 from jaxreg.linalg.internal import least_squares
 from jaxreg.linear import OLSFit
@@ -49,7 +34,7 @@ class GroupInfluence(Result):
         status: the fit's flags, with ``DEGENERATE`` if the other rows lose rank.
     """
 
-    _shown: ClassVar[tuple[str, ...]] = (
+    shown_fields: ClassVar[tuple[str, ...]] = (
         "cook",
         "mdffits",
         "covratio",
@@ -75,7 +60,7 @@ class GroupInfluence(Result):
         """The p-value of ``fvalue``. It holds only for a group chosen without looking at y."""
         return distributions.f_sf(self.fvalue, self.size, self.df_resid)
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE:
             return "without the group the other rows do not determine every coefficient"
         if flag is Status.TOO_FEW_ROWS:

@@ -10,24 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import (
-    Array,
-    Matrix,
-    Scalar,
-    Status,
-    Vector,
-    as_choice,
-    as_count,
-    clean,
-    coarse,
-    epsilon,
-    flag,
-    has,
-    kernel,
-    loops,
-    method,
-    static,
-)
+from jaxreg._base import Array, Matrix, Scalar, Status, Vector, epsilon, flag, has, static
+from jaxreg._inputs import as_choice, as_count, clean, method
+from jaxreg._numerics import coarse, loops
+from jaxreg._runtime import kernel
 from jaxreg.diagnostics.multirow._group import GroupInfluence, delete_group
 from jaxreg.diagnostics.multirow._subset import to_mask
 from jaxreg.linear import OLSFit
@@ -52,19 +38,19 @@ class InfluentialGroups(GroupInfluence):
         by: the measure that ranks the groups.
     """
 
-    _shown = ("rows", "by")
+    shown_fields = ("rows", "by")
 
     rows: Array
     skipped: Scalar
     by: Measure = static(default="cook")
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE:
             return (
                 f"{int(self.skipped)} groups were skipped because the other rows would not "
                 "determine every coefficient, as when a group holds a whole category"
             )
-        return super()._explain(flag)
+        return super().explain(flag)
 
 
 @method

@@ -6,35 +6,29 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
-    AdditiveErrors,
+from jaxreg._base import (
     Data,
-    InferenceFit,
     Mask,
     Matrix,
-    OneStep,
-    Recipe,
     Scalar,
     Status,
     Vector,
-    as_regression,
-    as_setting,
-    clean,
-    covariance_fields,
-    distributions,
-    divide,
     epsilon,
-    estimator,
     flag,
-    kernel,
-    loops,
     nan_if_failed,
-    nan_unless,
     per_row,
-    row_fields,
-    safe_sqrt,
-    with_intercept,
 )
+from jaxreg._inputs import as_regression, as_setting, clean, estimator, with_intercept
+from jaxreg._model import (
+    AdditiveErrors,
+    InferenceFit,
+    OneStep,
+    Recipe,
+    covariance_fields,
+    row_fields,
+)
+from jaxreg._numerics import distributions, divide, loops, nan_unless, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.diagnostics.multirow._subset import SubsetFit, add_best, exchange, fit_subset
 from jaxreg.solvers import one_step
 
@@ -54,8 +48,8 @@ class HadiSimonoffFit(InferenceFit, AdditiveErrors):
         iterations: the number of subsets fitted.
     """
 
-    _shown = ("coef", "scale", "outliers")
-    _paddable = _robust_scale = True
+    shown_fields = ("coef", "scale", "outliers")
+    paddable = robust_scale = True
 
     outliers: Mask = per_row()
     distances: Vector = per_row()

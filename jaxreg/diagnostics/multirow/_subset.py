@@ -5,21 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxreg._core import (
-    Mask,
-    Matrix,
-    Scalar,
-    Vector,
-    divide,
-    first_least,
-    kernel,
-    loops,
-    order_statistic,
-    safe_sqrt,
-    tie_margin,
-    total_squares,
-)
-from jaxreg._core.platform import on_cpu
+from jaxreg._base import Mask, Matrix, Scalar, Vector
+from jaxreg._model import total_squares
+from jaxreg._numerics import divide, first_least, loops, order_statistic, safe_sqrt, tie_margin
+from jaxreg._runtime import kernel
+from jaxreg._runtime.platform import on_cpu
 from jaxreg.linalg.internal import Basis, least_squares, orthonormalize
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Data,
     Mask,
@@ -12,20 +12,14 @@ from jaxreg._core import (
     Scalar,
     Status,
     Vector,
-    as_count,
-    as_key,
-    as_setting,
-    divide,
     flag,
     is_eager,
-    kernel,
-    method,
     nan_if_failed,
-    nan_unless,
-    order_statistic,
     per_row,
-    safe_sqrt,
 )
+from jaxreg._inputs import as_count, as_key, as_setting, method
+from jaxreg._numerics import divide, nan_unless, order_statistic, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.diagnostics.multirow._envelopes import as_search, clean_searches
 from jaxreg.diagnostics.multirow._forward import ForwardSearch
 
@@ -45,7 +39,7 @@ class ForwardVerdict(Result):
     (18,)
     """
 
-    _shown = ("pvalue", "size", "outliers")
+    shown_fields = ("pvalue", "size", "outliers")
 
     pvalue: Scalar
     outliers: Mask = per_row()

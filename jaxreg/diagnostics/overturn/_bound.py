@@ -8,8 +8,9 @@ size, as in ACRE (Rubinstein and Hopkins, 2024).
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Array, Clusters, Matrix, Scalar, Vector, divide, epsilon, safe_sqrt
-from jaxreg._core.blocks import over_blocks
+from jaxreg._base import Array, Clusters, Matrix, Scalar, Vector, epsilon
+from jaxreg._numerics import divide, safe_sqrt
+from jaxreg._numerics.blocks import over_blocks
 from jaxreg.diagnostics.overturn._goal import by_unit
 from jaxreg.diagnostics.overturn._subset import Design
 

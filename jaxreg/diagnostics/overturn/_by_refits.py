@@ -10,8 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import LinearFit, Mask, Scalar, Status, Vector, clean, has, loops, nan_unless
-from jaxreg._core.branching import only_if
+from jaxreg._base import Mask, Scalar, Status, Vector, has
+from jaxreg._inputs import clean
+from jaxreg._model import LinearFit
+from jaxreg._numerics import loops, nan_unless
+from jaxreg._numerics.branching import only_if
 from jaxreg.diagnostics.overturn._goal import Found, Goal, by_unit, needed, reading, rows_of
 from jaxreg.diagnostics.overturn._gross import gross_groups
 from jaxreg.diagnostics.overturn._subset import Design, is_determined
@@ -32,15 +35,20 @@ def refitted(fit: Any, column: Scalar, kept: Mask, most: int = 0) -> tuple[Any, 
     """
     w = jnp.where(kept, fit.weights, 0)
     refit = fit._without(~kept, most or len(w)) if isinstance(fit, OLSFit) else fit.fit_to(fit.y, w)
-    lost = fit._is_lost_in(refit)
+    lost = fit.is_lost_in(refit)
     if isinstance(fit, LinearFit) and len(fit.coef) < len(w):
         # Other coefficients may go, as when a cluster takes its own dummy with it.
         def own_is_lost() -> Scalar:
             (X,), left, _ = lax.stop_gradient(clean(w, fit.X))
             basis = refactorized(X, left, fit.intercept)
-            return ~is_determined(basis, X, left, fit._aliased(), column) | refit._aliased()[column]
+            return (
+                ~is_determined(basis, X, left, fit.aliased_coef(), column)
+                | refit.aliased_coef()[column]
+            )
 
-        lost = only_if(jnp.sum(refit._aliased()) > jnp.sum(fit._aliased()), own_is_lost, lost)
+        lost = only_if(
+            jnp.sum(refit.aliased_coef()) > jnp.sum(fit.aliased_coef()), own_is_lost, lost
+        )
     return refit, ~lost & ~has(refit.status, Status.NOT_CONVERGED | Status.INVALID_INPUT)
 
 

@@ -7,8 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxreg._core import Clusters, Indices, Mask, Scalar, Vector, clean, loops
-from jaxreg._core.branching import only_if
+from jaxreg._base import Clusters, Indices, Mask, Scalar, Vector
+from jaxreg._inputs import clean
+from jaxreg._numerics import loops
+from jaxreg._numerics.branching import only_if
 from jaxreg.diagnostics.multirow._group_search import binomial_table
 from jaxreg.diagnostics.overturn._goal import Found, Goal, by_unit, rows_of, slack
 from jaxreg.diagnostics.overturn._subset import Design

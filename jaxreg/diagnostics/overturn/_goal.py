@@ -5,20 +5,10 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import (
-    Array,
-    Clusters,
-    Indices,
-    Mask,
-    Result,
-    Scalar,
-    Vector,
-    epsilon,
-    flat,
-    nan_unless,
-    static,
-)
-from jaxreg._core.distributions import t_isf
+from jaxreg._base import Array, Clusters, Indices, Mask, Result, Scalar, Vector, epsilon, static
+from jaxreg._model import flat
+from jaxreg._numerics import nan_unless
+from jaxreg._numerics.distributions import t_isf
 
 Change = Literal["sign", "significance", "significant_sign"]
 
@@ -119,7 +109,7 @@ def reading(fit: Any, column: Scalar) -> tuple[Scalar, Scalar, Scalar]:
     coef = flat(fit.coef)
     if not hasattr(fit, "stderr"):
         return coef[column], jnp.nan * coef[0], jnp.ones_like(coef[0])
-    df = jnp.broadcast_to(fit._coef_df(), coef.shape).astype(coef.dtype)
+    df = jnp.broadcast_to(fit.coef_df(), coef.shape).astype(coef.dtype)
     return coef[column], flat(fit.stderr)[column], df[column]
 
 

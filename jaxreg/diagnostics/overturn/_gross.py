@@ -2,7 +2,8 @@
 
 import jax.numpy as jnp
 
-from jaxreg._core import Array, Mask, Matrix, divide
+from jaxreg._base import Array, Mask, Matrix
+from jaxreg._numerics import divide
 
 
 def gross_groups(values: Matrix, used: Mask) -> Array:

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Array, Indices, Mask, Scalar, Vector, loops, nan_unless, safe_sqrt
-from jaxreg._core.branching import only_if
-from jaxreg._core.platform import materialize
-from jaxreg._core.tpu import pick
+from jaxreg._base import Array, Indices, Mask, Scalar, Vector
+from jaxreg._numerics import loops, nan_unless, safe_sqrt
+from jaxreg._numerics.branching import only_if
+from jaxreg._runtime.platform import materialize
+from jaxreg._runtime.tpu import pick
 from jaxreg.diagnostics.overturn._goal import Found, Goal, needed
 from jaxreg.diagnostics.overturn._gross import gross_groups
 from jaxreg.diagnostics.overturn._subset import Design, Subset

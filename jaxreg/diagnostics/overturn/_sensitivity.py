@@ -8,12 +8,10 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Clusters,
     Data,
-    Errors,
-    Fit,
     Indices,
     Mask,
     Matrix,
@@ -21,28 +19,21 @@ from jaxreg._core import (
     Scalar,
     Status,
     Vector,
-    as_choice,
-    as_clusters,
-    as_count,
-    as_key,
-    as_setting,
-    divide,
     flag,
-    flat,
     has,
     is_eager,
-    kernel,
-    method,
-    nan_unless,
     per_coef,
     per_row,
-    safe_sqrt,
     single,
     static,
-    t_interval,
+    with_labels,
 )
-from jaxreg._core.branching import only_if
-from jaxreg._core.hypotheses import as_coefficient
+from jaxreg._inputs import as_choice, as_clusters, as_count, as_key, as_setting, method
+from jaxreg._model import Errors, Fit, flat
+from jaxreg._model.hypotheses import as_coefficient
+from jaxreg._numerics import divide, nan_unless, safe_sqrt, t_interval
+from jaxreg._numerics.branching import only_if
+from jaxreg._runtime import kernel
 from jaxreg.diagnostics.overturn._bound import lower_bound
 from jaxreg.diagnostics.overturn._by_refits import refitted, search_units
 from jaxreg.diagnostics.overturn._exact import try_all, two_means
@@ -67,7 +58,7 @@ class OverturnRate(Result):
     (20,)
     """
 
-    _shown = ("rate", "mcse", "count", "failed")
+    shown_fields = ("rate", "mcse", "count", "failed")
 
     rate: Scalar
     mcse: Scalar
@@ -94,9 +85,9 @@ class Sensitivity(Result):
     3 3 True
     """
 
-    _shown = ("found", "count", "coef")
-    _inputs = ("fit", "level")
-    _paddable = False
+    shown_fields = ("found", "count", "coef")
+    input_fields = ("fit", "level")
+    paddable = False
 
     found: Scalar
     dropped: Mask = per_row()
@@ -180,7 +171,7 @@ class Sensitivity(Result):
     def _allowed(self) -> Scalar:
         return jnp.where(self.found, self.count, self.max_rows)
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE:
             return "the coefficient is 0 or undefined, or it has no standard error to test it by"
         if flag is Status.ILL_CONDITIONED:
@@ -237,7 +228,7 @@ def sensitivity(
     result = _sensitivity(fit, place, level, limit, groups, change, bound, True, careful)
     if not is_eager():
         return result
-    return result._replace(fit=fit, _clusters=groups)._labelled(fit._derived_labels())
+    return with_labels(result._replace(fit=fit, _clusters=groups), fit.derived_labels())
 
 
 def _needs_care(fit: Fit, column: Scalar, clusters: Clusters | None) -> bool:

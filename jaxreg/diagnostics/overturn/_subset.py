@@ -4,20 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxreg._core import (
-    Mask,
-    Matrix,
-    Result,
-    Scalar,
-    Vector,
-    clean,
-    epsilon,
-    nan_unless,
-    safe_sqrt,
-    static,
-    with_intercept,
-)
-from jaxreg._core.branching import only_if
+from jaxreg._base import Mask, Matrix, Result, Scalar, Vector, epsilon, static
+from jaxreg._inputs import clean, with_intercept
+from jaxreg._numerics import nan_unless, safe_sqrt
+from jaxreg._numerics.branching import only_if
 from jaxreg.diagnostics.overturn._goal import Goal, slack
 from jaxreg.linalg.internal import Basis, invert_positive, lapack, least_squares, refactorized
 from jaxreg.linear import OLSFit

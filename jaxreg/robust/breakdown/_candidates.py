@@ -3,13 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import (
-    Array,
-    Matrix,
-    Vector,
-    epsilon,
-)
-from jaxreg._core.sums import dot
+from jaxreg._base import Array, Matrix, Vector, epsilon
+from jaxreg._numerics.sums import dot
 from jaxreg.linalg.internal import solve_positive
 
 

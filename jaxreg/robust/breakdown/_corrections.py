@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import MAD_TO_SD, Array, Scalar, Vector, loops
-from jaxreg._core.distributions import normal_ppf
+from jaxreg._base import Array, Scalar, Vector
+from jaxreg._numerics import MAD_TO_SD, loops
+from jaxreg._numerics.distributions import normal_ppf
 
 WIDEST = {"lts": 40, "lms": 14, "mcd": 40, "mve": 25}
 """The most columns simulated."""

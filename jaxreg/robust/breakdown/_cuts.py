@@ -4,18 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
-    Array,
-    Mask,
-    Matrix,
-    Scalar,
-    Vector,
-    loops,
-    order_statistic,
-    tie_margin,
-)
-from jaxreg._core.platform import materialize, on_cpu
-from jaxreg._core.sums import fold, padded, total
+from jaxreg._base import Array, Mask, Matrix, Scalar, Vector
+from jaxreg._numerics import loops, order_statistic, tie_margin
+from jaxreg._numerics.sums import fold, padded, total
+from jaxreg._runtime.platform import materialize, on_cpu
 
 
 def rough_cut(sizes: Matrix, present: Mask, h: Scalar, bits: int = 13) -> tuple[Vector, Matrix]:

@@ -4,23 +4,21 @@ from typing import Any, TypeVar
 
 import jax.numpy as jnp
 
-from jaxreg._core import (
-    AdditiveErrors,
+from jaxreg._base import (
     Data,
-    LinearFit,
     Mask,
     Matrix,
-    OneStep,
     Result,
     Scalar,
     Status,
     Vector,
-    as_setting,
     flag,
     has,
     nan_if_failed,
     per_row,
 )
+from jaxreg._inputs import as_setting
+from jaxreg._model import AdditiveErrors, LinearFit, OneStep
 from jaxreg.robust.breakdown._scaled import ScaledRegression
 from jaxreg.solvers import one_step
 
@@ -40,7 +38,7 @@ class BreakdownFit(LinearFit, AdditiveErrors):
         iterations: steps of the last stage.
     """
 
-    _paddable = _robust_scale = True
+    paddable = robust_scale = True
 
     outliers: Mask = per_row()
     aliased: Mask
@@ -54,7 +52,7 @@ class BreakdownFit(LinearFit, AdditiveErrors):
         score = w * weight * self.residuals
         return one_step(self.X, score, w * curvature, intercept=self.intercept, weights=w)
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.EXACT_FIT:
             on = int(jnp.sum((self.weights > 0) & ~self.outliers))
             return (
@@ -65,7 +63,7 @@ class BreakdownFit(LinearFit, AdditiveErrors):
                 "the rows that the fit keeps hardly determine its coefficients at this precision; "
                 "drop nearly dependent columns, merge rare categories, or use float64"
             )
-        return super()._explain(flag)
+        return super().explain(flag)
 
 
 def as_subset_size(h: Data | None, dtype: Any) -> Scalar | None:

@@ -6,23 +6,10 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 
-from jaxreg._core import (
-    Array,
-    Data,
-    Mask,
-    Matrix,
-    Recipe,
-    Status,
-    Vector,
-    as_choice,
-    as_count,
-    as_key,
-    as_regression,
-    clean,
-    estimator,
-    kernel,
-    per_row,
-)
+from jaxreg._base import Array, Data, Mask, Matrix, Status, Vector, per_row
+from jaxreg._inputs import as_choice, as_count, as_key, as_regression, clean, estimator
+from jaxreg._model import Recipe
+from jaxreg._runtime import kernel
 from jaxreg.losses import Loss
 from jaxreg.robust._loss import as_loss
 from jaxreg.robust.breakdown._leverage import DISTANCE_ADVICE, as_columns, robust_distances
@@ -44,10 +31,10 @@ class GMFit(MStepFit):
     leverage_weights: Vector = per_row()
     columns: Mask
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE and jnp.all(jnp.isnan(self.stderr)):
-            return super()._explain(flag)
-        return DISTANCE_ADVICE.get(flag) or super()._explain(flag)
+            return super().explain(flag)
+        return DISTANCE_ADVICE.get(flag) or super().explain(flag)
 
 
 @estimator

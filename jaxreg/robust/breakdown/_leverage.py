@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Array, Mask, Matrix, Scalar, Status, Vector, as_count, flag, has
+from jaxreg._base import Array, Mask, Matrix, Scalar, Status, Vector, flag, has
+from jaxreg._inputs import as_count
 from jaxreg.robust.breakdown._mcd import minimum_determinant
 from jaxreg.robust.breakdown._mve import minimum_volume
 from jaxreg.robust.breakdown._scaled import lower_medians

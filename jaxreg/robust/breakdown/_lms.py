@@ -5,23 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxreg._core import (
-    MAD_TO_SD,
-    Array,
-    Data,
-    Mask,
-    Matrix,
-    Scalar,
-    Vector,
-    divide,
-    epsilon,
-    estimator,
-    first_least,
-    loops,
-    order_statistic,
-    tie_margin,
-)
-from jaxreg._core.sums import dot
+from jaxreg._base import Array, Data, Mask, Matrix, Scalar, Vector, epsilon
+from jaxreg._inputs import estimator
+from jaxreg._numerics import MAD_TO_SD, divide, first_least, loops, order_statistic, tie_margin
+from jaxreg._numerics.sums import dot
 from jaxreg.robust.breakdown import _search
 from jaxreg.robust.breakdown._candidates import residuals_of
 from jaxreg.robust.breakdown._cuts import rough_cut, smallest

@@ -2,18 +2,10 @@
 
 import jax.numpy as jnp
 
-from jaxreg._core import (
-    Array,
-    Data,
-    Mask,
-    Matrix,
-    Scalar,
-    Vector,
-    divide,
-    estimator,
-    safe_sqrt,
-)
-from jaxreg._core.distributions import normal_ppf
+from jaxreg._base import Array, Data, Mask, Matrix, Scalar, Vector
+from jaxreg._inputs import estimator
+from jaxreg._numerics import divide, safe_sqrt
+from jaxreg._numerics.distributions import normal_ppf
 from jaxreg.robust.breakdown import _search
 from jaxreg.robust.breakdown._candidates import Products, residuals_of, weighted_fits
 from jaxreg.robust.breakdown._cuts import exact_cut, rough_cut, smallest

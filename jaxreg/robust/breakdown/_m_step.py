@@ -4,17 +4,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 
-from jaxreg._core import (
-    InferenceFit,
-    Matrix,
-    Scalar,
-    Status,
-    Vector,
-    covariance_fields,
-    divide,
-    flag,
-    per_row,
-)
+from jaxreg._base import Matrix, Scalar, Status, Vector, flag, per_row
+from jaxreg._model import InferenceFit, covariance_fields
+from jaxreg._numerics import divide
 from jaxreg.linalg.internal import invert_positive, solve_positive
 from jaxreg.losses import Loss
 from jaxreg.robust.breakdown._fit import BreakdownFit, beyond_cutoff, nan_if_fatal
@@ -36,13 +28,13 @@ class MStepFit(BreakdownFit, InferenceFit):
     raw_coef: Vector
     robust_weights: Vector = per_row()
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE:
             return (
                 "the loss is flat in some direction at the fit, so there are no standard errors; "
                 "merge rare categories or widen the loss"
             )
-        return super()._explain(flag)
+        return super().explain(flag)
 
 
 class MStep(NamedTuple):

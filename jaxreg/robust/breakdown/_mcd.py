@@ -2,8 +2,9 @@
 
 import jax.numpy as jnp
 
-from jaxreg._core import Array, Data, Mask, Matrix, Scalar, Vector, epsilon, estimator
-from jaxreg._core.sums import dot, total
+from jaxreg._base import Array, Data, Mask, Matrix, Scalar, Vector, epsilon
+from jaxreg._inputs import estimator
+from jaxreg._numerics.sums import dot, total
 from jaxreg.linalg.internal import inverse_factor, invert_positive
 from jaxreg.robust.breakdown import _search
 from jaxreg.robust.breakdown._candidates import Products

@@ -2,20 +2,11 @@
 
 import jax.numpy as jnp
 
-from jaxreg._core import (
-    Array,
-    Data,
-    Matrix,
-    Recipe,
-    Vector,
-    as_count,
-    as_key,
-    as_regression,
-    clean,
-    divide,
-    estimator,
-    kernel,
-)
+from jaxreg._base import Array, Data, Matrix, Vector
+from jaxreg._inputs import as_count, as_key, as_regression, clean, estimator
+from jaxreg._model import Recipe
+from jaxreg._numerics import divide
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import invert_positive
 from jaxreg.losses import Bisquare
 from jaxreg.robust.breakdown._m_step import MStepFit, m_step, m_step_fit

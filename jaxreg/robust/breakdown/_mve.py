@@ -2,7 +2,9 @@
 
 import jax.numpy as jnp
 
-from jaxreg._core import Array, Data, Mask, Matrix, Scalar, estimator, first_least
+from jaxreg._base import Array, Data, Mask, Matrix, Scalar
+from jaxreg._inputs import estimator
+from jaxreg._numerics import first_least
 from jaxreg.linalg.internal import invert_positive
 from jaxreg.robust.breakdown import _search
 from jaxreg.robust.breakdown._candidates import Products

@@ -6,31 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
-    Array,
-    Data,
-    Mask,
-    Matrix,
-    Recipe,
-    Scalar,
-    Status,
-    Vector,
-    as_count,
-    as_key,
-    as_limits,
-    as_regression,
-    as_setting,
-    clean,
-    divide,
-    epsilon,
-    estimator,
-    first_least,
-    flag,
-    kernel,
-    loops,
-    per_row,
-    safe_sqrt,
-)
+from jaxreg._base import Array, Data, Mask, Matrix, Scalar, Status, Vector, epsilon, flag, per_row
+from jaxreg._inputs import as_count, as_key, as_limits, as_regression, as_setting, clean, estimator
+from jaxreg._model import Recipe
+from jaxreg._numerics import divide, first_least, loops, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import solve_positive
 from jaxreg.losses import Bisquare
 from jaxreg.robust.breakdown import _search

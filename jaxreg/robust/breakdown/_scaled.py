@@ -10,21 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
-    Array,
-    Mask,
-    Matrix,
-    Scalar,
-    Status,
-    Vector,
-    divide,
-    epsilon,
-    flag,
-    loops,
-    order_statistic,
-    row_fields,
-    safe_sqrt,
-)
+from jaxreg._base import Array, Mask, Matrix, Scalar, Status, Vector, epsilon, flag
+from jaxreg._model import row_fields
+from jaxreg._numerics import divide, loops, order_statistic, safe_sqrt
 from jaxreg.linalg.internal import Basis, orthonormalize, solve_positive
 
 

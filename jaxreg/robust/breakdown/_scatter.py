@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import (
+from jaxreg._base import (
     Array,
     Data,
     Mask,
@@ -16,22 +16,13 @@ from jaxreg._core import (
     Scalar,
     Status,
     Vector,
-    as_count,
-    as_key,
-    as_rows,
-    as_setting,
-    clean,
-    column_names,
-    divide,
     epsilon,
     flag,
-    kernel,
-    loops,
-    nan_unless,
-    order_statistic,
     per_row,
-    safe_sqrt,
 )
+from jaxreg._inputs import as_count, as_key, as_rows, as_setting, clean, column_names
+from jaxreg._numerics import divide, loops, nan_unless, order_statistic, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import orthonormalize
 from jaxreg.robust.breakdown import _corrections, _search
 from jaxreg.robust.breakdown._cuts import smallest
@@ -75,7 +66,7 @@ class CovarianceFit(Result):
         status: ``Status`` flags, 0 when all is well.
     """
 
-    _shown = ("location", "covariance")
+    shown_fields = ("location", "covariance")
 
     location: Vector
     covariance: Matrix
@@ -94,7 +85,7 @@ class CovarianceFit(Result):
     status: Scalar
     _columns: Mask
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         n, k = int(jnp.sum(self.weights > 0)), len(self.location)
         if flag in (Status.EXACT_FIT, Status.SINGULAR_COVARIANCE):
             names = column_names(self.labels.columns, k)

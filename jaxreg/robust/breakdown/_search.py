@@ -14,19 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
-    Array,
-    Indices,
-    Mask,
-    Matrix,
-    Scalar,
-    Vector,
-    first_least,
-    loops,
-    tie_margin,
-)
-from jaxreg._core.lanes import in_chunks
-from jaxreg._core.sums import fold, padded
+from jaxreg._base import Array, Indices, Mask, Matrix, Scalar, Vector
+from jaxreg._numerics import first_least, loops, tie_margin
+from jaxreg._numerics.lanes import in_chunks
+from jaxreg._numerics.sums import fold, padded
 from jaxreg.robust.breakdown._subsets import present_rows, random_words
 
 Step: TypeAlias = Callable[[Any], tuple[Vector, Any]]

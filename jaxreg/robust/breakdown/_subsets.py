@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._core import Array, Indices, Mask, Matrix, Vector, divide, epsilon, loops
-from jaxreg._core.platform import materialize
-from jaxreg._core.sums import dot
+from jaxreg._base import Array, Indices, Mask, Matrix, Vector, epsilon
+from jaxreg._numerics import divide, loops
+from jaxreg._numerics.sums import dot
+from jaxreg._runtime.platform import materialize
 
 # Larger subsets are few only when there are hardly more rows than coefficients.
 _LARGEST_ENUMERATED = 12

@@ -2,27 +2,11 @@
 
 import jax.numpy as jnp
 
-from jaxreg._core import (
-    Array,
-    Data,
-    InferenceFit,
-    Matrix,
-    Recipe,
-    Scalar,
-    Status,
-    Vector,
-    as_count,
-    as_key,
-    as_regression,
-    as_setting,
-    clean,
-    covariance_fields,
-    estimator,
-    flag,
-    kernel,
-    per_row,
-    safe_sqrt,
-)
+from jaxreg._base import Array, Data, Matrix, Scalar, Status, Vector, flag, per_row
+from jaxreg._inputs import as_count, as_key, as_regression, as_setting, clean, estimator
+from jaxreg._model import InferenceFit, Recipe, covariance_fields
+from jaxreg._numerics import safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import invert_positive
 from jaxreg.robust.breakdown._fit import BreakdownFit, beyond_cutoff, nan_if_fatal
 from jaxreg.robust.breakdown._s import (

@@ -6,29 +6,11 @@ from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxreg._core import (
-    Array,
-    Data,
-    InferenceFit,
-    Mask,
-    Matrix,
-    Recipe,
-    Scalar,
-    Status,
-    Vector,
-    as_count,
-    as_key,
-    as_regression,
-    as_setting,
-    clean,
-    covariance_fields,
-    divide,
-    flag,
-    kernel,
-    per_row,
-    safe_sqrt,
-    static,
-)
+from jaxreg._base import Array, Data, Mask, Matrix, Scalar, Status, Vector, flag, per_row, static
+from jaxreg._inputs import as_count, as_key, as_regression, as_setting, clean
+from jaxreg._model import InferenceFit, Recipe, covariance_fields
+from jaxreg._numerics import divide, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import invert_positive
 from jaxreg.robust.breakdown import _corrections
 from jaxreg.robust.breakdown._fit import (
@@ -75,11 +57,11 @@ class TrimmedFit(BreakdownFit, InferenceFit):
     kept: Mask = per_row()
     method: Literal["lts", "lms"] = static(default="lts")
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.INVALID_INPUT:
             n = int(jnp.sum(self.weights > 0))
             return f"h must be a whole number above the number of coefficients, and at most {n}"
-        return super()._explain(flag)
+        return super().explain(flag)
 
 
 class Raw(NamedTuple):

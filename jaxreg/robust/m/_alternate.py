@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import Array, Matrix, Scalar, Vector, divide, epsilon, loops
+from jaxreg._base import Array, Matrix, Scalar, Vector, epsilon
+from jaxreg._numerics import divide, loops
 from jaxreg.robust.m._newton import ScaleSearch
 from jaxreg.robust.m._problem import Found, Problem, is_exact, scale_condition
 from jaxreg.solvers import Solution, implicit, minimize

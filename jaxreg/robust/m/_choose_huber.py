@@ -4,26 +4,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import (
+from jaxreg._base import (
     Data,
     Matrix,
     Result,
     Scalar,
     Status,
     Vector,
-    as_choice,
-    as_regression,
-    as_setting,
-    estimator,
-    first_least,
     flag,
     flag_nan,
     has,
-    kernel,
     nan_if_failed,
-    safe_sqrt,
     union,
 )
+from jaxreg._inputs import as_choice, as_regression, as_setting, estimator
+from jaxreg._numerics import first_least, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.losses import Huber
 from jaxreg.robust.m._estimate import MFit, estimate
 from jaxreg.robust.m._problem import Settings
@@ -45,7 +41,7 @@ class HuberChoice(Result):
     (2, 4)
     """
 
-    _shown = ("k", "constants", "variance")
+    shown_fields = ("k", "constants", "variance")
 
     k: Scalar
     fit: MFit
@@ -55,7 +51,7 @@ class HuberChoice(Result):
     loo: Vector
     status: Scalar
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE:
             return (
                 "variance or loo is NaN for some constants, as when one row decides a coefficient; "

@@ -6,36 +6,24 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
-    MAD_TO_SD,
-    AdditiveErrors,
+from jaxreg._base import (
     Array,
     Data,
-    InferenceFit,
     Mask,
     Matrix,
-    OneStep,
     Scalar,
     Status,
     Vector,
-    as_choice,
-    as_regression,
-    as_setting,
-    clean,
-    covariance_fields,
-    divide,
     epsilon,
-    estimator,
     flag,
     has,
-    kernel,
-    median,
     nan_if_failed,
-    nan_unless,
     per_row,
-    row_fields,
-    safe_sqrt,
 )
+from jaxreg._inputs import as_choice, as_regression, as_setting, clean, estimator
+from jaxreg._model import AdditiveErrors, InferenceFit, OneStep, covariance_fields, row_fields
+from jaxreg._numerics import MAD_TO_SD, divide, median, nan_unless, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import Basis, invert_positive
 from jaxreg.losses import Absolute, Huber, Loss, Lp
 from jaxreg.robust.m._alternate import absolute, descend
@@ -62,8 +50,8 @@ class MFit(InferenceFit, AdditiveErrors):
         iterations: the solver's steps.
     """
 
-    _paddable = _robust_scale = True
-    _refit_rows = 2000
+    paddable = robust_scale = True
+    refit_rows = 2000
 
     robust_weights: Vector = per_row()
     objective: Scalar
@@ -83,12 +71,12 @@ class MFit(InferenceFit, AdditiveErrors):
         """Delete each row at a fixed scale, with any zeros of the coefficients held."""
         return _one_step(self)._replace(exact=False)
 
-    def _is_lost_in(self, refit: Self) -> Scalar:
+    def is_lost_in(self, refit: Self) -> Scalar:
         unpenalized = sum(self._settings.strengths()) == 0
         singular = has(refit.status & ~self.status, Status.ILL_CONDITIONED) & unpenalized
-        return super()._is_lost_in(refit) | has(refit.status, Status.DEGENERATE) | singular
+        return super().is_lost_in(refit) | has(refit.status, Status.DEGENERATE) | singular
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.NOT_CONVERGED:
             return f"no solution within tol after {int(self.iterations)} steps; raise max_iter"
         if flag is Status.EXACT_FIT:
@@ -98,7 +86,7 @@ class MFit(InferenceFit, AdditiveErrors):
                 "the rows that keep a robust weight do not determine every coefficient; "
                 "pass a better start or a larger scale, or use a convex loss"
             )
-        return super()._explain(flag)
+        return super().explain(flag)
 
 
 @estimator

@@ -6,41 +6,34 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import (
-    MAD_TO_SD,
-    AdditiveErrors,
+from jaxreg._base import (
     Array,
     Data,
     Indices,
-    InferenceFit,
     Mask,
     Matrix,
-    OneStep,
-    Recipe,
     Scalar,
     Status,
     Vector,
+    epsilon,
+    flag,
+    has,
+    nan_if_failed,
+    per_row,
+)
+from jaxreg._inputs import (
     as_choice,
     as_regression,
     as_setting,
     as_subset,
     clean,
-    divide,
-    epsilon,
     estimator,
-    flag,
-    has,
-    kernel,
-    median,
-    nan_if_failed,
-    nan_unless,
-    per_row,
-    safe_sqrt,
-    t_pvalues,
-    t_ratios,
     with_intercept,
 )
-from jaxreg._core.conversion import row_index
+from jaxreg._inputs.conversion import row_index
+from jaxreg._model import AdditiveErrors, InferenceFit, OneStep, Recipe
+from jaxreg._numerics import MAD_TO_SD, divide, median, nan_unless, safe_sqrt, t_pvalues, t_ratios
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import orthonormalize
 from jaxreg.linear.internal import fit_least_squares
 from jaxreg.losses import Huber, Loss, Squared
@@ -66,8 +59,8 @@ class MeanShiftFit(InferenceFit, AdditiveErrors):
         iterations: the solver's steps; 0 for least squares.
     """
 
-    _shown = ("coef", "shift", "scale")
-    _refit_rows = 500
+    shown_fields = ("coef", "shift", "scale")
+    refit_rows = 500
 
     rows: Indices
     shift: Vector
@@ -92,18 +85,18 @@ class MeanShiftFit(InferenceFit, AdditiveErrors):
         """Delete each row with the scale, the robust weights and the set of shifted rows held."""
         return _one_step(self)._replace(exact=False)
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.INFEASIBLE:
             return "even free shifts leave larger residuals; raise max_residual_norm or noise"
         if flag is Status.DEGENERATE:
             return "the rule found no penalty, or the rows that keep a weight determine too little"
-        return super()._explain(flag)
+        return super().explain(flag)
 
     def _shifts(self) -> Vector:
         shifts = jnp.where(self.rows >= 0, self.shift, 0)
         return jnp.zeros_like(self.y).at[self.rows].add(shifts)
 
-    def _regression_values(self) -> Array:
+    def regression_values(self) -> Array:
         return self.fitted - self._shifts()
 
 

@@ -3,27 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import (
-    Data,
-    Fit,
-    LinearFit,
-    Result,
-    Scalar,
-    Status,
-    Vector,
-    as_rows,
-    clean,
-    divide,
-    flag,
-    flag_nan,
-    kernel,
-    method,
-    nan_if_failed,
-    nan_unless,
-    safe_sqrt,
-    same_rows,
-    total_squares,
-)
+from jaxreg._base import Data, Result, Scalar, Status, Vector, flag, flag_nan, nan_if_failed
+from jaxreg._inputs import as_rows, clean, method, same_rows
+from jaxreg._model import Fit, LinearFit, total_squares
+from jaxreg._numerics import divide, nan_unless, safe_sqrt
+from jaxreg._runtime import kernel
 
 
 class FitMeasures(Result):
@@ -40,7 +24,7 @@ class FitMeasures(Result):
         status: the fit's flags, with ``DEGENERATE`` if ``y`` or the fitted values are constant.
     """
 
-    _shown = ("mae", "rmse", "correlation", "r2", "adj_r2", "test_sse")
+    shown_fields = ("mae", "rmse", "correlation", "r2", "adj_r2", "test_sse")
 
     mae: Scalar
     rmse: Scalar
@@ -51,7 +35,7 @@ class FitMeasures(Result):
     df_resid: Scalar
     status: Scalar
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE and np.isnan(self.r2).any():
             return "y is constant, so R-squared is undefined"
         if flag is Status.DEGENERATE:

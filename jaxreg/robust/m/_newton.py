@@ -10,9 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxreg._core import Mask, Matrix, Scalar, Vector, divide, epsilon, loops
-from jaxreg._core.lanes import in_chunks
-from jaxreg._core.sums import inner_products
+from jaxreg._base import Mask, Matrix, Scalar, Vector, epsilon
+from jaxreg._numerics import divide, loops
+from jaxreg._numerics.lanes import in_chunks
+from jaxreg._numerics.sums import inner_products
 from jaxreg.linalg.internal import combine, invert_positive
 from jaxreg.robust.m._problem import Found, Problem, is_exact
 from jaxreg.solvers.internal import Norms, minimize_quadratic

@@ -5,21 +5,9 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
-    MAD_TO_SD,
-    Array,
-    Mask,
-    Matrix,
-    Result,
-    Scalar,
-    Vector,
-    divide,
-    epsilon,
-    median,
-    safe_sqrt,
-    static,
-    with_intercept,
-)
+from jaxreg._base import Array, Mask, Matrix, Result, Scalar, Vector, epsilon, static
+from jaxreg._inputs import with_intercept
+from jaxreg._numerics import MAD_TO_SD, divide, median, safe_sqrt
 from jaxreg.linalg.internal import Basis, orthonormalize
 from jaxreg.losses import Loss
 from jaxreg.solvers.internal import smallest_size

@@ -3,7 +3,8 @@
 from typing import Any
 
 from jaxreg import losses
-from jaxreg._core import Data, as_choice, as_limits, as_setting
+from jaxreg._base import Data
+from jaxreg._inputs import as_choice, as_limits, as_setting
 from jaxreg.robust._loss import as_loss
 from jaxreg.robust.m._problem import Settings
 from jaxreg.solvers.internal import is_optimizer

@@ -4,31 +4,23 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxreg._core import (
+from jaxreg._base import (
     Data,
     Indices,
     Mask,
     Matrix,
-    Recipe,
     Scalar,
     Status,
     Vector,
-    as_count,
-    as_regression,
-    as_setting,
-    clean,
-    distributions,
-    divide,
-    estimator,
-    first_least,
+    field_names,
     flag,
-    kernel,
-    loops,
     nan_if_failed,
-    nan_unless,
     per_row,
-    safe_sqrt,
 )
+from jaxreg._inputs import as_count, as_regression, as_setting, clean, estimator
+from jaxreg._model import Recipe
+from jaxreg._numerics import distributions, divide, first_least, loops, nan_unless, safe_sqrt
+from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import least_squares, orthonormalize
 from jaxreg.linear.internal import leverages
 from jaxreg.robust.m._mean_shift import MeanShiftFit, by_deletion
@@ -50,8 +42,8 @@ class StepwiseMeanShiftFit(MeanShiftFit):
         step_pvalues: its two-sided p-value times the number of rows it was the worst of.
     """
 
-    _shown = ("coef", "count", "scale")
-    _refit_rows = 200
+    shown_fields = ("coef", "count", "scale")
+    refit_rows = 200
 
     count: Scalar
     outliers: Mask = per_row()
@@ -59,10 +51,10 @@ class StepwiseMeanShiftFit(MeanShiftFit):
     step_tvalues: Vector
     step_pvalues: Vector
 
-    def _explain(self, flag: Status) -> str | None:
+    def explain(self, flag: Status) -> str | None:
         if flag is Status.NOT_CONVERGED:
             return "the last step still found an outlier, so there may be more; raise max_steps"
-        return super()._explain(flag)
+        return super().explain(flag)
 
 
 @estimator
@@ -151,7 +143,7 @@ def _stepwise(
         status=fit.status | status | flag(quarter & (count == limit), Status.NOT_CONVERGED),
     )
     result = StepwiseMeanShiftFit(
-        **{name: getattr(fit, name) for name in fit._fields()},
+        **{name: getattr(fit, name) for name in field_names(fit)},
         count=count,
         outliers=outliers,
         candidates=candidates,

@@ -7,19 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core import (
-    Mask,
-    Matrix,
-    Scalar,
-    Status,
-    Vector,
-    divide,
-    epsilon,
-    first_least,
-    flag,
-    safe_sqrt,
-    with_intercept,
-)
+from jaxreg._base import Mask, Matrix, Scalar, Status, Vector, epsilon, flag
+from jaxreg._inputs import with_intercept
+from jaxreg._numerics import divide, first_least, safe_sqrt
 from jaxreg.robust.m._estimate import MFit, estimate
 from jaxreg.robust.m._problem import Settings
 from jaxreg.solvers import implicit

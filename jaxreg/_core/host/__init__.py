@@ -1,7 +1,0 @@
-"""Running a traced function with NumPy, which answers a small job sooner than XLA compiles it."""
-
-from jaxreg._core.host.function import Function, allowed, stored
-from jaxreg._core.host.routine import Budget, OverBudget
-from jaxreg._core.host.translate import Unsupported
-
-__all__ = ["Budget", "Function", "OverBudget", "Unsupported", "allowed", "stored"]

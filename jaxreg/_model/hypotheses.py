@@ -1,0 +1,201 @@
+"""Linear hypotheses on coefficients, and their F test."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, ClassVar, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreg._base.precision import epsilon
+from jaxreg._base.result import Labels, Result
+from jaxreg._base.status import Status, flag
+from jaxreg._base.types import Array, Data, Mask, Matrix, Scalar, Vector
+from jaxreg._inputs.conversion import as_numeric
+from jaxreg._inputs.settings import as_choice, as_count, as_setting
+from jaxreg._numerics import loops
+from jaxreg._numerics.distributions import f_sf
+from jaxreg._numerics.masking import divide, nan_unless, safe_sqrt
+
+Places: TypeAlias = tuple[tuple[int, ...], ...]
+"""The columns of X in each term."""
+
+
+class FTest(Result):
+    """An F test, from ``wald`` or from ``anova`` of nested fits.
+
+    Attributes:
+        statistic: F; times ``df`` it is the chi-square form of the statistic.
+        df, df_resid: its degrees of freedom.
+        status: ``Status`` flags, 0 when all is well.
+
+    >>> jaxreg.ols(*jaxreg.datasets.stackloss()).wald([0, 1, -1, 0])
+    FTest(statistic=1.482, df=1, df_resid=17, pvalue=0.24, status=OK)
+    """
+
+    shown_fields: ClassVar[tuple[str, ...]] = ("statistic", "df", "df_resid", "pvalue")
+
+    statistic: Scalar
+    df: Scalar
+    df_resid: Scalar
+    status: Scalar
+
+    @property
+    def pvalue(self) -> Scalar:
+        """The probability of a larger statistic under the hypothesis."""
+        return f_sf(self.statistic, self.df, self.df_resid)
+
+    def explain(self, flag: Status) -> str | None:
+        return {
+            Status.TOO_FEW_ROWS: "too few clusters or rows carry this hypothesis for a test to "
+            'hold its level; test fewer restrictions, or with clusters try cov_type="CR2"',
+            Status.RANK_DEFICIENT: "the hypothesis involves an aliased coefficient",
+            Status.INFEASIBLE: "the hypothesis contradicts itself, or has more rows than the "
+            "covariance has rank, which is less than the number of any clusters",
+            Status.DEGENERATE: "nothing is left to test, or the fit has no covariance for it",
+        }.get(flag)
+
+
+def coefficient_places(wanted: str, names: Sequence[str], labels: Labels) -> list[int]:
+    """Return the places in ``coef`` of a term of the formula, or of one coefficient."""
+    terms, factors = labels.terms or {}, labels.factors or {}
+    # A column may be named like the intercept, which comes first.
+    places = {name: j for j, name in enumerate(names)}
+    if wanted not in terms and wanted in names:
+        return [names.index(wanted)]
+    # A category may be named with or without C(), and an interaction in any order.
+    written = _squeezed(written_factors(wanted))
+    alike = [term for term in terms if _squeezed(factors.get(term, ())) == written]
+    for found in [wanted], [wanted.strip("`")], alike:
+        if len(found) == 1 and found[0] in terms:
+            return [places[column] for column in terms[found[0]]]
+    known = ", ".join(dict.fromkeys([*terms, *names]))
+    raise ValueError(f"The fit has no term or coefficient {wanted!r}; it has {known}.")
+
+
+def as_coefficient(column: Any, fit: Any) -> Scalar:
+    """Check one coefficient's name, or its index in ``coef``; a traced index is not checked."""
+    names = fit.coef_names()
+    if isinstance(column, str):
+        places = coefficient_places(column, names, fit.labels)
+        if len(places) > 1:
+            listed = ", ".join(names[j] for j in places)
+            raise ValueError(f"{column!r} has several coefficients; name one of {listed}.")
+        column = places[0]
+    if np.ndim(column) or not jnp.issubdtype(jnp.result_type(column), jnp.integer):
+        raise ValueError(f"column must be an index into coef, or a name; got {column!r}.")
+    if isinstance(column, jax.core.Tracer):
+        return jnp.where(column < 0, column + len(names), column).astype(jnp.int32)
+    if not -len(names) <= int(column) < len(names):
+        raise ValueError(f"column is {column}, but the fit has {len(names)} coefficients.")
+    return np.int32(int(column) % len(names))  # type: ignore[return-value]
+
+
+def as_terms(fit: Any, terms: Mapping[str, Sequence[int]] | None) -> tuple[list[str], Places]:
+    """Check the columns of X by term; by default the formula's terms, or else single columns."""
+    k, known = fit.X.shape[1], fit.labels.terms
+    if k == 0:
+        raise ValueError("The fit has no regressors, and so no terms.")
+    names = fit.coef_names()[-k:]
+    if terms is None and known is None:
+        return names, tuple((j,) for j in range(k))
+
+    def place(column: Any) -> int:
+        if isinstance(column, str):
+            return names.index(as_choice("each column of terms", column, names))
+        return as_count("each column of terms", column, 0, k - 1)
+
+    terms = terms or known
+    places = tuple(tuple(map(place, columns)) for columns in terms.values())
+    if not all(places) or len(set(sum(places, ()))) < sum(map(len, places)):
+        raise ValueError("terms must give each term at least one column, and no column twice.")
+    return list(terms), places
+
+
+def padded_places(places: Places) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ``(T, widest)`` columns of the terms, and a mask of those that are not filling."""
+    width = max(map(len, places))
+    index = np.array([(*own, *[-1] * (width - len(own))) for own in places], np.int32)
+    return np.maximum(index, 0), index >= 0
+
+
+def written_factors(term: str) -> frozenset[str]:
+    """Return the factors of a term that a user wrote, without backticks or a category's C()."""
+    parts = [part.replace("`", "").strip() for part in re.findall(r"(?:`[^`]*`|[^:])+", term)]
+    return frozenset(p[2:-1].split(",")[0] if p.startswith("C(") else p for p in parts)
+
+
+def _squeezed(names: Iterable[str]) -> set[str]:
+    return {name.replace(" ", "") for name in names}
+
+
+def as_hypothesis(
+    R: Any, r: Data, names: Sequence[str], labels: Labels, dtype: Any
+) -> tuple[Matrix, Vector]:
+    """Check relations ``R @ coef = r`` on coefficients of these ``names``; R may name terms."""
+    wanted = [R] if isinstance(R, str) else R
+    if isinstance(wanted, list | tuple) and wanted and all(isinstance(w, str) for w in wanted):
+        R = np.eye(len(names))[[j for w in wanted for j in coefficient_places(w, names, labels)]]
+    R, r = as_numeric("R", R), as_numeric("r", r)
+    if R.ndim not in (1, 2) or R.shape[-1] != len(names) or 0 in R.shape:
+        raise ValueError(
+            f"R must have shape (rows, {len(names)}), with a column for each coefficient in turn, "
+            f"intercepts included; got {R.shape}."
+        )
+    R = as_setting("R", R.reshape(-1, len(names)), dtype, ndim=2)
+    if r.shape not in ((), (len(R),)):
+        raise ValueError(f"r must be one number or have shape ({len(R)},); got {r.shape}.")
+    return R, as_setting("r", r + np.zeros(len(R), dtype), dtype, ndim=1)
+
+
+def wald_test(
+    coef: Vector,
+    R: Matrix,
+    r: Vector,
+    variance: Matrix,
+    df_resid: Scalar,
+    aliased: Mask,
+    noise: Matrix | None = None,
+    most: Scalar | None = None,
+) -> FTest:
+    """Test ``R coef = r``, given the covariance of ``R coef``, by taking its rows in turn.
+
+    ``noise @ noise.T`` is what rounding may have added to that covariance, and ``most`` the rank
+    that it cannot pass by its construction.
+    """
+    eps, gap = epsilon(coef), R @ coef - r
+    known = jnp.all(jnp.isfinite(variance)) & jnp.all(jnp.isfinite(gap))
+    variance, gap = jnp.where(known, variance, 0), jnp.where(known, gap, 0)
+    slack = eps**0.5 * (jnp.abs(R) @ jnp.abs(coef) + jnp.abs(r))
+    # A small pivot magnifies the rounding of the rows before it, so that is eliminated too.
+    own = jnp.diag(safe_sqrt(32 * eps * jnp.diagonal(variance)))
+    noise = jax.lax.stop_gradient(own if noise is None else jnp.hstack([own, noise]))
+
+    def condition(state: tuple, j: Array) -> tuple[tuple, tuple]:
+        left, gap, slack, noise, room = state
+        floor = jnp.maximum(1000 * eps * variance[j, j], noise[j] @ noise[j])
+        new = (left[j, j] > floor) & (room > 0)
+        inverse = divide(1, jnp.where(new, left[j, j], 0))
+        slopes, contradicts = left[j] * inverse, ~new & (jnp.abs(gap[j]) > slack[j])
+        rest = (
+            left - jnp.outer(slopes, left[j]),
+            gap - slopes * gap[j],
+            slack + jnp.abs(slopes) * slack[j],
+            noise - jnp.outer(slopes, noise[j]),
+            room - new,
+        )
+        return rest, (gap[j] ** 2 * inverse, new, contradicts)
+
+    start = variance, gap, slack, noise, jnp.int32(len(R)) if most is None else most
+    squares, new, contradicts = loops.scan(condition, start, jnp.arange(len(R)))[1]
+    df = jnp.sum(new, dtype=jnp.int32)
+    faults = [
+        (~jnp.all(jnp.isfinite(R)) | ~jnp.all(jnp.isfinite(r + coef[0])), Status.INVALID_INPUT),
+        (jnp.any((R != 0) & aliased[None]), Status.RANK_DEFICIENT),
+        (df == 0, Status.DEGENERATE),
+        (jnp.any(contradicts), Status.INFEASIBLE),
+    ]
+    status = jnp.select([f[0] for f in faults], [flag(True, f[1]) for f in faults], jnp.int32(0))
+    statistic = nan_unless(status == 0, divide(jnp.sum(squares), df.astype(coef.dtype)))
+    return FTest(statistic=statistic, df=df, df_resid=df_resid, status=status)

@@ -1,0 +1,1 @@
+"""Storing a run on disk, and resuming it."""

@@ -1,0 +1,1 @@
+"""Running one function on many replicates: its program, its plan, and its results."""

@@ -1,0 +1,1 @@
+"""Refits of one data set, and the intervals that come from them."""

@@ -1,0 +1,1 @@
+"""Seeded simulations, grids of scenarios, and their measures."""
