@@ -23,30 +23,25 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["JAXREG_CACHE"] = "off"
 os.environ.setdefault("MPLBACKEND", "agg")
 
-QUICK = pathlib.Path(__file__).with_name("tests") / "quick.txt"
-
 
 def pytest_addoption(parser):
-    parser.addoption("--all", action="store_true", help="run every test, not the quick suite")
+    parser.addoption("--all", action="store_true", help="run the slow tests too")
     parser.addoption("--compiled", action="store_true", help="send everything to XLA")
 
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: runs only with --all, or when it is named")
     if config.option.compiled:
         os.environ["JAXREG_NUMPY"] = "off"
 
 
 def pytest_collection_modifyitems(config, items):
-    """Keep the tests that tests/quick.txt lists, unless all or particular ones were asked for."""
-    named = config.args_source is pytest.Config.ArgsSource.ARGS or config.option.keyword
-    if config.option.all or named:
+    """Leave out the slow tests, unless all or particular ones were asked for."""
+    named = config.args_source is pytest.Config.ArgsSource.ARGS
+    if config.option.all or named or config.option.keyword or config.option.markexpr:
         return
-    prefixes = [line for line in QUICK.read_text().splitlines() if line and line[0] != "#"]
-    if stale := [p for p in prefixes if not any(item.nodeid.startswith(p) for item in items)]:
-        raise pytest.UsageError(f"{QUICK} lists tests that do not exist: {stale}")
-    chosen = [item for item in items if item.nodeid.startswith(tuple(prefixes))]
-    config.hook.pytest_deselected(items=[item for item in items if item not in chosen])
-    items[:] = chosen
+    config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
+    items[:] = [item for item in items if not item.get_closest_marker("slow")]
 
 
 @pytest.fixture(autouse=True, scope="session")

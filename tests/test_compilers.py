@@ -8,6 +8,8 @@ import pytest
 from benchmarks.compilers import isolation
 from tests.processes import child_environment
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("missing", [*isolation.SETTINGS, "TPU_LOG_DIR", None])
 def test_a_missing_setting_or_a_network_is_refused(monkeypatch, missing):

@@ -8,6 +8,8 @@ import sys
 import matplotlib
 import pytest
 
+from tests.marks import slow_unless
+
 ROOT = pathlib.Path(__file__).parents[1]
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -19,6 +21,7 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_example(path, tmp_path, monkeypatch, capsys):
     figure = ["--figure", "figure.png"] if "--figure" in path.read_text(encoding="utf-8") else []
@@ -29,7 +32,10 @@ def test_example(path, tmp_path, monkeypatch, capsys):
     assert (tmp_path / "figure.png").exists() == bool(figure)
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [slow_unless(page.stem == "README", page, id=page.stem) for page in PAGES if blocks(page)],
+)
 def test_code_blocks(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -10,6 +10,7 @@ import pathlib
 import sys
 
 import jax
+import pytest
 
 import jaxreg
 from tests.contract.case import all_cases
@@ -68,6 +69,7 @@ def test_the_api_is_as_pinned():
     assert not now - pinned, "these are new: pin them, or make them private"
 
 
+@pytest.mark.slow
 def test_a_contract_case_calls_every_method(monkeypatch):
     """Only a case's own calls count: the package's go to its private modules."""
     # These take no data set. The engine proper has its own tests, and implicit serves every solver.

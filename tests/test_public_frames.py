@@ -10,9 +10,12 @@ import pathlib
 import jax
 import numpy as np
 import pandas as pd
+import pytest
 
 import jaxreg
 from tests.contract.case import regression
+
+pytestmark = pytest.mark.slow
 
 PINNED = pathlib.Path(__file__).with_name("public_frames.txt")
 

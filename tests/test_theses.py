@@ -15,6 +15,8 @@ from jaxreg import checks
 from tests.contract.case import regression
 from tests.linear.test_inference import R
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 X, Y = regression(np.random.default_rng(0))
 DESIGN, FIT = sm.add_constant(X), jaxreg.ols(X, Y)

@@ -16,6 +16,8 @@ from tests.contract.cases.m import bounded_residual
 from tests.contract.test_contract import assert_same
 from tests.contract.test_routes import ROUTES
 
+pytestmark = pytest.mark.slow
+
 CASES = all_cases() + ROUTES
 FLOAT64_BITS = r"(bitcast_convert|reduce_precision).*[<x]f64>"
 # Between them, these take every branch that asks which device it is for.

@@ -1,6 +1,6 @@
 """The promises that every public method keeps.
 
-A case's checks run in one test, in order, because they share compiled code.
+Each check of each case is one test. A case's tests stand together, since they share compiled code.
 """
 
 import re
@@ -15,6 +15,7 @@ from jaxreg._base import Result
 from tests.accelerator import as_accelerator
 from tests.compilations import compilations
 from tests.contract.case import all_cases
+from tests.marks import slow_unless
 
 DROPPED = [1, 7]
 
@@ -157,13 +158,24 @@ def check_export(case):
         assert "HIGHEST" in line, line
 
 
-@pytest.mark.parametrize("case", all_cases(), ids=lambda case: case.name)
-def test_contract(case):
-    check_eager_call_compiles_once(case)
-    check_results_print(case)
-    check_batch_without_rows_equals_a_loop_with_zero_weights(case)
+def checks_of(case):
+    yield check_eager_call_compiles_once
+    yield check_results_print
+    yield check_batch_without_rows_equals_a_loop_with_zero_weights
     if case.weights != "none" and not case.ordered:
-        check_row_order(case)
-    check_float32(case)
-    check_gradients(case)
-    check_export(case)
+        yield check_row_order
+    yield check_float32
+    yield check_gradients
+    yield check_export
+
+
+@pytest.mark.parametrize(
+    ("case", "check"),
+    [
+        slow_unless(case.name == "ols", case, check, id=f"{case.name}-{check.__name__}")
+        for case in all_cases()
+        for check in checks_of(case)
+    ],
+)
+def test_contract(case, check):
+    check(case)

@@ -11,6 +11,7 @@ import jaxreg
 from jaxreg import checks
 from jaxreg._base import Result
 from tests.contract.case import regression
+from tests.marks import slow_unless
 
 KEY = jax.random.key(0)
 N, GENERATED = 24, 6
@@ -158,7 +159,7 @@ def undefined(result, used):
                     yield name
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [slow_unless(name == "ridge-fixed", name) for name in METHODS])
 def test_nan_comes_with_a_flag(method):
     silent, healthy = [], 0
     for label, X, y, w in designs():

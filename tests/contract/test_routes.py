@@ -9,6 +9,8 @@ import jaxreg
 from tests.contract.case import Case, regression
 from tests.contract.test_contract import check_export
 
+pytestmark = pytest.mark.slow
+
 
 def system(**options):
     return lambda X, y, w, t: jaxreg.sur([X, X[:, 0]], jnp.stack([y, y * y], 1), **options)

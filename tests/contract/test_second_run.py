@@ -7,10 +7,13 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from tests.compilations import compilations
 from tests.contract.case import all_cases
 from tests.processes import child_environment
+
+pytestmark = pytest.mark.slow
 
 
 def carried(leaves):

@@ -11,6 +11,8 @@ from jaxreg._runtime.jaxprs import FACTORISATIONS, inner_on_cpu, walk
 from tests.contract.case import all_cases
 from tests.contract.test_routes import ROUTES
 
+pytestmark = pytest.mark.slow
+
 MESH = AbstractMesh((2,), ("i",), (AxisType.Explicit,))
 CASES = pytest.mark.parametrize("case", all_cases() + ROUTES, ids=lambda case: case.name)
 

@@ -53,6 +53,7 @@ def afresh(fn=lambda: jaxreg.ols(X, Y).coef):
         return np.asarray(fn()), any(name.startswith("jaxreg_") for name in names)
 
 
+@pytest.mark.slow
 def test_after_two_processes_at_once_a_third_traces_and_compiles_nothing(folder):
     def start():
         environment = child_environment(JAX_DISABLE_MOST_OPTIMIZATIONS="1")
@@ -81,6 +82,7 @@ def test_a_damaged_entry_is_replaced(folder, damage):
     assert traced and np.array_equal(coef, expected) and not afresh()[1]
 
 
+@pytest.mark.slow
 def test_a_folder_that_cannot_be_written_costs_time_only(folder):
     folder.write_text("A file is in the way, which stops even the root user.")
     (first, _), (second, traced) = afresh(), afresh()
@@ -116,6 +118,7 @@ def test_the_least_used_entries_go_and_other_files_stay(folder, monkeypatch):
     assert (folder / "notes").exists()
 
 
+@pytest.mark.slow
 def test_the_key_covers_settings_hardware_and_source(folder, monkeypatch, tmp_path):
     names = [disk.entry()]
     with jax.enable_x64(False):
@@ -137,6 +140,7 @@ def test_the_key_covers_settings_hardware_and_source(folder, monkeypatch, tmp_pa
     assert len(set(names) - {None}) == 6
 
 
+@pytest.mark.slow
 def test_a_slow_call_of_another_program_changes_no_digit(folder, monkeypatch):
     monkeypatch.delenv("JAXREG_NUMPY", raising=False)
 
@@ -153,6 +157,7 @@ def test_a_slow_call_of_another_program_changes_no_digit(folder, monkeypatch):
         np.testing.assert_array_equal(afresh(lambda: fit(100.0))[0], alone)
 
 
+@pytest.mark.slow
 def test_a_users_own_code_and_constants_are_never_mixed_up(folder):
     def loss(factor):
         class Scaled(jaxreg.losses.Huber):

@@ -15,6 +15,8 @@ import pytest
 import jaxreg
 from jaxreg import checks
 
+pytestmark = pytest.mark.slow
+
 matplotlib.use("Agg")
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 X = np.column_stack([RNG.permutation(24), np.arange(24) % 2]).astype(float)

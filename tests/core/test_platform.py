@@ -15,6 +15,8 @@ from jaxreg.robust.breakdown import _search
 from jaxreg.robust.breakdown._cuts import rough_cut
 from tests.accelerator import as_accelerator
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 
 

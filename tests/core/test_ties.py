@@ -8,6 +8,8 @@ import jaxreg
 from jaxreg import checks
 from jaxreg._numerics import coarse, first_least
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(3)
 SEARCHES = {
     "lms": lambda X, y: jaxreg.lms(X, y, key=KEY, starts=100).outliers,

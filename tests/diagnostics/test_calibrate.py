@@ -6,6 +6,8 @@ import pytest
 
 import jaxreg
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 X, Y = jaxreg.datasets.rent()
 

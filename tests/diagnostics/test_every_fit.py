@@ -16,6 +16,8 @@ from examples.logistic import logistic
 from jaxreg._model import flat
 from tests.contract.case import regression
 
+pytestmark = pytest.mark.slow
+
 KEY, N = jax.random.key(0), 24
 X, Y = regression(np.random.default_rng(0))
 Y[5] += 6

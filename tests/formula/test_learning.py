@@ -13,7 +13,10 @@ from scipy.interpolate import make_lsq_spline
 import jaxreg
 from jaxreg.formula import fit
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxreg.formula.MissingRowsWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::jaxreg.formula.MissingRowsWarning"),
+]
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(RNG.uniform(1, 3, (24, 4)), columns=[*"xzwy"]).assign(g=np.arange(24) % 3)
 GAPPY = FRAME.assign(y=FRAME.y.mask(FRAME.x == FRAME.x.max()))

@@ -115,6 +115,7 @@ FITS = {
 
 
 # A row that is left out still gets a fitted value, and its window may be empty.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*a window holds too few")
 @pytest.mark.parametrize("name", FITS)
 def test_every_kind_of_fit(name):

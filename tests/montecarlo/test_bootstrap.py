@@ -11,6 +11,8 @@ from scipy import linalg
 import jaxreg
 from jaxreg import FitWarning, Status
 
+pytestmark = pytest.mark.slow
+
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 G = np.repeat(np.arange(6), 4)
 FRAME = pd.DataFrame({"x": RNG.normal(size=24), "y": RNG.normal(size=24) + 3 * G, "g": G})

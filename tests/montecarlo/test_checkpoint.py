@@ -64,6 +64,7 @@ def test_a_rerun_reads_extends_or_shortens(tmp_path, computed):
     assert_identical(jaxreg.load_checkpoint(tmp_path)["x"], expected)
 
 
+@pytest.mark.slow
 def test_a_reduced_study_reads_extends_or_shortens(tmp_path):
     for replicates in (200, 57, 333):
         found, expected = (run(folder, replicates, reduce=True) for folder in (tmp_path, None))
@@ -112,6 +113,7 @@ def test_a_second_run_on_the_folder_is_refused(tmp_path):
     assert_identical(run(tmp_path), run(None))
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_an_error_that_loses_nothing(tmp_path, monkeypatch):
     expected = run(tmp_path)
 
@@ -135,6 +137,7 @@ def test_a_foreign_manifest_is_refused(tmp_path, manifest, message):
         run(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", ["key", "reduced", "outputs", "name", "shape", "software"])
 def test_a_manifest_with_a_flipped_bit_in_a_name_is_refused(tmp_path, entry):
     def run():
@@ -173,6 +176,7 @@ def test_version_1_keeps_opening(tmp_path, computed, kind):
             np.testing.assert_allclose(result["coef"], expected, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_after_an_upgrade_another_function_is_still_refused(tmp_path):
     run(tmp_path)
     path = tmp_path / "manifest.json"
@@ -181,6 +185,7 @@ def test_after_an_upgrade_another_function_is_still_refused(tmp_path):
         run(tmp_path, fn=study(np.arange(3.0), 3))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_run_killed_twenty_times_equals_an_unbroken_one(tmp_path):
     command = [sys.executable, str(HERE / "killed_study.py"), str(tmp_path)]
@@ -196,6 +201,7 @@ def test_a_run_killed_twenty_times_equals_an_unbroken_one(tmp_path):
     assert len(progress["stacked"]) == len(progress["reduced"]) == 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reduce", [False, True])
 def test_no_flipped_bit_gives_a_wrong_number(tmp_path, reduce):
     def pair(key):
@@ -222,6 +228,7 @@ def calling_back(value):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damaged_probe", [False, True])
 def test_an_edit_that_the_trace_cannot_show_is_refused(tmp_path, damaged_probe):
     run(tmp_path, 40, calling_back(1.0))
@@ -232,6 +239,7 @@ def test_an_edit_that_the_trace_cannot_show_is_refused(tmp_path, damaged_probe):
     assert np.all(run(tmp_path, 80, calling_back(1.0)) == 1)
 
 
+@pytest.mark.slow
 def test_on_other_devices_the_probe_decides(tmp_path):
     expected = run(tmp_path)
     path = tmp_path / "manifest.json"
@@ -240,6 +248,7 @@ def test_on_other_devices_the_probe_decides(tmp_path):
         assert_identical(run(tmp_path), expected)
 
 
+@pytest.mark.slow
 def test_an_unfinished_run_says_so(tmp_path):
     run(tmp_path)
     last = max(tmp_path.glob("chunk-*"))
@@ -248,6 +257,7 @@ def test_an_unfinished_run_says_so(tmp_path):
         jaxreg.load_checkpoint(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_file_system_without_locks(tmp_path, monkeypatch):
     def unsupported(handle):
         raise OSError(errno.ENOSYS, "Function not implemented")
@@ -269,6 +279,7 @@ def run_grid(folder, functions):
     return jaxreg.simulate_grid(lambda key, f: f(key), KEY, 40, {"f": functions}, checkpoint=folder)
 
 
+@pytest.mark.slow
 def test_functions_in_a_grid_get_stable_distinct_readable_names(tmp_path):
     def functions():
         loop = [lambda key, by=by: scaled(key, by) for by in (1.0, 3.0)]
@@ -285,6 +296,7 @@ def test_functions_in_a_grid_get_stable_distinct_readable_names(tmp_path):
     assert len(list(tmp_path.iterdir())) == 4 and any(tmp_path.glob("f=scaled_by=2.0*"))
 
 
+@pytest.mark.slow
 def test_a_grid_finds_the_folders_of_version_0_1(tmp_path):
     old = tmp_path / ("scenario-" + hashlib.sha256(b"[('f', 'normal')]").hexdigest()[:16])
     run_grid(tmp_path, [jax.random.normal])

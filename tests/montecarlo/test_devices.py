@@ -12,6 +12,8 @@ import pytest
 from tests.montecarlo import device_study
 from tests.processes import child_environment
 
+pytestmark = pytest.mark.slow
+
 LOOPBACK_ONLY = ["unshare", "--map-root-user", "--net", "--uts"]
 
 

@@ -8,6 +8,8 @@ import pytest
 import jaxreg
 from jaxreg._runtime import memory
 
+pytestmark = pytest.mark.slow
+
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 X = np.column_stack([RNG.normal(size=24), np.arange(24) == 0])
 Y = X @ [1, 5] + 0.1 * RNG.normal(size=24)

@@ -15,6 +15,8 @@ from jaxreg.montecarlo.engine import _pieces
 from jaxreg.montecarlo.studies import _simulate
 from tests.compilations import compilations
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 DESIGN = np.random.default_rng(0).normal(size=(40, 2))
 

@@ -9,6 +9,8 @@ import jaxreg
 from jaxreg._runtime import memory, platform
 from jaxreg.montecarlo.engine import _blocks, _job, _program
 
+pytestmark = pytest.mark.slow
+
 ROWS = np.random.default_rng(0).normal(size=(50, 300))
 
 

@@ -12,6 +12,8 @@ from scipy import stats
 
 import jaxreg
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 
 

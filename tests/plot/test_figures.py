@@ -16,6 +16,8 @@ import jaxreg
 from jaxreg import plot
 from jaxreg.formula import MissingRowsWarning, fit
 
+pytestmark = pytest.mark.slow
+
 matplotlib.use("Agg")
 KEY = jax.random.key(0)
 DAYS = pd.DataFrame(jaxreg.datasets.stackloss().columns, [f"day {i + 1}" for i in range(21)])

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import jaxreg
 from jaxreg import plot
 
+pytestmark = pytest.mark.slow
+
 RENT = pd.DataFrame(jaxreg.datasets.rent().columns).rename(index="flat number {}".format)
 STUDY = {
     "n": [10, 10, 20, 20],

@@ -7,6 +7,8 @@ import pytest
 import jaxreg
 from jaxreg import Status
 
+pytestmark = pytest.mark.slow
+
 SMOOTHERS = [jaxreg.SmoothingSpline, jaxreg.PenalizedSpline, jaxreg.LocalPolynomial]
 
 

@@ -9,6 +9,8 @@ from jaxreg import FitWarning, LocalPolynomial
 from jaxreg.smoothing import _smoothers
 from tests.smoothing import dense
 
+pytestmark = pytest.mark.slow
+
 N = _smoothers.MANY_ROWS + 6
 RNG = np.random.default_rng(0)
 # A dense stretch, ties, a tight cluster far away and a sparse tail.

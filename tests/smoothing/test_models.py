@@ -8,6 +8,8 @@ from jaxreg import FitWarning, LocalPolynomial, PenalizedSpline, SmoothingSpline
 from tests.smoothing import dense
 from tests.smoothing.dense import N, R, W, X, Y, Z, close
 
+pytestmark = pytest.mark.slow
+
 BLOCKS = [np.array(R[name], float) for name in "AB"]
 GROUPED = np.array(R["grouped"])
 

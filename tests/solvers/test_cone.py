@@ -9,7 +9,7 @@ from jaxreg import FitWarning, Status
 from jaxreg.solvers import cone_program
 
 TIGHT = {"solver": "CLARABEL", "tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
-pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Solution may be inaccurate")]
 
 
 def random_program(seed, n=5, sizes=(1, 9, 4), k=4):

@@ -95,6 +95,7 @@ def test_reported_statistics_follow_their_formulas():
     assert_close(fit.conf_int(0.9)[2], np.transpose(limits))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ROUTES)
 def test_known_covariance_and_restrictions(method):
     sur = functools.partial(jaxreg.sur, XS, Y, sigma=SIGMA, method=method)
@@ -110,6 +111,7 @@ def test_known_covariance_and_restrictions(method):
         assert fit.status == Status.INFEASIBLE and np.isnan(fit.coef[0]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ROUTES)
 def test_condition_number_1e12_against_high_precision(method):
     rng = np.random.default_rng(2)
@@ -128,6 +130,7 @@ def test_condition_number_1e12_against_high_precision(method):
         jaxreg.sur(XS, Y, sigma=sigma, method=method, restrictions=FREE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "gqr"])
 def test_singular_covariance(method):
     Xs, y, sigma = singular_case()
@@ -150,6 +153,7 @@ def test_singular_covariance(method):
             assert np.isnan(sur(response, **options).cov).all()
 
 
+@pytest.mark.slow
 def test_members_of_a_batch_take_their_own_routes():
     Xs, y, singular = singular_case()
     sigmas = np.stack([SIGMA, singular, singular + 1e-11 * np.eye(3), -SIGMA])
@@ -164,6 +168,7 @@ def test_members_of_a_batch_take_their_own_routes():
         assert_close(coef[i], blue(*stack(Xs, y), np.kron(sigmas[min(i, 1)], np.eye(M)))[0][:3])
 
 
+@pytest.mark.slow
 def test_the_qr_route_refuses_a_singular_covariance():
     Xs, y, sigma = singular_case((1, 0, 2))
     with pytest.warns(FitWarning, match=r'equations 0, 2 obey .* use method="auto"'):
@@ -171,6 +176,7 @@ def test_the_qr_route_refuses_a_singular_covariance():
     assert np.isnan(fit.coef[0]).all()
 
 
+@pytest.mark.slow
 def test_two_identical_equations_count_once():
     Xs, y = [XS[0], XS[0].copy(), XS[2]], Y[:, [0, 0, 2]]
     with pytest.warns(FitWarning, match="equations 0, 1 obey"):
@@ -193,6 +199,7 @@ def test_two_identical_equations_count_once():
         fit.wald(R[[0, 0, 0]], np.zeros(3))
 
 
+@pytest.mark.slow
 def test_shares_that_sum_to_one_equal_dropping_an_equation():
     shares = np.exp(Y / 5) / np.exp(Y / 5).sum(axis=1, keepdims=True)
     prices = pd.DataFrame(XS[0], columns=["p1", "p2"])
@@ -212,6 +219,7 @@ def test_shares_that_sum_to_one_equal_dropping_an_equation():
         fit.predict(prices[["p2", "p1"]])
 
 
+@pytest.mark.slow
 def test_an_identity_among_the_equations():
     y = np.column_stack([Y[:, :2], 2 - 0.3 * XS[2][:, 0]])
     with pytest.warns(FitWarning, match="EXACT_FIT: equations 2 have"):
@@ -220,6 +228,7 @@ def test_an_identity_among_the_equations():
     assert_blue(fit, *stack(XS, y), np.kron(e.T @ e / M, np.eye(M)))
 
 
+@pytest.mark.slow
 def test_units_and_offsets_do_not_matter():
     fit, units = jaxreg.sur(XS, Y), np.array([1e8, 1, 1e-8])
     moved = jaxreg.sur([XS[0] * 1e-8, XS[1] + 2e6, XS[2] * 1e8], Y * units)
@@ -240,6 +249,7 @@ def test_an_aliased_column_is_named():
         assert np.isnan(fit.wald(R, TARGET).statistic)
 
 
+@pytest.mark.slow
 def test_failures_of_the_covariance():
     with pytest.warns(FitWarning, match="TOO_FEW_ROWS"):
         assert np.isnan(jaxreg.sur(XS, Y, weights=np.arange(M) < 3).coef[0]).all()
@@ -252,6 +262,7 @@ def test_failures_of_the_covariance():
         jaxreg.sur(XS, Y, sigma=SIGMA - np.eye(3), restrictions=FREE)
 
 
+@pytest.mark.slow
 def test_missing_rows():
     invest = INVEST.copy()
     invest[[1, 4], 0] = invest[[4, 17, 18, 19], 2] = np.nan
@@ -268,6 +279,7 @@ def test_missing_rows():
     assert np.array_equal(np.isnan(fit.residuals), ~seen)
 
 
+@pytest.mark.slow
 def test_missing_rows_under_a_singular_covariance_with_weights():
     (Xs, y, sigma), w = singular_case(), np.linspace(0.5, 2, M)
     seen = np.random.default_rng(0).random((M, 3)) < 0.8
@@ -277,6 +289,7 @@ def test_missing_rows_under_a_singular_covariance_with_weights():
     assert_blue(fit, X[rows], y[rows], np.kron(sigma, np.diag(1 / w))[rows][:, rows])
 
 
+@pytest.mark.slow
 def test_ar1_errors_with_ordered_variances():
     w = np.where(np.arange(M) == 6, 0, np.linspace(0.5, 2, M))
     fit = jaxreg.sur(XS, Y, errors="ar1", ordered=True, weights=w, method="qr")
@@ -292,6 +305,7 @@ def test_ar1_errors_with_ordered_variances():
     assert_blue(fit, X, y, dense.var_covariance(np.diag(rho)[None], sigma, M - 1))
 
 
+@pytest.mark.slow
 def test_var_errors():
     fit, e = jaxreg.sur(XS, Y, errors="var", lags=2), dense.ols_residuals(XS, Y)
     lagged = np.hstack([e[1:-1], e[:-2]])
@@ -308,6 +322,7 @@ def test_var_errors():
     assert_blue(fit, *stack(Xs, y), dense.var_covariance(*map(np.array, (fit.ar, fit.sigma)), M))
 
 
+@pytest.mark.slow
 def test_known_errors_and_equations_without_an_intercept():
     nu, X = np.array([1, 0.5, 2]), np.delete(stack(XS, Y)[0], 3, axis=1)
     sigma, y = np.tri(3) @ np.diag(nu) @ np.tri(3).T, Y.T.ravel()
@@ -323,6 +338,7 @@ def test_known_errors_and_equations_without_an_intercept():
     assert_blue(fit, lag @ X, lag @ y, np.kron(sigma, np.eye(M - 1)))
 
 
+@pytest.mark.slow
 def test_no_array_grows_with_the_square_of_the_rows():
     rows = 10_007
     shapes = [jax.ShapeDtypeStruct((rows, k), float) for k in (2, 2, 1, 3)]
@@ -363,6 +379,7 @@ def test_bad_input_is_named(options, message):
         jaxreg.sur(**{"Xs": XS, "Y": Y} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dof", ["none", "geomean"])
 def test_the_small_sample_wald_test_holds_its_level(dof):
     Xs = list(np.random.default_rng(0).normal(size=(3, 30, 2)))

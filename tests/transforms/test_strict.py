@@ -11,6 +11,8 @@ import pytest
 import jaxreg
 from tests.diagnostics.test_every_fit import FITS, KEY, W, X, Y
 
+pytestmark = pytest.mark.slow
+
 EVEN, UNEVEN = np.arange(24) % 6, np.arange(24) % 7
 
 

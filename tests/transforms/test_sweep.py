@@ -8,6 +8,8 @@ import pytest
 
 from tests.processes import child_environment
 
+pytestmark = pytest.mark.slow
+
 # Every method, nesting and route by size occurs; all their combinations would take hours.
 CHECKS = """
 nested spline closed 30 1

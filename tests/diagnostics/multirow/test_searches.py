@@ -9,6 +9,8 @@ from scipy import stats
 import jaxreg
 from jaxreg import FitWarning
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 N = 24
 

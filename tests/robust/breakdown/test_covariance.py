@@ -14,6 +14,8 @@ from jaxreg.robust.breakdown._scatter import fit_scatter
 from tests.accelerator import as_accelerator
 from tests.robust.breakdown.padding import KEY, SETS, padded
 
+pytestmark = pytest.mark.slow
+
 both = pytest.mark.parametrize("name", ["mcd", "mve"])
 
 

@@ -10,6 +10,8 @@ from jaxreg import Status, gm_estimate, lms, lts, mm_estimate, s_estimate
 from jaxreg.losses import Bisquare, Huber
 from tests.robust.breakdown.padding import KEY, SETS, clean_data, fit, reference_set
 
+pytestmark = pytest.mark.slow
+
 every_estimator = pytest.mark.parametrize(
     "estimator", [lts, lms, s_estimate, mm_estimate, gm_estimate], ids=lambda f: f.__name__
 )

@@ -2,8 +2,11 @@ import itertools
 
 import jax
 import numpy as np
+import pytest
 
 from jaxreg.robust.breakdown._subsets import elemental_fits
+
+pytestmark = pytest.mark.slow
 
 draw = jax.jit(lambda u, y, present: elemental_fits(jax.random.key(0), u, y, present, 2000))
 
