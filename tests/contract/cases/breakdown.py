@@ -55,4 +55,11 @@ CASES = [
         "leverage_weights robust_weights",
         ordered=True,
     ),
+    Case(
+        "tau_estimate",
+        lambda X, y, w, t: jaxreg.tau_estimate(X, y, KEY, c=6.08 * t, weights=w, starts=50),
+        "coef scale stderr",
+        "robust_weights",
+        float32=1e-3,
+    ),
 ]

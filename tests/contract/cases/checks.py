@@ -28,6 +28,19 @@ def repeated(fit):
     return fit._replace(X=jnp.sign(fit.X))
 
 
+def after_least_squares(X, y, w, t):
+    fit = jaxreg.ols(X, y, weights=w)
+    return types.SimpleNamespace(
+        cox=checks.box_cox(jaxreg.ols(X, jnp.exp(jnp.arctan(y / 4)), weights=w), bounds=(-4, 4)),
+        variance=checks.variance_function(fit),
+        test=checks.kianifard_swallow(fit),
+        recursive=checks.recursive_residuals(fit, X[:, 0]),
+        power=jaxreg.shift_power(fit, t),
+        map=jaxreg.classical_outlier_map(fit),
+        status=fit.status,
+    )
+
+
 CASES = [
     Case(
         "breusch_pagan+white+goldfeld_quandt+bartlett+lack_of_fit+reset+anscombe+shapiro_wilk"
@@ -56,5 +69,13 @@ CASES = [
         ),
         "values",
         ordered=True,
+    ),
+    Case(
+        "box_cox+variance_function+kianifard_swallow+shift_power+classical_outlier_map",
+        after_least_squares,
+        "cox.power cox.low cox.loglik variance.slopes test.pvalue",
+        "variance.weights recursive power map.distances",
+        float32=2e-3,
+        rtol=1e-7,
     ),
 ]

@@ -34,6 +34,12 @@ def symmetric(X, y, w, t):
     )
 
 
+def blocks(X, y, w, t):
+    q, r = linalg.qr_remove_columns(*linalg.qr_add_columns(*linalg.householder_qr(X), y), [0])
+    triangle = linalg.rq_remove_rows(*linalg.rq_add_rows(*linalg.rq(X.T), y), [1])[0]
+    return r, linalg.rq_remove_columns(linalg.rq_add_columns(triangle, X.T), X.T[:, :2]), q[0]
+
+
 CASES = [
     Case(
         "householder+householder_qr+givens+givens_qr+rq+ql+generalized_qr"
@@ -48,4 +54,5 @@ CASES = [
         data=small,
         weights="none",
     ),
+    Case("qr_add_columns+rq_add_rows", blocks, weights="none"),
 ]

@@ -75,4 +75,9 @@ CASES = [
         float32=1e-3,
     ),
     Case("cone_program", bounded_residual, "x dual objective", weights="none", float32=1e-3),
+    Case(
+        "choose_huber",
+        lambda X, y, w, t: jaxreg.choose_huber(X, y, jnp.stack([t, 2 * t]), weights=w),
+        "coef variance k",
+    ),
 ]

@@ -37,6 +37,12 @@ def searched(X, y, w, t):
     )
 
 
+def verdict(X, y, w, t):
+    key = jax.random.key(0)
+    search = jaxreg.forward_search(X, y, key, weights=w, starts=20)
+    return jaxreg.forward_verdict(search, key, replicates=19)
+
+
 CASES = [
     Case(
         "group_influence+influential_groups",
@@ -58,4 +64,5 @@ CASES = [
         "distances outliers",
         data=contaminated,
     ),
+    Case("forward_verdict", verdict, "pvalue size", "outliers", ordered=True, smooth="pvalue"),
 ]

@@ -67,4 +67,13 @@ CASES = [
         "coef variances",
         data=sloped_groups,
     ),
+    Case(
+        "kernel_density_2d",
+        lambda X, y, w, t: jaxreg.kernel_density_2d(X, "covariance", weights=w),
+        "bandwidth",
+        "density",
+        ordered=True,
+        float32=2e-3,
+        rtol=1e-7,
+    ),
 ]

@@ -24,4 +24,12 @@ def sur(X, Y, w, t):
 CASES = [
     Case("gls", gls, "coef cov scale", "fitted"),
     Case("sur", sur, "coef cov sigma system_r2", "fitted", data=two_equations),
+    Case(
+        "ar1",
+        lambda X, y, w, t: jaxreg.ar1(X, y, weights=w),
+        "coef stderr rho",
+        ordered=True,
+        float32=2e-3,
+        rtol=1e-7,
+    ),
 ]
