@@ -2,7 +2,7 @@
 
 import ast
 import builtins
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from formulaic.parser.types import Factor
@@ -34,6 +34,29 @@ def category_of(code: str) -> str | None:
         case ast.Call(func=ast.Name(id="C"), args=[variable, *_]):
             return ast.unparse(variable)
     return None
+
+
+def is_panel_lag(node: ast.AST) -> bool:
+    """Tell whether this is a call of ``lag`` with units or times."""
+    match node:
+        case ast.Call(func=ast.Name(id="lag"), keywords=keywords):
+            return any(keyword.arg in ("by", "time") for keyword in keywords)
+    return False
+
+
+def lag_roles(code: str) -> tuple[set[str], set[str]]:
+    """Return the names that serve only as the units of panel lags, and those only lagged."""
+    nodes = list(ast.walk(ast.parse(code, mode="eval")))
+    lags = [node for node in nodes if isinstance(node, ast.Call) and is_panel_lag(node)]
+    units = [keyword.value for one in lags for keyword in one.keywords if keyword.arg == "by"]
+    units = [one for unit in units for one in getattr(unit, "elts", [unit])]
+    lagged = [node for one in lags for first in one.args[:1] for node in ast.walk(first)]
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+
+    def only_in(role: Collection[ast.AST]) -> set[str]:
+        return {name.id for name in names} - {name.id for name in names if name not in role}
+
+    return only_in(units), only_in(lagged)
 
 
 class _Columns(ast.NodeTransformer):

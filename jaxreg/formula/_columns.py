@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxreg.formula._code import category_of
+from jaxreg.formula._code import category_of, lag_roles
 from jaxreg.formula._expression import Expression
 from jaxreg.formula._parse import spelled
 from jaxreg.formula._source import Source
@@ -23,20 +23,30 @@ class Columns:
 
     Attributes:
         names: the columns' names, by symbol.
+        needed: the symbols of those that a row must have itself, as it need not one that is lagged.
     """
 
     def __init__(self, factors: Collection[Expression], source: Source) -> None:
         self.names = {one: spelled(one) for factor in factors for one in factor.columns}
-        values = {one for f in factors for one in f.columns if one != category_of(f.code)}
+        self.needed: set[str] = set()
+        self._plain: set[str] = set()
+        values: set[str] = set()
+        for factor in factors:
+            units, lagged = lag_roles(factor.code)
+            self.needed |= {*factor.columns} - lagged
+            values |= {*factor.columns} - units - {category_of(factor.code)}
+            if not _TEXT_ON_PURPOSE.search(factor.code):
+                self._plain |= {*factor.columns} - units
         # As floats, identifiers of more than 15 digits could fall into one category.
         self._identifiers = {
             one
             for one, name in self.names.items()
             if one not in values and source.has_long_integers(name)
         }
-        self._plain = {
-            one for f in factors if not _TEXT_ON_PURPOSE.search(f.code) for one in f.columns
-        }
+
+    def complete(self, table: pd.DataFrame) -> np.ndarray:
+        """Mark the rows that have every needed value."""
+        return ~table[list(self.needed)].isna().to_numpy(bool).any(axis=1)
 
     def read(self, source: Source) -> pd.DataFrame:
         """Return the fitted frame's columns, and note their types."""

@@ -113,16 +113,20 @@ class Design:
                 )
         self._name_columns()
         self.reach = {spelled(n): one.reach(table, rows) for n, one in self._expressions.items()}
-        return self._checked(built, values, _is_complete(table), source, rows)
+        return self._checked(built, values, self.columns.complete(table), source, rows)
 
     def matrix(self, source: Source) -> np.ndarray:
         """Return the ``(m, k)`` matrix of a new frame, with NaN in each row that misses a value."""
         table = self.columns.read_new(source)
         values = {name: one.evaluate(table) for name, one in self._expressions.items()}
-        complete = _is_complete(table)
+        complete = self.columns.complete(table)
         _refuse_undefined(values, source, complete)
         built = self._materialize(values, len(table))
         return self._checked(built, values, complete, source, complete)
+
+    def width(self, terms: SimpleFormula) -> int:
+        """Count the columns that some of the terms have."""
+        return sum(own.stop - own.start for term, own in self._places.items() if term in terms)
 
     @property
     def categorical(self) -> bool:
@@ -177,7 +181,7 @@ class Design:
             places[term] = slice(len(names), len(names) + len(own))
             self._kept += indices
             names += [_WHOLE_LEVEL.sub(r"\1]", name) for name in own]
-        self.names = spelled_apart(names)
+        self.names, self._places = spelled_apart(names), places
         titles = dict(zip(spelled_apart(list(map(_text_of, places))), places, strict=True))
         self.terms = {title: self.names[places[term]] for title, term in titles.items()}
         codes = [category_of(name) or name for name in self._expressions]
@@ -200,10 +204,6 @@ class Design:
                 return materializer.get_model_matrix(self._spec)
             except (FormulaicError, ValueError) as error:
                 raise ValueError(spelled(str(error))) from error
-
-
-def _is_complete(table: pd.DataFrame) -> np.ndarray:
-    return ~table.isna().to_numpy(bool).any(axis=1)
 
 
 def _text_of(term: Term) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxreg._base.status import warn
 from jaxreg.formula._design import Design
+from jaxreg.formula._groups import factor
 from jaxreg.formula._sample import as_weights
 from jaxreg.formula._source import Source, is_frame
 
@@ -20,6 +21,7 @@ class Encoder:
     Attributes:
         components: the names of a mixed model's random terms, which predictions leave out.
         weights: the name of the column that weighted the fit.
+        absorbed: the columns of each absorbed factor.
     """
 
     designs: tuple[Design, ...]
@@ -27,6 +29,7 @@ class Encoder:
     dtype: Any
     components: tuple[str, ...] = ()
     weights: str | None = None
+    absorbed: tuple[tuple[str, ...], ...] = ()
 
     @property
     def smooth_name(self) -> str | None:
@@ -63,6 +66,12 @@ class Encoder:
             return None
         source = Source(frame)
         return as_weights(self.weights, source) if source.find(self.weights) else None
+
+    def absorbed_in(self, frame: Any) -> tuple[Any, ...] | None:
+        """Return a new frame's labels of each absorbed factor, if the formula names them."""
+        if not self.absorbed or not is_frame(frame):
+            return None
+        return tuple(factor(columns, Source(frame)) for columns in self.absorbed)
 
     def arrange(self, matrices: list[np.ndarray]) -> Any:
         """Cut the designs' matrices into an estimator's arguments."""

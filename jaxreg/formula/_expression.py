@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxreg.formula._code import names_in
+from jaxreg.formula._code import is_panel_lag, names_in
 from jaxreg.formula._functions import BEYOND_KNOTS, scope
 from jaxreg.formula._parse import is_symbol, spelled
 from jaxreg.formula._values import (
@@ -212,7 +212,7 @@ class _Learner(ast.NodeTransformer):
 
     def _learn(self, node: ast.expr, written: str) -> ast.Name | None:
         """Return the name of the step or constant that a part becomes, if either."""
-        stateful = isinstance(node, ast.Call) and self._give_state(node)
+        reads_all = is_panel_lag(node) or (isinstance(node, ast.Call) and self._give_state(node))
         n, code = len(self.rows), ast.unparse(node)
         inputs = [name for name in names_in(code) if name in self.variables]
         rows = np.all([self.rows, *(is_usable(self.variables[name]) for name in inputs)], axis=0)
@@ -232,7 +232,7 @@ class _Learner(ast.NodeTransformer):
         with contextlib.suppress(Exception):
             whole = eval(code, self.names())
         if length(whole) == n and (
-            stateful or agree(take(whole, places), part) or self._follows_order(code, places, part)
+            reads_all or agree(take(whole, places), part) or self._follows_order(code, places, part)
         ):
             return self._step(code, whole)
         # It fails on the rows that are left out, or gives them a say, as a rank does.

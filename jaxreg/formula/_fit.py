@@ -1,7 +1,6 @@
 """Call any estimator with a formula and a frame."""
 
 import dataclasses
-import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,12 +10,12 @@ import pandas as pd
 from jax.core import Tracer
 
 from jaxreg._base import Labels, Result, with_labels
-from jaxreg._inputs import same_rows
 from jaxreg._inputs.method import Takes
 from jaxreg._model import Fit
+from jaxreg.formula import _groups, _kind
 from jaxreg.formula._design import Design
 from jaxreg.formula._encoder import Encoder, Layout
-from jaxreg.formula._parse import parse
+from jaxreg.formula._parse import Equation, joined, parse, spelled
 from jaxreg.formula._random import components
 from jaxreg.formula._sample import Sample
 from jaxreg.formula._source import Source
@@ -30,6 +29,31 @@ class Call(NamedTuple):
     args: tuple
     options: dict[str, Any]
     labels: Labels
+
+
+class Request(NamedTuple):
+    """What every equation of a call is read with.
+
+    Attributes:
+        skip: the columns that options name, which ``.`` leaves out.
+        unlabelled: by column, the rows that have no cluster or the like.
+    """
+
+    source: Source
+    weights: Any
+    context: Mapping[str, Any]
+    skip: list[str]
+    unlabelled: dict[str, np.ndarray]
+
+    def parse(self, formula: Any) -> Equation:
+        return parse(formula, self.source, self.context, skip=self.skip)
+
+    def design(self, *terms: Any, grouping: bool = False) -> Design:
+        return Design(joined(*terms), self.source, self.context, grouping)
+
+    def frame(self, matrix: np.ndarray, names: Sequence[str]) -> pd.DataFrame:
+        """Name a matrix's columns, which the estimator then uses in its own warnings."""
+        return pd.DataFrame(matrix, columns=list(names), index=self.source.index, copy=False)
 
 
 def fit(
@@ -54,10 +78,12 @@ def fit(
             ``jaxreg.extend.estimator`` for your own.
         formula: such as ``"log(rent) ~ area + C(heating)"``. ``s(x)`` marks a smooth term and
             ``(1 | g)`` a random one; ``mcd`` takes ``"~ a + b"``, and ``sur`` a dict of
-            formulas by equation name.
+            formulas by equation name. ``"y ~ x + [price ~ tax] | firm + year"`` passes
+            ``endogenous``, ``instruments`` and ``absorb``.
         frame: a pandas or polars frame, a dict of columns, or a bundled data set.
-        args, options: the estimator's other arguments. ``columns`` and ``clusters`` take names; for
-            ``sur``, ``observed="available"`` lets each equation keep all its own complete rows.
+        args, options: the estimator's other arguments. ``columns``, ``clusters`` and ``time`` take
+            names. For ``sur``, ``observed="available"`` lets each equation keep all its own
+            complete rows, and ``instruments`` may be terms, such as ``"~ income + cost"``.
         weights: a column name, or ``(n,)`` precision weights.
         context: further functions and constants that the formula may name.
 
@@ -74,22 +100,36 @@ def fit(
 
 
 def prepare(
-    estimator: Callable[..., Any], formula: Any, frame: Any, args: tuple, options: dict[str, Any]
+    estimator: Callable[..., Any],
+    formula: Any,
+    frame: Any,
+    args: tuple,
+    options: dict[str, Any],
+    resampled: Any = None,
 ) -> Call:
-    """Build an estimator's arguments; ``options`` may hold ``weights`` and ``context``."""
+    """Build an estimator's arguments; ``options`` may hold ``weights`` and ``context``.
+
+    ``resampled`` are the clusters of a refit, in which every fitted row needs a label too.
+    """
     if not callable(estimator):
         raise TypeError(f"estimator must be a function such as jaxreg.ols; got {estimator!r}.")
     if "intercept" in options:
         raise ValueError('The formula sets the intercept; write "y ~ 0 + x" to leave it out.')
     weights, context = options.pop("weights", None), options.pop("context", None) or {}
-    takes, source = _takes(estimator), Source(frame)
-    skip = [name for name in (weights, options.get("clusters")) if isinstance(name, str)]
-    if isinstance(options.get("clusters"), str):
-        options["clusters"] = source.labelled(options["clusters"])
-    same_rows(**{"the frame": source.frame}, clusters=options.get("clusters"))
-    if takes == "system":
-        return _system(formula, source, args, weights, skip, context, options)
-    return _single(estimator, takes, formula, source, args, weights, skip, context, options)
+    takes, source = _kind.declared(estimator), Source(frame)
+    skip = [weights] if isinstance(weights, str) else []
+    unlabelled = _groups.missing_labels("clusters", _groups.from_frame(resampled, source), source)
+    for option in (name for name in _groups.OPTIONS if options.get(name) is not None):
+        names = _groups.named_columns(options[option], source)
+        # An estimator of the user's may mean something else by time.
+        if option != "time" or all(map(source.find, names)):
+            skip += names
+            options[option] = _groups.from_frame(options[option], source)
+            unlabelled |= _groups.missing_labels(option, options[option], source)
+    request = Request(source, weights, context, skip, unlabelled)
+    if takes == "system" or (takes is None and isinstance(formula, Mapping | list | tuple)):
+        return _system(formula, request, args, options)
+    return _single(estimator, takes, formula, request, args, options)
 
 
 def named(result: Any, labels: Labels) -> Any:
@@ -104,42 +144,59 @@ def named(result: Any, labels: Labels) -> Any:
 
 def _single(
     estimator: Callable[..., Any],
-    takes: Takes,
+    takes: Takes | None,
     formula: Any,
-    source: Source,
+    request: Request,
     args: tuple[Any, ...],
-    weights: Any,
-    skip: list[str],
-    context: Mapping[str, Any],
     options: dict[str, Any],
 ) -> Call:
-    name, mixed = getattr(estimator, "__name__", "estimator"), takes == "mixed"
-    equation = parse(formula, source, context, skip=skip, mixed=mixed)
+    name, source, equation = _kind.name_of(estimator), request.source, request.parse(formula)
+    takes = takes or _kind.written(equation, estimator)
     has_response = takes not in ("multivariate", "density")
     if has_response != (equation.response is not None):
         form = '"y ~ a + b"' if has_response else '"~ a + b", without a response'
         raise ValueError(f"{name} takes a formula such as {form}; got {formula!r}.")
-    designs = [Design(equation.terms, source, context)]
+    if equation.random and takes != "mixed":
+        raise ValueError(f"{name} has no random terms, such as (1 | g); only mixed_model has.")
+    unlabelled = request.unlabelled
+    if equation.absorbed:
+        _kind.require_option(estimator, "absorb", "the factors after |", "add them as C(g)")
+        _set(options, absorb=tuple(_groups.factor(one, source) for one in equation.absorbed))
+        unlabelled = unlabelled | _groups.missing_labels("absorb", options["absorb"], source)
+
+    designs = [request.design(equation.terms, equation.endogenous)]
     for term in equation.random:
-        designs.append(Design(term.effects, source, context))
-        designs.append(Design(term.groups, source, context, grouping=True))
+        designs += [request.design(term.effects), request.design(term.groups, grouping=True)]
+    if instrumented := len(equation.endogenous) > 0:
+        _kind.require_option(estimator, "instruments", "[price ~ tax]", "use jaxreg.iv")
+        designs.append(request.design(equation.terms, equation.instruments))
     if has_response:
-        designs.append(Design(equation.response, source, context))
-    sample = Sample([designs], source, weights, jointly=True)
+        designs.append(request.design(equation.response))
+    sample = Sample([designs], source, request.weights, True, unlabelled)
     design, matrices = designs[0], sample.matrices[0]
     sides = list(zip(designs, matrices, strict=True))[1 : 1 + 2 * len(equation.random)]
     random = components([term.group for term in equation.random], sides, source)
 
     layout = _layout(name, takes, design)
-    encoder = Encoder((design,), layout, sample.dtype, tuple(random.matrices), sample.weighted_by)
+    encoder = Encoder(
+        (design,),
+        layout,
+        sample.dtype,
+        tuple(random.matrices),
+        sample.weighted_by,
+        equation.absorbed or _named_factors(options.get("absorb"), request.skip),
+    )
     columns = [
         n for j, n in enumerate(design.names) if layout != "partial" or j not in design.smoothers
     ]
     arranged = encoder.arrange(matrices[:1])
     data = list(arranged) if layout == "partial" else [arranged]
     if layout != "curve" and columns:
-        # From a frame the estimator takes names for its own warnings.
-        data[0] = pd.DataFrame(data[0], columns=columns, index=source.index, copy=False)
+        data[0] = request.frame(data[0], columns)
+    if instrumented:
+        every, own = request.frame(matrices[-2], designs[-2].names), design.width(equation.terms)
+        _set(options, endogenous=data[0].iloc[:, own:], instruments=every.iloc[:, own:])
+        data[0] = data[0].iloc[:, :own]
     response = None
     if has_response:
         response = _response_name(designs[-1])
@@ -159,6 +216,7 @@ def _single(
         raise ValueError(f"{name} always has an intercept, which belongs to its curve.")
     if takes in ("curve", "partial", "additive"):
         args = _with_smoother(design, layout, args, options)
+    _kind.require_data(estimator, len(data) + len(args), formula)
     if options.get("columns") is not None:
         options["columns"] = [_position(column, columns) for column in options["columns"]]
     terms = {term: own for term, own in design.terms.items() if set(own) <= set(columns)}
@@ -168,26 +226,43 @@ def _single(
     return Call(data, args, options, dataclasses.replace(labels, factors=design.factors))
 
 
-def _system(
-    formulas: Any,
-    source: Source,
-    args: tuple[Any, ...],
-    weights: Any,
-    skip: list[str],
-    context: Mapping[str, Any],
-    options: dict[str, Any],
-) -> Call:
+def _set(options: dict[str, Any], **written: Any) -> None:
+    """Add the options that a formula spells out."""
+    for name in (name for name in written if options.get(name) is not None):
+        raise ValueError(f"The formula already gives {name}; leave that argument out.")
+    options.update(written)
+
+
+def _named_factors(absorb: Any, named: list[str]) -> tuple[tuple[str, ...], ...]:
+    """Return the columns of absorbed factors, if all were passed by name."""
+    names: list[Any] = [
+        getattr(one, "name", None) for one in (absorb if isinstance(absorb, tuple) else [absorb])
+    ]
+    return tuple((name,) for name in names) if {*names} <= {*named} else ()
+
+
+def _system(formulas: Any, request: Request, args: tuple, options: dict[str, Any]) -> Call:
     if not isinstance(formulas, Mapping | list | tuple) or not formulas:
         raise TypeError('A system takes a dict of formulas, such as {"demand": "q ~ p", ...}.')
     texts = list(formulas.values() if isinstance(formulas, Mapping) else formulas)
-    equations = []
-    for text in texts:
-        parsed = parse(text, source, context, skip=skip)
-        if parsed.response is None:
+    source, parsed = request.source, list(map(request.parse, texts))
+    for text, one in zip(texts, parsed, strict=True):
+        if one.response is None:
             raise ValueError(f'Each equation needs a response, as in "y ~ x"; got {text!r}.')
-        equations.append(
-            [Design(side, source, context) for side in (parsed.terms, parsed.response)]
-        )
+        if one.random or one.absorbed:
+            raise ValueError(f"A system has no random or absorbed terms; got {text!r}.")
+    equations = [
+        [request.design(one.terms, one.endogenous), request.design(one.response)] for one in parsed
+    ]
+    # All equations share the instruments, and every exogenous term is one.
+    shared = None
+    if any(len(one.endogenous) for one in parsed):
+        _set(options, instruments=None)
+        shared = request.design(_exogenous(parsed))
+    elif isinstance(options.get("instruments"), str):
+        shared = request.design(request.parse(options["instruments"]).terms)
+    if shared is not None:
+        equations[0].append(shared)
     available = isinstance(options.get("observed"), str)
     if available and options["observed"] != "available":
         raise ValueError(f"observed must be a mask or 'available'; got {options['observed']!r}.")
@@ -195,7 +270,10 @@ def _system(
     # The estimator checks the mask; a traced one cannot be read.
     readable = np.shape(mask) == (len(source), len(equations)) and not isinstance(mask, Tracer)
     observed = np.asarray(mask, bool) if readable else True
-    sample = Sample(equations, source, weights, not available, observed)
+    sample = Sample(equations, source, request.weights, not available, request.unlabelled, observed)
+    if shared is not None:
+        equations[0].pop()
+        options["instruments"] = request.frame(sample.matrices[0].pop(), shared.names)
     designs = tuple(design for design, _ in equations)
     for design in designs:
         _layout("A system", "system", design)
@@ -205,7 +283,7 @@ def _system(
     # Equal regressors go as one object, which the estimator then factorises once.
     Xs: list[pd.DataFrame] = []
     for design, (matrix, _) in zip(designs, sample.matrices, strict=True):
-        X = pd.DataFrame(matrix, columns=design.names, index=source.index, copy=False)
+        X = request.frame(matrix, design.names)
         Xs.append(next(filter(X.equals, Xs), X))
     Y = pd.DataFrame(np.hstack([y for _, y in sample.matrices]), columns=names, index=source.index)
     options["intercept"] = [design.intercept for design in designs]
@@ -222,26 +300,16 @@ def _system(
     return Call([Xs, Y], args, options, labels)
 
 
-def _takes(estimator: Any) -> Takes:
-    """Return the data that an estimator declares; a plain function goes by its parameters."""
-    declared = estimator
-    while isinstance(declared, functools.partial):
-        declared = declared.func
-    if hasattr(declared, "takes"):
-        return declared.takes
-    names = list(inspect.signature(estimator).parameters)
-    if names[:1] in ([], ["fit"]):
-        raise TypeError("estimator must take data, as jaxreg.ols does; call this one on the fit.")
-    guesses: dict[Takes, bool] = {
-        "system": names[0] == "Xs",
-        "partial": names[:2] == ["Z", "x"],
-        "mixed": names[2:3] == ["Z"],
-        "curve": names[0] == "x" and "smoother" in names,
-        "additive": "smoother" in names,
-        "density": names[0] == "x" and "bandwidth" in names and "y" not in names,
-        "multivariate": names[0] in ("X", "x") and "y" not in names,
-    }
-    return next((takes for takes, fits in guesses.items() if fits), "regression")
+def _exogenous(equations: list[Equation]) -> list[Any]:
+    """Return the terms of a system that no equation explains or instruments, the constant first."""
+    inside = [term for one in equations for term in (*(one.response or ()), *one.endogenous)]
+    terms = [term for one in equations for term in (*one.terms, *one.instruments)]
+    for term in (term for term in terms if term in inside):
+        raise ValueError(
+            f"{spelled(str(term))} is endogenous in the system; put it before the ~ in brackets "
+            "wherever it is a regressor."
+        )
+    return sorted(terms, key=lambda term: term.degree)
 
 
 def _layout(name: str, takes: Takes, design: Design) -> Layout:

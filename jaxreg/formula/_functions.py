@@ -7,6 +7,7 @@ import numpy as np
 from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
 
 from jaxreg._base.status import warn
+from jaxreg.formula._lag import lag
 from jaxreg.smoothing import LocalPolynomial, PenalizedSpline, SmoothingSpline
 
 BEYOND_KNOTS = "Some rows lie beyond the fitted range"
@@ -46,6 +47,7 @@ def _bs(x: Any, *args: Any, _state: dict[str, Any], **options: Any) -> Any:
 _OWN = {
     "bs": _bs,
     "exp10": lambda x: 10.0**x,
+    "lag": lag,
     "log": _log,
     "s": _smooth_term,
     "__counted__": _counted,

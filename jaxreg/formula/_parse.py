@@ -9,7 +9,7 @@ import inspect
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from formulaic import Formula, SimpleFormula
@@ -25,6 +25,7 @@ _TOKEN = re.compile(
     r"|(?<![\w.])(?P<bare>[^\W\d][\w.]*+)(?!\s*=[^=])(?=(?P<called>\s*\(\)?)?)"
 )
 _SYMBOL = re.compile(r"__u((?:[0-9a-f]{2})*)__")
+_ABSORBED = re.compile(r"([^\W\d]\w*)|C\(\s*(\w+)\s*\)")
 _REMOVED = re.compile(r"-\s*([^\W\d]\w*+)(?!\s*[(.])")
 
 
@@ -37,11 +38,22 @@ class Random(NamedTuple):
 
 
 class Equation(NamedTuple):
-    """The sides of a formula, and its random terms."""
+    """The parts of ``response ~ terms + (random) + [endogenous ~ instruments] | absorbed``.
+
+    Each absorbed factor is the names of the columns whose combinations are its levels.
+    """
 
     response: SimpleFormula | None
     terms: SimpleFormula
     random: list[Random]
+    endogenous: SimpleFormula
+    instruments: SimpleFormula
+    absorbed: tuple[tuple[str, ...], ...]
+
+
+def joined(*parts: Iterable[Any]) -> SimpleFormula:
+    """Return the distinct terms in order, so that later categories are coded beside the earlier."""
+    return SimpleFormula(dict.fromkeys(term for part in parts for term in part), _ordering="none")
 
 
 def symbol(name: str) -> str:
@@ -76,9 +88,8 @@ def parse(
     context: Mapping[str, Any],
     *,
     skip: Collection[str] = (),
-    mixed: bool = False,
 ) -> Equation:
-    """Parse a formula; ``.`` stands for every column not in ``skip`` or the response."""
+    """Parse a formula; ``.`` stands for every column that is not in ``skip`` or another part."""
     if not isinstance(text, str):
         raise TypeError(f'A formula is a string such as "y ~ x"; got a {type(text).__name__}.')
 
@@ -112,9 +123,17 @@ def parse(
             ) from None
 
     code = _with_arithmetic_response(_TOKEN.sub(swap, unicodedata.normalize("NFC", text)))
-    left = "".join(_split(code, "~")[:-1])
-    available = [symbol(n) for n in source.names if n not in skip and symbol(n) not in left]
-    code, bars = _without_random_terms(code) if mixed else (code, [])
+    *before, right = _split(code, "~")
+    left = "".join(before)
+    if len(before) > 1 or len(parts := _split(right, "|")) > 2:
+        raise ValueError(
+            f"Cannot read the formula {text!r}. Its parts go as in "
+            '"y ~ x + [price ~ tax] | firm + year".'
+        )
+    right, bars, stages = _without_special_terms(parts[0])
+    elsewhere = "".join([left, *parts[1:], *(side for stage in stages for side in stage)])
+    available = [symbol(n) for n in source.names if n not in skip and symbol(n) not in elsewhere]
+    code = f"{left} ~ {right}" if left.strip() else right
     parsed, random = read(code), []
     for effects, group in bars:
         groups = [part.strip() for part in group.split(":")]
@@ -127,9 +146,20 @@ def parse(
         random.append(Random(own, read(f"0 + {indicators}"), spelled(group.strip())))
     response, terms = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
     if not isinstance(terms, SimpleFormula) or not isinstance(response, SimpleFormula | None):
+        raise ValueError(f"The formula {text!r} has a '|' that is not before absorbed factors.")
+    endogenous, instruments = (
+        joined(term for stage in stages for term in read(stage[side]) if str(term) != "1")
+        for side in (0, 1)
+    )
+    for term in (term for term in endogenous if term in terms or term in instruments):
+        raise ValueError(f"{spelled(str(term))} is endogenous, so it can stand only before the ~.")
+    instruments = joined(term for term in instruments if term not in terms)
+    if stages and not (len(endogenous) and len(instruments)):
         raise ValueError(
-            f"The formula {text!r} has parts split by '|'; only mixed_model takes one."
+            f"The brackets in {text!r} need an endogenous term, and an instrument that is no "
+            "regressor, as in [price ~ tax]."
         )
+    absorbed = _absorbed(parts[1][1:]) if parts[1:] else ()
     for name in _REMOVED.findall(code):
         in_code = any(re.search(rf"\b{name}\b", str(term)) for term in [*terms, *(response or ())])
         if not in_code and not source.find(name := spelled(name)):
@@ -137,7 +167,7 @@ def parse(
                 f"The formula removes {name!r}, which is no column. {source.suggest(name)}",
                 UserWarning,
             )
-    return Equation(response, terms, random)
+    return Equation(response, terms, random, endogenous, instruments, absorbed)
 
 
 def _has_member(owner: Any, name: str) -> bool:
@@ -160,18 +190,34 @@ def _with_arithmetic_response(code: str) -> str:
     return f"I({left.strip()}) ~{right}" if arithmetic else code
 
 
-def _without_random_terms(code: str) -> tuple[str, list[tuple[str, str]]]:
-    """Take out each ``(effects | group)`` that is added to the other terms."""
-    *left, right = _split(code, "~")
-    fixed, bars = [], []
-    for signed in _split(right, "+-"):
-        term = signed.removeprefix("~").strip().removeprefix("+").strip()
-        halves = _split(term[1:-1], "|") if term[:1] + term[-1:] == "()" else []
+def _without_special_terms(right: str) -> tuple[str, list[tuple[str, str]], list[tuple[str, str]]]:
+    """Take out each ``(effects | group)`` and ``[endogenous ~ instruments]`` that is added."""
+    fixed: list[str] = []
+    found: dict[str, list[tuple[str, str]]] = {"()": [], "[]": []}
+    for signed in _split(right.removeprefix("~"), "+-"):
+        term = signed.strip().removeprefix("+").strip()
+        ends = term[:1] + term[-1:]
+        halves = _split(term[1:-1], "|" if ends == "()" else "~") if ends in found else []
         if len(halves) > 1 and len(_split(term, ":*/^%")) == 1:
-            bars.append((halves[0], "".join(halves[1:])[1:]))
+            found[ends].append((halves[0], "".join(halves[1:])[1:]))
         else:
-            fixed.append(signed.removeprefix("~"))
-    return "".join(left) + ("~" if left else "") + ("".join(fixed).strip() or "1"), bars
+            fixed.append(signed)
+    rest = "".join(fixed).strip()
+    return rest or ("1" if any(found.values()) else ""), found["()"], found["[]"]
+
+
+def _absorbed(code: str) -> tuple[tuple[str, ...], ...]:
+    """Read ``firm + C(year) + state:year``, where fixest's ``^`` may stand for the colon."""
+    factors = []
+    for term in code.split("+"):
+        matches = [_ABSORBED.fullmatch(part.strip()) for part in re.split("[:^]", term)]
+        if not all(matches):
+            raise ValueError(
+                f"Cannot absorb {spelled(term.strip())!r}. After the | write columns, or their "
+                "combinations, as in y ~ x | firm + state:year."
+            )
+        factors.append(tuple(spelled(match[1] or match[2]) for match in matches if match))
+    return tuple(dict.fromkeys(factors))
 
 
 def _split(code: str, signs: str) -> list[str]:

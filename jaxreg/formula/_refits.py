@@ -6,17 +6,20 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxreg import montecarlo
 from jaxreg._base import Array, Data
 from jaxreg._base.status import warn
-from jaxreg._inputs import as_key, by_name
+from jaxreg._inputs import as_clusters, as_key, by_name
 from jaxreg._model import flat
 from jaxreg.formula._copies import Copies, has_random_effects
 from jaxreg.formula._fit import named, prepare
 from jaxreg.montecarlo.internal import MOST_REPLICATES
 
 _ENGINE = "chunk_size", "max_memory", "mesh", "progress"
+_BY_ROW = "observed", "endogenous", "instruments"
+"""The options that a resample must draw along with the data."""
 
 
 def loo(
@@ -136,12 +139,16 @@ def _run(
     if "key" in own and "key" in inspect.signature(estimator).parameters:
         options["key"] = jax.random.fold_in(as_key(own["key"]), MOST_REPLICATES)
     clustered = str(options.get("cov_type")).startswith("CR")
-    call = prepare(
-        estimator, formula, frame, args, options | ({"clusters": clusters} if clustered else {})
-    )
-    weights, observed = (call.options.pop(name, None) for name in ("weights", "observed"))
+    options |= {"clusters": clusters} if clustered else {}
+    call = prepare(estimator, formula, frame, args, options, resampled=clusters)
+    weights = call.options.pop("weights", None)
     clusters = by_name("clusters", clusters, call)
     interval, resamples = engine is montecarlo.bootstrap_interval, "replicates" in own
+    by_row = {name: call.options[name] for name in _BY_ROW if call.options.get(name) is not None}
+    if resamples and (absorb := call.options.get("absorb")) is not None:
+        unchecked: Any = np.zeros(len(call.data[0]))
+        factors = absorb if isinstance(absorb, tuple) else (absorb,)
+        by_row["absorb"] = tuple(as_clusters(labels, unchecked) for labels in factors)
     names: list[str] = []
     copies = None
     if resamples and clusters is not None:
@@ -153,9 +160,8 @@ def _run(
             UserWarning,
         )
 
-    def refit(observed: Any, *data: Any, weights: Array, copy: Any = None) -> Any:
-        more = {} if observed is None else {"observed": observed}
-        more |= {"clusters": copy} if copies and clustered else {}
+    def refit(rows: Any, *data: Any, weights: Array, copy: Any = None) -> Any:
+        more = (rows or {}) | ({"clusters": copy} if copies and clustered else {})
 
         def on(*arrays: Any) -> Any:
             return estimator(*arrays, *call.args, weights=weights, **(call.options | more))
@@ -170,7 +176,7 @@ def _run(
         return refit(*data, weights=weights, copy=clusters)
 
     fn, data = (by_copy, copies.data) if copies else (refit, call.data)
-    result = engine(fn, observed, *data, weights=weights, clusters=clusters, **own)
+    result = engine(fn, by_row or None, *data, weights=weights, clusters=clusters, **own)
     labels = dataclasses.replace(call.labels, coefficients=names or None)
     return named(
         result, dataclasses.replace(labels, rows=None, column=None) if resamples else labels

@@ -1,6 +1,6 @@
 """The rows of a frame that a model can use."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -26,7 +26,8 @@ class Sample:
     A row that misses a value stays in place with weight 0, so that results, and whatever else
     goes by row, stay aligned with the frame. Each group of designs is one equation; with
     ``jointly``, a row that one equation misses is missing in all. Rows of weight 0, and those
-    outside an ``(n, equations)`` mask ``observed``, teach nothing.
+    outside an ``(n, equations)`` mask ``observed``, teach nothing. ``unlabelled`` marks, by
+    column, the rows that have no cluster or absorbed level, which are missing too.
 
     Attributes:
         matrices: the matrix of each design, by equation.
@@ -42,6 +43,7 @@ class Sample:
         source: Source,
         weights: Any,
         jointly: bool,
+        unlabelled: Mapping[str, np.ndarray],
         observed: Any = True,
     ) -> None:
         if len(source) == 0:
@@ -51,7 +53,8 @@ class Sample:
         sides = [(i, design) for i, designs in enumerate(equations) for design in designs]
         tables = [design.columns.read(source) for _, design in sides]
         gaps = {"weights": np.isnan(concrete)}
-        complete = np.tile(~gaps["weights"], (len(equations), 1))
+        gaps |= {name: gaps.get(name, False) | rows for name, rows in unlabelled.items()}
+        complete = np.tile(~np.any(list(gaps.values()), axis=0), (len(equations), 1))
 
         def leave_out(equation: int, cause: str, rows: np.ndarray) -> None:
             gaps[cause] = gaps.get(cause, False) | rows
@@ -66,7 +69,8 @@ class Sample:
 
         for (i, design), table in zip(sides, tables, strict=True):
             for one, name in design.columns.names.items():
-                leave_out(i, name, table[one].isna().to_numpy())
+                if one in design.columns.needed:
+                    leave_out(i, name, table[one].isna().to_numpy())
         first = fitted()
         values = [d.learn(table, first[i]) for (i, d), table in zip(sides, tables, strict=True)]
         for (i, _), factors in zip(sides, values, strict=True):

@@ -92,6 +92,12 @@ class Source:
             return pd.to_datetime(values)
         if kind == "complex":
             raise ValueError(f"Column {name!r} holds complex numbers; convert it to real ones.")
+        if kind == "string":
+            # Labels repeat, so each distinct one is trimmed once.
+            codes, distinct = pd.factorize(values)
+            if len(distinct):
+                trimmed = np.array([*map(_text, distinct), None], object)
+                return pd.Series(trimmed[codes], dtype=object)
         cells = values.astype(object).where(values.notna(), None)
         if all(isinstance(c, numbers.Real | decimal.Decimal | np.bool_ | None) for c in cells):
             return cells.astype(float)
@@ -108,12 +114,11 @@ class Source:
 
     def labelled(self, name: str) -> Any:
         """Return a column for use as labels or as a variable; whole numbers stay as they are."""
-        values = np.array(self._raw(name).to_list(), object) if self._is_whole(name) else None
-        if values is not None and all(isinstance(value, int) for value in values):
-            return pd.Series(
-                values.astype(np.int64 if max(values) < 2**63 else np.uint64), self.index, name=name
-            )
-        return pd.Series(self.column(name).array, self.index, name=name)
+        if self._is_whole(name) and (values := np.asarray(self._raw(name))).dtype.kind in "iu":
+            wide = np.int64 if values.max(initial=0) < 2**63 else np.uint64
+            return pd.Series(values.astype(wide), self.index, name=name)
+        column = self.integers(name) if self.has_long_integers(name) else self.column(name)
+        return pd.Series(column.array, self.index, name=name)
 
     def _is_whole(self, name: str) -> bool:
         return bool(re.match(r"u?int\d", str(self._raw(name).dtype).lower()))

@@ -210,7 +210,7 @@ def csv(text, **options):
         ("rent + area ~ floor", RENT, "one column"),
         ("~ area", RENT, "takes a formula such as"),
         ("rent ~ s(area)", RENT, "no smooth terms"),
-        ("rent ~ area | floor", RENT, "only mixed_model"),
+        ("rent ~ area + (1 | floor)", RENT, "only mixed_model"),
     ],
 )
 def test_mistakes_get_their_cause(formula, frame, message):
