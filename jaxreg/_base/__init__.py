@@ -18,11 +18,12 @@ from jaxreg._base.result import (
     with_labels,
 )
 from jaxreg._base.scope import scoped
-from jaxreg._base.status import FitWarning, Status, flag, has, union
+from jaxreg._base.status import FATAL, FitWarning, Status, flag, has, union
 from jaxreg._base.tracing import is_eager
 from jaxreg._base.types import Array, Data, Indices, Mask, Matrix, Scalar, Vector
 
 __all__ = [
+    "FATAL",
     "Array",
     "Clusters",
     "Data",

@@ -31,6 +31,10 @@ class Status(enum.IntFlag):
     DEGENERATE = 256
 
 
+FATAL = Status.INVALID_INPUT | Status.TOO_FEW_ROWS
+"""The flags after which, as a rule, no number of a result means anything."""
+
+
 class FitWarning(UserWarning):
     """An eager call returned a result whose status is not 0."""
 

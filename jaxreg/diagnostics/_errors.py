@@ -15,15 +15,20 @@ from jaxreg._runtime import kernel
 from jaxreg.montecarlo import simulate
 
 _DRAWS, _MOST_ROWS = 399, 2000
-_LEVEL = 0.0125
+_ALPHA = 0.0125
 """The chance of each of the two warnings when the errors are as assumed."""
+_MOST_CELLS = 2**22
+"""The pilot takes fewer draws if they would hold more numbers than this."""
+_FEWEST_ROWS = 10
+_LEAST_FREEDOM = 0.01
+"""A row with less than this of ``1 - h`` says little about its error."""
 
 
 def pilot(errors: Any, key: Array, fit: Fit) -> Array:
     """Return draws that show the size and the shape of the noise."""
     if not callable(errors):
         raise ValueError(f"errors must be a function errors(key, n); got {errors!r}.")
-    count = int(np.clip(2**22 // len(fit.weights), 1, _DRAWS))
+    count = int(np.clip(_MOST_CELLS // len(fit.weights), 1, _DRAWS))
     return simulate(lambda key: draw_errors(key, errors, fit.weights), key, count, progress=False)
 
 
@@ -45,11 +50,11 @@ def warn_if_contradicted(fit: Fit, leverage: Vector, flagged: Any, draws: Array 
     )
     residuals = np.sqrt(w) * np.asarray(fit.residuals, float)
     rows = np.flatnonzero(
-        (w > 0) & ~np.asarray(flagged) & (one_minus_h > 0.01) & np.isfinite(residuals)
+        (w > 0) & ~np.asarray(flagged) & (one_minus_h > _LEAST_FREEDOM) & np.isfinite(residuals)
     )
     rng = np.random.default_rng(0)
     rows = rng.choice(rows, _MOST_ROWS, replace=False) if len(rows) > _MOST_ROWS else rows
-    if len(rows) < 10 or not residuals[rows].any():
+    if len(rows) < _FEWEST_ROWS or not residuals[rows].any():
         return
     clean = rng.normal(size=(_DRAWS, len(rows))) if draws is None else np.asarray(draws)[:, rows]
     sizes = np.abs(np.vstack([residuals[rows] / np.sqrt(one_minus_h[rows]), clean]))
@@ -64,7 +69,7 @@ def warn_if_contradicted(fit: Fit, leverage: Vector, flagged: Any, draws: Array 
     spread = np.max(np.abs(trends - trends[1:].mean(axis=0)), axis=1)
 
     faults = {"have heavier tails": tails, "vary more in spread": spread}
-    found = [name for name, values in faults.items() if np.mean(values >= values[0]) <= _LEVEL]
+    found = [name for name, values in faults.items() if np.mean(values >= values[0]) <= _ALPHA]
     if found:
         assumed = "normal errors of equal variance" if draws is None else "the given errors"
         warn(

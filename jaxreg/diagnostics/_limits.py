@@ -8,15 +8,18 @@ from jaxreg._base import Scalar, Vector
 from jaxreg._numerics import MAD_TO_SD, mad, median
 from jaxreg._numerics.distributions import f_isf
 
+_MADS = 4.5
+"""About three standard deviations of a normal variable."""
 
-def linear_limits(n: Scalar, p: Scalar, level: Any = 0.05) -> dict[str, tuple[Scalar, Scalar]]:
+
+def linear_limits(n: Scalar, p: Scalar, alpha: Any = 0.05) -> dict[str, tuple[Scalar, Scalar]]:
     """Return the limits of least squares on n rows, which other linear fits borrow.
 
-    ``level`` is that of the Bonferroni limits on the studentised residuals.
+    ``alpha`` is that of the Bonferroni limits on the studentised residuals.
     """
     df, below = n - p, jnp.full_like(n, -jnp.inf)
     outlier_f, cook = f_isf(
-        jnp.stack([level / n, jnp.full_like(n, 0.5)]),
+        jnp.stack([alpha / n, jnp.full_like(n, 0.5)]),
         jnp.stack([jnp.ones_like(p), p]),
         jnp.stack([df - 1, df]),
     )
@@ -43,7 +46,7 @@ def smoother_limits(result: Any, cooks: tuple[str, ...]) -> dict[str, tuple[Scal
 def mad_limits(values: Vector, *, normal: bool = False) -> tuple[Scalar, Scalar]:
     """Return median -+ 4.5 MAD of the defined values; ``normal`` scales the MAD to an sd."""
     defined = ~jnp.isnan(values)
-    center, margin = median(values, defined), 4.5 * mad(values, defined)
+    center, margin = median(values, defined), _MADS * mad(values, defined)
     margin = margin * MAD_TO_SD if normal else margin
     return center - margin, center + margin
 

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import ClassVar, Literal
 
-import jax
 import jax.numpy as jnp
 
 from jaxreg._base import (
+    FATAL,
     Array,
     Data,
     Indices,
@@ -32,15 +32,18 @@ from jaxreg.robust import TrimmedFit
 from jaxreg.robust.internal import (
     CUTOFF,
     DISTANCE_ADVICE,
+    MAX_ITER,
     as_columns,
     fit_trimmed,
     least_median,
     least_trimmed,
-    nan_if_fatal,
     robust_distances,
 )
 
-_PAIRS = {"lts": (least_trimmed, "mcd", 500), "lms": (least_median, "mve", 3000)}
+_PAIRS = {"lts": (least_trimmed, "mcd"), "lms": (least_median, "mve")}
+_STARTS = {"lts": 500, "lms": 3000}
+_TAIL = 0.025
+"""The share of normal rows beyond the cut-off of the distances."""
 
 
 class OutlierMap(Result):
@@ -133,7 +136,7 @@ def outlier_map(
     """
     as_choice("method", method, tuple(_PAIRS))
     X, y, w = as_regression(X, y, weights, intercept)
-    starts = _PAIRS[method][2] if starts is None else as_count("starts", starts)
+    starts = _STARTS[method] if starts is None else as_count("starts", starts)
     return _map(X, y, w, as_key(key), as_columns(columns, X), bool(intercept), method, starts)
 
 
@@ -148,15 +151,25 @@ def _map(
     method: str,
     starts: int,
 ) -> OutlierMap:
-    trimming, estimator, _ = _PAIRS[method]
-    max_iter = jnp.asarray(500, y.dtype)
-    fit = fit_trimmed(X, y, weights, key, None, max_iter, trimming, intercept, starts, True)
+    trimming, estimator = _PAIRS[method]
+    fit = fit_trimmed(
+        X,
+        y,
+        weights,
+        key,
+        h=None,
+        max_iter=jnp.asarray(MAX_ITER, y.dtype),
+        trimming=trimming,
+        intercept=intercept,
+        starts=starts,
+        correction=True,
+    )
     _, w, _ = clean(weights)
-    far = robust_distances(X, w, jax.random.fold_in(key, 2), columns, estimator, starts)
+    far = robust_distances(X, w, key, columns, estimator, starts)
     r = safe_sqrt(w) * jnp.where(w > 0, fit.residuals, 0)
     limit = jnp.where(fit.outliers, jnp.where(r < 0, -jnp.inf, jnp.inf), 0)
     status = fit.status | far.status
-    classed = (w > 0) & ~has(status, Status.INVALID_INPUT | Status.TOO_FEW_ROWS)
+    classed = (w > 0) & ~has(status, FATAL)
     classes = fit.outliers.astype(jnp.int32) + 2 * (far.distances > far.cutoff).astype(jnp.int32)
     found = OutlierMap(
         classes=jnp.where(classed, classes, -1),
@@ -166,9 +179,9 @@ def _map(
         distance_cutoff=far.cutoff,
         columns=far.columns,
         fit=fit,
-        status=status,
+        status=status & FATAL.value,
     )
-    return nan_if_fatal(found)._replace(fit=fit)
+    return nan_if_failed(found, outcome=status)._replace(fit=fit)
 
 
 @method
@@ -190,14 +203,14 @@ def classical_outlier_map(fit: OLSFit) -> OutlierMap:
 def _classical(fit: OLSFit) -> OutlierMap:
     (X, r), w, _ = clean(fit.weights, fit.X, fit.residuals)
     present = (w > 0).astype(w.dtype)
-    basis = orthonormalize(X, present, True)
+    basis = orthonormalize(X, present, intercept=True)
     distances = safe_sqrt((jnp.sum(present) - 1) * jnp.sum(basis.u[:, 1:] ** 2, axis=1))
     cutoff = jnp.sqrt(
-        chi2_isf(jnp.asarray(0.025, w.dtype), jnp.maximum(basis.rank - 1, 1).astype(w.dtype))
+        chi2_isf(jnp.asarray(_TAIL, w.dtype), jnp.maximum(basis.rank - 1, 1).astype(w.dtype))
     )
     z = jnp.where(has(fit.status, Status.EXACT_FIT), 0, divide(safe_sqrt(w) * r, fit.scale))
     classes = (jnp.abs(z) > CUTOFF).astype(jnp.int32) + 2 * (distances > cutoff).astype(jnp.int32)
-    classed = (w > 0) & ~has(fit.status, Status.INVALID_INPUT | Status.TOO_FEW_ROWS)
+    classed = (w > 0) & ~has(fit.status, FATAL)
     found = OutlierMap(
         classes=jnp.where(classed, classes, -1),
         standardized=nan_unless(w > 0, z),

@@ -191,9 +191,8 @@ def _influence(fit: PartialLinearFit, exact: bool) -> PartialLinearInfluence:
         exact=exact,
         status=fit.status,
     )
-    result = nan_if_failed(result)
-    status = fit.status | flag(jnp.any(result.degenerate), Status.DEGENERATE)
-    return flag_undefined(result._replace(status=status), used)
+    outcome = flag(jnp.any(result.degenerate), Status.DEGENERATE)
+    return flag_undefined(nan_if_failed(result, outcome=outcome), used)
 
 
 def _complement(h: Vector) -> tuple[Vector, Mask]:

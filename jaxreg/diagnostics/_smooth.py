@@ -106,6 +106,5 @@ def _influence(fit: SmoothFit) -> SmoothInfluence:
         edf=fit.edf,
         status=fit.status,
     )
-    result = nan_if_failed(result)
-    status = fit.status | flag(jnp.any(result.degenerate), Status.DEGENERATE)
-    return flag_undefined(result._replace(status=status), used)
+    outcome = flag(jnp.any(used & ~deletable), Status.DEGENERATE)
+    return flag_undefined(nan_if_failed(result, outcome=outcome), used)

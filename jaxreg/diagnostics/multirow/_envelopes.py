@@ -105,7 +105,9 @@ def clean_searches(
         noise_key, start_key = jax.random.split(key)
         noise = draw_by_row(jax.random.normal, noise_key, used)
         y = fitted + divide(search.scale * noise.astype(w.dtype), safe_sqrt(w))
-        drawn = run_search(X, y, w, start_key, None, search.intercept, search._starts)
+        drawn = run_search(
+            X, y, w, start_key, start=None, intercept=search.intercept, starts=search._starts
+        )
         return {name: getattr(drawn, name) for name in names}
 
     return simulate(replicate, key, replicates)

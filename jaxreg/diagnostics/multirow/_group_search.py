@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,8 @@ Leaders = tuple[Array, Vector]
 
 _BEAM = 64
 _CHUNK_CELLS = 2**16
+_MOST_PRODUCTS = 2**22
+"""The rows' outer products are kept while they hold no more numbers than this."""
 
 
 class InfluentialGroups(GroupInfluence):
@@ -94,7 +96,9 @@ def influential_groups(
             f"size={size} gives {many} subsets of {n} rows, above the limit of {limit:,}; "
             'pass method="greedy", or raise max_subsets.'
         )
-    found = _influential_groups(fit, get_args(Measure).index(by), size, top, method == "greedy")
+    found = _influential_groups(
+        fit, get_args(Measure).index(by), size, top, greedy=method == "greedy"
+    )
     return found._replace(by=by)
 
 
@@ -129,6 +133,24 @@ def _influential_groups(
     return InfluentialGroups(**measures, rows=rows, skipped=skipped)
 
 
+class _Stem(NamedTuple):
+    """The fit without some rows, in the orthonormal basis of all.
+
+    Attributes:
+        inverse: that of the other rows' Gram matrix.
+        shift: the drop in the coordinates.
+        explained: the drop in the residual sum of squares.
+        determinant: det(I - H) of the deleted rows.
+        noise: the rounding error of a leverage.
+    """
+
+    inverse: Matrix
+    shift: Vector
+    explained: Scalar
+    determinant: Scalar
+    noise: Scalar
+
+
 def _extend(q: Matrix, e: Vector, df: Scalar, rank: Scalar, by: Scalar, stem: Array) -> Vector:
     """Score the group ``stem`` plus one more row, for every row; NaN marks a loss of rank.
 
@@ -139,31 +161,36 @@ def _extend(q: Matrix, e: Vector, df: Scalar, rank: Scalar, by: Scalar, stem: Ar
     n, p = q.shape
     floor = 64 * epsilon(e)
 
-    def delete(state: tuple, row: tuple) -> tuple[tuple, None]:
-        inverse, shift, explained, determinant, noise = state
-        direction = jnp.sum(inverse * row[0][None], axis=1)
-        one_minus_h = 1 - jnp.sum(direction * row[0])
-        one_minus_h = jnp.where(one_minus_h > noise, one_minus_h, jnp.nan)
-        residual = row[1] + jnp.sum(row[0] * shift)
-        inverse = inverse + jnp.outer(direction, direction / one_minus_h)
-        shift = shift + direction * (residual / one_minus_h)
-        noise = floor * jnp.max(jnp.diagonal(inverse))
-        return (
-            inverse,
-            shift,
-            explained + residual**2 / one_minus_h,
-            determinant * one_minus_h,
-            noise,
-        ), None
+    def delete(state: _Stem, row: tuple[Vector, Scalar]) -> tuple[_Stem, None]:
+        q_row, e_row = row
+        direction = jnp.sum(state.inverse * q_row[None], axis=1)
+        one_minus_h = 1 - jnp.sum(direction * q_row)
+        one_minus_h = jnp.where(one_minus_h > state.noise, one_minus_h, jnp.nan)
+        residual = e_row + jnp.sum(q_row * state.shift)
+        inverse = state.inverse + jnp.outer(direction, direction / one_minus_h)
+        deleted = _Stem(
+            inverse=inverse,
+            shift=state.shift + direction * (residual / one_minus_h),
+            explained=state.explained + residual**2 / one_minus_h,
+            determinant=state.determinant * one_minus_h,
+            noise=floor * jnp.max(jnp.diagonal(inverse)),
+        )
+        return deleted, None
 
-    rows = tuple(a.at[stem].get(mode="fill", fill_value=0) for a in (q, e))
+    q_stem, e_stem = (a.at[stem].get(mode="fill", fill_value=0) for a in (q, e))
     one = jnp.ones((), e.dtype)
-    start = jnp.eye(p, dtype=e.dtype), jnp.zeros(p, e.dtype), 0 * one, one, floor * one
-    (inverse, shift, explained, determinant, noise), _ = loops.scan(delete, start, rows)
+    start = _Stem(
+        inverse=jnp.eye(p, dtype=e.dtype),
+        shift=jnp.zeros(p, e.dtype),
+        explained=0 * one,
+        determinant=one,
+        noise=floor * one,
+    )
+    (inverse, shift, explained, determinant, noise), _ = loops.scan(delete, start, (q_stem, e_stem))
 
     # Leverages are linear in the inverse, so a whole chunk takes one product.
     def quadratic(matrix: Matrix) -> Vector:
-        if n * p * p > 2**22:
+        if n * p * p > _MOST_PRODUCTS:
             return jnp.sum((q @ matrix) * q, axis=1)
         return matrix.ravel() @ (q.T[:, None] * q.T[None]).reshape(p * p, n)
 
@@ -178,7 +205,7 @@ def _extend(q: Matrix, e: Vector, df: Scalar, rank: Scalar, by: Scalar, stem: Ar
         return shift @ shift + press * (2 * cross + press * quadratic(inverse @ inverse))
 
     def mdffits() -> Vector:
-        return explained - rows[1] @ rows[1] - e * e
+        return explained - e_stem @ e_stem - e * e
 
     def kept() -> Vector:
         return jnp.maximum(1 - explained / jnp.maximum(e @ e, jnp.finfo(e.dtype).tiny), floor)

@@ -14,6 +14,7 @@ from jaxreg._numerics.distributions import normal_ppf
 
 WIDEST = {"lts": 40, "lms": 14, "mcd": 40, "mve": 25}
 """The most columns simulated."""
+_NEWTON_STEPS = 5
 
 
 def normal_ellipsoid(mass: Vector, k: Scalar, largest: int) -> tuple[Vector, Vector]:
@@ -38,7 +39,7 @@ def normal_ellipsoid(mass: Vector, k: Scalar, largest: int) -> tuple[Vector, Vec
 
     # Newton's method on the log of the tail starts from Wilson and Hilferty's approximation.
     start = k / 2 * (1 - 2 / (9 * k) - normal_ppf(tail) * jnp.sqrt(2 / (9 * k))) ** 3
-    half, last = loops.fori_loop(0, 5, improve, (start, start))
+    half, last = loops.fori_loop(0, _NEWTON_STEPS, improve, (start, start))
     return 2 * half, jnp.where(partial, mass / (mass - last), 1)
 
 

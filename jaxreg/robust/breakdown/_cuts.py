@@ -9,8 +9,15 @@ from jaxreg._numerics import loops, order_statistic, tie_margin
 from jaxreg._numerics.sums import fold, padded, total
 from jaxreg._runtime.platform import materialize, on_cpu
 
+_USUAL_BITS = 13
+"""Five bits of mantissa place a cut within 3 %, which is enough to choose rows."""
+FINEST_BITS = 15
+"""All that a 16-bit key holds, for a search whose objective is the cut itself."""
 
-def rough_cut(sizes: Matrix, present: Mask, h: Scalar, bits: int = 13) -> tuple[Vector, Matrix]:
+
+def rough_cut(
+    sizes: Matrix, present: Mask, h: Scalar, bits: int = _USUAL_BITS
+) -> tuple[Vector, Matrix]:
     """Return about the ``h``-th smallest of each column, and weights that keep ``h`` rows.
 
     Only the leading ``bits`` of each size count, 8 of them for the exponent: such short keys

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Literal
 
-import jax
 import jax.numpy as jnp
 
 from jaxreg._base import Array, Data, Mask, Matrix, Status, Vector, per_row
@@ -99,7 +98,7 @@ def _fit(
     finite, w, status = clean(weights, X, y, settings=(loss, settings))
     scaled = scale_regression(finite[0], finite[1], w, intercept)
     first = solve_s(scaled, key, settings, starts)
-    far = robust_distances(finite[0], w, jax.random.fold_in(key, 2), columns, "mcd", starts)
+    far = robust_distances(finite[0], w, key, columns, "mcd", starts)
     v = jnp.where(scaled.present, far.cutoff / jnp.maximum(far.distances, far.cutoff), 1)
     ones = jnp.ones_like(v)
     outer, inner = (ones * (v > 0), v) if form == "schweppe" else (v, ones)

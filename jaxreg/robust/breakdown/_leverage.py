@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,6 +15,10 @@ from jaxreg.robust.breakdown._mve import minimum_volume
 from jaxreg.robust.breakdown._scaled import lower_medians
 from jaxreg.robust.breakdown._scatter import fit_scatter
 
+MAX_ITER = 500
+"""The default of ``mcd`` and ``lts``, for the searches that other methods run."""
+_DISTANCE_STREAM = 2
+"""Folded into a key, so that the distances draw other subsets than the regression."""
 DISTANCE_ADVICE = {
     Status.SINGULAR_COVARIANCE: (
         "most rows of the chosen columns lie on a hyperplane, so the others are infinitely far; "
@@ -55,10 +60,10 @@ def robust_distances(
     fit = fit_scatter(
         X,
         present.astype(w.dtype),
-        key,
-        None,
-        jnp.asarray(500, w.dtype),
-        _continuous(X, present) if columns is None else columns,
+        jax.random.fold_in(key, _DISTANCE_STREAM),
+        h=None,
+        max_iter=jnp.asarray(MAX_ITER, w.dtype),
+        columns=_continuous(X, present) if columns is None else columns,
         search=minimum_determinant if estimator == "mcd" else minimum_volume,
         starts=starts,
         correction=True,

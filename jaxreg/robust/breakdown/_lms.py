@@ -11,13 +11,15 @@ from jaxreg._numerics import MAD_TO_SD, divide, first_least, loops, order_statis
 from jaxreg._numerics.sums import dot
 from jaxreg.robust.breakdown import _search
 from jaxreg.robust.breakdown._candidates import residuals_of
-from jaxreg.robust.breakdown._cuts import rough_cut, smallest
+from jaxreg.robust.breakdown._cuts import FINEST_BITS, rough_cut, smallest
 from jaxreg.robust.breakdown._scaled import ScaledRegression
 from jaxreg.robust.breakdown._subsets import elemental_fits
 from jaxreg.robust.breakdown._trimmed import Raw, TrimmedFit, Trimming, trimmed
 from jaxreg.solvers import implicit
 
 _FINALISTS = 64
+_PIVOTS_PER_UNKNOWN = 50
+"""A guard against cycling; the simplex method usually needs a few."""
 
 
 class _Minimax(NamedTuple):
@@ -65,17 +67,18 @@ def lms(
     return trimmed(trimming, X, y, key, weights, intercept, h, starts, max_iter, correction)
 
 
-def _finish(scaled: ScaledRegression, found: _Minimax, h: Scalar, lost: int = 0) -> Raw:
+def _finish(scaled: ScaledRegression, found: _Minimax, h: Scalar, *, lost: int = 0) -> Raw:
     theta = _attached(scaled, found)
     sizes = jnp.abs(scaled.residuals(theta))
     level = order_statistic(sizes, h, scaled.present)
     df = (scaled.n - scaled.basis.rank - lost).astype(theta.dtype)
     support = smallest(sizes, scaled.present, h)
+    # 1 + 5 / (n - p) is the small-sample factor of Rousseeuw and Leroy (1987).
     return Raw(theta, support, level**2, MAD_TO_SD * (1 + divide(5, df)) * level)
 
 
 def _finish_extra_df(scaled: ScaledRegression, found: _Minimax, h: Scalar) -> Raw:
-    return _finish(scaled, found, h, 1)
+    return _finish(scaled, found, h, lost=1)
 
 
 def _attached(scaled: ScaledRegression, found: _Minimax) -> Vector:
@@ -95,7 +98,7 @@ def _narrow(
     table = _search.bounded(table)
     sample, sampled, share = _search.sample_rows(key, table, present, h)
     _, theta, valid = elemental_fits(key, table[:, :-1], table[:, -1], present, starts)
-    level, _ = rough_cut(residuals_of(sample, theta), sampled, share, bits=15)
+    level, _ = rough_cut(residuals_of(sample, theta), sampled, share, bits=FINEST_BITS)
     count = _search.finalist_count(table, _FINALISTS)
     theta = theta[:, _search.best(level, valid, count, distinct=False)]
 
@@ -158,7 +161,7 @@ def _minimax(table: Matrix, theta: Matrix, covered: Array) -> _Minimax:
 
     identity = jnp.eye(size, dtype=table.dtype)[:, :, None] + jnp.zeros_like(theta[:1, None])
     return loops.iterate(
-        lambda state: state.moving & (state.pivots < 50 * size),
+        lambda state: state.moving & (state.pivots < _PIVOTS_PER_UNKNOWN * size),
         pivot,
         fits=_unheld(theta, n),
         inverse=identity,

@@ -14,6 +14,9 @@ from jaxreg.robust.breakdown._subsets import elemental_fits
 from jaxreg.robust.breakdown._trimmed import Raw, TrimmedFit, Trimming, trimmed
 
 _FINALISTS = 10
+_LONG_STEPS = 20
+_STRETCH = 1.9
+"""Many rows make concentration creep, and any step short of double still descends."""
 
 
 @estimator
@@ -77,10 +80,9 @@ def _concentrate(
         return rss, theta
 
     def long_step(theta: Matrix) -> tuple[Vector, Matrix]:
-        # Many rows make concentration creep, and any step short of double still descends.
         _, weights = rough_cut(residuals_of(table, theta), present, h)
         fitted, rss = weighted_fits(few.moments(weights), theta)
-        return rss, theta + 1.9 * (fitted - theta)
+        return rss, theta + _STRETCH * (fitted - theta)
 
     def exact_step(theta: Matrix, h: Array) -> tuple[Vector, Matrix]:
         sizes = jnp.abs(residuals_of(table, theta))
@@ -89,12 +91,11 @@ def _concentrate(
         return objective, weighted_fits(few.moments(weights), theta)[0]
 
     _, theta, valid = elemental_fits(key, table[:, :-1], table[:, -1], present, starts)
-    finalists = _search.screen(rough_step, theta, valid, 2, _FINALISTS)
+    finalists = _search.screen(rough_step, theta, valid, count=_FINALISTS)
     count = _search.finalist_count(table, _FINALISTS)
     if count < _FINALISTS:
-        finalists = _search.screen(
-            long_step, finalists, jnp.ones(finalists.shape[1], bool), 20, count
-        )
+        valid = jnp.ones(finalists.shape[1], bool)
+        finalists = _search.screen(long_step, finalists, valid, count=count, steps=_LONG_STEPS)
     return _search.converge(exact_step, finalists, present, h, max_iter)
 
 

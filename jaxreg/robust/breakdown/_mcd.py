@@ -99,7 +99,7 @@ def concentrate(
         _, weights = exact_cut(products.forms(shapes), present, h)
         return shapes_of(products.moments(weights))
 
-    shape, steps, converged = _search.converge(step, shapes, present, h, max_iter, LOG_UNIT)
+    shape, steps, converged = _search.converge(step, shapes, present, h, max_iter, unit=LOG_UNIT)
     return smallest(jnp.sum((u @ shape) * u, axis=1), present, h), steps, converged
 
 
@@ -115,7 +115,8 @@ def _run(
         return shapes_of(products.moments(weights))
 
     _, moments, valid = elemental_shapes(key, u, present, starts)
-    finalists = _search.screen(rough_step, shapes_of(moments)[1], valid, 2, FINALISTS, LOG_UNIT)
+    _, shapes = shapes_of(moments)
+    finalists = _search.screen(rough_step, shapes, valid, count=FINALISTS, unit=LOG_UNIT)
     return concentrate(u, present, h, finalists, max_iter)
 
 

@@ -8,7 +8,7 @@ from jaxreg._numerics import first_least
 from jaxreg.linalg.internal import invert_positive
 from jaxreg.robust.breakdown import _search
 from jaxreg.robust.breakdown._candidates import Products
-from jaxreg.robust.breakdown._cuts import exact_cut, rough_cut
+from jaxreg.robust.breakdown._cuts import FINEST_BITS, exact_cut, rough_cut
 from jaxreg.robust.breakdown._mcd import (
     FINALISTS,
     LOG_UNIT,
@@ -56,7 +56,7 @@ def _run(
     sample, sampled, share = _search.sample_rows(key, u, present, h)
     rows, moments, valid = elemental_shapes(key, u, present, starts)
     log_det, shapes = shapes_of(moments)
-    rough, _ = rough_cut(Products(sample, starts).forms(shapes), sampled, share, 15)
+    rough, _ = rough_cut(Products(sample, starts).forms(shapes), sampled, share, bits=FINEST_BITS)
     volume = log_det + k * jnp.log(rough)
     best = _search.best(volume, valid, _MEASURED_EXACTLY, distinct=False, unit=LOG_UNIT)
     shapes = shapes[..., best]

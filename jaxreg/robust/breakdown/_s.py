@@ -6,8 +6,20 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._base import Array, Data, Mask, Matrix, Scalar, Status, Vector, epsilon, flag, per_row
-from jaxreg._inputs import as_count, as_key, as_limits, as_regression, as_setting, clean, estimator
+from jaxreg._base import (
+    Array,
+    Data,
+    Mask,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    epsilon,
+    flag,
+    nan_if_failed,
+    per_row,
+)
+from jaxreg._inputs import as_count, as_key, as_limits, as_regression, as_setting, estimator
 from jaxreg._model import Recipe
 from jaxreg._numerics import divide, first_least, loops, safe_sqrt
 from jaxreg._runtime import kernel
@@ -16,15 +28,24 @@ from jaxreg.losses import Bisquare
 from jaxreg.robust.breakdown import _search
 from jaxreg.robust.breakdown._candidates import Products, residuals_of, weighted_fits
 from jaxreg.robust.breakdown._cuts import rough_cut
-from jaxreg.robust.breakdown._fit import BreakdownFit, beyond_cutoff, design_status, nan_if_fatal
-from jaxreg.robust.breakdown._scaled import ScaledRegression, scale_regression
+from jaxreg.robust.breakdown._fit import BreakdownFit, beyond_cutoff, design_status
+from jaxreg.robust.breakdown._scaled import ScaledRegression, prepare
 from jaxreg.robust.breakdown._subsets import elemental_fits
 from jaxreg.solvers import implicit
 
 _FINALISTS = 5
+_KEY_BITS = 11
+"""Three bits of mantissa are enough for a first guess at the scale."""
+_POINT_PER_QUANTILE = 2.4
+"""About the rejection point over the median size of normal residuals, at a breakdown of 1/2."""
+_ROUGH_TOL, _ROUGH_STEPS = 0.05, 3
+"""Screening only ranks the starts, so their scales need be right to a few per cent only."""
+_EXACT_STEPS = 200
 
 # Residuals are divided by the rejection point, c times the scale, so c enters only at the end.
 UNIT_BISQUARE = Bisquare(1.0)
+RHO_FACTOR = 6
+"""Makes that loss level off at 1, so that its mean is a breakdown point."""
 
 
 class SFit(BreakdownFit):
@@ -35,6 +56,22 @@ class SFit(BreakdownFit):
     """
 
     robust_weights: Vector = per_row()
+
+
+class SSettings(NamedTuple):
+    """The tuning values of the S stage; a later M-step shares its limits."""
+
+    breakdown: Scalar
+    max_iter: Scalar
+    tol: Scalar
+
+
+class Slopes(NamedTuple):
+    """``psi(z) / z`` and ``dpsi(z)``, and the factor that turns the M-scale into the objective."""
+
+    weight: Array
+    curvature: Array
+    to_objective: Any
 
 
 class SSolution(NamedTuple):
@@ -93,55 +130,63 @@ def s_estimate(
     return _fit(X, y, w, as_key(key), settings, bool(intercept), as_count("starts", starts))
 
 
-def as_s_settings(
-    breakdown: Data, max_iter: Data, tol: Data | None, dtype: jnp.dtype
-) -> tuple[Scalar, Scalar, Scalar]:
+def as_s_settings(breakdown: Data, max_iter: Data, tol: Data | None, dtype: jnp.dtype) -> SSettings:
     """Check the options of the S stage."""
     share = as_setting("breakdown", breakdown, dtype, above=0, at_most=0.5)
-    return share, *as_limits(max_iter, tol, dtype)
+    return SSettings(share, *as_limits(max_iter, tol, dtype))
 
 
 @kernel("intercept", "starts", rows="X y weights")
 def _fit(
-    X: Matrix, y: Vector, weights: Vector, key: Array, settings: tuple, intercept: bool, starts: int
+    X: Matrix,
+    y: Vector,
+    weights: Vector,
+    key: Array,
+    settings: SSettings,
+    intercept: bool,
+    starts: int,
 ) -> SFit:
-    finite, w, status = clean(weights, X, y, settings=settings)
-    scaled = scale_regression(finite[0], finite[1], w, intercept)
+    scaled, status = prepare(X, y, weights, intercept, settings)
     found = solve_s(scaled, key, settings, starts)
     z = scaled.residuals(found.theta) / found.rejection_point
-    both = jnp.stack(slopes(z, None)[:2], axis=1)
+    weight, curvature, _ = slopes(z, ratio=None)
+    both = jnp.stack([weight, curvature], axis=1)
     both = jnp.where((found.exact | ~scaled.present)[:, None], found.on_fit[:, None], both)
     fit = SFit(
         **scaled.fields(found.theta, X, y, weights),
         scale=found.scale * scaled.scale_unit,
-        status=status | found.status,
+        status=status,
         outliers=beyond_cutoff(scaled, found.theta, found.scale),
         iterations=found.iterations,
         robust_weights=both[:, 0],
         _slopes=both,
         _recipe=Recipe.of(_fit, (settings,), (intercept, starts), key),
     )
-    return nan_if_fatal(fit)
+    return nan_if_failed(fit, outcome=found.status)
 
 
-def slopes(z: Array, ratio: Scalar | None) -> tuple[Array, Array, Any]:
-    """Return ``psi(z) / z`` and ``dpsi(z)``, and what turns the M-scale into the objective.
+def slopes(z: Array, ratio: Scalar | None) -> Slopes:
+    """Return the slopes of the loss at residuals ``z``, in units of the rejection point.
 
     For a tau-estimate, whose second loss is ``1 / ratio`` times as wide, psi is a blend of both.
     """
     if ratio is None:
-        return UNIT_BISQUARE.weight(z), UNIT_BISQUARE.dpsi(z), 1
+        return Slopes(UNIT_BISQUARE.weight(z), UNIT_BISQUARE.dpsi(z), 1)
     loss, wide = UNIT_BISQUARE, z * ratio
     narrow = divide(
         jnp.sum(2 * loss.rho(wide) - loss.psi(wide) * wide, 0), jnp.sum(loss.psi(z) * z, 0)
     )
     share = (narrow / (narrow + ratio**2))[None]
     weight, curvature = (share * fn(z) + (1 - share) * fn(wide) for fn in (loss.weight, loss.dpsi))
-    return weight, curvature, safe_sqrt(6 * jnp.sum(loss.rho(wide), axis=0))
+    return Slopes(weight, curvature, safe_sqrt(RHO_FACTOR * jnp.sum(loss.rho(wide), axis=0)))
 
 
 def solve_s(
-    scaled: ScaledRegression, key: Array, settings: tuple, starts: int, ratio: Scalar | None = None
+    scaled: ScaledRegression,
+    key: Array,
+    settings: SSettings,
+    starts: int,
+    ratio: Scalar | None = None,
 ) -> SSolution:
     """Find the S-estimate or, given a ``ratio``, the tau-estimate, with its derivative."""
     breakdown, max_iter, tol = settings
@@ -166,9 +211,16 @@ def solve_s(
 def _condition(solution: tuple[Vector, Scalar], params: tuple) -> tuple[Vector, Scalar]:
     (theta, rejection_point), (u, y, target, exact, on_fit, aliased, ratio) = solution, params
     z = (y - u @ theta) / rejection_point
-    score = jnp.where(exact, on_fit * z, slopes(z, ratio)[0] * z) @ u
-    balance = jnp.where(exact, rejection_point, 6 * jnp.sum(UNIT_BISQUARE.rho(z)) - target)
+    score = jnp.where(exact, on_fit * z, slopes(z, ratio).weight * z) @ u
+    balance = jnp.where(exact, rejection_point, RHO_FACTOR * jnp.sum(UNIT_BISQUARE.rho(z)) - target)
     return jnp.where(aliased, theta, score), balance
+
+
+class _Candidates(NamedTuple):
+    """Fits side by side on the last axis, and the rejection points of their last residuals."""
+
+    theta: Matrix
+    rejection_point: Vector
 
 
 def _minimize(
@@ -187,26 +239,46 @@ def _minimize(
     share = target * divide(size.astype(target.dtype), count.astype(target.dtype))
     products = Products(sample, starts)
 
-    def rough_step(theta: Matrix) -> tuple[Vector, Matrix]:
-        r = residuals_of(sample, theta)
-        guess, _ = rough_cut(r, sampled, size - share.astype(jnp.int32), bits=11)
-        rejection_point = _m_scale(r, share, 2.4 * guess, 0.05, 3)
-        weights, _, factor = slopes(r / rejection_point[None], ratio)
-        theta = weighted_fits(products.moments(sampled[:, None] * weights), theta)[0]
-        return rejection_point * factor, jnp.concatenate([theta, rejection_point[None]])
+    def rough_step(candidates: _Candidates) -> tuple[Vector, _Candidates]:
+        r = residuals_of(sample, candidates.theta)
+        quantile, _ = rough_cut(r, sampled, size - share.astype(jnp.int32), bits=_KEY_BITS)
+        point = _rejection_point(
+            r, share, guess=_POINT_PER_QUANTILE * quantile, tol=_ROUGH_TOL, max_iter=_ROUGH_STEPS
+        )
+        weights, _, to_objective = slopes(r / point[None], ratio)
+        theta, _ = weighted_fits(products.moments(sampled[:, None] * weights), candidates.theta)
+        return point * to_objective, _Candidates(theta, point)
 
     _, theta, valid = elemental_fits(key, table[:, :-1], table[:, -1], present, starts)
-    first = jnp.concatenate([theta, theta[:1]])
+    first = _Candidates(theta, rejection_point=jnp.zeros(starts, theta.dtype))
     # Rows that are absent are zero, but padding in a sample repeats a real row.
     sample = jnp.where(sampled[:, None], sample, 0)
-    finalists = _search.screen(lambda both: rough_step(both[:-1]), first, valid, 2, _FINALISTS)
-    return _descend(table, finalists[:-1], finalists[-1], target, max_iter, tol, ratio)
+    finalists = _search.screen(rough_step, first, valid, count=_FINALISTS)
+    return _descend(table, finalists, target, max_iter, tol, ratio)
+
+
+class _Descent(NamedTuple):
+    """The state of all finalists, which lie on the last axis.
+
+    Attributes:
+        trial: the coordinates to be judged next.
+        safe: a reweighting step from the last accepted trial, which is sure to descend.
+        rejection_point, objective: those of the last accepted trial.
+        is_newton: whether ``trial`` is a Newton step, and so may be refused.
+    """
+
+    trial: Matrix
+    safe: Matrix
+    rejection_point: Vector
+    objective: Vector
+    is_newton: Mask
+    steps: Scalar
+    done: Mask
 
 
 def _descend(
     table: Matrix,
-    theta: Matrix,
-    rejection_point: Vector,
+    finalists: _Candidates,
     target: Scalar,
     max_iter: Scalar,
     tol: Scalar,
@@ -216,60 +288,63 @@ def _descend(
 
     Reweighting alone always descends, but can need hundreds of steps.
     """
-    u, count, eps = table[:, :-1], len(rejection_point), epsilon(table)
+    u, count, eps = table[:, :-1], len(finalists.rejection_point), epsilon(table)
     products, unused = Products(u, 2 * count), jnp.all(u == 0, axis=0)
 
-    def advance(state: tuple) -> tuple:
-        trial, safe, last, least, tried_newton, steps, done = state
-        r = residuals_of(table, trial)
-        rejection_point = _m_scale(r, target, last, eps**0.5, 200)
-        z = r / rejection_point[None]
-        weights, bends, size = slopes(z, ratio)
+    def advance(state: _Descent) -> _Descent:
+        r = residuals_of(table, state.trial)
+        point = _rejection_point(
+            r, target, guess=state.rejection_point, tol=eps**0.5, max_iter=_EXACT_STEPS
+        )
+        weights, curvatures, to_objective = slopes(r / point[None], ratio)
         score = u.T @ (weights * r)
-        curvatures = products.moments(jnp.concatenate([weights, bends], axis=1))
-        both, pivots = solve_positive(curvatures, jnp.tile(score, (1, 2)))
-        cautious, newton = both[:, :count], both[:, count:]
+        # One solve gives both kinds of step.
+        moments = products.moments(jnp.concatenate([weights, curvatures], axis=1))
+        both, pivots = solve_positive(moments, jnp.tile(score, (1, 2)))
+        reweighting, newton = both[:, :count], both[:, count:]
         convex = jnp.all((pivots[:, count:] > 0) | unused[:, None], axis=0)
-        noise = 8 * eps * (1 + jnp.sum(jnp.abs(trial), axis=0))
-        accepted = ~done & ~(tried_newton & ((rejection_point - noise) * size > least))
-        moved = jnp.sqrt(jnp.abs(jnp.sum(score * cautious, axis=0)) / jnp.maximum(target, 1))
-        safe = jnp.where(accepted[None], trial + cautious, safe)
-        tried_newton = accepted & convex
-        done |= accepted & ~(moved > tol * rejection_point + noise)
-        trial = jnp.where(tried_newton[None], trial + newton, safe)
-        return (
-            trial,
-            safe,
-            jnp.where(accepted, rejection_point, last),
-            jnp.where(accepted, rejection_point * size, least),
-            tried_newton,
-            steps + 1,
-            done,
+
+        noise = 8 * eps * (1 + jnp.sum(jnp.abs(state.trial), axis=0))
+        overshot = state.is_newton & ((point - noise) * to_objective > state.objective)
+        accepted = ~state.done & ~overshot
+        moved = jnp.sqrt(jnp.abs(jnp.sum(score * reweighting, axis=0)) / jnp.maximum(target, 1))
+        safe = jnp.where(accepted[None], state.trial + reweighting, state.safe)
+        is_newton = accepted & convex
+        return _Descent(
+            trial=jnp.where(is_newton[None], state.trial + newton, safe),
+            safe=safe,
+            rejection_point=jnp.where(accepted, point, state.rejection_point),
+            objective=jnp.where(accepted, point * to_objective, state.objective),
+            is_newton=is_newton,
+            steps=state.steps + 1,
+            done=state.done | (accepted & ~(moved > tol * point + noise)),
         )
 
     no = jnp.zeros(count, bool)
-    _, theta, rejection_point, least, _, steps, done = loops.iterate(
-        lambda state: ~jnp.all(state.done) & (state.steps < max_iter),
-        advance,
-        trial=theta,
-        safe=theta,
-        last=rejection_point,
-        least=rejection_point,
-        tried_newton=no,
+    start = _Descent(
+        trial=finalists.theta,
+        safe=finalists.theta,
+        rejection_point=finalists.rejection_point,
+        objective=finalists.rejection_point,
+        is_newton=no,
         steps=jnp.int32(0),
         done=no,
     )
-    winner = first_least(least)
-    return theta[:, winner], rejection_point[winner], steps, done[winner]
+    end = loops.while_loop(lambda s: ~jnp.all(s.done) & (s.steps < max_iter), advance, start)
+    winner = first_least(end.objective)
+    return end.safe[:, winner], end.rejection_point[winner], end.steps, end.done[winner]
 
 
-def _m_scale(r: Matrix, target: Scalar, guess: Vector, tol: float, max_iter: int) -> Vector:
+def _rejection_point(
+    r: Matrix, target: Scalar, *, guess: Vector, tol: float, max_iter: int
+) -> Vector:
     """Solve ``sum(rho(r / point)) = target`` for the rejection point, by Newton on its log."""
     floor = jnp.full_like(guess, 2 * math.log(epsilon(r)))
 
     def advance(state: tuple) -> tuple:
         at, low, high, steps, _ = state
         share = jnp.minimum((r * jnp.exp(-at)[None]) ** 2, 1)
+        # The bisquare loss is 1 - (1 - share)**3, and its slope is that in -log(point).
         excess = jnp.sum(share * (3 + share * (share - 3)), axis=0) - target
         slope = 6 * jnp.sum(share * (1 - share) ** 2, axis=0)
         low, high = jnp.where(excess > 0, at, low), jnp.where(excess > 0, high, at)
@@ -307,4 +382,5 @@ def consistent_constant(breakdown: Scalar) -> Scalar:
         mean, slope = mean_loss(c)
         return c * (mean / breakdown) ** (mean / slope)
 
+    # These are Newton steps in log c, from the root for large c; six give all digits.
     return loops.fori_loop(0, 6, improve, jnp.sqrt(3 / breakdown))

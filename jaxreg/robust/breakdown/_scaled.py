@@ -4,16 +4,20 @@ The searches form cross-products, which square a condition number. An ordinary o
 basis does not help: one far row would squash all the others into a corner of it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxreg._base import Array, Mask, Matrix, Scalar, Status, Vector, epsilon, flag
+from jaxreg._inputs import clean
 from jaxreg._model import row_fields
 from jaxreg._numerics import divide, loops, order_statistic, safe_sqrt
 from jaxreg.linalg.internal import Basis, orthonormalize, solve_positive
+
+_UNDAMPED_SPREADS = 2
+"""A row within this many spreads of the centre, in root mean square, keeps its weight."""
 
 
 class ScaledRegression(NamedTuple):
@@ -101,12 +105,21 @@ class ScaledRegression(NamedTuple):
         return divide(self.present / size, self.n.astype(y.dtype))
 
 
+def prepare(
+    X: Matrix, y: Vector, weights: Vector, intercept: bool, settings: Any
+) -> tuple[ScaledRegression, Scalar]:
+    """Restate data as they were passed, and return the flags that leave nothing to fit."""
+    (X, y), w, status = clean(weights, X, y, settings=settings)
+    scaled = scale_regression(X, y, w, intercept)
+    return scaled, status | flag(scaled.n <= scaled.basis.rank, Status.TOO_FEW_ROWS)
+
+
 def scale_regression(X: Matrix, y: Vector, w: Vector, intercept: bool) -> ScaledRegression:
     """Restate a regression on finite data."""
     fixed_X, fixed_y, fixed_w = lax.stop_gradient((X, y, w))
     present = fixed_w > 0
     mean_weight = divide(jnp.sum(fixed_w), jnp.sum(present, dtype=w.dtype), 1)
-    share, _, spread = damping(jnp.column_stack([fixed_X, fixed_y]), fixed_w, intercept)
+    share, _, spread = damping(jnp.column_stack([fixed_X, fixed_y]), fixed_w, centered=intercept)
     basis = orthonormalize(fixed_X, share, intercept)
     pilot = basis.t @ ((share * fixed_y) @ basis.u)
     design, scaling = basis.centered(X), safe_sqrt(w / mean_weight)
@@ -129,7 +142,7 @@ def scale_regression(X: Matrix, y: Vector, w: Vector, intercept: bool) -> Scaled
     )
 
 
-def damping(table: Matrix, w: Vector, centered: bool) -> tuple[Vector, Vector, Vector]:
+def damping(table: Matrix, w: Vector, *, centered: bool) -> tuple[Vector, Vector, Vector]:
     """Return weights that sum to 1 and bound each row's pull, and each column's centre and spread.
 
     The spread is the median of the deviations that are not zero, so dummies have one too.
@@ -143,12 +156,13 @@ def damping(table: Matrix, w: Vector, centered: bool) -> tuple[Vector, Vector, V
         return (values, mask & (values > 0)), middle
 
     if centered:
+        # The median of the values is the centre, and that of their deviations the spread.
         center, spread = loops.scan(deviate, (columns, present), length=2)[1]
     else:
         center = jnp.zeros(len(columns), table.dtype)
         spread = lower_medians(jnp.abs(columns), present & (columns != 0))
     size = jnp.mean(divide(table - center[None], spread[None]) ** 2, axis=1)
-    damped = w / jnp.maximum(size / 4, 1)
+    damped = w / jnp.maximum(size / _UNDAMPED_SPREADS**2, 1)
     return divide(damped, jnp.sum(damped)), center, spread
 
 

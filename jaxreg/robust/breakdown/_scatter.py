@@ -18,6 +18,7 @@ from jaxreg._base import (
     Vector,
     epsilon,
     flag,
+    nan_if_failed,
     per_row,
 )
 from jaxreg._inputs import as_count, as_key, as_rows, as_setting, clean, column_names
@@ -26,8 +27,11 @@ from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import orthonormalize
 from jaxreg.robust.breakdown import _corrections, _search
 from jaxreg.robust.breakdown._cuts import smallest
-from jaxreg.robust.breakdown._fit import as_subset_size, nan_if_fatal, subset_size
+from jaxreg.robust.breakdown._fit import as_subset_size, subset_size
 from jaxreg.robust.breakdown._scaled import damping
+
+_COVERAGE = 0.975
+"""The share of normal rows that lie within the cut-off."""
 
 
 class Search(NamedTuple):
@@ -138,9 +142,9 @@ def scatter(
         X,
         w,
         as_key(key),
-        as_subset_size(h, X.dtype),
-        as_setting("max_iter", max_iter, X.dtype, at_least=1),
-        None,
+        h=as_subset_size(h, X.dtype),
+        max_iter=as_setting("max_iter", max_iter, X.dtype, at_least=1),
+        columns=None,
         search=search,
         starts=as_count("starts", starts),
         correction=bool(correction),
@@ -166,8 +170,8 @@ def fit_scatter(
     (X,), w, status = clean(lax.stop_gradient(weights), raw_X, settings=max_iter)
     columns = jnp.ones(X.shape[1], bool) if columns is None else columns
     X, present = jnp.where(columns[None], X, 0), w > 0
-    share, center, _ = damping(lax.stop_gradient(X), w, True)
-    basis = orthonormalize(lax.stop_gradient(X), share, True)
+    share, center, _ = damping(lax.stop_gradient(X), w, centered=True)
+    basis = orthonormalize(lax.stop_gradient(X), share, intercept=True)
     if skip_aliased:
         columns &= ~basis.aliased[1:]
     count, k = jnp.sum(present, dtype=jnp.int32), jnp.sum(columns, dtype=jnp.int32)
@@ -179,39 +183,44 @@ def fit_scatter(
 
     n, size, dimension = (a.astype(X.dtype) for a in (count, h, jnp.maximum(k, 1)))
     covered = divide(size if search.name == "mcd" else size - 0.5, n)
-    quantile, consistency = _corrections.normal_ellipsoid(
-        jnp.stack([covered, jnp.full_like(covered, 0.975)]), dimension, X.shape[1]
+    (raw_quantile, quantile), (raw_consistency, consistency) = _corrections.normal_ellipsoid(
+        jnp.stack([covered, jnp.full_like(covered, _COVERAGE)]), dimension, X.shape[1]
     )
-    small_sample = (
+    unbias_raw, unbias, widen = (
         _corrections.factors(search.name, n, dimension, size) if correction else (1, 1, 1)
     )
 
     def reweight(rows: Mask, _: None) -> tuple[Mask, tuple[_Moments, Scalar, Scalar]]:
         found = _moments(X, rows, columns)
         if search.name == "mcd":
-            stretch, factor = jnp.ones_like(n), consistency[0]
+            stretch, factor = jnp.ones_like(n), raw_consistency
         else:
             stretch = order_statistic(found.squares, h, present)
-            factor = stretch / quantile[0]
-        factor = jnp.where(found.singular, 1, factor * small_sample[0])
-        near = found.singular | (found.squares <= quantile[1] * factor)
+            factor = stretch / raw_quantile
+        factor = jnp.where(found.singular, 1, factor * unbias_raw)
+        near = found.singular | (found.squares <= quantile * factor)
         return present & found.on_flat & near, (found, stretch, factor)
 
     # Two rounds of one loop compile once: the raw estimates, then the reweighted ones.
-    both, stretch, factor = loops.scan(reweight, rows, length=2)[1]
+    both, stretches, factors = loops.scan(reweight, rows, length=2)[1]
+    stretch, factor = stretches[0], factors[0]
     raw, final = (_Moments(*(field[i] for field in both)) for i in (0, 1))
     exact, singular = raw.singular, raw.singular | final.singular
-    inflation = jnp.where(singular, 1, consistency[1] * small_sample[1])
-    squares, limit = final.squares / inflation, quantile[1] * small_sample[2]
+    inflation = jnp.where(singular, 1, consistency * unbias)
+    squares, limit = final.squares / inflation, quantile * widen
     if search.name == "mcd":
         support = rows & (jnp.cumsum(rows, dtype=jnp.int32) <= h)
     else:
         support = smallest(jnp.where(raw.on_flat, raw.squares, jnp.inf), present, h)
-    status |= suits | flag(count <= k + 1, Status.TOO_FEW_ROWS) | flag(exact, Status.EXACT_FIT)
-    status |= flag(singular & ~exact, Status.SINGULAR_COVARIANCE) | final.status
-    status |= flag(~converged & ~exact, Status.NOT_CONVERGED)
-    status |= flag(correction & ~_corrections.covers(n, dimension), Status.DEGENERATE)
-    volume = raw.log_det + dimension * jnp.log(jnp.where(stretch[0] > 0, stretch[0], 1))
+    status |= suits | flag(count <= k + 1, Status.TOO_FEW_ROWS)
+    outcome = (
+        flag(exact, Status.EXACT_FIT)
+        | flag(singular & ~exact, Status.SINGULAR_COVARIANCE)
+        | final.status
+    )
+    outcome |= flag(~converged & ~exact, Status.NOT_CONVERGED)
+    outcome |= flag(correction & ~_corrections.covers(n, dimension), Status.DEGENERATE)
+    volume = raw.log_det + dimension * jnp.log(jnp.where(stretch > 0, stretch, 1))
     known = jnp.all(jnp.isfinite(raw_X) | ~columns[None], axis=1)
     fit = CovarianceFit(
         location=final.mean,
@@ -220,7 +229,7 @@ def fit_scatter(
         cutoff=jnp.sqrt(limit),
         outliers=present & jnp.where(singular, ~final.on_flat, squares > limit),
         raw_location=raw.mean,
-        raw_covariance=factor[0] * raw.covariance,
+        raw_covariance=factor * raw.covariance,
         objective=jnp.where(exact, -jnp.inf, volume),
         h=h,
         support=support,
@@ -231,7 +240,7 @@ def fit_scatter(
         status=status,
         _columns=columns,
     )
-    return nan_if_fatal(fit)
+    return nan_if_failed(fit, outcome=outcome)
 
 
 def _tied_rows(at_median: Array, h: Scalar, otherwise: Mask) -> Mask:
@@ -250,7 +259,7 @@ def _moments(X: Matrix, rows: Mask, columns: Mask) -> _Moments:
     """Describe ``rows`` through a QR factorisation, which tells thin from flat."""
     w = rows.astype(X.dtype)
     count = jnp.maximum(jnp.sum(w), 2)
-    basis = orthonormalize(X, w, True)
+    basis = orthonormalize(X, w, intercept=True)
     shifted = X - basis.center[None]
     mean = w @ shifted / count
     deviations = jnp.where(rows[:, None], shifted - mean[None], 0)

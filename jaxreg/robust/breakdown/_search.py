@@ -8,7 +8,7 @@ Nothing here has a derivative.
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,8 @@ Step: TypeAlias = Callable[[Any], tuple[Vector, Any]]
 """Takes candidates to their objectives and to improved candidates."""
 
 SAMPLE_ROWS = 1000
+_SCREENING_STEPS = 2
+"""After this many steps good starts stand out (Rousseeuw and Van Driessen, 1999)."""
 _WORTHWHILE = 1e-4
 """The relative gain for which another round of nudges is tried."""
 _PATIENCE = 10
@@ -66,14 +68,24 @@ def finalist_count(table: Matrix, usual: int) -> int:
 
 
 def screen(
-    step: Step, candidates: Any, valid: Mask, steps: int, count: int, unit: float = 0
+    step: Step,
+    candidates: Any,
+    valid: Mask,
+    *,
+    count: int,
+    steps: int = _SCREENING_STEPS,
+    unit: float = 0,
 ) -> Any:
     """Take ``steps`` steps from every candidate, and return the best ``count`` that differ."""
-    unknown = jnp.zeros(len(valid), candidates.dtype)
+    unknown = jnp.zeros(len(valid), jax.tree.leaves(candidates)[0].dtype)
     objective, candidates = loops.fori_loop(
-        0, steps, lambda _, s: step(s[1]), (unknown, candidates)
+        0, steps, lambda _, state: step(state[1]), (unknown, candidates)
     )
-    return candidates[..., best(objective, valid, count, unit=unit)]
+    return _select(candidates, best(objective, valid, count, unit=unit))
+
+
+def _select(candidates: Any, places: Any) -> Any:
+    return jax.tree.map(lambda a: a[..., places], candidates)
 
 
 def best(
@@ -95,6 +107,23 @@ def best(
     return loops.scan(take, values, length=min(count, len(objective)))[1]
 
 
+class _Round(NamedTuple):
+    """The state of ``converge``.
+
+    Attributes:
+        record: each candidate's least objective since the last nudge.
+        champion: the least objective at which all candidates last stalled.
+        nudging: whether the next step is the one with other values of ``h``.
+    """
+
+    candidates: Any
+    record: Vector
+    champion: Scalar
+    nudging: Scalar
+    steps: Scalar
+    done: Scalar
+
+
 def converge(
     step: Callable[[Any, Indices], tuple[Vector, Any]],
     candidates: Any,
@@ -111,37 +140,33 @@ def converge(
     first = jax.tree.leaves(candidates)[0]
     index = jnp.arange(first.shape[-1], dtype=jnp.int32)
     count = jnp.sum(present, dtype=h.dtype)
+    # The copies take h, h + 1, h - 1, h + 2 and so on.
     nudged = jnp.clip(h + (index + 1) // 2 * (index % 2 * 2 - 1), 1, count)
     few_rows = count <= 2 * SAMPLE_ROWS
     unknown = jnp.full(len(index), jnp.inf, first.dtype)
 
-    def advance(state: tuple) -> tuple:
-        candidates, record, champion, nudging, steps, _ = state
-        objective, candidates = step(candidates, jnp.where(nudging, nudged, h))
-        objective = jnp.where(nudging | jnp.isnan(objective), jnp.inf, objective)
-        least, gain = jnp.min(objective), record - objective
+    def advance(state: _Round) -> _Round:
+        objective, candidates = step(state.candidates, jnp.where(state.nudging, nudged, h))
+        objective = jnp.where(state.nudging | jnp.isnan(objective), jnp.inf, objective)
+        least, gain = jnp.min(objective), state.record - objective
         hopeful = gain > tie_margin(objective, unit)
         hopeful &= few_rows | (objective - least <= _PATIENCE * gain)
-        stalled = ~nudging & ~jnp.any(hopeful)
-        source = jnp.where(stalled | (steps + 1 >= max_iter), first_least(objective, unit), index)
-        return (
-            jax.tree.map(lambda a: a[..., source], candidates),
-            jnp.where(stalled, jnp.inf, jnp.minimum(objective, record)),
-            jnp.where(stalled, least, champion),
-            stalled,
-            steps + 1,
-            stalled & ~(least + _WORTHWHILE * jnp.abs(least) < champion),
+        stalled = ~state.nudging & ~jnp.any(hopeful)
+        copy_best = stalled | (state.steps + 1 >= max_iter)
+        return _Round(
+            candidates=_select(
+                candidates, jnp.where(copy_best, first_least(objective, unit), index)
+            ),
+            record=jnp.where(stalled, jnp.inf, jnp.minimum(objective, state.record)),
+            champion=jnp.where(stalled, least, state.champion),
+            nudging=stalled,
+            steps=state.steps + 1,
+            done=stalled & ~(least + _WORTHWHILE * jnp.abs(least) < state.champion),
         )
 
     no = jnp.bool_(False)
-    candidates, _, champion, _, steps, done = loops.iterate(
-        lambda state: ~state.done & (state.steps < max_iter),
-        advance,
-        candidates=candidates,
-        record=unknown,
-        champion=unknown[0],
-        nudging=no,
-        steps=jnp.int32(0),
-        done=no,
+    start = _Round(
+        candidates, record=unknown, champion=unknown[0], nudging=no, steps=jnp.int32(0), done=no
     )
-    return jax.tree.map(lambda a: a[..., 0], candidates), steps, done | (champion < jnp.inf)
+    end = loops.while_loop(lambda state: ~state.done & (state.steps < max_iter), advance, start)
+    return _select(end.candidates, 0), end.steps, end.done | (end.champion < jnp.inf)

@@ -2,21 +2,22 @@
 
 import jax.numpy as jnp
 
-from jaxreg._base import Array, Data, Matrix, Scalar, Status, Vector, flag, per_row
-from jaxreg._inputs import as_count, as_key, as_regression, as_setting, clean, estimator
+from jaxreg._base import Array, Data, Matrix, Scalar, Status, Vector, flag, nan_if_failed, per_row
+from jaxreg._inputs import as_count, as_key, as_regression, as_setting, estimator
 from jaxreg._model import InferenceFit, Recipe, covariance_fields
 from jaxreg._numerics import safe_sqrt
 from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import invert_positive
-from jaxreg.robust.breakdown._fit import BreakdownFit, beyond_cutoff, nan_if_fatal
+from jaxreg.robust.breakdown._fit import BreakdownFit, beyond_cutoff
 from jaxreg.robust.breakdown._s import (
+    SSettings,
     as_s_settings,
     consistent_constant,
     mean_loss,
     slopes,
     solve_s,
 )
-from jaxreg.robust.breakdown._scaled import scale_regression
+from jaxreg.robust.breakdown._scaled import prepare
 
 
 class TauFit(BreakdownFit, InferenceFit):
@@ -59,11 +60,9 @@ def tau_estimate(
     [ 3 20]
     """
     X, y, w = as_regression(X, y, weights, intercept)
-    settings = (
-        as_setting("c", c, y.dtype, above=0),
-        as_s_settings(breakdown, max_iter, tol, y.dtype),
-    )
-    return _fit(X, y, w, as_key(key), *settings, bool(intercept), as_count("starts", starts))
+    c = as_setting("c", c, y.dtype, above=0)
+    settings = as_s_settings(breakdown, max_iter, tol, y.dtype)
+    return _fit(X, y, w, as_key(key), c, settings, bool(intercept), as_count("starts", starts))
 
 
 @kernel("intercept", "starts", rows="X y weights")
@@ -73,22 +72,19 @@ def _fit(
     weights: Vector,
     key: Array,
     c: Scalar,
-    settings: tuple,
+    settings: SSettings,
     intercept: bool,
     starts: int,
 ) -> TauFit:
-    finite, w, status = clean(weights, X, y, settings=(c, settings))
-    scaled, ratio = (
-        scale_regression(finite[0], finite[1], w, intercept),
-        consistent_constant(settings[0]) / c,
-    )
+    scaled, status = prepare(X, y, weights, intercept, (c, settings))
+    ratio = consistent_constant(settings.breakdown) / c
     found = solve_s(scaled, key, settings, starts, ratio)
     r = scaled.residuals(found.theta)
-    weight, curvature, size = slopes(r / found.rejection_point, ratio)
+    weight, curvature, to_tau = slopes(r / found.rejection_point, ratio)
     weight, curvature = (
         jnp.where(found.exact | ~scaled.present, found.on_fit, a) for a in (weight, curvature)
     )
-    scale = found.scale * size / safe_sqrt(scaled.n.astype(y.dtype) * mean_loss(c)[0])
+    scale = found.scale * to_tau / safe_sqrt(scaled.n.astype(y.dtype) * mean_loss(c)[0])
     bread, pivots = invert_positive((scaled.u * curvature[:, None]).T @ scaled.u)
     effects = ((weight * r)[:, None] * scaled.u) @ bread @ (scaled.basis.transform.T * scaled.unit)
     curved = jnp.all((pivots > 0) | scaled.basis.aliased)
@@ -97,11 +93,12 @@ def _fit(
         **covariance_fields(effects.T @ effects, ~scaled.basis.aliased & curved & ~found.exact),
         df_resid=scaled.n - scaled.basis.rank,
         scale=scale * scaled.scale_unit,
-        status=status | found.status | flag(~curved & ~found.exact, Status.DEGENERATE),
+        status=status,
         outliers=beyond_cutoff(scaled, found.theta, scale),
         iterations=found.iterations,
         robust_weights=weight,
         _slopes=jnp.stack([weight, curvature], axis=1),
         _recipe=Recipe.of(_fit, (c, settings), (intercept, starts), key),
     )
-    return nan_if_fatal(fit)
+    flat = flag(~curved & ~found.exact, Status.DEGENERATE)
+    return nan_if_failed(fit, outcome=found.status | flat)

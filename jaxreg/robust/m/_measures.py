@@ -81,15 +81,14 @@ def _measures(fit: Fit, test: tuple[Vector, Vector, Vector] | None) -> FitMeasur
         return values - divide(w @ values, jnp.sum(w))
 
     intercept = bool(getattr(fit, "intercept", True))
-    syy, sff = (total_squares(values, w, True) for values in (y, fitted))
+    syy, sff = (total_squares(values, w, centered=True) for values in (y, fitted))
     dy, d_fitted, tss = deviations(y), deviations(fitted), total_squares(y, w, intercept)
     status, test_sse = fit.status | flag(tss == 0, Status.DEGENERATE), jnp.full_like(rss, jnp.nan)
     if test is not None:
-        (predicted, observed), test_w, invalid = clean(test[2], *test[:2])
-        status, test_sse = (
-            status | invalid,
-            nan_unless(invalid == 0, test_w @ (observed - predicted) ** 2),
-        )
+        predicted, observed, test_w = test
+        (predicted, observed), test_w, invalid = clean(test_w, predicted, observed)
+        status |= invalid
+        test_sse = nan_unless(invalid == 0, test_w @ (observed - predicted) ** 2)
     result = FitMeasures(
         mae=divide(safe_sqrt(w) @ jnp.abs(r), n),
         rmse=nan_unless(df > 0, safe_sqrt(divide(rss, df))),

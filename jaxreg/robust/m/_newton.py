@@ -22,10 +22,27 @@ _CLASSICAL_STEPS = 60
 """A redescending loss takes classical steps until it is near a minimum, or this many."""
 _PATIENCE = 15
 """Steps after which a scale that keeps falling is taken to be on its way to 0."""
+_EARLY_STEPS = 5
+"""The scale may swing for this many steps without losing trust."""
+_LEAST_TRUST, _TRUST_GROWTH = 0.01, 1.1
+_LEEWAY = 1.25
+"""A step may leave the range between the scale and its target by this factor."""
+_SHRINKING = 0.02
+"""A scale that still falls by this share a step is not settled, however small it is."""
+_NEAR, _STILL_NEAR = 1e-3, 1e-1
+"""The errors below which Newton steps take over from classical ones, and stay in charge."""
+_DAMPING_FACTOR, _FIRST_DAMPING = 10, 0.01
+_CHUNK = 32
+"""So many problems of a batch stay in a CPU's cache, and stop together."""
 
 
 class ScaleSearch(NamedTuple):
-    """A damped Newton search for the scale that equals its own residuals' scale."""
+    """A damped Newton search for the scale that equals its own residuals' scale.
+
+    Attributes:
+        miss: by how much that target exceeded the scale before the last step.
+        trust: the share of a step that is taken.
+    """
 
     scale: Scalar
     miss: Scalar
@@ -34,12 +51,15 @@ class ScaleSearch(NamedTuple):
     def advance(self, miss: Scalar, slope: Scalar, floor: Scalar, steps: Scalar) -> "ScaleSearch":
         """Step, given the target's excess over the scale, and its derivative in the scale."""
         # A median has kinks, across which full steps can cycle; early swings are normal.
-        flipped = (miss * jnp.sign(self.miss) < -0.5 * jnp.abs(self.miss)) & (steps > 5)
-        trust = jnp.clip(jnp.where(flipped, self.trust / 2, 1.1 * self.trust), 0.01, 1)
+        flipped = (miss * jnp.sign(self.miss) < -0.5 * jnp.abs(self.miss)) & (steps > _EARLY_STEPS)
+        trust = jnp.clip(
+            jnp.where(flipped, self.trust / 2, _TRUST_GROWTH * self.trust), _LEAST_TRUST, 1
+        )
         # Small samples can have several solutions. Staying near the classical step keeps the
         # search from leaping over the one that classical steps lead to.
         target = jnp.maximum(self.scale + miss, self.scale / 8)
-        low, high = 0.8 * jnp.minimum(self.scale, target), 1.25 * jnp.maximum(self.scale, target)
+        low = (1 / _LEEWAY) * jnp.minimum(self.scale, target)
+        high = _LEEWAY * jnp.maximum(self.scale, target)
         moved = jnp.clip(self.scale + miss / jnp.maximum(1 - slope, 0.1), low, high)
         # Among tied rows the target can be a fixed share of the scale, just under 1, all the way
         # down to an exact fit. Only the full step gets there.
@@ -50,11 +70,20 @@ class ScaleSearch(NamedTuple):
         return ScaleSearch(jnp.maximum(moved, floor), miss, trust)
 
     def settled(self, miss: Scalar, floor: Scalar, tol: Scalar) -> Scalar:
-        """Tell whether the scale is found; one that still shrinks by 2 % a step is not."""
-        return jnp.abs(miss) <= tol * self.scale + jnp.minimum(floor, 0.02 * self.scale)
+        """Tell whether the scale is found."""
+        return jnp.abs(miss) <= tol * self.scale + jnp.minimum(floor, _SHRINKING * self.scale)
 
 
 class _State(NamedTuple):
+    """The coordinates ``x``, the scale, and how the next step is to be taken.
+
+    Attributes:
+        multipliers: those of the L1 and L2 bounds.
+        least_damping: the floor that an overshoot has set.
+        classical: whether steps are plain reweighting, with the scale taken as it comes.
+        error: the last step's relative length, or the scale's relative miss if that is larger.
+    """
+
     x: Vector
     search: ScaleSearch
     multipliers: Vector
@@ -68,7 +97,7 @@ class _State(NamedTuple):
 
 def newton(problem: Problem, start: Vector) -> Found:
     """Solve a problem that carries no derivative."""
-    return in_chunks(_iterate, 32)(problem, start)
+    return in_chunks(_iterate, _CHUNK)(problem, start)
 
 
 def _iterate(problem: Problem, start: Vector) -> Found:
@@ -76,7 +105,7 @@ def _iterate(problem: Problem, start: Vector) -> Found:
     classical = settings.solver == "irls" or not settings.loss.convex
     state = _State(
         x=start,
-        search=ScaleSearch(zero + 1, zero, zero + 1),
+        search=ScaleSearch(scale=zero + 1, miss=zero, trust=zero + 1),
         multipliers=jnp.zeros(2, start.dtype),
         damping=zero + classical,
         least_damping=zero,
@@ -171,11 +200,12 @@ def _step(problem: Problem, columns: Matrix, free: Mask, state: _State) -> _Stat
     error = jnp.maximum(divide(length, spread), jnp.abs(miss) / scale)
     classical = state.classical
     if settings.solver != "irls" and not loss.convex:
-        near = error < jnp.where(classical, 1e-3, 1e-1)
+        near = error < jnp.where(classical, _NEAR, _STILL_NEAR)
         classical = (~near | opening) & (state.iterations < _CLASSICAL_STEPS)
     # Once the objective is too flat to judge a step, its length must fall instead.
     helped = accepted & ((gain > rounding) | (error < state.error))
-    damping = jnp.where(helped, state.damping / 10, jnp.maximum(10 * state.damping, 0.01))
+    raised = jnp.maximum(_DAMPING_FACTOR * state.damping, _FIRST_DAMPING)
+    damping = jnp.where(helped, state.damping / _DAMPING_FACTOR, raised)
     damping = jnp.where(accepted, jnp.minimum(damping, jnp.maximum(state.damping, 1)), damping)
     # If it does not and the objective rose, steps overshoot unseen: never damp so little again.
     least = jnp.where(accepted & ~helped & (gain < 0), jnp.minimum(damping, 1), state.least_damping)

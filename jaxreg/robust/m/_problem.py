@@ -102,6 +102,7 @@ class Problem(Result):
         middle = median(size, self.counted)
         if rule == "mad":
             return MAD_TO_SD * middle
+        # Verboon's cut-off: two thirds of the median size plus four MADs of the sizes.
         return 2 / 3 * (middle + 4 * median(jnp.abs(size - middle), self.counted))
 
     def standardize(self, r: Vector, x: Vector, scale: Scalar) -> Vector:
@@ -188,7 +189,9 @@ def _coordinates(X: Matrix, w: Vector, shrunk: Mask, settings: Settings) -> Basi
     rows = jnp.eye(len(shrunk), dtype=X.dtype)
     rows = rows.at[0, 1:].set(-center) if intercept else rows
     strength = jnp.where(shrunk, jnp.nan_to_num(settings.l2), 0)  # type: ignore[arg-type]
-    basis = orthonormalize(jnp.concatenate([design, rows]), jnp.concatenate([w, strength]), False)
+    basis = orthonormalize(
+        jnp.concatenate([design, rows]), jnp.concatenate([w, strength]), intercept=False
+    )
     return basis._replace(u=basis.u[: len(X)], center=center, intercept=intercept)
 
 

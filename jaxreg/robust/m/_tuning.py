@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -16,6 +16,19 @@ from jaxreg.solvers import implicit
 from jaxreg.solvers.internal import bisect
 
 _POINTS = 61
+_DECADES = {"l1": (-5, 0), "l2": (-8, 1)}
+"""The span of the grid, about the penalty that takes the coefficients to 0 or halves them."""
+_AT_END = 1e-3
+"""A log penalty this near an end of its range has run into it."""
+_REFITS_AT_ONCE = 64
+
+
+class _Data(NamedTuple):
+    X: Matrix
+    y: Vector
+    w: Vector
+    suspect: Mask
+    settings: Settings
 
 
 def choose_penalty(
@@ -32,69 +45,80 @@ def choose_penalty(
 
     The residual norm is ``sqrt(2 * scale**2 * sum(rho))``, which for the squared loss is the usual.
     """
-    data, eps = (X, y, w, suspect, settings), epsilon(y)
-    measures = functools.partial(_measures, norm)
+    data = _Data(X, y, w, suspect, settings)
     centered = settings.intercept and not settings.penalize_intercept
     table = jnp.column_stack([with_intercept(X, settings.penalize_intercept), y])
     table -= centered * divide(w @ table, jnp.sum(w))[None]
     # Near this penalty the coefficients reach 0, or are halved.
     sizes = jnp.abs((w * table[:, -1]) @ table[:, :-1]) if norm == "l1" else w @ table[:, :-1] ** 2
-    top = jnp.log(jnp.where(jnp.max(sizes) > 0, jnp.max(sizes), 1))
-
+    log_top = jnp.log(jnp.where(jnp.max(sizes) > 0, jnp.max(sizes), 1))
     if rule == "max_residual_norm":
-        frozen: Any = lax.stop_gradient((data, bound))
+        return _meet_bound(norm, data, bound, log_top)
+    grid = jnp.exp(log_top) * jnp.logspace(*_DECADES[norm], _POINTS, dtype=y.dtype)
+    choose = _corner if rule == "lcurve" else _least_loo_loss
+    place, undefined = choose(norm, *lax.stop_gradient((data, grid)))
+    return grid[place], flag(undefined, Status.DEGENERATE)
 
-        def excess(x: Scalar, known: tuple) -> Scalar:
-            return measures(jnp.exp(x), known[0])[0] - known[1]
 
-        span = -0.75 * jnp.log(eps)
-        ends = lax.stop_gradient(top) + jnp.stack([-span, span if norm == "l2" else 0 * span])
-        x = bisect(lambda x: excess(x, frozen), *ends)
-        low, high = (jnp.abs(x - end) < 1e-3 for end in ends)
+def _meet_bound(norm: str, data: _Data, bound: Scalar, log_top: Scalar) -> tuple[Scalar, Scalar]:
+    """Find, by bisection on its log, the penalty at which the residual norm is ``bound``."""
+    eps, frozen = epsilon(data.y), lax.stop_gradient((data, bound))
 
-        def condition(x: Scalar, params: tuple) -> Scalar:
-            return jnp.where(params[1], x, excess(x, params[0]))
+    def excess(x: Scalar, known: tuple[_Data, Scalar]) -> Scalar:
+        data, bound = known
+        return _measures(norm, jnp.exp(x), data)[0] - bound
 
-        penalty = jnp.exp(implicit(condition, x, ((data, bound), low | high)))
-        return penalty * (1 + high), flag(
-            low & (excess(x, frozen) > eps**0.5 * bound), Status.INFEASIBLE
-        )
+    span = -0.75 * jnp.log(eps)
+    ends = lax.stop_gradient(log_top) + jnp.stack([-span, span if norm == "l2" else 0 * span])
+    x = bisect(lambda x: excess(x, frozen), *ends)
+    at_low, at_high = (jnp.abs(x - end) < _AT_END for end in ends)
 
-    decades = (-5, 0) if norm == "l1" else (-8, 1)
-    grid = jnp.exp(top) * jnp.logspace(*decades, _POINTS, dtype=y.dtype)
-    frozen, fixed = lax.stop_gradient((data, grid))
-    if rule == "lcurve":
-        curve = jnp.log(lax.map(lambda penalty: measures(penalty, frozen), fixed))
-        a, b = jnp.diff(curve, axis=0)[:-1], jnp.diff(curve, axis=0)[1:]
-        lengths = [jnp.linalg.norm(side, axis=1) for side in (a, b, a + b)]
-        # This is the curvature of the circle through three neighbours that can be told apart.
-        bend = 2 * (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / math.prod(lengths)
-        bend = jnp.where((jnp.minimum(*lengths[:2]) > eps**0.25) & jnp.isfinite(bend), bend, 0)
-        return grid[1 + first_least(-bend)], flag(jnp.max(bend) <= 0, Status.DEGENERATE)
+    def condition(x: Scalar, params: tuple) -> Scalar:
+        known, at_end = params
+        return jnp.where(at_end, x, excess(x, known))
 
-    rows = jnp.arange(len(y))
-    unit = _fit(norm, fixed[0], frozen)._cutoff
+    penalty = jnp.exp(implicit(condition, x, ((data, bound), at_low | at_high)))
+    infeasible = at_low & (excess(x, frozen) > eps**0.5 * bound)
+    # If even the top meets the bound, a penalty beyond it makes sure of the zeros.
+    return penalty * (1 + at_high), flag(infeasible, Status.INFEASIBLE)
+
+
+def _corner(norm: str, data: _Data, grid: Vector) -> tuple[Scalar, Scalar]:
+    """Return the place where the L-curve bends most, and whether it has no corner."""
+    curve = jnp.log(lax.map(lambda penalty: _measures(norm, penalty, data), grid))
+    a, b = jnp.diff(curve, axis=0)[:-1], jnp.diff(curve, axis=0)[1:]
+    lengths = [jnp.linalg.norm(side, axis=1) for side in (a, b, a + b)]
+    # This is the curvature of the circle through three neighbours that can be told apart.
+    bend = 2 * (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / math.prod(lengths)
+    apart = jnp.minimum(*lengths[:2]) > epsilon(grid) ** 0.25
+    bend = jnp.where(apart & jnp.isfinite(bend), bend, 0)
+    return 1 + first_least(-bend), jnp.max(bend) <= 0
+
+
+def _least_loo_loss(norm: str, data: _Data, grid: Vector) -> tuple[Scalar, Scalar]:
+    """Return the place of the least leave-one-out loss, and whether none is defined."""
+    rows = jnp.arange(len(data.y))
+    unit = _fit(norm, grid[0], data)._cutoff
 
     def held_out(penalty: Scalar, row: Scalar) -> Scalar:
-        X, y, w, suspect, settings = frozen
-        refit = _fit(norm, penalty, (X, y, w * (rows != row), suspect, settings))
-        return settings.loss.rho(jnp.sqrt(w[row]) * refit.residuals[row] / unit)
+        refit = _fit(norm, penalty, data._replace(w=data.w * (rows != row)))
+        return data.settings.loss.rho(jnp.sqrt(data.w[row]) * refit.residuals[row] / unit)
 
     errors = lax.map(
-        lambda at: lax.map(functools.partial(held_out, at), rows, batch_size=64), fixed
+        lambda at: lax.map(functools.partial(held_out, at), rows, batch_size=_REFITS_AT_ONCE), grid
     )
     total = jnp.sum(errors, axis=1)
-    return grid[first_least(total)], flag(jnp.all(jnp.isnan(total)), Status.DEGENERATE)
+    return first_least(total), jnp.all(jnp.isnan(total))
 
 
-def _fit(norm: str, penalty: Scalar, data: Any) -> MFit:
+def _fit(norm: str, penalty: Scalar, data: _Data) -> MFit:
     X, y, w, suspect, settings = data
     return estimate(X, y, w, settings._replace(**{norm: penalty}), suspect)
 
 
-def _measures(norm: str, penalty: Scalar, data: Any) -> Vector:
+def _measures(norm: str, penalty: Scalar, data: _Data) -> Vector:
     """Return the residual norm, and the norm of the coefficients."""
-    fit, settings = _fit(norm, penalty, data), data[-1]
+    fit, settings = _fit(norm, penalty, data), data.settings
     coef = fit.coef[int(settings.intercept and not settings.penalize_intercept) :]
     losses = settings.loss.rho(safe_sqrt(fit.weights) * fit.residuals / fit._cutoff)
     size = jnp.sign(coef) @ coef if norm == "l1" else safe_sqrt(coef @ coef)
