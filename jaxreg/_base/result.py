@@ -36,6 +36,7 @@ class Labels:
         column: returns any column of the fitted frame by its name.
         coefficients: the names of a fit's coefficients, in a result that is derived from it.
         factors: the variables that each of the ``terms`` multiplies.
+        absorbed: the levels of each absorbed factor, by its name.
     """
 
     columns: Sequence[str] | None = None
@@ -47,6 +48,7 @@ class Labels:
     column: Callable[[str], Any] | None = None
     coefficients: Sequence[str] | None = None
     factors: Mapping[str, frozenset[str]] | None = None
+    absorbed: Mapping[str, Sequence[Any] | None] | None = None
 
 
 def static(**options: Any) -> Any:

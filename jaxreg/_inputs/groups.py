@@ -16,20 +16,23 @@ from jaxreg._inputs.conversion import same_rows
 from jaxreg._inputs.levels import warn_of_stray_groups
 
 
-def as_clusters(clusters: Data, weights: Vector, of: Any = None) -> Clusters:
+def as_clusters(
+    clusters: Data, weights: Vector, of: Any = None, *, name: str = "clusters"
+) -> Clusters:
     """Convert ``(n,)`` labels, or a column's name in the frame ``of`` which a fit was made."""
     if not isinstance(clusters, Clusters):
-        labels = by_name("clusters", clusters, of)
-        same_rows(**{"the data": of}, clusters=labels)
+        labels = by_name(name, clusters, of)
+        same_rows(**{"the data": of, name: labels})
         if np.shape(labels) != weights.shape:
             raise ValueError(
-                f"clusters must have a label for each of the {len(weights)} rows, but has shape "
+                f"{name} must have a label for each of the {len(weights)} rows, but has shape "
                 f"{np.shape(labels)}."
             )
-        clusters = _traced(labels) if isinstance(labels, jax.core.Tracer) else _concrete(labels)
+        traced = isinstance(labels, jax.core.Tracer)
+        clusters = _traced(labels) if traced else _concrete(name, labels)
     if is_eager():
         for row in np.flatnonzero((np.asarray(clusters.codes) < 0) & (np.asarray(weights) > 0))[:1]:
-            raise ValueError(f"clusters has no label in row {row}; mend it, or give it weight 0.")
+            raise ValueError(f"{name} has no label in row {row}; mend it, or give it weight 0.")
     return clusters
 
 
@@ -84,12 +87,30 @@ def _is_missing(cell: Any) -> bool:
     return cell is None or type(cell).__name__ == "NAType" or bool(cell != cell)
 
 
-def _concrete(labels: Data) -> Clusters:
-    codes, names = ranks("clusters", labels, text=True)
-    found = Clusters(codes=np.nan_to_num(codes, nan=-1).astype(np.int32), count=max(len(names), 1))
+def _concrete(name: str, labels: Data) -> Clusters:
+    places, candidates = _without_repeats(labels)
+    codes, names = ranks(name, candidates, text=True)
+    codes = np.nan_to_num(codes, nan=-1).astype(np.int32)
+    found = Clusters(codes=codes[places], count=max(len(names), 1))
     return with_labels(
         found, Labels(rows=list(names) if names.dtype.kind in "mM" else names.tolist())
     )
+
+
+def _without_repeats(labels: Data) -> tuple[Any, Any]:
+    """Return each row's place among fewer labels, where that spares sorting all the rows."""
+    dtype = getattr(labels, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind == "i" and not np.ma.is_masked(labels):
+        numbers = np.asarray(labels, np.int64)
+        low = int(numbers.min())
+        if int(numbers.max()) - low < len(numbers):
+            numbers = numbers - low if low else numbers
+            present = np.bincount(numbers) > 0
+            places = numbers if present.all() else (np.cumsum(present) - 1)[numbers]
+            return places, np.flatnonzero(present) + low
+    if hasattr(labels, "factorize") and not getattr(dtype, "ordered", False):
+        return labels.factorize(use_na_sentinel=False)
+    return slice(None), labels
 
 
 def _traced(labels: Array) -> Clusters:
