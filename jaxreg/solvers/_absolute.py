@@ -1,15 +1,24 @@
-"""Least absolute deviations by a primal-dual interior-point method, in O(n p^2) a step.
+"""The minimum of a sum of absolute values, which a quantile other than 0.5 tilts.
 
+Pivots find a minimum that is the only one. An interior-point method, in O(n p^2) a step, takes
+what is left: a quadratic term, heavy ties, and a flat minimum, of which it finds an inner point.
 The general cone solver would need n more unknowns, and so an n-by-n matrix.
 """
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from jaxreg._base import Array, Matrix, Scalar, Vector, epsilon
 from jaxreg._numerics import loops
+from jaxreg._numerics.branching import only_if
+from jaxreg._numerics.lanes import batch_last, in_chunks
 from jaxreg.solvers._damped import cholesky_solver, damped
+from jaxreg.solvers._pivoting import pivot
+
+_CACHED, _FEWEST_LANES = 2**14, 8
+"""The entries of designs that a CPU pivots side by side, and the fewest problems worth that."""
 
 
 class Vertex(NamedTuple):
@@ -17,7 +26,8 @@ class Vertex(NamedTuple):
 
     Attributes:
         x: the minimiser.
-        dual: ``(n,)`` subgradient of each absolute value: a sign, or within (-1, 1) at a zero.
+        dual: ``(n,)`` subgradient of each row's loss: ``2 * quantile`` above the fit, 2 less below
+            it, and between those on it.
         stiffness: ``(n,)`` rate at which ``dual`` follows the residual: huge at a zero, else tiny.
     """
 
@@ -27,12 +37,55 @@ class Vertex(NamedTuple):
     iterations: Scalar
     converged: Scalar
 
+    def dual_at(self, r: Vector) -> Vector:
+        """Return ``dual``, with the derivative that holds the zeros of the residuals ``r`` at 0."""
+        return self.dual + self.stiffness * (r - lax.stop_gradient(r))
 
-def least_absolute(A: Matrix, b: Vector, Q: Matrix, start: Vector, max_iter: Scalar) -> Vertex:
-    """Minimise ``sum(abs(b - A @ x)) + x @ Q @ x / 2`` to rounding, with no derivative.
 
-    Each residual is split into two positive ``parts``. Their ``slacks`` are ``1 - dual`` and
-    ``1 + dual``, and Mehrotra's steps drive each product of a part and its slack to 0.
+def least_absolute(
+    A: Matrix, b: Vector, Q: Matrix | None, start: Vector, max_iter: Scalar, quantile: Any = 0.5
+) -> Vertex:
+    """Minimise ``sum(abs(r) + (2 * quantile - 1) * r) + x @ Q @ x / 2``, with ``r = b - A @ x``.
+
+    The result is exact to rounding, and has no derivative.
+    """
+    quantile, max_iter = jnp.asarray(quantile, b.dtype), jnp.asarray(max_iter, b.dtype)
+    if Q is None:
+        lanes = _CACHED // max(A.size, 1)
+        solve = in_chunks(_pivot_first, lanes if lanes >= _FEWEST_LANES else 1)
+        found = solve(A, b, quantile, start, max_iter)
+    else:
+        found = _interior(A, b, Q, quantile, start, max_iter)
+    # Limits on the stiffness keep the derivative's linear system solvable.
+    eps, used = epsilon(A), jnp.any(A != 0, axis=1)
+    count = jnp.maximum(jnp.sum(used), 1).astype(b.dtype)
+    noise = eps * (jnp.sum(jnp.abs(A), axis=0) @ jnp.abs(found.x) / count + smallest_size(b))
+    typical = jnp.sum(jnp.where(used, jnp.abs(b - A @ found.x), 0)) / count
+    stiffest = eps**-0.5 / jnp.clip(typical, noise, noise / eps)
+    softest = jnp.where(Q is not None and jnp.any(Q != 0), 0, eps**0.75 * stiffest)
+    return found._replace(
+        dual=jnp.where(used, found.dual, jnp.sign(b) + 2 * quantile - 1),
+        stiffness=jnp.where(used, jnp.clip(found.stiffness, softest, stiffest), 0),
+    )
+
+
+def _pivot_first(A: Matrix, b: Vector, quantile: Scalar, start: Vector, max_iter: Scalar) -> Vertex:
+    corner = batch_last(pivot)(A, b, quantile, start, max_iter)
+    stiffness = jnp.where(corner.on_fit, jnp.inf, jnp.zeros_like(b))
+    found = Vertex(corner.x, corner.dual, stiffness, corner.pivots, corner.proven)
+    Q, steps = jnp.zeros_like(A, shape=2 * start.shape), jnp.where(corner.proven, 0, max_iter)
+    return only_if(
+        ~corner.proven & (max_iter > 0), lambda: _interior(A, b, Q, quantile, start, steps), found
+    )
+
+
+def _interior(
+    A: Matrix, b: Vector, Q: Matrix, quantile: Scalar, start: Vector, max_iter: Scalar
+) -> Vertex:
+    """Split each residual into two positive ``parts``, and take Mehrotra's primal-dual steps.
+
+    The ``slacks`` are the distances of ``dual`` from the ends of its range. The steps drive each
+    product of a part and its slack to 0.
     """
     eps, used = epsilon(A), jnp.any(A != 0, axis=1)
     count = jnp.maximum(jnp.sum(used), 1).astype(b.dtype)
@@ -45,14 +98,17 @@ def least_absolute(A: Matrix, b: Vector, Q: Matrix, start: Vector, max_iter: Sca
     def noise(x: Vector) -> Scalar:
         return eps * (column_sizes @ jnp.abs(x) + least)
 
+    def dual_of(slacks: Matrix) -> Vector:
+        return quantile * slacks[1] - (1 - quantile) * slacks[0]
+
     def solved(x: Vector, parts: Matrix, slacks: Matrix) -> Scalar:
-        return mean(parts * slacks) <= noise(x) / 16
+        return mean(parts * slacks) <= quantile * (1 - quantile) * noise(x) / 4
 
     def advance(state: Any) -> Any:
         x, parts, slacks, steps = state
         stiffness = jnp.where(used, 1 / jnp.sum(parts / slacks, axis=0), 0)
         solve = cholesky_solver(damped((A * stiffness[:, None]).T @ A + Q))
-        r, dual = b - A @ x, (slacks[1] - slacks[0]) / 2
+        r, dual = b - A @ x, dual_of(slacks)
 
         def direction(target: Array) -> tuple[Array, ...]:
             gap = r - jnp.sum(side * target / slacks, axis=0)
@@ -74,20 +130,12 @@ def least_absolute(A: Matrix, b: Vector, Q: Matrix, start: Vector, max_iter: Sca
 
     r = b - A @ start
     parts = jnp.maximum(side * r[None], 0) + mean(jnp.abs(r)[None]) + noise(start)
-    state = start, parts, jnp.ones_like(parts), jnp.int32(0)
-    x, parts, slacks, steps = loops.while_loop(unfinished, advance, state)
-    # Limits on the stiffness keep the derivative's linear system solvable.
-    typical = jnp.clip(mean(jnp.abs(b - A @ x)[None]), noise(x), noise(x) / eps)
-    stiffest = eps**-0.5 / typical
-    softest = jnp.where(jnp.any(Q != 0), 0, eps**0.75 * stiffest)
-    stiffness = jnp.clip(1 / jnp.sum(parts / slacks, axis=0), softest, stiffest)
-    return Vertex(
-        x=x,
-        dual=jnp.where(used, (slacks[1] - slacks[0]) / 2, jnp.sign(b)),
-        stiffness=jnp.where(used, stiffness, 0),
-        iterations=steps,
-        converged=solved(x, parts, slacks),
+    slacks = 2 * jnp.stack([quantile, 1 - quantile])[:, None] * jnp.ones_like(parts)
+    x, parts, slacks, steps = loops.while_loop(
+        unfinished, advance, (start, parts, slacks, jnp.int32(0))
     )
+    stiffness = 1 / jnp.sum(parts / slacks, axis=0)
+    return Vertex(x, dual_of(slacks), stiffness, steps, solved(x, parts, slacks))
 
 
 def smallest_size(values: Vector) -> Scalar:

@@ -127,7 +127,8 @@ def _stacked(problem: Problem, scale: Scalar) -> tuple[Matrix, Vector, Matrix]:
 
 def _vertex(problem: Problem, x: Vector, scale: Scalar) -> tuple[Vertex, Scalar]:
     settings = problem.settings
-    vertex = least_absolute(*_stacked(problem, scale), x, settings.max_iter)
+    A, b, Q = _stacked(problem, scale)
+    vertex = least_absolute(A, b, None if settings.l2 is None else Q, x, settings.max_iter)
     if settings.l1 is not None:
         # Interior points only approach 0. A coefficient is there if its subgradient is no sign.
         inside = jnp.abs(vertex.dual[-len(x) :]) < 1 - epsilon(x) ** 0.25
@@ -141,6 +142,5 @@ def _vertex(problem: Problem, x: Vector, scale: Scalar) -> tuple[Vertex, Scalar]
 def _vertex_condition(unknowns: tuple[Array, ...], known: tuple[Problem, Vertex]) -> tuple:
     (x, scale), (problem, vertex) = unknowns, known
     A, b, Q = _stacked(problem, scale)
-    r = b - A @ x
-    slope = (vertex.dual + vertex.stiffness * (r - lax.stop_gradient(r))) @ A - Q @ x
+    slope = vertex.dual_at(b - A @ x) @ A - Q @ x
     return jnp.where(problem.free(x), slope, x), scale_condition(problem, x, scale)
