@@ -58,6 +58,23 @@ def as_setting(
     return array
 
 
+class _Default(float):
+    """A default that can be told from the same number passed on purpose."""
+
+
+FIVE_PERCENT = _Default(0.05)
+"""The default of ``level`` where it is the older name of ``alpha``."""
+
+
+def as_alpha(alpha: Data | None, level: Data, dtype: Any, **limit: Any) -> Array:
+    """Convert the size of a test, which may also come as ``level``; by default it is below 1."""
+    if alpha is not None and level is not FIVE_PERCENT:
+        raise ValueError("alpha and level are two names for the size of the test; pass only alpha.")
+    name, value = ("level", level) if alpha is None else ("alpha", alpha)
+    value = float(value) if value is FIVE_PERCENT else value
+    return as_setting(name, value, dtype, above=0, **(limit or {"below": 1}))
+
+
 def as_choice(name: str, value: T, choices: Collection[T]) -> T:
     """Check that an option is one of ``choices``."""
     if not any(value is choice or (type(value) is str and value == choice) for choice in choices):

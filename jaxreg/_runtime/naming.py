@@ -129,7 +129,7 @@ class _Namer:
             elif not self.derivatives and self.in_kernel and name == "custom_vmap_call":
                 params = {"call": params["call"]}
             elif is_kernel(eqn):
-                params = params | {"jaxpr": self.nested(params["jaxpr"], True)}
+                params = params | {"jaxpr": self.nested(params["jaxpr"], in_kernel=True)}
             call = f"{self.text(eqn.primitive)}[{self.text(params)}{_printed(eqn.ctx)}]"
             lines.append(f"{call}({read(eqn.invars)}){bind(eqn.outvars)}")
         return "\n".join([*lines, read(jaxpr.outvars)])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreg._base import Array, Data, Mask, Matrix, Scalar, Vector, epsilon, static
-from jaxreg._inputs import as_choice, as_setting, method
+from jaxreg._inputs import FIVE_PERCENT, as_alpha, as_choice, method
 from jaxreg._numerics import divide, loops, nan_unless, safe_sqrt
 from jaxreg._numerics.distributions import normal_cdf, normal_ppf
 from jaxreg._runtime import kernel
@@ -44,14 +44,14 @@ class DurbinWatsonCheck(Check):
     _intercept: bool = static()
     _capacity: int = static()
 
-    def bounds(self, level: Data = 0.05) -> Vector:
+    def bounds(self, level: Data = FIVE_PERCENT, *, alpha: Data | None = None) -> Vector:
         """Return ``(2,)`` d_L and d_U, between which every design's critical value lies.
 
-        A statistic below d_L shows positive correlation at this one-sided level, and one above
-        d_U does not. For negative correlation, compare ``4 - statistic``.
+        A statistic below d_L shows positive correlation in a one-sided test of size ``alpha`` (or
+        ``level``), and one above d_U does not. For negative correlation, compare ``4 - statistic``.
         """
-        level = as_setting("level", level, self.statistic.dtype, above=0, at_most=0.5)
-        return _bounds(self.rows, self.rank, level, self._intercept, self._capacity, self.exact)
+        alpha = as_alpha(alpha, level, self.statistic.dtype, at_most=0.5)
+        return _bounds(self.rows, self.rank, alpha, self._intercept, self._capacity, self.exact)
 
 
 @method
@@ -160,12 +160,14 @@ def _log_det(s: Array, d: Scalar, q: Matrix, used: Mask, aliased: Mask) -> Array
         return (factor, solved, total + jnp.log(pivot)), (solved, solved * inverse[None])
 
     def add_row(state: tuple, row: tuple[Array, ...]) -> tuple[tuple, None]:
-        carry, (left, right) = eliminate_row(state[0], row)
-        return (carry, state[1] + left[:, None] * right[None]), None
+        carry, gram = state
+        carry, (left, right) = eliminate_row(carry, row)
+        return (carry, gram + left[:, None] * right[None]), None
 
     def add_block(state: tuple, block: tuple[Array, ...]) -> tuple[tuple, None]:
-        carry, pair = loops.scan(eliminate_row, state[0], block)
-        return (carry, state[1] + jnp.einsum("ris,rjs->ijs", *pair)), None
+        carry, gram = state
+        carry, pair = loops.scan(eliminate_row, carry, block)
+        return (carry, gram + jnp.einsum("ris,rjs->ijs", *pair)), None
 
     def in_blocks(a: Array) -> Array:
         padding = jnp.zeros((-len(a) % _BLOCK, *a.shape[1:]), a.dtype)
@@ -209,7 +211,8 @@ def _eliminate_in_parallel(
         return rescaled(jnp.sum(second[:, :, :, None] * first[:, None], axis=2))
 
     def substitute(first: tuple, second: tuple) -> tuple[Array, Array]:
-        return second[0] * first[0], second[0] * first[1] + second[1]
+        (inner_slope, inner_shift), (slope, shift) = first, second
+        return slope * inner_slope, slope * inner_shift + shift
 
     maps = rescaled(jnp.stack([top, jnp.stack([beside, main], axis=1)], axis=1))
     factors = jnp.pad(loops.prefixes(compose, maps)[:-1, 0, 1], ((1, 0), (0, 0)))
@@ -222,9 +225,9 @@ def _eliminate_in_parallel(
 
 @kernel("intercept", "capacity", "exact")
 def _bounds(
-    rows: Scalar, rank: Scalar, level: Scalar, intercept: bool, capacity: int, exact: bool
+    rows: Scalar, rank: Scalar, alpha: Scalar, intercept: bool, capacity: int, exact: bool
 ) -> Vector:
-    n, df = rows.astype(level.dtype), (rows - rank).astype(level.dtype)
+    n, df = rows.astype(alpha.dtype), (rows - rank).astype(alpha.dtype)
     index, eigenvalues = jnp.arange(capacity, dtype=jnp.int32), _eigenvalues(n, capacity)
 
     def quantile(first: Scalar) -> Scalar:
@@ -233,19 +236,20 @@ def _bounds(
         mean = jnp.mean(eigenvalues, where=kept)
         sd = jnp.sqrt(2 * jnp.var(eigenvalues, where=kept) / (df + 2))
         if not exact:
-            return mean + sd * normal_ppf(level)
+            return mean + sd * normal_ppf(alpha)
 
         def halve(bracket: Matrix, _: None) -> tuple[Matrix, None]:
             d = jnp.mean(bracket[:, 0])
             spectrum = jnp.where(kept, eigenvalues - d, 0)
             chance = chance_negative(lambda s: _diagonal_log_det(s, spectrum), spectrum, df)
-            return bracket.at[(chance > level).astype(int)].set(jnp.stack([d, chance])), None
+            return bracket.at[(chance > alpha).astype(int)].set(jnp.stack([d, chance])), None
 
         ends = jnp.stack([eigenvalues[first], mean + sd])
         bracket = jnp.stack([ends, jnp.arange(2, dtype=ends.dtype)], axis=1)
-        steps = int(-np.log2(epsilon(level)) * 0.4)
+        # Halving finds 40 % of the digits, and the line through the last bracket doubles them.
+        steps = int(-np.log2(epsilon(alpha)) * 0.4)
         (low, under), (high, over) = loops.scan(halve, bracket, length=steps)[0]
-        return low + (high - low) * divide(level - under, over - under)
+        return low + (high - low) * divide(alpha - under, over - under)
 
     return nan_unless(df > 1, jax.vmap(quantile)(jnp.stack([jnp.full_like(rank, intercept), rank])))
 

@@ -26,6 +26,8 @@ _SMALL_MEAN = (0.544, -0.39978, 0.025054, -0.0006714)
 _SMALL_LOG_SD = (1.3822, -0.77857, 0.062767, -0.0020322)
 _LARGE_MEAN = (-1.5861, -0.31082, -0.083751, 0.0038915)
 _LARGE_LOG_SD = (-0.4803, -0.082676, 0.0030302)
+_SMALL_ROWS = 11
+"""The SMALL polynomials serve up to this many rows."""
 _MAX_ROWS = 5000
 
 
@@ -80,6 +82,7 @@ def _royston_weights(n: Scalar, capacity: int) -> Vector:
     """Return the weights of the n sorted values, of norm 1, and then zeros."""
     rank = jnp.arange(1, capacity + 1, dtype=n.dtype)
     depth = jnp.minimum(rank, n + 1 - rank)
+    # He starts from Blom's scores, and adjusts the two at each end.
     scores = jnp.where(depth > 0, -normal_ppf(jnp.maximum(depth - 0.375, 0.5) / (n + 0.25)), 0)
     scores = scores / jnp.linalg.norm(scores)
     shift = jnp.where(depth == 1, _polynomial(_LARGEST, n**-0.5), _polynomial(_SECOND, n**-0.5))
@@ -93,13 +96,13 @@ def _royston_pvalue(gap: Scalar, n: Scalar) -> Scalar:
     """Return the chance that 1 - W exceeds ``gap``."""
     y = jnp.log(jnp.maximum(gap, epsilon(gap) ** 2))
     difference = _polynomial(_SMALL_SHIFT, n) - y
-    few = jnp.minimum(n, 11)
+    few = jnp.minimum(n, _SMALL_ROWS)
     small = -jnp.log(jnp.maximum(difference, epsilon(gap))) - _polynomial(_SMALL_MEAN, few)
     small = small * jnp.exp(-_polynomial(_SMALL_LOG_SD, few))
     large = y - _polynomial(_LARGE_MEAN, jnp.log(n))
     large = large * jnp.exp(-_polynomial(_LARGE_LOG_SD, jnp.log(n)))
     three = jnp.maximum(1 - 6 / np.pi * jnp.arcsin(safe_sqrt(jnp.minimum(gap, 0.5))), 0)
-    return jnp.where(n == 3, three, normal_cdf(-jnp.where(n <= 11, small, large)))
+    return jnp.where(n == 3, three, normal_cdf(-jnp.where(n <= _SMALL_ROWS, small, large)))
 
 
 @kernel(rows="source")

@@ -36,6 +36,7 @@ def chance_negative(log_det: Callable[[Array], Array], spectrum: Vector, df: Sca
     width = lax.rsqrt(2 * jnp.sum((spectrum / (1 - 2 * c * spectrum)) ** 2) + 1 / (c * c))
 
     # The midpoint rule in u, where Im s = width * sinh(u), converges geometrically.
+    # It runs until the integrand, which falls as exp(-df u / 2), is below exp(-18).
     step = (9 + 36 / jnp.maximum(df, 2)) / _NODES
     u = step * (jnp.arange(_NODES, dtype=dtype) + 0.5)
     s = lax.complex(jnp.full_like(u, c), width * jnp.sinh(u))

@@ -12,6 +12,8 @@ from jaxreg._numerics.distributions import normal_ppf
 from jaxreg._runtime import kernel
 
 Scores = Literal["blom", "tukey", "exact", "half"]
+_REACH, _NODES = 3.6, 97
+"""The trapezoid rule in u, with the logit ``2 sinh(u)`` standard deviations from its mode."""
 
 
 def normal_scores(n: int, kind: Scores = "blom") -> Vector:
@@ -37,6 +39,7 @@ def normal_scores(n: int, kind: Scores = "blom") -> Vector:
 def _scores(n: int, kind: Scores) -> Vector:
     i = jnp.arange(1, n + 1, dtype=float)
     if kind == "half":
+        # These are the quantiles at (n + i - 1/8) / (2 n + 1/2), taken from the upper tail.
         return -normal_ppf((n - i + 0.625) / (2 * n + 0.5))
     # Working from the nearer end keeps the scores symmetric, and the upper ones accurate.
     depth = jnp.minimum(i, n + 1 - i)
@@ -59,5 +62,7 @@ def _expected(a: Vector, b: Vector) -> Vector:
         quantile = -jnp.sign(z) * normal_ppf(jax.nn.sigmoid(-jnp.abs(z)))
         return sums + jnp.stack([weight * quantile, weight]), None
 
-    total, mass = loops.scan(add, jnp.zeros((2, len(a)), a.dtype), jnp.linspace(-3.6, 3.6, 97))[0]
+    total, mass = loops.scan(
+        add, jnp.zeros((2, len(a)), a.dtype), jnp.linspace(-_REACH, _REACH, _NODES)
+    )[0]
     return total / mass

@@ -23,7 +23,7 @@ from jaxreg._base import (
     static,
     with_labels,
 )
-from jaxreg._inputs import as_count, as_key, as_setting, method
+from jaxreg._inputs import FIVE_PERCENT, as_alpha, as_count, as_key, method
 from jaxreg._model import AdditiveErrors, Errors, Fit
 from jaxreg._runtime import kernel
 from jaxreg.diagnostics import _errors
@@ -40,12 +40,12 @@ class Calibration(Result):
     Attributes:
         cutoffs: the limit beyond which a row is flagged. It bounds the absolute value of a
             signed measure, and is a lower limit for one whose small values are extreme. A
-            measure with two tails has ``(2,)`` limits, low and high, each at ``level / 2``.
+            measure with two tails has ``(2,)`` limits, low and high, each at ``alpha / 2``.
         pvalues: ``(n,)`` chance that clean data hold any row this extreme; NaN where the
             measure is undefined.
-        flags: ``(n,)`` masks of the rows with a p-value of at most ``level``.
+        flags: ``(n,)`` masks of the rows with a p-value of at most ``alpha``.
         failed: replicates that gave no usable fit and were left out.
-        level: the chance that clean data show any flag, for each measure by itself.
+        level: ``alpha``, the chance that clean data show any flag, for each measure by itself.
         replicates: how many were run.
     """
 
@@ -59,6 +59,11 @@ class Calibration(Result):
     level: Scalar
     status: Scalar
     replicates: int = static()
+
+    @property
+    def alpha(self) -> Scalar:
+        """The size of the test, which ``level`` holds too."""
+        return self.level
 
     def explain(self, flag: Status) -> str | None:
         if flag is Status.NOT_CONVERGED and self.failed:
@@ -74,7 +79,8 @@ def calibrate(
     key: Array,
     *,
     replicates: int = 1999,
-    level: Data = 0.05,
+    alpha: Data | None = None,
+    level: Data = FIVE_PERCENT,
     exact: bool = False,
     errors: Errors | None = None,
     chunk_size: int | None = None,
@@ -96,7 +102,8 @@ def calibrate(
         fit: any regression fit.
         key: a random key.
         replicates: how many clean data sets to draw.
-        level: the chance that clean data show any flag.
+        alpha: the chance that clean data show any flag.
+        level: another name for ``alpha``.
         exact: as for ``influence``.
         errors: ``errors(key, n)`` draws the ``(n,)`` noise of one clean data set, for rows of
             weight 1; by default it is normal. Its size does not matter: the fit sets that.
@@ -109,10 +116,10 @@ def calibrate(
     options = as_options(chunk_size, max_memory, mesh, progress)
     replicates = as_count("replicates", replicates)
     observed = measure(fit, bool(exact))
-    level = as_setting("level", level, fit.fitted.dtype, above=0, below=1)
-    if is_eager() and (replicates + 1) * float(level) < 1 - 1e-6:
-        needed = int(np.ceil(1 / float(level))) - 1
-        raise ValueError(f"replicates must be at least {needed} to flag at level {level:g}.")
+    alpha = as_alpha(alpha, level, fit.fitted.dtype)
+    if is_eager() and (replicates + 1) * float(alpha) < 1 - 1e-6:
+        needed = int(np.ceil(1 / float(alpha))) - 1
+        raise ValueError(f"replicates must be at least {needed} to flag at level {alpha:g}.")
     key, draws, unit = as_key(key), None, None
     if errors is not None:
         draws = _errors.pilot(errors, jax.random.fold_in(key, MOST_REPLICATES), fit)
@@ -125,8 +132,17 @@ def calibrate(
     # Only the user's errors can have been edited since the last call.
     owner = _extremes if errors is None else None
     scenario = {"fit": fit, "unit": unit, "exact": bool(exact)}
-    found = run_study(replicate, key, replicates, scenario, False, options, None, owner=owner)
-    result = _compare(observed, found["extremes"], found["status"], level)
+    found = run_study(
+        replicate,
+        key,
+        replicates,
+        scenario,
+        reduce=False,
+        options=options,
+        checkpoint=None,
+        owner=owner,
+    )
+    result = _compare(observed, found["extremes"], found["status"], alpha)
     if is_eager() and isinstance(fit, AdditiveErrors) and not int(result.status) & Status.EXACT_FIT:
         names = [name for name in _RESIDUAL_MEASURES if name in result.flags][:1] or result.flags
         flagged = np.any([result.flags[name] for name in names], axis=0)
@@ -154,20 +170,20 @@ def _extremes(fit: Fit, exact: bool) -> dict[str, Array]:
 
 
 @kernel()
-def _compare(observed: Influence, extremes: Array, status: Array, level: Scalar) -> Calibration:
+def _compare(observed: Influence, extremes: Array, status: Array, alpha: Scalar) -> Calibration:
     usable = ~has(status, _FAILED)
     replicates, count = len(status), jnp.sum(usable, dtype=jnp.int32)
     tails = observed.tails
     scores = jnp.concatenate([_scores(getattr(observed, name), tails[name]) for name in tails])
     sides = np.array([2 if tail == "both" else 1 for tail in tails.values()])
-    share = np.repeat(sides, sides).astype(level.dtype)
+    share = np.repeat(sides, sides).astype(alpha.dtype)
 
     # Failed replicates sort first, below every score.
     ordered = jnp.sort(jnp.where(usable[:, None], extremes, -jnp.inf).T, axis=1)
     as_extreme = replicates - jax.vmap(jnp.searchsorted)(ordered, scores)
-    pvalues = share[:, None] * (1 + as_extreme).astype(level.dtype) / (1 + count)
+    pvalues = share[:, None] * (1 + as_extreme).astype(alpha.dtype) / (1 + count)
     # The nudge keeps a product such as 0.05 * 2000 from rounding to just below a whole number.
-    allowed = jnp.floor(level / share * (1 + count) * (1 + 1e-6)).astype(jnp.int32)
+    allowed = jnp.floor(alpha / share * (1 + count) * (1 + 1e-6)).astype(jnp.int32)
     limits = jnp.take_along_axis(ordered, (replicates - allowed)[:, None], axis=1, mode="clip")[
         :, 0
     ]
@@ -186,8 +202,8 @@ def _compare(observed: Influence, extremes: Array, status: Array, level: Scalar)
         fields["pvalues"][name] = jnp.where(undefined, jnp.nan, smallest)
         fields["flags"][name] = jnp.any(scores[rows] > limit[:, None], axis=0)
     failed = replicates - count
-    flags = flag(failed > 0, Status.NOT_CONVERGED) | flag(jnp.isnan(level), Status.INVALID_INPUT)
+    flags = flag(failed > 0, Status.NOT_CONVERGED) | flag(jnp.isnan(alpha), Status.INVALID_INPUT)
     result = Calibration(
-        **fields, failed=failed, level=level, status=observed.status | flags, replicates=replicates
+        **fields, failed=failed, level=alpha, status=observed.status | flags, replicates=replicates
     )
     return nan_if_failed(result)

@@ -44,6 +44,12 @@ _CACHED = 2**14
 """The entries of designs that a CPU factorises side by side within its cache."""
 _NEARLY_ORTHOGONAL = 4
 """A bound on the variance inflation factors."""
+_SAFE_DOWNDATE = 100
+"""A basis is downdated if no variance grows by more than this factor."""
+_FAR = 4
+"""A column is centred if its mean is this many mean deviations from 0."""
+_DROPPED_BITS = 4
+_LEAST_CHUNK = 32
 
 
 class Basis(Result):
@@ -140,7 +146,7 @@ def downdated(basis: Basis, X: Matrix, w: Vector, lost: Vector, most: int) -> Ba
         u, lost = (a.at[rows].get(mode="fill", fill_value=0) for a in (u, lost))
     gram = jnp.eye(len(basis.t), dtype=w.dtype) - (lost[:, None] * u).T @ u
     factor = inverse_factor(lax.stop_gradient(gram)).T
-    near = jnp.all(jnp.sum(factor * factor, axis=1) < 100)
+    near = jnp.all(jnp.sum(factor * factor, axis=1) < _SAFE_DOWNDATE)
     factor = jnp.where(near, factor, 0)
     # The step has the value 0 to rounding, and carries the derivative.
     factor -= factor @ _half_upper(factor.T @ gram @ factor - jnp.eye(len(gram), dtype=w.dtype))
@@ -159,7 +165,7 @@ def least_squares(basis: Basis, X: Matrix, y: Vector, w: Vector) -> tuple[Vector
 
     # A slope that misses a round number by its last bit would round alike in every row of
     # whole-numbered data, where no refinement could see it. Fewer bits hit it or miss it clearly.
-    coef = without_last_bits(lax.stop_gradient(basis.t @ project(y)), 4)
+    coef = without_last_bits(lax.stop_gradient(basis.t @ project(y)), _DROPPED_BITS)
     # One step of refinement makes the error proportional to the residuals instead of to y.
     # The intercept comes off last, since added to larger terms it too would round alike.
     first = int(basis.intercept)
@@ -177,13 +183,13 @@ def _times(X: Matrix, center: Vector, slopes: Vector) -> tuple[Vector, Vector]:
     if X.shape[1] > _LONG_ROW:
         rows = X - center[None]
         return rows @ slopes, jnp.abs(rows) @ jnp.abs(slopes)
-    columns = _columns(X, center, False)
+    columns = _columns(X, center, intercept=False)
     return combine(slopes, columns), combine(jnp.abs(slopes), jnp.abs(columns))
 
 
 @differentiated_as(lambda X, *rest: _times(jnp.where(jnp.isfinite(X), X, 0), *rest))
 def _times_in_blocks(X: Matrix, center: Vector, slopes: Vector) -> tuple[Vector, Vector]:
-    return Tall(X, center, False).times(slopes)
+    return Tall(X, center, intercept=False).times(slopes)
 
 
 def combine(factors: Array, columns: Matrix) -> Array:
@@ -211,7 +217,7 @@ def _center(columns: Matrix, w: Vector) -> Vector:
     """Return the mean of each column that lies far from 0; shifting others only adds rounding."""
     share = divide(w, jnp.sum(w))
     mean = columns @ share
-    return jnp.where(jnp.abs(mean) > 4 * (jnp.abs(columns - mean[:, None]) @ share), mean, 0)
+    return jnp.where(jnp.abs(mean) > _FAR * (jnp.abs(columns - mean[:, None]) @ share), mean, 0)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -220,7 +226,7 @@ def _factor(intercept: bool, X: Matrix, w: Vector) -> tuple[Array, ...]:
     if is_tall(X):
         u, *rest = in_chunks(functools.partial(_factor_in_blocks, intercept), 1)(X, w)
         return u.T, *rest
-    most = max(_CACHED // max(X.size, 1), 32)
+    most = max(_CACHED // max(X.size, 1), _LEAST_CHUNK)
     return in_chunks(functools.partial(_center_and_factor, intercept), most)(X, w)
 
 

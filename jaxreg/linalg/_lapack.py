@@ -136,7 +136,8 @@ def solve(a: Matrix, b: Array) -> Array:
         return substitute(packed, substitute(packed, v[order], unit_diagonal=True), lower=False)
 
     def transposed(_: Any, v: Array) -> Array:
-        v = substitute(packed, substitute(packed, v, False, True), True, True, True)
+        v = substitute(packed, v, lower=False, transpose=True)
+        v = substitute(packed, v, lower=True, transpose=True, unit_diagonal=True)
         return jnp.zeros_like(v).at[order].set(v, unique_indices=True)
 
     return lax.custom_linear_solve(lambda x: a @ x, b, forward, transposed)
@@ -158,7 +159,7 @@ def _slogdet_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[tuple
     return (sign, log_det), (jnp.zeros_like(sign), jnp.trace(solve(*primals, *tangents)))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@functools.partial(jax.jit, static_argnames=("lower", "transpose", "unit_diagonal"))
 def substitute(
     a: Matrix, b: Array, lower: bool = True, transpose: bool = False, unit_diagonal: bool = False
 ) -> Array:

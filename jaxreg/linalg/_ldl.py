@@ -45,6 +45,7 @@ def _ldl(A: Matrix, pivot: bool) -> tuple[Matrix, Matrix, Indices]:
         # A 2-by-2 pivot takes two steps, each giving one column of L; the second eliminates.
         rest, free, waiting = state
         i, other = _choose(lax.stop_gradient(rest), free) if pivot else (j, j)
+        # Between those steps ``waiting`` holds the pair of rows, swapped; otherwise -1.
         second = waiting[0] >= 0
         i, other = jnp.where(second, waiting[0], i), jnp.where(second, waiting[1], other)
         single = i == other

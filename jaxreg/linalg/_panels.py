@@ -10,6 +10,10 @@ import jax.numpy as jnp
 from jaxreg._base import Matrix, Vector
 from jaxreg._runtime.platform import materialize
 
+_LEAST_WIDTH, _MOST_PANELS = 120, 4
+_ALIGNMENT = 32
+"""Panels start at multiples of this, to fill the tiles of a matrix product."""
+
 
 def lower_gram(block: Matrix, w: Vector) -> list[Matrix]:
     """Return the rows of ``block' diag(w) block`` in panels, as far as its diagonal."""
@@ -34,8 +38,8 @@ def times_upper(block: Matrix, t: Matrix) -> list[Matrix]:
 
 
 def _panels(block: Matrix) -> list[slice]:
-    """Cut the columns into up to four groups, so that products skip a triangle of them."""
+    """Cut the columns into groups, so that products skip a triangle of them."""
     p = block.shape[1]
-    count = min(max(p // 120, 1), 4)
-    edges = [p * i // count // 32 * 32 for i in range(count)]
+    count = min(max(p // _LEAST_WIDTH, 1), _MOST_PANELS)
+    edges = [p * i // count // _ALIGNMENT * _ALIGNMENT for i in range(count)]
     return [slice(*ends) for ends in itertools.pairwise([*edges, p])]

@@ -27,6 +27,7 @@ from jaxreg.linalg import _lapack as lapack
 
 _NARROW = 16
 """Up to this size, arithmetic across the problems beats a library call on each."""
+_BY_HALVES = 96
 
 
 @jax.custom_jvp
@@ -78,7 +79,7 @@ def _invert_lower(lower: Array) -> Array:
     """Substitute forwards; in a large matrix by halves, which skips the corner of zeros."""
     p = len(lower)
     identity = jnp.eye(p, dtype=lower.dtype)
-    if p < 96:
+    if p < _BY_HALVES:
         return lapack.substitute(lower, identity)
     a, b = slice(p // 2), slice(p // 2, p)
     first = lapack.substitute(lower[a, a], identity[a, a])

@@ -19,6 +19,7 @@ from jaxreg.linalg._panels import lower_gram, symmetric
 LARGE = 2**20
 """The entries of a design above which blocks pay."""
 _BLOCK_ENTRIES, _BLOCK_ROWS = 2**18, 512
+_SAMPLE_ROWS = 2048
 
 
 def is_tall(X: Matrix) -> bool:
@@ -36,13 +37,13 @@ class Tall(NamedTuple):
     @classmethod
     def centered(cls, X: Matrix, w: Vector, intercept: bool) -> "Tall":
         """Return the design; with an intercept, about the weighted mean of a sample of rows."""
-        raw = cls(X, jnp.zeros_like(X[0]), False)
+        raw = cls(X, jnp.zeros_like(X[0]), intercept=False)
         if not intercept:
             return raw
         # Measured from one of its own entries, a constant column is exactly 0.
-        origin, stride = raw.rows(X[jnp.argmax(w)][None])[0], max(len(X) // 2048, 1)
-        sample, w = cls(X, origin, False).rows(X[::stride]), w[::stride]
-        return cls(X, origin + divide(w @ sample, jnp.sum(w)), True)
+        origin, stride = raw.rows(X[jnp.argmax(w)][None])[0], max(len(X) // _SAMPLE_ROWS, 1)
+        sample, w = cls(X, origin, intercept=False).rows(X[::stride]), w[::stride]
+        return cls(X, origin + divide(w @ sample, jnp.sum(w)), intercept=True)
 
     def rows(self, X: Matrix) -> Matrix:
         """Return the design at some rows of ``X``."""

@@ -14,6 +14,8 @@ from jaxreg.linalg.internal import lapack
 from jaxreg.penalized._lasso_problem import Point, Problem, differentiable, set_up
 from jaxreg.penalized._shared import Form, Path, as_data, center
 
+_REFINEMENTS = 3
+
 
 class LassoHomotopy(Path):
     """The result of ``lasso_homotopy``: ``penalties`` are the knots, largest first.
@@ -108,10 +110,11 @@ def end_by_newton(problem: Problem, l1: Vector, l2: Vector, signs: Vector) -> En
     solver, singular = problem.newton(signs != 0, l2)
 
     def refine(_: Array, state: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-        b = state[0] + solver(state[1] - l1 * signs)
+        b, descent = state
+        b = b + solver(descent - l1 * signs)
         return b, problem.descent(b, l2)[0]
 
-    b, descent = loops.fori_loop(0, 3, refine, (jnp.zeros_like(l1), problem.cross))
+    b, descent = loops.fori_loop(0, _REFINEMENTS, refine, (jnp.zeros_like(l1), problem.cross))
     return End(b, descent, 4 * problem.noise(b), singular)
 
 
@@ -126,7 +129,7 @@ def _end_by_qr(table: Matrix, signs: Vector) -> End:
     q, r = lapack.qr(table[:, :-1].at[:, active].get(mode="fill", fill_value=0))
     q, r = q * used[None], r + jnp.diag(~used).astype(r.dtype)
     within = q.T @ table
-    rest, coef = table - q @ within, lapack.substitute(r, within, False)
+    rest, coef = table - q @ within, lapack.substitute(r, within, lower=False)
     b = jnp.zeros_like(signs).at[active].set(coef[:, -1], mode="drop")
     # What is left of a column, or of y, is uncertain in proportion to its coefficients.
     norms = jnp.linalg.norm(rest, axis=0)
@@ -180,7 +183,14 @@ def _lasso_homotopy(
         return knot, jax.tree.map(lambda a, new: a.at[count].set(new), knots, knot), count + 1
 
     top = jnp.max(jnp.abs(divide(problem.cross, problem.unit)))
-    first = Knot(zeros, zeros, problem.cross, top, jnp.int32(0), jnp.asarray(False))
+    first = Knot(
+        b=zeros,
+        signs=zeros,
+        descent=problem.cross,
+        level=top,
+        column=jnp.int32(0),
+        singular=jnp.asarray(False),
+    )
     blank = jax.tree.map(lambda a: jnp.zeros((max_knots, *a.shape), a.dtype), first)
     last, knots, count = loops.iterate(
         lambda state: (state.knot.column >= 0) & (state.count < max_knots),

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxreg._base import (
+    FATAL,
     Array,
     Data,
     Matrix,
@@ -157,7 +158,8 @@ def lasso(
     rule, value = one_of(
         penalty=penalty, max_l1_norm=max_l1_norm, max_residual_norm=max_residual_norm
     )
-    limits, form = as_limits(max_iter, tol, y.dtype), Form(bool(intercept), bool(standardize))
+    limits = Limits(*as_limits(max_iter, tol, y.dtype))
+    form = Form(bool(intercept), bool(standardize))
     if not isinstance(penalty, str):
         value = as_setting(rule, value, y.dtype, at_least=0, finite=rule == "penalty")
         ratio = as_ratio(l1_ratio, y, searched=rule != "penalty")
@@ -234,7 +236,7 @@ def _begin(raw: Rows, settings: Settings, form: Form) -> tuple[Centered, Problem
     data, status = center(*raw, form, settings)
     problem = set_up(data, form.intercept)
     # The table is data.X, which XLA would copy to return it twice.
-    return data, problem._replace(table=data.X[:0]), status, descend(problem, *settings, None)
+    return data, problem._replace(table=data.X[:0]), status, descend(problem, *settings, start=None)
 
 
 @kernel()
@@ -252,7 +254,8 @@ def _end(
     status: Scalar,
     form: Form,
 ) -> LassoFit:
-    solved = conclude(problem, *settings[:2], state)
+    penalty, ratio, _ = settings
+    solved = conclude(problem, penalty, ratio, state)
     return assemble(raw, data, problem, solved.b * problem.unit, solved, settings, status, form)
 
 
@@ -288,7 +291,7 @@ def assemble(
         _limits=limits,
         _moments=problem.moments,
     )
-    return nan_if_failed(fit, Status.INVALID_INPUT | Status.TOO_FEW_ROWS | Status.INFEASIBLE)
+    return nan_if_failed(fit, FATAL | Status.INFEASIBLE)
 
 
 @kernel("count", "folds", "form")
@@ -327,5 +330,8 @@ def _validated(
     fit = _lasso(X, y, weights, penalties[jnp.argmin(error)], ratio, limits, "penalty", form)
     status |= flag(jnp.sum(data.w > 0) < 2, Status.TOO_FEW_ROWS)
     # Slopes that a fold leaves open do not matter to the choice, but an unfinished fit does.
-    status = jnp.where(status == 0, fit.status | union(flags) & Status.NOT_CONVERGED.value, status)
-    return nan_if_failed(fit._replace(penalties=penalties, cv_error=error, status=status))
+    outcome = fit.status | (union(flags) & Status.NOT_CONVERGED.value)
+    fit = fit._replace(
+        penalties=penalties, cv_error=error, status=status | (fit.status & FATAL.value)
+    )
+    return nan_if_failed(fit, outcome=outcome)

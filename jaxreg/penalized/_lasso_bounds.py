@@ -18,9 +18,13 @@ from jaxreg.penalized._lasso_solver import Limits, Solved, solve
 from jaxreg.penalized._shared import Centered
 
 _MAX_PENALTIES = 200
+_LEAP = 100
+"""Lowering the penalty by no more than this factor keeps each warm start useful."""
 
 
 class _State(NamedTuple):
+    """The last solve, its ``excess`` over the target, the next penalty to try, and the bracket."""
+
     solved: Solved
     penalty: Scalar
     proposal: Scalar
@@ -60,7 +64,7 @@ def _search(
     problem: Problem, on_norm: bool, target: Scalar, ratio: Scalar, largest: Scalar, limits: Limits
 ) -> tuple[_State, Scalar]:
     """Run Newton's method on the penalty, inside a bracket; it is exact on a LASSO's segment."""
-    unit, tol = problem.unit, jnp.maximum(limits[1], 4 * epsilon(target))
+    unit, tol = problem.unit, jnp.maximum(limits.tol, 4 * epsilon(target))
     # Below this penalty no column feels it. With more columns than rows the search ends there,
     # since 0 itself would lose the interpolant of least norm.
     floor = epsilon(target) ** 0.75 * divide(jnp.sqrt(problem.total), jnp.max(unit))
@@ -69,7 +73,9 @@ def _search(
 
     def step(state: _State) -> _State:
         penalty, spent = state.proposal, state.solved.iterations
-        solved = solve(problem, penalty, ratio, (limits[0] - spent, limits[1]), state.solved.b)
+        solved = solve(
+            problem, penalty, ratio, Limits(limits.max_iter - spent, limits.tol), state.solved.b
+        )
         b, l2 = solved.b, problem.penalties(penalty, ratio)[1]
         gradient = unit * (ratio * jnp.sign(b) + (1 - ratio) * unit * b)
         rate = gradient @ problem.newton(b != 0, l2)[0](gradient)
@@ -81,10 +87,9 @@ def _search(
             newton = safe_sqrt(penalty**2 - divide(excess, rate, jnp.inf))
         low = jnp.where(excess > 0, state.low, penalty)
         high = jnp.where(excess > 0, penalty, state.high)
-        # Moving at most a hundredfold keeps each warm start useful.
-        fallback = jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), high / 100)
+        fallback = jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), high / _LEAP)
         proposal = jnp.where((newton > low) & (newton < high), newton, fallback)
-        proposal = jnp.maximum(proposal, penalty / 100)
+        proposal = jnp.maximum(proposal, penalty / _LEAP)
         close = jnp.minimum(jnp.abs(newton - penalty), high - low) <= tol * penalty
         done = close | (jnp.abs(excess) < 4 * tol * target) | (penalty <= floor) | empty
         solved = solved._replace(iterations=spent + solved.iterations)
@@ -93,7 +98,7 @@ def _search(
 
     zero, count = jnp.zeros_like(target), jnp.int32(0)
     start = _State(
-        solved=Solved(jnp.zeros_like(unit), zero, count, count),
+        solved=Solved(jnp.zeros_like(unit), gap=zero, iterations=count, status=count),
         penalty=largest,
         proposal=jnp.where(empty, largest, largest / 2),
         low=zero,

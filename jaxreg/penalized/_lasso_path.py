@@ -11,6 +11,9 @@ from jaxreg.penalized._lasso_problem import differentiable, set_up
 from jaxreg.penalized._lasso_solver import Limits, Solved, solve
 from jaxreg.penalized._shared import Centered, Form, Path, as_data, as_penalties, center
 
+_DEPTH = 1e-3
+"""The default grid of standardised columns ends at this share of its start."""
+
 
 class LassoPath(Path):
     """The result of ``lasso_path``.
@@ -57,7 +60,7 @@ def lasso_path(
     X, y, w = as_data(X, y, weights)
     values, count = as_penalties(penalties, y.dtype)
     ratio = as_ratio(l1_ratio, y, searched=values is None)
-    limits = as_limits(max_iter, tol, y.dtype)
+    limits = Limits(*as_limits(max_iter, tol, y.dtype))
     return _lasso_path(
         X, y, w, values, ratio, limits, count, Form(bool(intercept), bool(standardize))
     )
@@ -76,7 +79,7 @@ def default_penalties(data: Centered, ratio: Scalar, count: int) -> Vector:
     share = divide(data.w, jnp.sum(data.w))
     spread, cross = safe_sqrt(share @ data.X**2), jnp.abs((share * data.y) @ data.X)
     least = jnp.min(jnp.where(spread > 0, spread, jnp.max(spread)))
-    span = divide(1e-3 * least * jnp.max(divide(cross, spread)), jnp.max(cross), 1)
+    span = divide(_DEPTH * least * jnp.max(divide(cross, spread)), jnp.max(cross), 1)
     return jnp.max(cross) / ratio * span ** jnp.linspace(0, 1, count, dtype=span.dtype)
 
 
@@ -113,10 +116,10 @@ def _lasso_path(
         penalties=penalties,
         coef=data.complete(slopes, form.intercept),
         rss=lax.map(lambda b: data.w @ (data.y - data.X @ b) ** 2, slopes),
-        status=jnp.where(status == 0, union(solved.status), status),
+        status=status,
         intercept=form.intercept,
         nonzero=jnp.sum(slopes != 0, axis=1, dtype=jnp.int32),
         gap=solved.gap,
         iterations=solved.iterations,
     )
-    return nan_if_failed(path)
+    return nan_if_failed(path, outcome=union(solved.status))

@@ -68,7 +68,7 @@ class Problem(NamedTuple):
 
     def correlate(self, v: Vector) -> Vector:
         """Return ``Z'v``."""
-        return ((self.share * v) @ self.table if self.wide else self.table @ v) * self.unit
+        return _correlate(self.table, self.share, self.unit, v, wide=self.wide)
 
     def times_gram(self, b: Vector) -> Vector:
         """Return ``Z'Z b``."""
@@ -153,6 +153,10 @@ class Problem(NamedTuple):
         return scale * (across + q @ (lapack.solve_cholesky(factor, within) - across @ q))
 
 
+def _correlate(table: Matrix, share: Vector, unit: Vector, v: Vector, *, wide: bool) -> Vector:
+    return ((share * v) @ table if wide else table @ v) * unit
+
+
 def foremost(priority: Vector, count: int) -> tuple[Vector, Indices]:
     """Return the ``count`` highest priorities and their places, which for -inf are out of range.
 
@@ -186,7 +190,7 @@ def is_wide(n: int, k: int) -> bool:
 
 def set_up(data: Centered, intercept: bool, moments: Matrix | None = None) -> Problem:
     """Set up the problem, in O(n k) if ``moments`` is known."""
-    X, y, w = lax.stop_gradient(data[:3])
+    X, y, w = lax.stop_gradient((data.X, data.y, data.w))
     share = jnp.sqrt(divide(w, jnp.sum(w)))
     y = share * y
     if is_wide(*X.shape):
@@ -200,8 +204,8 @@ def set_up(data: Centered, intercept: bool, moments: Matrix | None = None) -> Pr
         gram = moments * unit[:, None] * unit[None]
         curvature = jnp.maximum(jnp.sum(jnp.abs(gram), axis=1), 1)
     rank = jnp.sum(w > 0, dtype=jnp.int32) - intercept
-    problem = Problem(share, table, y, unit, moments, gram, unit, y @ y, curvature, rank)
-    return problem._replace(cross=problem.correlate(y))
+    cross = _correlate(table, share, unit, y, wide=gram.size == 0)
+    return Problem(share, table, y, unit, moments, gram, cross, y @ y, curvature, rank)
 
 
 def largest_penalty(data: Centered, ratio: Scalar) -> Scalar:

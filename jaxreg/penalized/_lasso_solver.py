@@ -22,8 +22,17 @@ _GRADIENT_STEPS = 320
 _SETS = 12
 _REFINEMENTS = 8
 
-Limits = tuple[Scalar, Scalar]
-"""``max_iter`` and ``tol``."""
+_CROWDED = 0.9
+"""A working set whose columns are in the fit beyond this share has no room for new ones."""
+_STRIDES = (1, 1.5, 3, 10, 100, 1e4)
+"""The multiples, tried in a line search, of the step at which the first coefficient reaches 0."""
+
+
+class Limits(NamedTuple):
+    """When the solver stops: after so many steps, or at this duality gap."""
+
+    max_iter: Scalar
+    tol: Scalar
 
 
 class Solved(NamedTuple):
@@ -77,7 +86,7 @@ def descend(
     l1, l2 = problem.penalties(penalty, ratio)
     method = _by_working_sets if in_sets(len(problem.y), len(l1)) else _accelerate
     limits = _allowed(problem, penalty + ratio, limits)
-    return _after_descent(penalty, limits[1], *method(problem, l1, l2, limits, start))
+    return _after_descent(penalty, limits.tol, *method(problem, l1, l2, limits, start))
 
 
 def finish(problem: Problem, penalty: Scalar, ratio: Scalar, limits: Limits, state: State) -> State:
@@ -86,7 +95,7 @@ def finish(problem: Problem, penalty: Scalar, ratio: Scalar, limits: Limits, sta
     most, tol = _allowed(problem, penalty + ratio, limits)
 
     def on_all() -> State:
-        b, gap, steps = _accelerate(problem, l1, l2, (most - state.iterations, tol), state.b)
+        b, gap, steps = _accelerate(problem, l1, l2, Limits(most - state.iterations, tol), state.b)
         return _after_descent(penalty, tol, b, gap, state.iterations + steps)
 
     if in_sets(n, len(l1)):
@@ -119,14 +128,23 @@ def _overflows(problem: Problem) -> Scalar:
 
 def _allowed(problem: Problem, settings: Scalar, limits: Limits) -> Limits:
     """Allow no step where none could help."""
-    hopeless = _overflows(problem) | jnp.isnan(settings + limits[1])
-    return jnp.where(hopeless, 0, limits[0]), limits[1]
+    hopeless = _overflows(problem) | jnp.isnan(settings + limits.tol)
+    return limits._replace(max_iter=jnp.where(hopeless, 0, limits.max_iter))
 
 
 def _after_descent(penalty: Scalar, tol: Scalar, b: Vector, gap: Scalar, steps: Scalar) -> State:
     # Without a penalty only a factorisation can tell whether the solution is unique.
     done, no = (gap <= tol) & ((penalty > 0) | ~jnp.any(b != 0)), jnp.asarray(False)
-    return State(b, jnp.zeros_like(b), no, gap, jnp.int32(0), no, done, steps)
+    return State(
+        b=b,
+        entering=jnp.zeros_like(b),
+        settled=no,
+        gap=gap,
+        refinements=jnp.int32(0),
+        doubtful=no,
+        done=done,
+        iterations=steps,
+    )
 
 
 def _accelerate(
@@ -166,18 +184,18 @@ def _accelerate(
 
     zero = jnp.zeros_like(problem.total)
     if start is None:
-        start, first = jnp.zeros_like(l1), (problem.cross, zero + jnp.inf)
+        start, descent, gap = jnp.zeros_like(l1), problem.cross, zero + jnp.inf
     else:
-        first = assess(start, problem.times_gram(start))
-    budget = jnp.minimum(limits[0], _GRADIENT_STEPS)
+        descent, gap = assess(start, problem.times_gram(start))
+    budget = jnp.minimum(limits.max_iter, _GRADIENT_STEPS)
     end = loops.iterate(
-        lambda state: (state.gap > limits[1]) & (state.steps + _BLOCK <= budget),
+        lambda state: (state.gap > limits.tol) & (state.steps + _BLOCK <= budget),
         block,
         b=start,
         ahead=start,
         age=zero,
-        descent=first[0],
-        gap=first[1],
+        descent=descent,
+        gap=gap,
         steps=jnp.int32(0),
     )
     return end.b, end.gap, end.steps
@@ -202,18 +220,21 @@ def _by_working_sets(
         highest, chosen = foremost(excess, _set_size(n))
         part = problem.restrict(chosen)
         # While columns that would enter are left out, a rough solution is enough to choose again.
-        tol = jnp.where(jnp.all(highest > 0), jnp.minimum(state.gap, 1) / 100, limits[1] / 2)
+        tol = jnp.where(jnp.all(highest > 0), jnp.minimum(state.gap, 1) / 100, limits.tol / 2)
         own, own_l1, own_l2 = (take(a, chosen) for a in (state.b, l1, l2))
-        own, gap, steps = _accelerate(part, own_l1, own_l2, (limits[0] - state.steps, tol), own)
+        own, gap, steps = _accelerate(
+            part, own_l1, own_l2, Limits(limits.max_iter - state.steps, tol), own
+        )
         b = jnp.zeros_like(l1).at[chosen].set(own, mode="drop")
         return _Sets(b, *assess(b), state.steps + steps, state.sets + 1, gap > tol)
 
     def going(state: _Sets) -> Scalar:
-        spare = (state.sets < _SETS) & (state.steps + _BLOCK <= limits[0])
-        return (state.gap > limits[1]) & spare & ~state.stalled & ~_crowded(state.b, n)
+        spare = (state.sets < _SETS) & (state.steps + _BLOCK <= limits.max_iter)
+        return (state.gap > limits.tol) & spare & ~state.stalled & ~_crowded(state.b, n)
 
     start, zero = jnp.zeros_like(l1) if start is None else start, jnp.int32(0)
-    end = loops.while_loop(going, one_set, _Sets(start, *assess(start), zero, zero, zero > 0))
+    first = _Sets(start, *assess(start), steps=zero, sets=zero, stalled=zero > 0)
+    end = loops.while_loop(going, one_set, first)
     return end.b, end.gap, end.steps
 
 
@@ -223,7 +244,7 @@ def _set_size(n: int) -> int:
 
 
 def _crowded(b: Vector, n: int) -> Scalar:
-    return jnp.sum(b != 0) > 0.9 * _set_size(n)
+    return jnp.sum(b != 0) > _CROWDED * _set_size(n)
 
 
 class _Sets(NamedTuple):
@@ -279,7 +300,7 @@ def _line_search(
     crossing = (jnp.sign(b) * direction < 0) & (l1 > 0)
     to_zero = jnp.where(crossing, -b / direction, jnp.inf)
     first = jnp.minimum(jnp.min(to_zero), 1)
-    lengths = jnp.minimum(first * jnp.array([1, 1.5, 3, 10, 100, 1e4], b.dtype), 1)[:, None]
+    lengths = jnp.minimum(first * jnp.array(_STRIDES, b.dtype), 1)[:, None]
     moves = jnp.where(to_zero[None] <= lengths, -b[None], lengths * direction[None])
     moves = jnp.concatenate([moves, direction[None]])
     # Changes of the objective are taken term by term, since they can be far below its rounding.

@@ -81,9 +81,11 @@ def _add_row(
     if row is None:
         row = jnp.asarray(len(fit.y))
         old = tuple(jnp.concatenate([a, jnp.zeros_like(a[:1])]) for a in old)  # type: ignore[assignment]
-    free = (row >= 0) & (row < len(old[1])) & (old[2][row] == 0)
-    raw = old[0].at[row].set(x), old[1].at[row].set(y), old[2].at[row].set(weight)
-    before, _ = center(raw[0], raw[1], old[2], form)
+    old_X, old_y, old_weights = old
+    free = (row >= 0) & (row < len(old_y)) & (old_weights[row] == 0)
+    all_X, all_y = old_X.at[row].set(x), old_y.at[row].set(y)
+    raw = all_X, all_y, old_weights.at[row].set(weight)
+    before, _ = center(all_X, all_y, old_weights, form)
     after, status = center(*raw, form, (penalty, ratio, fit.coef))
     status |= flag(~free, Status.INVALID_INPUT)
 
@@ -91,9 +93,10 @@ def _add_row(
     known = None, None
     if fit._moments.size:
         # The old moments and one outer product spare a pass over all the rows.
-        moments, new, w = lax.stop_gradient((fit._moments, before.X[row], (before.w, after.w)))
-        old_share = divide(jnp.sum(w[0]), jnp.sum(w[1]))
-        gain = divide(w[1][row], jnp.sum(w[1])) * (old_share if intercept else 1)
+        moments, new = lax.stop_gradient((fit._moments, before.X[row]))
+        old_w, new_w = lax.stop_gradient((before.w, after.w))
+        old_share = divide(jnp.sum(old_w), jnp.sum(new_w))
+        gain = divide(new_w[row], jnp.sum(new_w)) * (old_share if intercept else 1)
         rescale = scales[0] / scales[1]
         updated = (old_share * moments + gain * jnp.outer(new, new)) * jnp.outer(rescale, rescale)
         known = moments, updated  # type: ignore[assignment]
@@ -136,7 +139,9 @@ def _follow(
             )
 
         b, descent, level = divide(slopes * scale, unit), descent * unit / total, level / total
-        first = Knot(b, jnp.sign(b), descent, level, jnp.int32(0), jnp.asarray(False))
+        first = Knot(
+            b, jnp.sign(b), descent, level, column=jnp.int32(0), singular=jnp.asarray(False)
+        )
         knot, steps = loops.iterate(
             lambda state: (state.knot.column >= 0) & (state.steps < 4 * len(b) + 8),
             lambda state: (advance(state.knot), state.steps + 1),

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreg._base import (
+    FATAL,
     Array,
     Data,
     Mask,
@@ -65,10 +66,8 @@ class RidgeFit(LinearFit, AdditiveErrors):
         return fit  # type: ignore[return-value]
 
     def one_step(self) -> OneStep:
-        w, units = (
-            self.weights,
-            penalty_units(self.X, self.weights, self.intercept, self.standardize),
-        )
+        w = self.weights
+        units = penalty_units(self.X, w, self.intercept, self.standardize)
         terms: Any = {"intercept": self.intercept, "penalty": self.penalty * units}
         return one_step(self.X, w * self.residuals, w, **terms)._replace(exact=not self.standardize)
 
@@ -179,5 +178,5 @@ def _ridge(X: Matrix, y: Vector, weights: Vector, given: Scalar, rule: str, form
         | flag(overflow, Status.ILL_CONDITIONED)
     )
     # An interpolant has no scale, but it still has coefficients.
-    fatal = Status.INVALID_INPUT | Status.TOO_FEW_ROWS | Status.INFEASIBLE
-    return flag_nan(nan_if_failed(result, fatal)._replace(status=status | flags), result.press)
+    result = nan_if_failed(result, FATAL | Status.INFEASIBLE, outcome=flags)
+    return flag_nan(result, result.press)

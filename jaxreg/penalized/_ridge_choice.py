@@ -18,6 +18,7 @@ from jaxreg.solvers import implicit
 from jaxreg.solvers.internal import POINTS, Plan, bisect, locate
 
 CRITERIA = ("gcv", "loo", "lcurve")
+_MOST_CELLS = 2**22
 _DEPTH = 26 * math.log(2)
 """How far the search goes below the log of the least squared singular value."""
 
@@ -97,13 +98,13 @@ class Spectrum(NamedTuple):
 
     def over(self, fn: Callable[[Scalar], Any], values: Vector) -> Any:
         """Map ``fn`` over penalties: side by side, unless that would take much memory."""
-        small = len(self.u) * len(values) <= 2**22
+        small = len(self.u) * len(values) <= _MOST_CELLS
         return jax.vmap(fn)(values) if small else lax.map(fn, values)
 
 
 def decompose(data: Centered, intercept: bool) -> Spectrum:
     """Decompose centred data."""
-    X, y, w = lax.stop_gradient(data[:3])
+    X, y, w = lax.stop_gradient((data.X, data.y, data.w))
     X, y, eps = jnp.sqrt(w)[:, None] * X, jnp.sqrt(w) * y, epsilon(y)
     norms, n = jnp.linalg.norm(X, axis=0), jnp.sum(w > 0)
     # With the largest columns first, small singular values keep their relative accuracy.

@@ -83,7 +83,7 @@ def solve(data: Centered, penalty: Scalar, intercept: bool) -> Solved:
     # The penalty enters as a weight, so the basis has its derivative, even at 0.
     design = jnp.concatenate([design, jnp.eye(m, dtype=y.dtype)[first:]])
     weights = jnp.concatenate([w, jnp.full(m - first, penalty)])
-    basis = orthonormalize(design, weights, False)
+    basis = orthonormalize(design, weights, intercept=False)
     coef, r, _ = least_squares(basis, design, jnp.pad(y, (0, m - first)), weights)
     slopes, u, t = coef[first:], basis.u[:n], basis.t[first:]
 

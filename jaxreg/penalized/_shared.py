@@ -77,7 +77,8 @@ def center(
 
 def penalty_units(X: Matrix, weights: Vector, intercept: bool, standardize: bool) -> Vector:
     """Return ``(p,)`` what turns a square penalty into one on the coefficients as reported."""
-    scale = center(X, weights, weights, Form(intercept, standardize))[0].x_scale
+    no_response = jnp.zeros_like(weights)
+    scale = center(X, no_response, weights, Form(intercept, standardize))[0].x_scale
     return jnp.pad(scale**2, (int(intercept), 0))
 
 

@@ -20,7 +20,7 @@ def _(result: Performance) -> Summary:
 
 @tabulate.register
 def _(result: MonteCarloSummary) -> Summary:
-    records, fields = list(result._records()), ("mean", "stderr", "variance", "count", "failed")
+    records, fields = list(result.records()), ("mean", "stderr", "variance", "count", "failed")
     columns = {name: [record[name] for record in records] for name in fields}
     body = Table([record["quantity"] for record in records], columns)
     facts = {"Replicates": result.replicates}

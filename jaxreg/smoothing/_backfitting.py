@@ -16,7 +16,7 @@ from jax import lax
 
 from jaxreg._base import Array, Matrix, Scalar, Vector, epsilon, scoped
 from jaxreg._numerics import divide, loops
-from jaxreg.smoothing._criteria import Problem, between, complete, objective, pose, search
+from jaxreg.smoothing._criteria import Minimum, Problem, between, complete, objective, pose, search
 from jaxreg.smoothing._operator import Operator
 from jaxreg.solvers import implicit
 from jaxreg.solvers.internal import slope
@@ -26,6 +26,8 @@ Names = tuple[str | None, ...]
 """Each group's criterion, or None if its parameters are given."""
 
 MAX_SELECTIONS = 100
+_SPECKMAN = True
+"""A term has no linear part, so either estimator of one would do."""
 
 
 def sweep(fn: Callable[..., tuple], carry: Any, groups: Groups, *by_term: Array) -> tuple[Any, Any]:
@@ -153,7 +155,7 @@ def select(
             if name is None:
                 return None, t
             params = _problem(name, operator, *context), operator.bounds()
-            return None, slope(functools.partial(objective, name, True), t, params)
+            return None, slope(functools.partial(objective, name, _SPECKMAN), t, params)
 
         others = jnp.sum(shares, axis=0)[None] - shares
         return jnp.where(stationary, sweep(one, None, groups, t, partials(y, terms), others)[1], t)
@@ -167,23 +169,23 @@ def select(
 
 def _problem(name: str, operator: Operator, partial: Vector, others: Vector) -> Problem:
     nothing = jnp.zeros((len(partial), 0), partial.dtype)
-    return complete(name, True, pose(operator, nothing, partial, others))
+    return complete(name, _SPECKMAN, pose(operator, nothing, partial, others))
 
 
 def _alternate(names: Names, groups: Groups, given: Vector, y: Vector, limits: tuple) -> tuple:
     used = groups[0].w[0] > 0
 
     def update(totals: tuple, group: int, operator: Operator, *own: Array) -> tuple:
-        parameter, old, old_share = own
-        partial, others = y - totals[0] + old, totals[1] - old_share
-        found, name = (jnp.zeros_like(parameter), jnp.bool(False), jnp.bool(True)), names[group]
+        (fitted, leverage), (parameter, old, old_share) = totals, own
+        partial, others, name = y - fitted + old, leverage - old_share, names[group]
+        found = Minimum(jnp.zeros_like(parameter), stationary=jnp.bool(False), found=jnp.bool(True))
         if name is not None:
             bounds = operator.bounds()
-            found = search(name, True, _problem(name, operator, partial, others), bounds)
-            parameter = between(found[0], bounds)
+            found = search(name, _SPECKMAN, _problem(name, operator, partial, others), bounds)
+            parameter = between(found.t, bounds)
         operator = operator.tuned(parameter)
         new, new_share = term(operator, partial), share(operator)
-        return (totals[0] + new - old, others + new_share), (parameter, new, new_share, found)
+        return (fitted + new - old, others + new_share), (parameter, new, new_share, found)
 
     def one_round(state: tuple) -> tuple:
         terms, shares, _, count, _ = state
@@ -199,7 +201,7 @@ def _alternate(names: Names, groups: Groups, given: Vector, y: Vector, limits: t
         one_round,
         terms=zeros,
         shares=zeros,
-        found=(jnp.zeros_like(given), no, no),
+        found=Minimum(jnp.zeros_like(given), stationary=no, found=no),
         count=jnp.int32(0),
         settled=jnp.bool_(False),
     )

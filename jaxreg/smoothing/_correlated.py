@@ -20,6 +20,8 @@ from jaxreg.smoothing._variance_components import Products, System, henderson
 from jaxreg.solvers import implicit
 
 Groups = tuple[tuple[int, ...], ...]
+_NO_SPREAD = 1e-3
+"""A diagonal entry of L below this counts as a variance of 0."""
 
 
 class Pattern(NamedTuple):
@@ -113,10 +115,13 @@ def estimate_factor(
         done = (better & ~(jnp.max(jnp.abs(newton)) > tol * size)) | jnp.isnan(
             state.entries[0] + deviance
         )
-        taken = zip(
-            (trial, deviance, newton), (state.entries, state.lowest, state.step / 2), strict=True
+        return state._replace(
+            entries=jnp.where(better, trial, state.entries),
+            lowest=jnp.where(better, deviance, state.lowest),
+            step=jnp.where(better, newton, state.step / 2),
+            count=state.count + 1,
+            done=done,
         )
-        return *(jnp.where(better, new, old) for new, old in taken), state.count + 1, done
 
     start = jnp.asarray(np.equal(*pattern.free), tol.dtype)
     end = loops.iterate(
@@ -158,6 +163,6 @@ def inference(
     # A variance of 0 leaves the entries below it free, but not the covariance itself.
     own = jnp.diagonal(pattern.factor(entries))[pattern.free[1]]
     identified = jnp.all(
-        (pivots > epsilon(df) ** 0.5 * jnp.diagonal(hessian)) | (jnp.abs(own) < 1e-3)
+        (pivots > epsilon(df) ** 0.5 * jnp.diagonal(hessian)) | (jnp.abs(own) < _NO_SPREAD)
     )
     return divide(1, divide(1, df) + jnp.sum((slopes @ inverse) * slopes, axis=1)), identified

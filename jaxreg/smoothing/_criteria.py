@@ -30,6 +30,14 @@ class Problem(NamedTuple):
     noise: Scalar
 
 
+class Minimum(NamedTuple):
+    """Where on [0, 1] a criterion is least, if its slope is 0 there, and if it is ever finite."""
+
+    t: Scalar
+    stationary: Array
+    found: Array
+
+
 def between(t: Scalar, bounds: tuple[Scalar, Scalar]) -> Scalar:
     """Interpolate between the logs of two bounds."""
     return jnp.exp(bounds[0] + t * (bounds[1] - bounds[0]))
@@ -54,7 +62,8 @@ def score(name: str, speckman: bool, problem: Problem, parameter: Scalar) -> Sca
     likelihood, used, eps = name in ("reml", "ml"), w > 0, epsilon(y)
     n, spent = jnp.sum(used, dtype=y.dtype), jnp.sum(problem.others)
     if not (likelihood or name == "cv" or problem.Z.shape[1]) and (sums := operator.shortcut(y)):
-        return from_sums(name, sums[0], sums[1] + spent, n, problem.noise)
+        rss, edf = sums
+        return from_sums(name, rss, edf + spent, n, problem.noise)
     # The likelihood belongs to the model, whichever estimator is then used.
     model = hat(operator, problem.Z, speckman and not likelihood)
     coef = model.coefficients(y)
@@ -96,12 +105,11 @@ def from_sums(name: str, rss: Scalar, edf: Scalar, n: Scalar, noise: Scalar) -> 
 
 def objective(name: str, speckman: bool, t: Scalar, params: tuple) -> Scalar:
     """Return a criterion of ``params = (problem, bounds)`` on the scale that is searched."""
-    return score(name, speckman, params[0], between(t, params[1]))
+    problem, bounds = params
+    return score(name, speckman, problem, between(t, bounds))
 
 
-def search(
-    name: str, speckman: bool, problem: Problem, bounds: tuple
-) -> tuple[Scalar, Array, Array]:
+def search(name: str, speckman: bool, problem: Problem, bounds: tuple) -> Minimum:
     """Minimise a criterion without derivatives, as ``locate`` does."""
     problem = lax.stop_gradient(problem)
     operator, order = problem.operator.for_search()
@@ -110,7 +118,7 @@ def search(
         problem = problem._replace(Z=problem.Z[order], y=problem.y[order], others=others)
     params = problem._replace(operator=operator), bounds
     fn = functools.partial(objective, name, speckman)
-    return locate(fn, params, operator.plan(), problem.y.dtype)
+    return Minimum(*locate(fn, params, operator.plan(), problem.y.dtype))
 
 
 def choose(name: str, speckman: bool, problem: Problem) -> tuple[Scalar, Scalar]:

@@ -94,8 +94,10 @@ def kernel_density(
     as_choice("kernel", kernel, tuple(KERNELS))
     (x,), w = as_rows(weights, x=(x, 1))
     if isinstance(bandwidth, str):
-        return _density(x, w, None, as_choice("bandwidth", bandwidth, ("silverman", "cv")), kernel)
-    return _density(x, w, as_setting("bandwidth", bandwidth, x.dtype, above=0), None, kernel)
+        rule = as_choice("bandwidth", bandwidth, ("silverman", "cv"))
+        return _density(x, w, given=None, rule=rule, name=kernel)
+    given = as_setting("bandwidth", bandwidth, x.dtype, above=0)
+    return _density(x, w, given, rule=None, name=kernel)
 
 
 @kernel("rule", "name")
@@ -119,7 +121,7 @@ def _density(
         status = jnp.where(
             varies, status, status & ~Status.DEGENERATE.value | Status.TOO_FEW_ROWS.value
         )
-    density = _sums(name, x, w, at, bandwidth, False) / jnp.sum(w)
+    density = _sums(name, x, w, at, bandwidth, leave_out=False) / jnp.sum(w)
     return nan_if_failed(
         DensityFit(
             density=nan_unless(jnp.isfinite(raw_x), density),
@@ -135,15 +137,18 @@ def _density(
 @kernel()
 def _predict(fit: DensityFit, at: Vector) -> Vector:
     (x,), w, _ = clean(fit.weights, fit.x)
-    density = _sums(fit.kernel, x, w, jnp.where(jnp.isfinite(at), at, 0), fit.bandwidth, False)
+    density = _sums(
+        fit.kernel, x, w, jnp.where(jnp.isfinite(at), at, 0), fit.bandwidth, leave_out=False
+    )
     return nan_unless(~jnp.isnan(at), density * jnp.isfinite(at) / jnp.sum(w))
 
 
 def _sums(name: str, x: Vector, w: Vector, at: Vector, h: Scalar, leave_out: bool) -> Vector:
     def block(rows: tuple[Vector, Array]) -> tuple[Vector, None]:
-        k = weigh(name, x[None] - rows[0][:, None], h)
+        points, index = rows
+        k = weigh(name, x[None] - points[:, None], h)
         if leave_out:
-            k = jnp.where(rows[1][:, None] == jnp.arange(len(x))[None], 0, k)
+            k = jnp.where(index[:, None] == jnp.arange(len(x))[None], 0, k)
         return k @ w, None
 
     return in_blocks(block, (at, jnp.arange(len(at))), len(x))[0] / (h * KERNELS[name].area)
@@ -152,7 +157,7 @@ def _sums(name: str, x: Vector, w: Vector, at: Vector, h: Scalar, leave_out: boo
 def _surprise(name: str, t: Scalar, params: tuple) -> Scalar:
     """Return minus the leave-one-out log likelihood."""
     x, w, bounds = params
-    density = divide(_sums(name, x, w, x, between(t, bounds), True), jnp.sum(w) - w)
+    density = divide(_sums(name, x, w, x, between(t, bounds), leave_out=True), jnp.sum(w) - w)
     value = -w @ jnp.log(jnp.where(density > 0, density, 1))
     return jnp.where(jnp.all((density > 0) | (w == 0)), value, jnp.inf)
 
@@ -167,4 +172,5 @@ def _silverman(x: Vector, used: Array) -> Scalar:
     ends = order_statistic(jnp.broadcast_to(x[:, None], (len(x), 4)), ranks, used).reshape(2, 2)
     quartiles = ends[0] + (ends[1] - ends[0]) * rest.astype(x.dtype) / 4
     iqr = quartiles[1] - quartiles[0]
+    # Silverman (1986), equation 3.31; a normal's interquartile range is 1.34 standard deviations.
     return 0.9 * jnp.where(iqr > 0, jnp.minimum(sd, iqr / 1.34), sd) * n**-0.2

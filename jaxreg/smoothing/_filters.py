@@ -7,7 +7,6 @@ weight, so ties, near ties, zero weights and huge penalties need no special case
 """
 
 import functools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -72,6 +71,14 @@ class Message(NamedTuple):
         return moved, growth
 
 
+_PARTS = len(Message._fields)
+_UNIT = _PARTS
+"""In a message that is not rescaled, the place of its ``unit``, after the parts."""
+_SIZE = _PARTS + 1
+_SHARED = Message._fields.index("e")
+"""The parts before this place do not depend on the smoothed columns."""
+
+
 def meet(left: Message, right: Message) -> tuple[Array, Array, Array]:
     """Return the joint determinant, and that times the value's variance and times its mean."""
     det = left.d + right.d + left.a * right.c + right.a * left.c + 2 * left.b * right.b
@@ -79,23 +86,41 @@ def meet(left: Message, right: Message) -> tuple[Array, Array, Array]:
     return det, left.c + right.c, mean + right.value + left.c * right.e + left.b * right.f
 
 
-def _rows(gaps: Vector, w: Vector, V: Matrix) -> tuple[Matrix, ...]:
-    """Return each row's gaps before and after, its weight and its values."""
-    return jnp.pad(gaps, (1, 0))[:, None], jnp.pad(gaps, (0, 1))[:, None], w[:, None], V
+class _Rows(NamedTuple):
+    """As columns, each row's gaps to its neighbours and its weight; then its values."""
+
+    before: Matrix
+    after: Matrix
+    w: Matrix
+    V: Matrix
+
+
+class _Pass(NamedTuple):
+    """The message that leaves the rows, and those that reach each, with their growth."""
+
+    leaving: Message
+    arrived: Message
+    growth: Matrix
+
+
+def _rows(gaps: Vector, w: Vector, V: Matrix) -> _Rows:
+    return _Rows(jnp.pad(gaps, (1, 0))[:, None], jnp.pad(gaps, (0, 1))[:, None], w[:, None], V)
 
 
 def _silence(V: Matrix) -> Message:
-    return Message(*[jnp.zeros(1, V.dtype)] * 4, *[jnp.zeros(V.shape[1], V.dtype)] * 4)
+    shared, by_column = jnp.zeros(1, V.dtype), jnp.zeros(V.shape[1], V.dtype)
+    return Message(*[shared] * _SHARED, *[by_column] * (_PARTS - _SHARED))
 
 
-def _run(q: Scalar, start: Message, rows: Sequence[Matrix], reverse: bool) -> tuple[Message, tuple]:
-    """Return the message that leaves the rows, and those that reach each, with their growth."""
-
+def _run(q: Scalar, start: Message, rows: _Rows, *, reverse: bool) -> _Pass:
     def step(message: Message, row: tuple) -> tuple[Message, tuple[Message, Array]]:
-        arrived, growth = message.move(row[0], q)
-        return arrived.observe(row[1], row[2]), (arrived, growth)
+        gap, w, values = row
+        arrived, growth = message.move(gap, q)
+        return arrived.observe(w, values), (arrived, growth)
 
-    return loops.scan(step, start, (rows[reverse], *rows[2:]), reverse=reverse)
+    gaps = rows.after if reverse else rows.before
+    leaving, (arrived, growth) = loops.scan(step, start, (gaps, rows.w, rows.V), reverse=reverse)
+    return _Pass(leaving, arrived, growth)
 
 
 @jax.jit
@@ -104,16 +129,18 @@ def both_ways(gaps: Vector, w: Vector, V: Matrix, q: Scalar) -> tuple[Message, M
     rows = _rows(gaps, w, V)
     if not on_cpu():
         return _in_parallel(q, rows)
-    return _run(q, _silence(V), rows, False)[1][0], *_run(q, _silence(V), rows, True)[1]
+    left = _run(q, _silence(V), rows, reverse=False)
+    right = _run(q, _silence(V), rows, reverse=True)
+    return left.arrived, right.arrived, right.growth
 
 
-def _in_parallel(q: Scalar, rows: Sequence[Matrix]) -> tuple[Message, Message, Matrix]:
+def _in_parallel(q: Scalar, rows: _Rows) -> tuple[Message, Message, Matrix]:
     """Do as ``both_ways`` in O(log n) steps.
 
     Before it is rescaled, a message depends linearly on the one before. So a chunk of rows is a
     9-by-9 matrix, and the running products of those give the message that enters each chunk.
     """
-    n, columns = rows[3].shape
+    n, columns = rows.V.shape
     count = -(-n // _CHUNK)
 
     def to_chunks(left: Matrix, right: Matrix) -> Array:
@@ -127,24 +154,26 @@ def _in_parallel(q: Scalar, rows: Sequence[Matrix]) -> tuple[Message, Message, M
         return part[:n][:: 1 - 2 * direction]
 
     def extend(matrix: Array, row: tuple) -> tuple[Array, None]:
-        arrived, unit = Message(*matrix[:8]).propagate(row[0], q, matrix[8])
-        return jnp.stack([*arrived.observe(row[1], row[2], unit), unit]) / unit[8], None
+        gap, w, y = row
+        arrived, unit = Message(*matrix[:_PARTS]).propagate(gap, q, matrix[_UNIT])
+        return jnp.stack([*arrived.observe(w, y, unit), unit]) / unit[_UNIT], None
 
     def compose(first: Array, second: Array) -> Array:
         product = second @ first
-        return product / product[..., 8:, 8:]
+        return product / product[..., _UNIT:, _UNIT:]
 
-    h, w, V = to_chunks(*rows[:2]), to_chunks(rows[2], rows[2]), to_chunks(rows[3], rows[3])
+    h = to_chunks(rows.before, rows.after)
+    w, V = to_chunks(rows.w, rows.w), to_chunks(rows.V, rows.V)
     y = V if columns else jnp.zeros_like(w)
     identity = jnp.broadcast_to(
-        jnp.eye(9, dtype=y.dtype)[..., None, None, None], (9, 9, *y.shape[1:])
+        jnp.eye(_SIZE, dtype=y.dtype)[..., None, None, None], (_SIZE, _SIZE, *y.shape[1:])
     )
     matrices = jnp.moveaxis(loops.scan(extend, identity, (h, w, y))[0], (0, 1), (-2, -1))
     # The last column is what becomes of silence.
-    leaving = loops.prefixes(compose, matrices)[..., :8, 8]
+    leaving = loops.prefixes(compose, matrices)[..., :_PARTS, _UNIT]
     entering = jnp.moveaxis(jnp.concatenate([jnp.zeros_like(leaving[:1]), leaving[:-1]]), -1, 0)
-    start = Message(*entering[:4, ..., :1], *entering[4:, ..., :columns])
-    arrived, growth = _run(q, start, (h, h, w, V), False)[1]
+    start = Message(*entering[:_SHARED, ..., :1], *entering[_SHARED:, ..., :columns])
+    _, arrived, growth = _run(q, start, _Rows(h, h, w, V), reverse=False)
     left, right = (Message(*(from_chunks(part, side) for part in arrived)) for side in (0, 1))
     return left, right, from_chunks(growth, 1)
 
@@ -161,19 +190,22 @@ def left_out(gaps: Vector, w: Vector, V: Matrix, q: Scalar) -> tuple[Matrix, ...
 def _in_segments(gaps: Vector, w: Vector, V: Matrix, q: Scalar) -> tuple[Matrix, ...]:
     """Keep one left message a segment and recompute the rest, which beats fetching them."""
     n, count = len(w), -(-len(w) // SEGMENT)
-    segments = [
-        jnp.pad(part, ((0, count * SEGMENT - n), (0, 0))).reshape(count, SEGMENT, part.shape[1])
-        for part in _rows(gaps, w, V)
-    ]
 
-    def forward(start: Message, rows: list[Matrix]) -> tuple[Message, Message]:
-        return _run(q, start, rows, False)[0], start
+    def to_segments(part: Matrix) -> Array:
+        return jnp.pad(part, ((0, count * SEGMENT - n), (0, 0))).reshape(
+            count, SEGMENT, part.shape[1]
+        )
 
-    def backward(start: Message, segment: tuple) -> tuple[Message, tuple]:
-        left = _run(q, segment[0], segment[1], False)[1][0]
-        end, (right, growth) = _run(q, start, segment[1], True)
-        return end, (*meet(left, right), growth)
+    def forward(start: Message, rows: _Rows) -> tuple[Message, Message]:
+        return _run(q, start, rows, reverse=False).leaving, start
 
+    def backward(from_right: Message, segment: tuple[Message, _Rows]) -> tuple[Message, tuple]:
+        from_left, rows = segment
+        left = _run(q, from_left, rows, reverse=False)
+        right = _run(q, from_right, rows, reverse=True)
+        return right.leaving, (*meet(left.arrived, right.arrived), right.growth)
+
+    segments = jax.tree.map(to_segments, _rows(gaps, w, V))
     starts = loops.scan(forward, _silence(V), segments)[1]
     joint = loops.scan(backward, _silence(V), (starts, segments), reverse=True)[1]
     return tuple(part.reshape(count * SEGMENT, part.shape[2])[:n] for part in joint)
@@ -189,25 +221,28 @@ def sums(gaps: Array, w: Array, y: Array, q: Array) -> tuple[Array, Array]:
     """
 
     def advance(row: list[Array], shrink: Array, state: list[Array], q: Array) -> list[Array]:
-        arrived, unit = Message(*state[:8]).propagate(row[0], q, state[8])
-        seen = arrived.observe(row[1], row[2], unit)
-        surprise = row[1] * (row[2] * arrived.d - arrived.value) ** 2, arrived.d * seen.d
+        gap, w, y = row
+        arrived, unit = Message(*state[:_PARTS]).propagate(gap, q, state[_UNIT])
+        seen = arrived.observe(w, y, unit)
+        surprise = w * (y * arrived.d - arrived.value) ** 2, arrived.d * seen.d
         return [*(part * shrink for part in (*seen, unit)), *surprise]
 
     def step(stacked: Array, row: list[Array]) -> tuple[Array, None]:
         # One array for the whole state makes a step a few kernels, not one for each part.
-        both = list(stacked)
+        *both, rss = stacked
+        state, slope = both[:_SIZE], both[_SIZE:]
         # Rescaling a step late keeps the division out of the other updates.
-        fn = functools.partial(advance, row, 1 / both[8])
-        (*state, top, bottom), (*slope, d_top, d_bottom) = jax.jvp(
-            fn, (both[:9], q), (both[9:18], q)
-        )
+        fn = functools.partial(advance, row, 1 / state[_UNIT])
+        (*state, top, bottom), (*slope, d_top, d_bottom) = jax.jvp(fn, (state, q), (slope, q))
         # P grows by top / bottom. Written out, that and its derivative take one division.
         inverse = divide(1, bottom)
-        rss = both[18] + (top + d_top - top * inverse * d_bottom) * inverse
+        rss = rss + (top + d_top - top * inverse * d_bottom) * inverse
         return jnp.stack([*state, *slope, rss]), None
 
     shape, q = q.shape, q.ravel()
     rows = [column.reshape(len(column), -1) for column in (gaps, w, y)]
-    end, _ = loops.scan(step, jnp.stack([jnp.full_like(q, i == 8) for i in range(19)]), rows)
-    return end[18].reshape(shape), (2 + end[12] / end[3]).reshape(shape)
+    # The state is a message with its unit, their derivatives, and the RSS. It starts silent.
+    start = jnp.stack([jnp.full_like(q, i == _UNIT) for i in range(2 * _SIZE + 1)])
+    end, _ = loops.scan(step, start, rows)
+    d = Message._fields.index("d")
+    return end[2 * _SIZE].reshape(shape), (2 + end[_SIZE + d] / end[d]).reshape(shape)

@@ -84,14 +84,18 @@ def hat(operator: Operator, Z: Matrix, speckman: bool) -> Hat:
     w, p = operator.w, Z.shape[1]
     center = operator.mean(Z)
     centered, inverse = Z - center, jnp.eye(p, dtype=Z.dtype)
-    u, t, left, dual, aliased, status = Z, inverse, Z, Z, jnp.zeros(p, bool), jnp.int32(0)
+    # Without linear terms these are all empty.
+    u = left = dual = Z
+    t, aliased, status = inverse, jnp.zeros(p, bool), jnp.int32(0)
     if p:
         rough = operator.apply(centered).residuals
         # Of a column that the smoother reproduces only rounding is left, at any scale.
-        sizes = [jnp.sqrt(w @ lax.stop_gradient(part) ** 2) for part in (rough, centered, Z)]
+        left_over, spread, size = (
+            jnp.sqrt(w @ lax.stop_gradient(part) ** 2) for part in (rough, centered, Z)
+        )
         eps = epsilon(Z)
-        absorbed = sizes[0] <= eps ** (2 / 3) * sizes[1] + 2 * eps * sizes[2]
-        basis = orthonormalize(jnp.where(absorbed[None], 0, rough), w, False)
+        absorbed = left_over <= eps ** (2 / 3) * spread + 2 * eps * size
+        basis = orthonormalize(jnp.where(absorbed[None], 0, rough), w, intercept=False)
         u, t, aliased, status = basis.u, basis.t, basis.aliased, basis.status
         symmetric = isinstance(operator, PenalizedOperator)
         if speckman:

@@ -27,12 +27,16 @@ class Kernel(NamedTuple):
 
 
 KERNELS = {
-    "gaussian": Kernel(lambda u: jnp.exp(-0.5 * u * u), math.sqrt(2 * math.pi), 1),
-    "uniform": Kernel(jnp.ones_like, 2, 1 / 3, (1,)),
-    "triangular": Kernel(lambda u: 1 - jnp.abs(u), 1, 1 / 6, (1, -1)),
-    "epanechnikov": Kernel(lambda u: 1 - u * u, 4 / 3, 1 / 5, (1, 0, -1)),
-    "biweight": Kernel(lambda u: (1 - u * u) ** 2, 16 / 15, 1 / 7, (1, 0, -2, 0, 1)),
-    "triweight": Kernel(lambda u: (1 - u * u) ** 3, 32 / 35, 1 / 9, (1, 0, -3, 0, 3, 0, -1)),
+    "gaussian": Kernel(lambda u: jnp.exp(-0.5 * u * u), area=math.sqrt(2 * math.pi), variance=1),
+    "uniform": Kernel(jnp.ones_like, area=2, variance=1 / 3, polynomial=(1,)),
+    "triangular": Kernel(lambda u: 1 - jnp.abs(u), area=1, variance=1 / 6, polynomial=(1, -1)),
+    "epanechnikov": Kernel(lambda u: 1 - u * u, area=4 / 3, variance=1 / 5, polynomial=(1, 0, -1)),
+    "biweight": Kernel(
+        lambda u: (1 - u * u) ** 2, area=16 / 15, variance=1 / 7, polynomial=(1, 0, -2, 0, 1)
+    ),
+    "triweight": Kernel(
+        lambda u: (1 - u * u) ** 3, area=32 / 35, variance=1 / 9, polynomial=(1, 0, -3, 0, 3, 0, -1)
+    ),
 }
 
 
@@ -54,7 +58,7 @@ def search_plan(kernel: str, dtype: Any) -> Plan:
     if kernel == "gaussian":
         return Plan(scans=3, lanes=1)
     zooms = 6 if dtype == jnp.float64 else 2
-    return Plan(5, zooms, 1, "steps" if kernel == "uniform" else "kinked")
+    return Plan(scans=5, zooms=zooms, lanes=1, shape="steps" if kernel == "uniform" else "kinked")
 
 
 def block_pairs() -> int:

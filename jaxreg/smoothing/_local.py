@@ -69,6 +69,7 @@ class LocalOperator(Operator):
     def bounds(self) -> tuple[Scalar, Scalar]:
         order = sorting_order(self.x)
         gap, _ = typical_gap(self.x[order], self.w[order] > 0)
+        # From a window that just holds enough rows for the degree, to one that is all but flat.
         least_gaps = self.order * (0.5 if self.kernel == "gaussian" else 1.25)
         return jnp.log(least_gaps * gap), jnp.log(8 * extent(self.x, self.w)[1])
 
@@ -81,7 +82,8 @@ class LocalOperator(Operator):
 
     def adjoint(self, V: Matrix) -> Matrix:
         def block(rows: tuple) -> tuple[None, Matrix]:
-            return None, rows[1].T @ self._rows(rows[0])
+            windows, values = rows
+            return None, values.T @ self._rows(windows)
 
         total = in_blocks(block, (self.windows, self._share[:, None] * V), len(self.x))[1]
         return total.T
@@ -123,7 +125,8 @@ class LocalOperator(Operator):
         V = V - self.mean(V)
 
         def block(rows: tuple) -> tuple[tuple[Vector, Matrix], None]:
-            moved = jnp.sum(self._shifts(rows[0], rows[1], V) * mix.T[:, None], axis=0)
+            windows, index = rows
+            moved = jnp.sum(self._shifts(windows, index, V) * mix.T[:, None], axis=0)
             return (jnp.sum(moved * moved, axis=1), moved @ G), None
 
         return in_blocks(block, (self.windows, self._index), V.size)[0]
@@ -197,13 +200,14 @@ class LocalOperator(Operator):
         def total(pairs: Matrix) -> Matrix:
             return (pairs @ self._share)[:, None]
 
-        distance, k = self._pairs(*targets)
+        target, skip = targets
+        distance, k = self._pairs(target, skip)
         norm = total(k)
         inverse = divide(1, jnp.where(norm > floor, norm, 0))
         # Measuring from the window's centre keeps the digits of a far, dominant neighbour.
         anchor = lax.stop_gradient(total(k * distance) * inverse)
         u, beta = (distance - anchor) * (1 / self._ruler), jnp.zeros_like(norm)
-        windows = Windows(targets[0], anchor, (), (), (inverse,), targets[1])
+        windows = Windows(target, anchor, alpha=(), beta=(), inverse=(inverse,), skip=skip)
         for _ in range(self.degree):
             alpha = total(k * u * windows.polynomials(u)[-1] ** 2) * inverse
             windows = windows._replace(alpha=(*windows.alpha, alpha), beta=(*windows.beta, beta))

@@ -50,10 +50,13 @@ class MovingOperator(LocalOperator):
         target, skip = self._targets(x, leave_out)
         ranges, shape = self._ranges(x, leave_out), self._shape()
         sums = self._moments(target, ranges, self._share[:, None], 2 * self.degree + len(shape))
-        signed, sizes = _weighted(sums, shape, -1), _weighted(sums, list(map(abs, shape)), 1)
+        signed, sizes = (
+            _weighted(sums, shape, sign=-1),
+            _weighted(sums, list(map(abs, shape)), sign=1),
+        )
 
         zero = jnp.zeros_like(target)
-        windows, cancels = Windows(target, zero, (), (), (), skip), zero > 0
+        windows, cancels = Windows(target, zero, alpha=(), beta=(), inverse=(), skip=skip), zero > 0
         for degree in range(self.degree + 1):
             p = _polynomials(windows)[-1]
             norm, bounds = _integral(_product(p, p), signed), list(map(abs, p))
@@ -98,7 +101,7 @@ class MovingOperator(LocalOperator):
 
     def _sum(self, windows: Windows, row: Polynomial, shape: Polynomial, U: Matrix) -> Matrix:
         sums = self._moments(windows.target, windows.ranges, U, len(row) + len(shape) - 1)
-        return _integral(row, _weighted(sums, shape, -1))
+        return _integral(row, _weighted(sums, shape, sign=-1))
 
     def _sides(self, rows: Array, sign: int = 1) -> Array:
         """Stack the sorted rows, and the same in reverse."""
@@ -158,7 +161,8 @@ class MovingOperator(LocalOperator):
         """Replace the results of the windows whose moments cancel by ``pairwise(rows)``."""
 
         def block(part: tuple) -> Any:
-            return only_if(jnp.any(part[0]), lambda: pairwise(part[2]), part[1])
+            cancels, quick, rows = part
+            return only_if(jnp.any(cancels), lambda: pairwise(rows), quick)
 
         def mend() -> Any:
             order = jnp.argsort(~cancels)

@@ -73,7 +73,7 @@ class PSplineOperator(PenalizedOperator):
         taylor, jumps = _differences(sequence, active, degree)
         complement, jump_det = jumps.T, jnp.zeros((), x.dtype)
         if len(knots):
-            basis = orthonormalize(jumps.T, jnp.ones(jumps.shape[1], x.dtype), False)
+            basis = orthonormalize(jumps.T, jnp.ones(jumps.shape[1], x.dtype), intercept=False)
             complement, jump_det = basis.u, -2 * _log_diagonal(basis.t)
         columns = _columns((x - low) / span, sequence, active, complement, degree)
         shifted = _binomial(degree, jnp.asarray(-1, x.dtype), jnp.asarray(2, x.dtype))
@@ -103,7 +103,9 @@ class PSplineOperator(PenalizedOperator):
         # A thousandfold beyond the extreme eigenvalues of the truncated powers, for even knots.
         q, (low, span) = self.degree, extent(self.x, self.w)
         edges = jnp.concatenate([low[None], self.knots, (low + span)[None]])
-        gap, count = typical_gap(edges, jnp.pad(self.active, 1, constant_values=True), True)
+        gap, count = typical_gap(
+            edges, jnp.pad(self.active, 1, constant_values=True), smallest=True
+        )
         size = jnp.log(jnp.sum(self.w)) + 2 * math.lgamma(q + 1) - (2 * q + 2) * math.log(math.pi)
         largest = size + jnp.log(count) + 2 * q * jnp.log(span) - (2 * q + 2) * math.log(q / 2 + 1)
         smallest = size - jnp.log(count) + 2 * q * jnp.log(gap)
@@ -129,11 +131,14 @@ class PSplineOperator(PenalizedOperator):
     def tuned(self, parameter: Scalar) -> Self:
         penalty, n, count = self._scaled(parameter), len(self.x), len(self.knots)
         if self.spectrum is not None:
-            size = self.spectrum[0] + penalty * self.spectrum[1]
+            from_data, from_penalty = self.spectrum
+            size = from_data + penalty * from_penalty
             log_det = self.log_det + jnp.sum(jnp.log(size)) - count * jnp.log(penalty)
             return self._replace(shrink=1 / size, log_det=log_det)
         weights = jnp.concatenate([self.w, jnp.full(count, penalty)])
-        basis = orthonormalize(jnp.concatenate([self.columns, self.jumps]), weights, False)
+        basis = orthonormalize(
+            jnp.concatenate([self.columns, self.jumps]), weights, intercept=False
+        )
         return self._replace(
             t=basis.t,
             u=basis.u[:n],

@@ -92,8 +92,8 @@ def _smooth(raw_x: Vector, raw_y: Vector, weights: Vector, smoother: Smoother) -
     (y,), w, _ = clean(weights, raw_y)
     operator = smoother._prepare(finite_x(raw_x, w), w)
     nothing = jnp.zeros((len(y), 0), y.dtype)
-    parameter, status = resolve(smoother, operator, nothing, y, True)
-    model = hat(operator.tuned(parameter), nothing, True)
+    parameter, status = resolve(smoother, operator, nothing, y, speckman=True)
+    model = hat(operator.tuned(parameter), nothing, speckman=True)
     return _fit(model, raw_x, raw_y, weights, smoother, parameter, status)
 
 

@@ -38,6 +38,7 @@ class SplineOperator(PenalizedOperator):
         gap, distinct = typical_gap(self._sort(self.x), self._sort(self.w) > 0)
         total, span = jnp.sum(self.w), extent(self.x, self.w)[1]
         replicates = jnp.maximum(jnp.sum(self.w > 0, dtype=gap.dtype) / distinct, 1)
+        # A penalty of total * length**3 smooths over about that length.
         low = jnp.log(total / (100 * distinct * replicates**2)) + 3 * jnp.log(gap)
         return low, jnp.log(2 * total) + 3 * jnp.log(span)
 

@@ -17,6 +17,9 @@ from jaxreg._numerics import divide, loops
 from jaxreg.linalg.internal import invert_positive, lapack
 from jaxreg.solvers import implicit
 
+_GRID_POINTS, _LEAST_RATIO = 28, 1e-3
+"""The first search tries so many common ratios, from this one up to 1 / eps."""
+
 
 class Products(NamedTuple):
     """The weighted cross-products of some columns, and a factor R of them without derivative."""
@@ -65,6 +68,29 @@ class Solution(NamedTuple):
     deviance: Scalar
 
 
+class _Derivatives(NamedTuple):
+    """Those of the deviance in ``t = ln(1 + ratio)``.
+
+    The expected Hessian is ``information - absorbed``; the error's variance absorbs the second.
+    """
+
+    gradient: Vector
+    hessian: Matrix
+    information: Matrix
+    absorbed: Matrix
+
+
+class _Search(NamedTuple):
+    """The best ``t`` so far, the next step from it, and the components not held at a bound."""
+
+    t: Vector
+    deviance: Scalar
+    step: Vector
+    count: Scalar
+    done: Scalar
+    free: Mask
+
+
 def henderson(system: System, ratios: Vector) -> Solution:
     """Solve at ``(g,)`` ratios of each component's variance to the error variance."""
     g = ratios @ system.member
@@ -86,7 +112,7 @@ def _project(products: Products, g: Vector) -> tuple[Matrix, Scalar]:
     r = products.factor
     rows = jnp.sqrt(g)[:, None] * r[:, : len(g)].T
     half = lapack.triangle(jnp.concatenate([rows, jnp.eye(len(r), dtype=r.dtype)]))
-    whitened = lapack.substitute(half, r, False, True)
+    whitened = lapack.substitute(half, r, lower=False, transpose=True)
     return whitened.T @ whitened, 2 * jnp.sum(jnp.log(jnp.abs(jnp.diagonal(half))))
 
 
@@ -112,53 +138,53 @@ def estimate(
     """
     frozen, eps = lax.stop_gradient(system), epsilon(system.df)
     top = -1.2 * math.log(eps)
-    grid = jnp.log1p(jnp.geomspace(1e-3, eps**-1.0, 28, dtype=tol.dtype))
+    grid = jnp.log1p(jnp.geomspace(_LEAST_RATIO, eps**-1.0, _GRID_POINTS, dtype=tol.dtype))
     values = lax.map(lambda t: henderson(frozen, jnp.expm1(t * informed)).deviance, grid)
     start = grid[jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))] * informed
 
-    def advance(state: tuple) -> tuple:
-        t, lowest, step, count, _, free = state
-        trial = jnp.clip(t + step, 0, top)
+    def advance(state: _Search) -> _Search:
+        trial = jnp.clip(state.t + state.step, 0, top)
         solution = henderson(frozen, jnp.expm1(trial))
-        gradient, hessian, information = _derivatives(frozen, trial, solution)
-        held = ((trial <= 0) & (gradient > 0)) | ((trial >= top) & (gradient < 0))
+        at = _derivatives(frozen, trial, solution)
+        held = ((trial <= 0) & (at.gradient > 0)) | ((trial >= top) & (at.gradient < 0))
         moving = informed & ~held
-        newton = _step(gradient, hessian, information, moving)
         # Rounding in the deviance grows with the condition of the equations.
-        slack = 16 * eps * (jnp.abs(lowest) + frozen.df * (1 + jnp.exp(jnp.max(trial) / 2)))
-        better = solution.deviance <= lowest + slack
-        taken = trial, solution.deviance, newton, moving
-        t, lowest, step, free = (
-            jnp.where(better, new, old)
-            for new, old in zip(taken, (t, lowest, step / 2, free), strict=True)
-        )
+        terms = jnp.abs(state.deviance) + frozen.df * (1 + jnp.exp(jnp.max(trial) / 2))
+        better = solution.deviance <= state.deviance + 16 * eps * terms
+        t = jnp.where(better, trial, state.t)
+        step = jnp.where(better, _step(at, moving), state.step / 2)
         noise = 64 * eps * jnp.exp(jnp.max(t) / 2)
-        return t, lowest, step, count + 1, better & ~(jnp.max(jnp.abs(step)) > tol + noise), free
+        return _Search(
+            t=t,
+            deviance=jnp.where(better, solution.deviance, state.deviance),
+            step=step,
+            count=state.count + 1,
+            done=better & ~(jnp.max(jnp.abs(step)) > tol + noise),
+            free=jnp.where(better, moving, state.free),
+        )
 
     start, informed, tol = lax.stop_gradient((start, informed, tol))
-    t, _, step, count, done, free = loops.iterate(
-        lambda state: ~state.done & (state.count < max_iter),
-        advance,
+    first = _Search(
         t=start,
-        lowest=tol * jnp.inf,
+        deviance=tol * jnp.inf,
         step=0 * start,
         count=jnp.int32(0),
         done=jnp.bool_(False),
         free=informed,
     )
-    t = lax.stop_gradient(jnp.clip(t + step, 0, top))
-    information = _derivatives(frozen, t, henderson(frozen, jnp.expm1(t)))[2]
-    t = implicit(_condition, t, (system, free))
-    return jnp.expm1(t), count, done, _identified(information, informed)
+    end = loops.while_loop(lambda state: ~state.done & (state.count < max_iter), advance, first)
+    t = lax.stop_gradient(jnp.clip(end.t + end.step, 0, top))
+    at = _derivatives(frozen, t, henderson(frozen, jnp.expm1(t)))
+    t = implicit(_condition, t, (system, end.free))
+    return jnp.expm1(t), end.count, end.done, _identified(at, informed)
 
 
 def _condition(t: Vector, params: tuple[System, Mask]) -> Vector:
     system, free = params
-    return jnp.where(free, _derivatives(system, t, henderson(system, jnp.expm1(t)))[0], t)
+    return jnp.where(free, _derivatives(system, t, henderson(system, jnp.expm1(t))).gradient, t)
 
 
-def _derivatives(system: System, t: Vector, solution: Solution) -> tuple[Vector, Matrix, tuple]:
-    """Return the deviance's gradient and Hessian in t, and the pieces of its expected Hessian."""
+def _derivatives(system: System, t: Vector, solution: Solution) -> _Derivatives:
     member = jnp.exp(t)[:, None] * system.member
     projected, traced = solution.projected, solution.traced
     trace, squares = member @ jnp.diagonal(traced), member @ (traced * traced.T) @ member.T
@@ -167,7 +193,7 @@ def _derivatives(system: System, t: Vector, solution: Solution) -> tuple[Vector,
     gradient = trace - system.df * explained
     bend = 2 * rate * (scores @ projected @ scores.T) - jnp.outer(explained, explained)
     hessian = system.df * bend - squares + jnp.diag(gradient)
-    return gradient, hessian, (squares, divide(jnp.outer(trace, trace), system.df))
+    return _Derivatives(gradient, hessian, squares, divide(jnp.outer(trace, trace), system.df))
 
 
 def _restricted(matrix: Matrix, free: Mask) -> Matrix:
@@ -178,20 +204,19 @@ def _cholesky(matrix: Matrix, free: Mask) -> Matrix:
     return lapack.cholesky(_restricted((matrix + matrix.T) / 2, free))
 
 
-def _step(gradient: Vector, hessian: Matrix, information: tuple, moving: Mask) -> Vector:
+def _step(at: _Derivatives, moving: Mask) -> Vector:
     """Take Newton's step where the Hessian is positive definite, and Fisher's elsewhere."""
-    ridge = epsilon(gradient) ** 0.5 * jnp.diag(jnp.diagonal(information[0]))
-    newton, fisher = (_cholesky(m + ridge, moving) for m in (hessian, information[0]))
+    ridge = epsilon(at.gradient) ** 0.5 * jnp.diag(jnp.diagonal(at.information))
+    newton, fisher = (_cholesky(m + ridge, moving) for m in (at.hessian, at.information))
     factor = jnp.where(jnp.all(jnp.isfinite(newton)), newton, fisher)
-    step = -lapack.solve_cholesky(factor, jnp.where(moving, gradient, 0))
+    step = -lapack.solve_cholesky(factor, jnp.where(moving, at.gradient, 0))
     return step / jnp.maximum(jnp.max(jnp.abs(step)) / 2, 1)
 
 
-def _identified(information: tuple, informed: Mask) -> Array:
+def _identified(at: _Derivatives, informed: Mask) -> Array:
     """Tell whether the components can be told from each other and from the error."""
-    squares, absorbed = information
-    margin = epsilon(squares) ** 0.5 * jnp.diag(jnp.diagonal(squares))
-    factor = _cholesky(squares - absorbed - margin, informed)
+    margin = epsilon(at.information) ** 0.5 * jnp.diag(jnp.diagonal(at.information))
+    factor = _cholesky(at.information - at.absorbed - margin, informed)
     return jnp.all(jnp.isfinite(factor)) & jnp.all(informed)
 
 

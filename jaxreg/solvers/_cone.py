@@ -32,6 +32,7 @@ from jaxreg.solvers._normal import flatten
 from jaxreg.solvers._solution import Solution
 
 MAX_UNKNOWNS = 2000
+_BALANCING_SWEEPS = 4
 
 
 class ConeSolution(Solution):
@@ -116,7 +117,7 @@ def cone_program(
     linear = (arrays["A"], arrays["b"]) if A is not None and arrays["b"].size else None
     if not parts and linear is None:
         raise ValueError("There are no constraints; pass cones, or A and b.")
-    return _solve(c, parts, linear, *as_limits(max_iter, tol, c.dtype, 0.6))
+    return _solve(c, parts, linear, *as_limits(max_iter, tol, c.dtype, power=0.6))
 
 
 def _check(arrays: dict[str, Array]) -> None:
@@ -169,7 +170,7 @@ def _solve(
     )
     none = infeasible | unbounded
 
-    x, s, z = each(lambda a: a / jnp.where(none, 1, point.tau), point[:3])
+    x, s, z = each(lambda a: a / jnp.where(none, 1, point.tau), (point.x, point.s, point.z))
     x, z = implicit(_condition, (x, z), (problem, s, aliased, none))
     x, z = t @ x * h_size, each(lambda z, row: z * row[None] * c_size, z, rows)
     bound = -inner(h, z)
@@ -181,7 +182,7 @@ def _solve(
         for group, block in zip(groups, z, strict=False)
         for place, i in enumerate(group)
     }
-    status = (
+    outcome = (
         flag(none, Status.INFEASIBLE)
         | flag(~none & ~verdict.optimal, Status.NOT_CONVERGED)
         | flag(~none & jnp.any(aliased), Status.RANK_DEFICIENT)
@@ -197,9 +198,9 @@ def _solve(
         infeasible=infeasible,
         unbounded=unbounded,
         iterations=steps,
-        status=jnp.where(valid, status, Status.INVALID_INPUT.value),
+        status=flag(~valid, Status.INVALID_INPUT),
     )
-    return nan_if_failed(solution)
+    return nan_if_failed(solution, outcome=outcome)
 
 
 def _group(sizes: list[int]) -> list[list[int]]:
@@ -238,7 +239,7 @@ def _equilibrate(G: Blocks) -> Blocks:
         columns = divide(1, jnp.sum(size * rows[:, None], axis=0))
         return divide(1, jnp.sum(size * columns[None], axis=1), 1)
 
-    rows = loops.fori_loop(0, 4, sweep, divide(1, jnp.max(size, axis=1), 1))
+    rows = loops.fori_loop(0, _BALANCING_SWEEPS, sweep, divide(1, jnp.max(size, axis=1), 1))
     return jnp.split(rows, np.cumsum([block.shape[1] for block in G])[:-1])
 
 

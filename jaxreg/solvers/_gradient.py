@@ -54,7 +54,7 @@ def minimize(
         )
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, float)), start)
     dtype = jnp.result_type(*jax.tree.leaves(start))
-    return _minimize(fun, start, params, optimizer, *as_limits(max_iter, tol, dtype, 0.5))
+    return _minimize(fun, start, params, optimizer, *as_limits(max_iter, tol, dtype, power=0.5))
 
 
 def is_optimizer(value: Any) -> bool:
@@ -107,10 +107,9 @@ def _minimize(
         stop=no,
     )
     valid = jnp.isfinite(first + tol + max_iter)
-    status = flag(~valid, Status.INVALID_INPUT) | flag(valid & ~converged, Status.NOT_CONVERGED)
-    return nan_if_failed(
-        Solution(x=implicit(jax.grad(fun), x, params), iterations=steps, status=status)
-    )
+    x, status = implicit(jax.grad(fun), x, params), flag(~valid, Status.INVALID_INPUT)
+    solution = Solution(x=x, iterations=steps, status=status)
+    return nan_if_failed(solution, outcome=flag(~converged, Status.NOT_CONVERGED))
 
 
 def _norm(tree: Any) -> Scalar:

@@ -7,7 +7,7 @@ and ``z`` are lists of blocks, laid out as in ``_jordan``.
 A cone is too short to fill a vector register, so problems lie side by side on trailing axes.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,10 @@ each = jax.tree.map
 
 _CENTRING_STEPS = 8
 """The most steps spent on returning to the central path once the gap is closed."""
+_ON_PATH = 0.1
+"""A point this near the path needs no further centring."""
+_REACH, _CENTRING_REACH = 0.97, 0.7
+"""The share of the way to the cones' boundary that a step may go."""
 
 
 class Point(NamedTuple):
@@ -43,6 +47,17 @@ class Verdict(NamedTuple):
     optimal: Array
     infeasible: Array
     unbounded: Array
+
+
+class _State(NamedTuple):
+    """The iteration; ``centred`` counts the steps since the gap closed."""
+
+    point: Point
+    residuals: tuple[Array, Blocks]
+    verdict: Verdict
+    steps: Array
+    centred: Array
+    stop: Array
 
 
 def follow_path(
@@ -66,46 +81,39 @@ def _follow(
     G = Constraints(blocks)
     least = jnp.min(jnp.where(flatten(limits) > 0, flatten(limits), 1), axis=0)
 
-    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        point, residuals, verdict, steps, centred, stop = state
-        moved, off_centre = _step(c, G, point, residuals, verdict.optimal)
-        residuals = _residuals(c, G, h, moved)
+    def advance(state: _State) -> _State:
+        centring = state.verdict.optimal
+        moved, off_centre = _step(c, G, state.point, state.residuals, centring)
+        dual, primal = _residuals(c, G, h, moved)
         # Centring can raise the gap a little.
         judged = _judge(
-            c, h, moved, residuals, limits, least, jnp.where(verdict.optimal, 4 * tol, tol)
+            c, h, moved, (dual, primal), limits, least, jnp.where(centring, 4 * tol, tol)
         )
         # A step that rounding has spoilt is not taken, and ends the run.
-        stop |= ~jnp.isfinite(moved.tau + dot(residuals[0], residuals[0])) | (
-            verdict.optimal & ~judged.optimal
+        stop = state.stop | (
+            ~jnp.isfinite(moved.tau + dot(dual, dual)) | (centring & ~judged.optimal)
         )
-        steps, centred = (
-            steps + ~stop,
-            centred + verdict.optimal * jnp.where(off_centre < 0.1, _CENTRING_STEPS, 1),
+        steps = state.steps + ~stop
+        centred = state.centred + centring * jnp.where(off_centre < _ON_PATH, _CENTRING_STEPS, 1)
+        point, verdict = each(
+            lambda a, b: jnp.where(stop, a, b), (state.point, state.verdict), (moved, judged)
         )
-        point, verdict = each(lambda a, b: jnp.where(stop, a, b), (point, verdict), (moved, judged))
         stop |= verdict.infeasible | verdict.unbounded | (steps >= max_iter)
-        return (
-            point,
-            residuals,
-            verdict,
-            steps,
-            centred,
-            stop | (verdict.optimal & (centred >= _CENTRING_STEPS)),
-        )
+        stop |= verdict.optimal & (centred >= _CENTRING_STEPS)
+        return _State(point, (dual, primal), verdict, steps, centred, stop)
 
     point, zero = _start(c, G, h), jnp.zeros(tol.shape, jnp.int32)
     no = zero != 0
     # Each problem's scalars broadcast from the right against its vectors.
-    point, _, verdict, steps, _, _ = loops.iterate(
-        lambda state: ~jnp.all(state.stop),
-        advance,
+    start = _State(
         point=point,
         residuals=_residuals(c, G, h, point),
-        verdict=Verdict(no, no, no),
+        verdict=Verdict(optimal=no, infeasible=no, unbounded=no),
         steps=zero,
         centred=zero,
         stop=~(max_iter > 0),
     )
+    point, _, verdict, steps, *_ = loops.while_loop(lambda s: ~jnp.all(s.stop), advance, start)
     s, z = zip(*map(lengthen, mirrors, point.s, point.z), strict=True)
     return point._replace(s=list(s), z=list(z)), verdict, steps
 
@@ -168,7 +176,8 @@ def _step(
         return [scaling.solve(block) for scaling, block in zip(W, blocks, strict=True)]
 
     # In the scaled space s and z are one point, ``middle``.
-    middle, dual, primal = unscale(s), residuals[0], unscale(residuals[1])
+    dual, primal = residuals
+    middle, primal = unscale(s), unscale(primal)
     sizes = each(lambda s, z: jnp.sqrt(jordan.radius(s) * jordan.radius(z)), s, z)
     mu = (inner(middle, middle) + tau * kappa) / (sum(v.shape[1] for v in s) + 1)
     solve = G.normal_solver(W)
@@ -215,6 +224,8 @@ def _step(
     bends = each(lambda ds, dz: trust * jordan.product(ds, dz), guess.s, guess.z)
     step, rate = aim(sigma, bends, trust * guess.tau * guess.kappa)
     ds = [scaling.times(block) for scaling, block in zip(W, step.s, strict=True)]
-    length = 1 / jnp.maximum(rate / jnp.where(centring, 0.7, 0.97).astype(mu.dtype), 1)
+    length = 1 / jnp.maximum(
+        rate / jnp.where(centring, _CENTRING_REACH, _REACH).astype(mu.dtype), 1
+    )
     step = step._replace(s=ds, z=unscale(step.z))
     return each(lambda a, b: a + length * b, point, step), distance

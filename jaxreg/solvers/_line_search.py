@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jaxreg._base import Scalar, epsilon
 from jaxreg._numerics import loops
 
-_DECREASE, _CURVATURE, _TRIALS = 1e-4, 0.9, 60
+_DECREASE, _CURVATURE = 1e-4, 0.9
+"""The usual constants of the two conditions (Nocedal and Wright, 2006)."""
+_TRIALS = 60
 
 
 class _Bracket(NamedTuple):
@@ -43,5 +45,7 @@ def wolfe_step(objective: Callable[[Any], Scalar], x: Any, direction: Any) -> An
         return _Bracket(low, high, step, trials + 1, found)
 
     zero = jnp.zeros_like(first)
-    start = _Bracket(zero, zero + jnp.inf, zero + 1, jnp.int32(0), ~(descent < 0))
+    start = _Bracket(
+        low=zero, high=zero + jnp.inf, step=zero + 1, trials=jnp.int32(0), found=~(descent < 0)
+    )
     return scaled(loops.while_loop(lambda b: ~b.found & (b.trials < _TRIALS), narrow, start).low)

@@ -17,6 +17,8 @@ from jaxreg.solvers._solution import Solution
 
 Smooth = Callable[[Any, Any], Scalar]
 Prox = Callable[[Any, Scalar, Any], Any]
+_EARLY_STEPS, _LATE_GROWTH = 64, 1.02
+"""The step doubles early on and at a restart. Otherwise a refusal would waste the momentum."""
 
 
 class ProximalSolution(Solution):
@@ -106,7 +108,7 @@ def _solve(
         push = jnp.where(restart, 0, (state.momentum - 1) / momentum)
         x = jnp.where(accepted, x, state.x)
         # Longer steps are tried only when the curvature met is far below what the step allows.
-        growth = jnp.where(restart | (state.iterations < 64), 2, 1.02)
+        growth = jnp.where(restart | (state.iterations < _EARLY_STEPS), 2, _LATE_GROWTH)
         growth = jnp.where(8 * bend < norm(move), growth, 1).astype(x.dtype)
         return _State(
             x=x,
@@ -123,18 +125,27 @@ def _solve(
     end = loops.while_loop(
         lambda state: valid & (state.error > tol) & (state.iterations < max_iter),
         attempt,
-        _State(first, first, one, _first_step(gradient, first, slope), jnp.inf * one, jnp.int32(0)),
+        _State(
+            x=first,
+            ahead=first,
+            momentum=one,
+            step=_first_step(gradient, first, slope),
+            error=jnp.inf * one,
+            iterations=jnp.int32(0),
+        ),
     )
 
     def fixed_point(x: Vector, known: tuple[Any, Scalar]) -> Vector:
-        return x - descend(x, gradient(x, known[0]), known[1], known[0])
+        params, step = known
+        return x - descend(x, gradient(x, params), step, params)
 
     x = implicit(fixed_point, end.x, (params, end.step))
     failed = ~(end.error <= tol) | ~(end.step > 0)
-    status = flag(~valid, Status.INVALID_INPUT) | flag(valid & failed, Status.NOT_CONVERGED)
-    return nan_if_failed(
-        ProximalSolution(x=unravel(x), iterations=end.iterations, error=end.error, status=status)
+    status = flag(~valid, Status.INVALID_INPUT)
+    solution = ProximalSolution(
+        x=unravel(x), iterations=end.iterations, error=end.error, status=status
     )
+    return nan_if_failed(solution, outcome=flag(failed, Status.NOT_CONVERGED))
 
 
 def _first_step(gradient: Callable[[Vector], Vector], x: Vector, slope: Vector) -> Array:

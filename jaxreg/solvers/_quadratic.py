@@ -12,6 +12,9 @@ from jaxreg._base import Array, Mask, Matrix, Scalar, Vector, epsilon
 from jaxreg._numerics import divide, loops
 from jaxreg.solvers._damped import cholesky_solver, damped
 
+_MOST_RIDGES = 100
+_PIVOTS_PER_UNKNOWN = 8
+
 
 class Norms(NamedTuple):
     """The terms on ``unit * x``; those that are None cost nothing."""
@@ -20,6 +23,25 @@ class Norms(NamedTuple):
     l1: Scalar | None
     max_l1: Scalar | None
     max_l2: Scalar | None
+
+
+class _Ridge(NamedTuple):
+    """The search for the L2 penalty that meets the bound.
+
+    Attributes:
+        x, extra, ridge: the last solution, and its L1 and L2 multipliers.
+        proposal: the penalty to try next.
+        low, high: the bracket; ``low`` is negative until some penalty has proved too small.
+    """
+
+    x: Vector
+    extra: Scalar
+    ridge: Scalar
+    proposal: Scalar
+    low: Scalar
+    high: Scalar
+    steps: Scalar
+    done: Scalar
 
 
 def minimize_quadratic(
@@ -35,18 +57,19 @@ def minimize_quadratic(
         return x, multipliers.at[0].set(extra)
     radius, square, eps = norms.max_l2, norms.unit**2, epsilon(gram)
 
-    def refine(state: Any) -> Any:
-        x, extra, _, ridge, low, high, steps, _ = state
+    def refine(state: _Ridge) -> _Ridge:
+        ridge = state.proposal
         x, extra, shrink = _active_set(
             gram + jnp.diag(ridge * square),
             descent - ridge * square * origin,
             origin,
-            x,
+            state.x,
             norms,
-            extra,
+            state.extra,
         )
         norm = jnp.linalg.norm(norms.unit * x)
-        low, high = jnp.where(norm > radius, ridge, low), jnp.where(norm > radius, high, ridge)
+        low = jnp.where(norm > radius, ridge, state.low)
+        high = jnp.where(norm > radius, state.high, ridge)
         # 1 / norm is nearly linear in the multiplier, so Newton's method is applied to that.
         newton = jnp.maximum(ridge + divide(norm**2 * (norm / radius - 1), shrink, jnp.nan), 0)
         upper_bound = 4 * ridge + jnp.max(divide(jnp.abs(descent), norms.unit)) / radius
@@ -54,13 +77,12 @@ def minimize_quadratic(
         proposal = jnp.where((newton > low) & (newton < high), newton, fallback)
         slack = 8 * eps * radius + eps**0.5 * jnp.linalg.norm(norms.unit * (x - origin))
         done = (jnp.abs(norm - radius) <= slack) | (high == 0) | (high - low <= 4 * eps * low)
-        return x, extra, ridge, proposal, low, high, steps + 1, done | (steps >= 100)
+        done |= state.steps >= _MOST_RIDGES
+        return _Ridge(x, extra, ridge, proposal, low, high, state.steps + 1, done)
 
     one = jnp.ones((), gram.dtype)
     extra, ridge = multipliers
-    x, extra, ridge, *_ = loops.iterate(
-        lambda state: ~state.done,
-        refine,
+    start = _Ridge(
         x=origin,
         extra=extra,
         ridge=ridge,
@@ -70,7 +92,8 @@ def minimize_quadratic(
         steps=jnp.int32(0),
         done=jnp.bool_(False),
     )
-    return x, jnp.stack([extra, ridge])
+    end = loops.while_loop(lambda state: ~state.done, refine, start)
+    return end.x, jnp.stack([end.extra, end.ridge])
 
 
 def _active_set(
@@ -119,7 +142,7 @@ def _active_set(
         entering = (jnp.arange(p) == jnp.argmax(gain)) & (gain > 0) & ~jnp.any(leaving)
         sign = jnp.where(leaving, 0, jnp.where(entering, jnp.sign(slope), sign))
         # Only rounding can make an unknown leave on the step at which it entered.
-        done = ~jnp.any(leaving | entering) | (length == 0) | (steps >= 8 * p)
+        done = ~jnp.any(leaving | entering) | (length == 0) | (steps >= _PIVOTS_PER_UNKNOWN * p)
         return x, sign, extra, shrink, steps + 1, done
 
     sign = jnp.where(signed, jnp.sign(x), 0)

@@ -71,7 +71,7 @@ def _solve(
     tol: Scalar,
 ) -> Solution:
     (X, y), w, status = clean(weights, X, y, settings=(start, max_iter, tol))
-    basis = orthonormalize(X, w, False)
+    basis = orthonormalize(X, w, intercept=False)
     first = (w * (y if start is None else X @ start)) @ basis.u
     found = solve_in_basis(basis.u, y, w, reweight, params, first, max_iter, tol)
     return nan_if_failed(

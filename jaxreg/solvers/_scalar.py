@@ -18,6 +18,7 @@ Objective = Callable[[Scalar, Any], Scalar]
 POINTS = 12
 """Evaluations in a round."""
 
+_NEWTON_STEPS = 6
 _NODES = np.polynomial.chebyshev.chebpts1(POINTS)
 _SPACING = float(np.max(np.diff(_NODES)))
 _INTERPOLATE = np.linalg.inv(np.vander(_NODES, increasing=True))
@@ -39,6 +40,15 @@ class Plan(NamedTuple):
     shape: str = "analytic"
 
 
+class _Best(NamedTuple):
+    """The best point so far and its value; and the centre and the values of the last round."""
+
+    t: Scalar
+    value: Scalar
+    center: Scalar
+    values: Vector
+
+
 def locate(
     objective: Objective, params: Any, plan: Plan, dtype: Any
 ) -> tuple[Scalar, Array, Array]:
@@ -54,19 +64,19 @@ def locate(
     widths = np.concatenate([np.zeros(plan.scans), step * _SPACING ** np.arange(plan.zooms)])
     fixed = jnp.concatenate([grid, jnp.zeros((plan.zooms, POINTS), dtype)])
 
-    def one_round(state: tuple, setting: tuple) -> tuple[tuple, None]:
-        (best, lowest, _, _), (points, width) = state, setting
-        points = jnp.where(width > 0, best + width * _NODES.astype(dtype), points)
+    def one_round(best: _Best, setting: tuple) -> tuple[_Best, None]:
+        points, width = setting
+        points = jnp.where(width > 0, best.t + width * _NODES.astype(dtype), points)
         lanes = plan.lanes if plan.lanes > 1 else None
         values = lax.map(lambda t: objective(t, params), points, batch_size=lanes)
         allowed = jnp.where((points >= 0) & (points <= 1) & ~jnp.isnan(values), values, jnp.inf)
         least = jnp.min(allowed)
         winner = jnp.max(jnp.where(allowed == least, points, 0))
-        better = least < lowest
-        return (jnp.where(better, winner, best), jnp.minimum(least, lowest), best, values), None
+        t = jnp.where(least < best.value, winner, best.t)
+        return _Best(t, jnp.minimum(least, best.value), center=best.t, values=values), None
 
     one = jnp.ones((), dtype)
-    start = one, one * jnp.inf, one, jnp.zeros(POINTS, dtype)
+    start = _Best(t=one, value=one * jnp.inf, center=one, values=jnp.zeros(POINTS, dtype))
     (best, lowest, center, values), _ = loops.scan(one_round, start, (fixed, widths.astype(dtype)))
     found = lowest < jnp.inf
     if plan.shape == "steps":
@@ -90,7 +100,8 @@ def attach(objective: Objective, t: Scalar, stationary: Array, params: Any) -> S
     """Give a minimiser its derivative; one at a bound or in a kink stays where it is."""
 
     def condition(t: Scalar, packed: tuple) -> Scalar:
-        return jnp.where(packed[1], slope(objective, t, packed[0]), t)
+        params, stationary = packed
+        return jnp.where(stationary, slope(objective, t, params), t)
 
     return implicit(condition, t, (params, stationary))
 
@@ -104,9 +115,10 @@ def bisect(fn: Callable[[Scalar], Scalar], low: Scalar, high: Scalar) -> Scalar:
     """Return where a function passes 0, on the way from ``low`` to ``high``; no derivative."""
 
     def halve(_: Scalar, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        middle = (bracket[0] + bracket[1]) / 2
+        low, high = bracket
+        middle = (low + high) / 2
         above = fn(middle) > 0
-        return jnp.where(above, bracket[0], middle), jnp.where(above, middle, bracket[1])
+        return jnp.where(above, low, middle), jnp.where(above, middle, high)
 
     return loops.fori_loop(0, jnp.finfo(low.dtype).nmant + 4, halve, (low, high))[1]
 
@@ -123,7 +135,7 @@ def _polish(values: Vector, start: Scalar) -> tuple[Scalar, Array, Array]:
         bend = _horner(second, z)
         return z - divide(_horner(first, z), bend), bend
 
-    z, bend = loops.fori_loop(0, 6, newton, (start, jnp.zeros_like(start)))
+    z, bend = loops.fori_loop(0, _NEWTON_STEPS, newton, (start, jnp.zeros_like(start)))
     return z, (bend > 0) & (jnp.abs(z - start) <= _SPACING), jnp.sum(jnp.abs(coef[4:])) < coef[2]
 
 

@@ -28,7 +28,7 @@ def without_rows(
     parts = pivoted(total, own_units(total), try_unpivoted=True)
     combinations = parts.decorrelate(identity)
     whitener = jnp.where(parts.kept[:, None], combinations / parts.spread[:, None], 0)
-    white = orthonormalize(whitener @ u, jnp.ones_like(w), False)
+    white = orthonormalize(whitener @ u, jnp.ones_like(w), intercept=False)
     explained = white.u.T @ whitener
     rest = whitener - white.u @ explained
     information, repeated = jnp.sum(rest * rest, axis=0), parts.dependent(combinations)

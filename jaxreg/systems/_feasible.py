@@ -48,8 +48,9 @@ def feasible_gls(
     """Solve from first estimates of the errors: once, or repeatedly within ``limits``."""
     if limits is None:
         system = make_system(problem.panel, errors, problem.restrictions)
+        solution, contradicted = solve(lax.stop_gradient(system), route)
         outcome = Outcome(
-            errors, *solve(lax.stop_gradient(system), route), jnp.int32(1), jnp.array(True)
+            errors, solution, contradicted, iterations=jnp.int32(1), converged=jnp.array(True)
         )
     else:
         outcome = _iterate(*lax.stop_gradient((problem, errors, limits)), structure, route)
@@ -87,9 +88,9 @@ def _iterate(
     start = Outcome(
         first,
         unconstrained(zeros, jnp.diag(zeros)),
-        jnp.array(False),
-        jnp.int32(0),
-        jnp.array(False),
+        contradicted=jnp.array(False),
+        iterations=jnp.int32(0),
+        converged=jnp.array(False),
     )
     return loops.while_loop(going, step, (start, first))[0]
 

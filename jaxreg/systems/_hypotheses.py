@@ -5,6 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from jaxreg._base import Mask, Matrix, Result, Scalar, Status, Vector, epsilon, flag
+from jaxreg._model import FTest
 from jaxreg._numerics import distributions, divide, nan_unless
 from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import orthonormalize
@@ -39,22 +40,13 @@ class SURTest(Result):
         }.get(flag)
 
 
-class SURFTest(SURTest):
-    """An F test on a system; ``statistic`` is on ``df`` and ``df_resid`` degrees of freedom."""
-
-    shown_fields = ("statistic", "df", "df_resid", "pvalue")
-
-    df_resid: Scalar
-
-    @property
-    def pvalue(self) -> Scalar:
-        """The probability of a larger statistic under the hypothesis."""
-        return distributions.f_sf(self.statistic, self.df, self.df_resid)
+class SURFTest(FTest, SURTest):
+    """The ``FTest`` on a system that allows for an estimated ``sigma``."""
 
     def explain(self, flag: Status) -> str | None:
         if flag is Status.TOO_FEW_ROWS:
             return "the F form needs more periods than coefficients of one equation and equations"
-        return super().explain(flag)
+        return SURTest.explain(self, flag)
 
 
 @kernel("unbiased")
@@ -105,7 +97,7 @@ def wald(
     magnitude = jnp.abs(R) @ size
     decided = jnp.max(jnp.abs(spread), axis=1) <= eps**0.75 * magnitude
     spread = jnp.where(decided[:, None] | invalid, 0, spread)
-    basis = orthonormalize(spread.T, jnp.ones_like(coef), False)
+    basis = orthonormalize(spread.T, jnp.ones_like(coef), intercept=False)
     z = gap @ basis.t
     slack = eps**0.5 * (
         jnp.abs(R) @ jnp.abs(coef) + jnp.abs(r) + magnitude * (1 + jnp.sum(jnp.abs(z)))

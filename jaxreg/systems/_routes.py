@@ -23,6 +23,10 @@ from jaxreg.systems._system import (
 
 Route: TypeAlias = Literal["auto", "qr", "gqr"]
 Blocks: TypeAlias = Callable[[int], tuple[int, Callable[[Scalar], Rows]]]
+_RQ_ROWS = 24
+"""In blocks this low, LAPACK stays on one thread and nearly all the work is matrix products."""
+_QR_ROWS_PER_UNKNOWN, _LEAST_QR_ROWS = 6, 512
+"""Each block is factorised with the triangle so far, so it should be much taller than that."""
 
 
 def solve(system: System, route: Route) -> tuple[Solution, Scalar]:
@@ -81,8 +85,7 @@ def _by_gqr(system: System, blocks: Blocks) -> Solution:
     that of the design alone. The second halves go through the RQ factorisation.
     """
     first_halves = _least_squares(system, blocks, lambda b: b.values * 0.5**0.5)
-    # In blocks this low, LAPACK stays on one thread and nearly all the work is matrix products.
-    count, block = blocks(24)
+    count, block = blocks(_RQ_ROWS)
 
     def second_halves(i: Scalar, estimate: Estimate) -> Estimate:
         values, s, _ = block(i)
@@ -100,7 +103,7 @@ def _triangle(
     blocks: Blocks, aliased: Mask, rows: Callable[[Rows], Matrix], like: Vector
 ) -> Matrix:
     """Return R (K + 1, K + 1) of all blocks' ``rows``, and of one row for each aliased unknown."""
-    count, block = blocks(max(6 * len(aliased), 512))
+    count, block = blocks(max(_QR_ROWS_PER_UNKNOWN * len(aliased), _LEAST_QR_ROWS))
     start = jnp.diag(jnp.append(aliased, False).astype(like.dtype))
     return loops.fori_loop(0, count, lambda i, r: triangle(jnp.vstack([r, rows(block(i))])), start)
 
@@ -111,7 +114,9 @@ def _constrain(system: System, blocks: Blocks, free: Solution) -> tuple[Solution
 
     def singular() -> tuple[Solution, Scalar]:
         none = jnp.zeros_like(system.panel.aliased)
-        exact = _triangle(blocks, none, lambda b: jnp.where(b.exact[:, None], b.values, 0), free[0])
+        exact = _triangle(
+            blocks, none, lambda b: jnp.where(b.exact[:, None], b.values, 0), like=free.theta
+        )
         # A row whose standard deviation may be this large says nothing about weaker directions.
         tolerance = rank_tolerance(system.unit) ** 0.5
         rows, tolerances = exact, jnp.full_like(exact[0], tolerance)

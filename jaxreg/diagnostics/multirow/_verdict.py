@@ -17,7 +17,7 @@ from jaxreg._base import (
     nan_if_failed,
     per_row,
 )
-from jaxreg._inputs import as_count, as_key, as_setting, method
+from jaxreg._inputs import FIVE_PERCENT, as_alpha, as_count, as_key, method
 from jaxreg._numerics import divide, nan_unless, order_statistic, safe_sqrt
 from jaxreg._runtime import kernel
 from jaxreg.diagnostics.multirow._envelopes import as_search, clean_searches
@@ -29,10 +29,10 @@ class ForwardVerdict(Result):
 
     Attributes:
         pvalue: the chance that a search of clean data strays as far anywhere.
-        outliers: ``(n,)`` if that is at most ``level``, the rows outside the subset of ``size``.
+        outliers: ``(n,)`` if that is at most ``alpha``, the rows outside the subset of ``size``.
         size: the subset size at which the search strays farthest.
         envelope: ``(S,)`` the limit on ``min_deletion_residual`` that clean data pass anywhere with
-            chance ``level``; NaN at the sizes that are not watched.
+            chance ``alpha``; NaN at the sizes that are not watched.
 
     >>> search = jaxreg.forward_search(*jaxreg.datasets.stackloss(), jax.random.key(0))
     >>> jaxreg.forward_verdict(search, jax.random.key(1), replicates=199).envelope.shape
@@ -48,10 +48,20 @@ class ForwardVerdict(Result):
     level: Scalar
     status: Scalar
 
+    @property
+    def alpha(self) -> Scalar:
+        """The size of the test, which ``level`` holds too."""
+        return self.level
+
 
 @method
 def forward_verdict(
-    search: ForwardSearch, key: Any, *, level: Data = 0.05, replicates: int = 999
+    search: ForwardSearch,
+    key: Any,
+    *,
+    alpha: Data | None = None,
+    level: Data = FIVE_PERCENT,
+    replicates: int = 999,
 ) -> ForwardVerdict:
     """Decide whether a forward search has met outliers, and name them.
 
@@ -63,26 +73,25 @@ def forward_verdict(
     Args:
         search: the result of ``forward_search``.
         key: a random key.
-        level: the chance of finding an outlier in clean data.
+        alpha: the chance of finding an outlier in clean data.
+        level: another name for ``alpha``.
         replicates: how many responses to simulate.
 
     >>> search = jaxreg.forward_search(*jaxreg.datasets.stackloss(), jax.random.key(0))
     >>> bool(jaxreg.forward_verdict(search, jax.random.key(1), replicates=199).pvalue > 0)
     True
     """
-    level = as_setting(
-        "level", level, as_search("forward_verdict", search).y.dtype, above=0, below=1
-    )
+    alpha = as_alpha(alpha, level, as_search("forward_verdict", search).y.dtype)
     replicates = as_count("replicates", replicates, 2)
-    if is_eager() and (replicates + 1) * float(level) < 1 - 1e-6:
+    if is_eager() and (replicates + 1) * float(alpha) < 1 - 1e-6:
         raise ValueError(
-            f"{replicates} replicates are too few to find anything at level {level:g}."
+            f"{replicates} replicates are too few to find anything at level {alpha:g}."
         )
-    return _verdict(search, as_key(key), level, replicates)
+    return _verdict(search, as_key(key), alpha, replicates)
 
 
 @kernel("replicates")
-def _verdict(search: ForwardSearch, key: Array, level: Scalar, replicates: int) -> ForwardVerdict:
+def _verdict(search: ForwardSearch, key: Array, alpha: Scalar, replicates: int) -> ForwardVerdict:
     name, used = "min_deletion_residual", search.weights > 0
     drawn = clean_searches(search, key, replicates, [name])[name]
     series = jnp.concatenate([search.min_deletion_residual[None], drawn])
@@ -92,16 +101,16 @@ def _verdict(search: ForwardSearch, key: Array, level: Scalar, replicates: int) 
     spread = safe_sqrt(jnp.mean((logs - center[None]) ** 2, axis=0))
     scores = jnp.where(watched[None], divide(logs - center[None], spread[None]), -jnp.inf)
     largest, step = jnp.max(scores, axis=1), jnp.argmax(scores[0])
-    pvalue = jnp.mean(largest >= largest[0], dtype=level.dtype)
-    allowed = jnp.floor(level * (replicates + 1) * (1 + 1e-6)).astype(jnp.int32)
+    pvalue = jnp.mean(largest >= largest[0], dtype=alpha.dtype)
+    allowed = jnp.floor(alpha * (replicates + 1) * (1 + 1e-6)).astype(jnp.int32)
     limit = order_statistic(largest[1:], replicates + 1 - jnp.maximum(allowed, 1))
-    status = search.status | flag(jnp.isnan(level), Status.INVALID_INPUT)
+    status = search.status | flag(jnp.isnan(alpha), Status.INVALID_INPUT)
     result = ForwardVerdict(
         pvalue=nan_unless(jnp.any(watched), pvalue),
         outliers=used & ~search.membership[step] & (largest[0] > limit) & (allowed > 0),
         size=search.sizes[step],
         envelope=nan_unless(watched, jnp.exp(center + jnp.where(watched, limit, 0) * spread)),
-        level=level,
+        level=alpha,
         status=status | flag(~jnp.any(watched) & (status == 0), Status.TOO_FEW_ROWS),
     )
     return nan_if_failed(result)

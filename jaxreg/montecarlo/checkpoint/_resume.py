@@ -116,7 +116,9 @@ def resume(
             probe = replay(min(_PROBE, job.count))
             leader.ask(lambda: store.create(study, probe))
         elif (shared := shared_outputs(stored, study)) is not None:
-            kept = decode(leader.ask(lambda: store.read(None)), stored["outputs"], False, None)
+            kept = decode(
+                leader.ask(lambda: store.read(None)), stored["outputs"], reduced=False, span=None
+            )
             _recognise_in_part(folder, stored, shared, kept, replay)
             later = store.folder / _CONTINUED
             yield from resume(later, job, runner, key, names, reduced, compute)
@@ -124,11 +126,11 @@ def resume(
         elif reason := difference(stored, study):
             raise CheckpointError(f"{folder} was written with {reason}. {_STILL_READ}")
         else:
-            kept = read(None, False)
+            kept = read(None, reduced=False)
             # The first stacked chunk holds the same replicates as a damaged probe did.
             first = None if kept or reduced or not spans or spans[0][0] else tuple(spans[0])
             probe = _recognise(
-                folder, stored, study, kept or (first and read(first, False)), replay
+                folder, stored, study, kept or (first and read(first, reduced=False)), replay
             )
             if kept is None:
                 leader.ask(lambda: store.save_probe(probe))

@@ -102,7 +102,7 @@ def pieces_pay(program: Program, count: int, options: Options, earlier: int | No
     """
     if program.outline.effects or program.name.foreign or (options.mesh and options.mesh.size > 1):
         return False
-    useful = (program.filled or 1) / len(devices_for(options, True))
+    useful = (program.filled or 1) / len(devices_for(options, eagerly=True))
     lost = compiling = 0.0
     for piece in program.memo("pieces", lambda: _cut(program)):
         seconds, more = _costs(piece.program)
@@ -121,7 +121,7 @@ class Pieces(Runner):
     def __init__(self, program: Program, count: int, shared: list, options: Options) -> None:
         self.program, self.steps, self.prepared = program, [], []
         self.fixed = dict(zip(program.outline.invars[1:], shared, strict=True))
-        self.mesh = jax.sharding.Mesh(devices_for(options, True)[:1], (AXIS,))
+        self.mesh = jax.sharding.Mesh(devices_for(options, eagerly=True)[:1], (AXIS,))
         options = dataclasses.replace(options, mesh=self.mesh)
         pieces = program.memo("pieces", lambda: _cut(program))
         self.threads, self.width = _block_shape(pieces, options)
@@ -169,11 +169,13 @@ class Pieces(Runner):
 def _block_shape(pieces: list[_Piece], options: Options) -> tuple[int, int]:
     """Return how many blocks run at a time, and the replicates in each."""
     programs = [piece.program for piece in pieces if piece.program.body.outvars]
-    threads = min((plan_for(one, None, options, True).threads for one in programs), default=1)
+    threads = min(
+        (plan_for(one, None, options, eagerly=True).threads for one in programs), default=1
+    )
     seconds = 1e-9 + _XLA_SHARE * sum(_costs(one)[0] for one in programs)
     handed = 1 + sum(size_of(x) for one in programs for x in one.body.outvars)
     memory = (options.max_memory or _BLOCK_BYTES) / (threads * handed)
-    most = min(piece_width(devices_for(options, True)[0]), memory, _BLOCK_SECONDS / seconds)
+    most = min(piece_width(devices_for(options, eagerly=True)[0]), memory, _BLOCK_SECONDS / seconds)
     unit = options.chunk_size or 1
     return threads, unit * 2 ** int(math.log2(max(most / unit, 1)))
 
@@ -200,13 +202,13 @@ class _Step:
         self, program: Program, prepared: list, options: Options, allowance: float, width: int
     ) -> None:
         self.program, self.prepared = program, prepared
-        self.plan: Plan = plan_for(program, None, options, True)
+        self.plan: Plan = plan_for(program, None, options, eagerly=True)
         self.function, self.chunk = None, self.plan.chunk
         if host.allowed() and _costs(program)[0] < allowance:
             # Each of NumPy's steps has a larger fixed cost.
             if not options.chunk_size and not options.max_memory:
                 larger = dataclasses.replace(options, chunk_size=8 * self.chunk)
-                self.chunk = min(plan_for(program, None, larger, True).chunk, width)
+                self.chunk = min(plan_for(program, None, larger, eagerly=True).chunk, width)
             function = program.memo(("numpy", self.chunk), self._translate)
             # The first guess cannot see what a batch takes in turn.
             if function and function.routine.likely_cost() < 2 * allowance * self.chunk:

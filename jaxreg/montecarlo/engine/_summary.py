@@ -23,8 +23,8 @@ class MonteCarloSummary(Result):
     Attributes:
         mean: the mean over replicates that did not fail; for a mask, its rate.
         variance: their sample variance.
-        stderr: the Monte Carlo standard error of the mean, ``sqrt(variance / count)``. A
-            bootstrap's standard error is ``sqrt(variance)``; see ``bootstrap_interval``.
+        stderr: ``mcse``, the Monte Carlo standard error of the mean, ``sqrt(variance / count)``.
+            A bootstrap's standard error is ``sqrt(variance)``; see ``bootstrap_interval``.
         count: how many replicates entered the mean.
         failed: how many did not.
         replicates: the total.
@@ -39,7 +39,12 @@ class MonteCarloSummary(Result):
     replicates: Scalar
     flag_counts: dict[str, Scalar]
 
-    def _records(self) -> Iterator[dict[str, Any]]:
+    @property
+    def mcse(self) -> Any:
+        """The Monte Carlo standard error ``stderr``, by the name that it has in other results."""
+        return self.stderr
+
+    def records(self) -> Iterator[dict[str, Any]]:
         """Yield one record for each number in a result."""
         names = ("mean", "stderr", "variance", "count", "failed")
         columns = [jax.tree.leaves(getattr(self, name)) for name in names]
@@ -56,7 +61,7 @@ class MonteCarloSummary(Result):
         failed = max((int(np.max(x, initial=0)) for x in jax.tree.leaves(self.failed)), default=0)
         flags = "".join(f", {name}={n}" for name, n in self.flag_counts.items() if n)
         lines = [f"MonteCarloSummary(replicates={self.replicates}, failed={failed}{flags})"]
-        for record in self._records():
+        for record in self.records():
             if len(lines) > 12:
                 return "\n".join([*lines, "  ..."])
             text = "  {quantity}: mean {mean:.4g} (Monte Carlo error {stderr:.2g}), sd {sd:.4g}"

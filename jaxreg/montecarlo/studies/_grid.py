@@ -72,7 +72,7 @@ def simulate_grid(
         for one in studies(fn, key, replicates, grid, taken, static, options, checkpoint, mcse):
             result = drive(one.study, reduce, one.folder, of_means(mcse))
             if reduce:
-                rows += [one.shown | record for record in result._records()]
+                rows += [one.shown | record for record in result.records()]
             else:
                 rows.append(one.shown)
                 parts.append(_by_replicate(result, one.shown))
@@ -183,13 +183,15 @@ def performance_grid(
             checkpoint,
             mcse or None,
         ):
-            summary = drive(one.study, True, one.folder, shortfall if mcse else None)
+            summary = drive(
+                one.study, reduce=True, checkpoint=one.folder, shortfall=shortfall if mcse else None
+            )
             if eliminate_bias:
                 biases = [np.asarray(row["bias"]) for row in summary.mean["rows"]]
                 count = int(summary.replicates)
                 folder = one.folder and one.folder / f"centred-{count}"
-                summary = drive(one.again(count, _biases=biases), True, folder)
-            rows += [one.shown | record for record in conclude(summary)._records()]
+                summary = drive(one.again(count, _biases=biases), reduce=True, checkpoint=folder)
+            rows += [one.shown | record for record in conclude(summary).records()]
     return as_columns(rows)
 
 

@@ -61,9 +61,11 @@ class Performance(Result):
 
         Its ``count`` and ``failed`` are the measure's own.
         """
-        return as_columns(list(self._records()))
+        return as_columns(list(self.records()))
 
-    def _records(self) -> Iterator[dict[str, Any]]:
+    def records(self) -> Iterator[dict[str, Any]]:
+        """Yield one record for each measure of each method and quantity."""
+
         def part(entry: Any, method: Any) -> Any:
             return entry.get(method) if isinstance(entry, dict) else entry
 

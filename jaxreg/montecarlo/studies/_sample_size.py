@@ -93,7 +93,9 @@ def sample_size(
 
     def reaches(n: int) -> bool:
         folder = None if checkpoint is None else pathlib.Path(checkpoint) / f"n={n}"
-        study = run_study(fn, key, replicates, {"n": n}, True, options, folder)
+        study = run_study(
+            fn, key, replicates, {"n": n}, reduce=True, options=options, checkpoint=folder
+        )
         parts = map(jax.tree.leaves, (study.mean, study.stderr, study.failed))
         leaves = zip(leaf_names(study.mean), *parts, strict=True)
         rates = [trial for name, *trial in leaves if not is_status(name)]

@@ -17,7 +17,14 @@ from jaxreg._base import (
     nan_if_failed,
     per_row,
 )
-from jaxreg._inputs import as_count, as_regression, as_setting, clean, estimator
+from jaxreg._inputs import (
+    FIVE_PERCENT,
+    as_alpha,
+    as_count,
+    as_regression,
+    clean,
+    estimator,
+)
 from jaxreg._model import Recipe
 from jaxreg._numerics import distributions, divide, first_least, loops, nan_unless, safe_sqrt
 from jaxreg._runtime import kernel
@@ -62,7 +69,8 @@ def stepwise_mean_shift(
     X: Data,
     y: Data,
     *,
-    level: Data = 0.05,
+    alpha: Data | None = None,
+    level: Data = FIVE_PERCENT,
     max_steps: int | None = None,
     weights: Data | None = None,
     intercept: bool = True,
@@ -70,13 +78,14 @@ def stepwise_mean_shift(
     """Search for outliers by giving a shift to the worst row, refitting, and repeating.
 
     The worst row has the largest studentised residual. The rows up to the last step whose
-    Bonferroni p-value is at most ``level`` are selected, so an outlier that others mask at first
+    Bonferroni p-value is at most ``alpha`` are selected, so an outlier that others mask at first
     is still found. See Cook and Weisberg (1982).
 
     Args:
         X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.
         y: ``(n,)`` response.
-        level: the level of each step's test.
+        alpha: the size of each step's test.
+        level: another name for ``alpha``.
         max_steps: the most rows to move; by default a quarter of them, and at most 25.
         weights: ``(n,)`` precision weights; 0 removes a row.
         intercept: whether to put an intercept at ``coef[0]``.
@@ -86,11 +95,11 @@ def stepwise_mean_shift(
     [20  3  2  0]
     """
     X, y, w = as_regression(X, y, weights, intercept)
-    level = as_setting("level", level, y.dtype, above=0, below=1)
+    alpha = as_alpha(alpha, level, y.dtype)
     steps = min(max(len(y) // 4, 1), _DEFAULT_STEPS)
     if max_steps is not None:
         steps = as_count("max_steps", max_steps, at_most=len(y))
-    return _stepwise(X, y, w, level, bool(intercept), steps, max_steps is None)
+    return _stepwise(X, y, w, alpha, bool(intercept), steps, quarter=max_steps is None)
 
 
 @kernel("intercept", "steps", "quarter")
@@ -98,12 +107,12 @@ def _stepwise(
     raw_X: Matrix,
     raw_y: Vector,
     weights: Vector,
-    level: Scalar,
+    alpha: Scalar,
     intercept: bool,
     steps: int,
     quarter: bool,
 ) -> StepwiseMeanShiftFit:
-    (X, y), w, status = clean(weights, raw_X, raw_y, settings=level)
+    (X, y), w, status = clean(weights, raw_X, raw_y, settings=alpha)
     n, index = jnp.sum(w > 0, dtype=jnp.int32), jnp.arange(steps, dtype=jnp.int32)
     limit = jnp.clip(n // 4, 1, steps) if quarter else steps
 
@@ -130,7 +139,7 @@ def _stepwise(
     t = jnp.where(infinite, unbounded, divide(signal, safe_sqrt(rss[1:])))
     tail = distributions.t_sf(jnp.abs(jnp.where(infinite, 1, t)), jnp.maximum(df, 1))
     pvalues = jnp.where(infinite, 0, jnp.minimum(2 * tests * tail, 1))
-    count = jnp.max(jnp.where(taken & (pvalues <= level), index + 1, 0))
+    count = jnp.max(jnp.where(taken & (pvalues <= alpha), index + 1, 0))
     selected = index < count
     outliers = jnp.zeros(len(y), bool).at[candidates].max(selected)
     fit = by_deletion(raw_X, raw_y, weights, candidates, outliers, intercept)
@@ -139,7 +148,7 @@ def _stepwise(
         shift=nan_unless(selected, fit.shift),
         shift_stderr=nan_unless(selected, fit.shift_stderr),
         iterations=jnp.sum(taken, dtype=jnp.int32),
-        _recipe=Recipe.of(_stepwise, (level,), (intercept, steps, quarter)),
+        _recipe=Recipe.of(_stepwise, (alpha,), (intercept, steps, quarter)),
         status=fit.status | status | flag(quarter & (count == limit), Status.NOT_CONVERGED),
     )
     result = StepwiseMeanShiftFit(
