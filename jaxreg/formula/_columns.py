@@ -30,6 +30,7 @@ class Columns:
         self.names = {one: spelled(one) for factor in factors for one in factor.columns}
         self.needed: set[str] = set()
         self._plain: set[str] = set()
+        self._in_categories = {category_of(factor.code) for factor in factors}
         values: set[str] = set()
         for factor in factors:
             units, lagged = lag_roles(factor.code)
@@ -52,6 +53,11 @@ class Columns:
         """Return the fitted frame's columns, and note their types."""
         table = _table({one: self._column(one, source) for one in self.names}, source)
         self._types = dict(table.dtypes)
+        self._decimals = {
+            one: _in_other_precision(table[one])
+            for one, kind in self._types.items()
+            if one in self._in_categories or isinstance(kind, pd.CategoricalDtype)
+        }
         for one in filter(self._plain.__contains__, self.names):
             refuse_numeric_text(self.names[one], table[one], source)
         return table
@@ -65,6 +71,8 @@ class Columns:
 
     def _as_fitted(self, one: str, source: Source) -> pd.Series:
         name, fitted, values = self.names[one], self._types[one], self._column(one, source)
+        if twins := self._decimals.get(one):
+            values = pd.Series([twins.get(cell, cell) for cell in values.tolist()])
         if isinstance(fitted, pd.CategoricalDtype):
             if values.dtype == fitted and values.cat.categories.equals(fitted.categories):
                 return values
@@ -83,6 +91,19 @@ class Columns:
 
 def _table(columns: dict[str, pd.Series], source: Source) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.RangeIndex(len(source)))
+
+
+def _in_other_precision(values: pd.Series) -> dict[float, float]:
+    """Map to each level such as 0.1 what that decimal is in the other precision."""
+    found = values.dropna().unique().tolist()
+    # Whole numbers are identifiers, whose neighbours may be other units.
+    levels = [one for one in found if isinstance(one, float) and abs(one) < 2**23 and one % 1]
+    twins = {}
+    for level in levels:
+        single, decimal = float(np.float32(level)), float(str(np.float32(level)))
+        if level in (single, decimal):
+            twins[single] = twins[decimal] = level
+    return twins | dict(zip(levels, levels, strict=True))
 
 
 def _as_categories(name: str, values: pd.Series, fitted: Any, source: Source) -> pd.Series:
@@ -112,5 +133,8 @@ def unseen(name: str, level: Any, levels: list[Any], row: str) -> ValueError:
 
 def listed(levels: list[Any]) -> str:
     """List the first few categories."""
-    shown = [f"{level:g}" if isinstance(level, float) else repr(level) for level in levels[:10]]
+    shown = [
+        str(level).removesuffix(".0") if isinstance(level, float) else repr(level)
+        for level in levels[:10]
+    ]
     return ", ".join(shown) + (f" and {len(levels) - 10} more" if len(levels) > 10 else "")

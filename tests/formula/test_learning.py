@@ -42,6 +42,18 @@ def test_a_category_of_numbers_predicts_from_plain_ones(levels):
         found.predict({"g": [levels[0], 5]})
 
 
+@pytest.mark.parametrize(("fitted", "new"), [("f4", "f8"), ("f8", "f4")])
+@pytest.mark.parametrize(("term", "kind"), [("C(g)", None), ("g", "category")])
+def test_a_decimal_level_is_the_same_in_either_precision(fitted, new, term, kind):
+    levels = np.array([0.05, 0.3, 1.5])
+    doses = pd.Series(levels.astype(fitted)[FRAME.g]).astype(kind or fitted)
+    found = fit(jaxreg.ols, f"y ~ {term}", FRAME.assign(g=doses.array))
+    for column in levels.astype(new), pd.Categorical(levels.astype(new)):
+        close(found.predict({"g": column}), FRAME.groupby("g").y.mean())
+    with pytest.raises(ValueError, match=r"category 1\.50000001 in row 0"):
+        found.predict({"g": [1.50000001]})
+
+
 def test_new_columns_take_the_fitted_types():
     grades = pd.Categorical.from_codes(FRAME.g, ["low", "mid", "high"], ordered=True)
     found = fit(jaxreg.ols, "y ~ I(g > 'mid')", FRAME.assign(g=grades))

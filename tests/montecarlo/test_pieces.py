@@ -1,5 +1,6 @@
 """A short study runs as its kernels and what lies between, and gives what one program gives."""
 
+import dataclasses
 import functools
 import random
 import types
@@ -144,11 +145,44 @@ def test_a_function_that_ignores_its_key_is_told_so():
 RNG, HOLDER = np.random.default_rng(0), types.SimpleNamespace(old=np.random.RandomState(0))
 
 
+HELPERS = types.ModuleType("helpers")
+HELPERS.rng = np.random.default_rng(0)
+
+
+class Plain:
+    def __init__(self):
+        self.rng = np.random.default_rng(0)
+
+    def __call__(self):
+        return self.rng.normal()
+
+
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    rng: np.random.Generator
+
+    def __call__(self):
+        return self.rng.normal()
+
+
+class Global:
+    def __call__(self):
+        return RNG.normal()
+
+
 @pytest.mark.parametrize(
     "noise",
-    [lambda: RNG.normal(), RNG.normal, lambda: HOLDER.old.normal(), np.random.rand, random.random],
+    [
+        *(lambda: RNG.normal(), RNG.normal, lambda: HOLDER.old.normal(), random.random),
+        *(np.random.rand, np.random.normal, lambda: HELPERS.rng.normal()),
+        *(Plain(), Slotted(np.random.default_rng(0)), Global()),
+    ],
 )
 def test_a_draw_from_another_generator_is_noticed(noise):
+    # NumPy now holds the second of a pair of normal draws, which takes no new bits.
+    np.random.seed(0)
+    np.random.normal()
+
     def fn(key, sd):
         return {"mean": sd * jax.random.normal(key) + noise()}
 

@@ -3,9 +3,11 @@
 import contextlib
 import functools
 import gc
+import itertools
 import random
+import sys
 import types
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,17 @@ from jaxreg._base.status import warn
 from jaxreg.montecarlo.engine._program import Program
 
 _MOST_OBJECTS = 2000
-_HOLDERS = (functools.partial, types.MethodType, types.CellType, dict, list, tuple)
+_HOLDERS = (
+    functools.partial,
+    types.MethodType,
+    types.CellType,
+    staticmethod,
+    classmethod,
+    list,
+    tuple,
+)
+_LIBRARIES = {"jax", "jaxlib", "jaxreg", "numpy", "scipy", "pandas", *sys.stdlib_module_names}
+"""Their globals and classes hold no generator of the user's, and would crowd out what does."""
 _CURE = "Draw with jax.random from the key; make what should stay fixed outside the function."
 
 
@@ -28,7 +40,7 @@ def warn_if_key_is_unused(program: Program) -> None:
 @contextlib.contextmanager
 def watch_generators(*roots: Any) -> Iterator[None]:
     """Warn if a global generator of NumPy or Python moves on, or one that ``roots`` refer to."""
-    found = [np.random.get_bit_generator(), random, *_generators(roots)]
+    found = [np.random, random, *_generators(roots)]
     before = list(map(_state, found))
     yield
     if before != list(map(_state, found)):
@@ -40,11 +52,12 @@ def watch_generators(*roots: Any) -> Iterator[None]:
 
 
 def _state(generator: Any) -> Any:
-    if isinstance(generator, np.random.RandomState):
+    # Unlike the state of its bits, this holds the spare one of a pair of normal draws.
+    if hasattr(generator, "get_state"):
         return _frozen(generator.get_state(legacy=False))
     if hasattr(generator, "getstate"):
         return generator.getstate()
-    return _frozen(getattr(generator, "bit_generator", generator).state)
+    return _frozen(generator.bit_generator.state)
 
 
 def _frozen(state: Any) -> Any:
@@ -57,23 +70,44 @@ def _generators(roots: tuple) -> Iterator[Any]:
     """Search the nearest objects that closures, the globals in use and attributes lead to."""
     queue, seen = list(roots), set()
     for value in queue:
-        if id(value) in seen or isinstance(value, type | types.ModuleType | random.SystemRandom):
+        if id(value) in seen or isinstance(value, types.ModuleType | random.SystemRandom):
             continue
         seen.add(id(value))
         if isinstance(value, np.random.Generator | np.random.RandomState | random.Random):
             yield value
         elif len(queue) < _MOST_OBJECTS:
-            queue += _referred(value)[: _MOST_OBJECTS // 10]
+            queue += itertools.islice(_referred(value), _MOST_OBJECTS // 10)
 
 
-def _referred(value: Any) -> list:
+def _referred(value: Any) -> Iterable[Any]:
     if isinstance(value, types.FunctionType):
-        ours = value.__globals__.get("__name__", "").partition(".")[0] in ("jax", "jaxreg")
-        used = map(value.__globals__.get, [] if ours else _names(value.__code__))
+        used = _looked_up(value.__globals__, _names(value.__code__))
         return [value.__closure__, value.__defaults__, value.__kwdefaults__, *used]
+    if isinstance(value, dict):
+        return value.values()
     if isinstance(value, _HOLDERS):
         return gc.get_referents(value)
-    return [getattr(value, "__dict__", None)]
+    if isinstance(value, type):
+        return [] if _is_library(value.__module__) else [*vars(value).values(), *value.__bases__]
+    if _is_library(type(value).__module__):
+        return [getattr(value, "__dict__", None)]
+    # These are its attributes, also those in slots, and its class.
+    return gc.get_referents(value)
+
+
+def _looked_up(scope: dict[str, Any], names: list[str]) -> list:
+    """Return what the names mean in a module, and in the modules that they lead to."""
+    scopes, found = [scope], []
+    for one in scopes:
+        if not _is_library(one.get("__name__")):
+            found += [one[name] for name in names if name in one]
+            inner = {id(x): vars(x) for x in found if isinstance(x, types.ModuleType)}
+            scopes += [new for new in inner.values() if not any(new is old for old in scopes)]
+    return found
+
+
+def _is_library(module: Any) -> bool:
+    return str(module).partition(".")[0] in _LIBRARIES
 
 
 def _names(code: types.CodeType) -> list[str]:
