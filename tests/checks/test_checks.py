@@ -94,6 +94,7 @@ def test_white_does_not_count_a_product_that_is_only_rounding_error():
     assert checks.white(fit(design)).df == 4
 
 
+@pytest.mark.slow
 def test_gradient_through_a_wide_singular_auxiliary_design():
     def statistic(y):
         return checks.white(jaxreg.ols(X, y)).statistic
@@ -191,6 +192,7 @@ def differences(n):
     return steps.T @ steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n, rho", [(11, 0.5), (12, -0.5), (20, 0.9), (56, 0.995)])
 def test_durbin_watson_against_eigenvalues_in_small_samples_and_far_tails(n, rho):
     rng = np.random.default_rng(n)
@@ -222,6 +224,7 @@ def test_durbin_watson_bounds():
     np.testing.assert_allclose(rough, [low, high], atol=0.01)
 
 
+@pytest.mark.slow
 def test_exact_tests_hold_their_size():
     replicates = 1200
     design = np.repeat(np.random.default_rng(0).normal(size=(6, 1)), 2, axis=0)

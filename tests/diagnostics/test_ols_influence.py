@@ -138,6 +138,7 @@ def test_one_outlier_from_an_exact_line():
     assert result.rstudent[3] > 1e5 and list(np.flatnonzero(result.flags()["rstudent"])) == [3]
 
 
+@pytest.mark.slow
 def test_a_million_rows_need_no_square_array():
     shapes = [jax.ShapeDtypeStruct(shape, float) for shape in ((10**6, 9), (10**6,))]
     program = jax.jit(lambda X, y: jaxreg.influence(jaxreg.ols(X, y))).lower(*shapes).compile()

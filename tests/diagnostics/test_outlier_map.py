@@ -20,6 +20,7 @@ def test_hbk_has_the_published_classes(method):
     np.testing.assert_array_equal(abs(np.asarray(found.standardized)) > 2.5, found.fit.outliers)
 
 
+@pytest.mark.slow
 def test_rent_leaves_out_the_dummies_and_reaches_the_best_known_lts_objective():
     X, y = jaxreg.datasets.rent()
     maps = [jaxreg.outlier_map(X, y, key=jax.random.key(i)) for i in range(7)]

@@ -39,6 +39,7 @@ def brute_force(X, y):
     return len(SETS[np.argmax(flips)]) if flips.any() else -1
 
 
+@pytest.mark.slow
 def test_small_problems_equal_brute_force():
     def run(X, y):
         fit = jaxreg.ols(X, y)
@@ -72,6 +73,7 @@ def gross_problem(seed, n=N):
     return X.astype("f4"), y.astype("f4")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_a_gross_value_deceives_neither_the_search_nor_the_proof(dtype):
     def run(X, y):
@@ -86,6 +88,7 @@ def test_a_gross_value_deceives_neither_the_search_nor_the_proof(dtype):
     assert np.all(count == truth) and np.all((bound == truth)[truth > 0]) and sum(truth == 1) > 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copies", [1, 3])
 def test_gross_rows_are_found_among_too_many_to_try(copies):
     rng = np.random.default_rng(0)
@@ -97,6 +100,7 @@ def test_gross_rows_are_found_among_too_many_to_try(copies):
         assert found.lower_bound <= found.count == copies and found.dropped[:copies].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov_type", ["classical", "HC3", "CR1"])
 def test_significance_is_judged_by_the_fits_own_covariance(cov_type):
     X, y = problem(4, 80)
@@ -137,6 +141,7 @@ def test_batches_of_rows_end_as_single_steps_do(monkeypatch):
     assert 100 < single <= jaxreg.sensitivity(jaxreg.ols(X, y), 1, max_rows=800).count <= single + 3
 
 
+@pytest.mark.slow
 def test_clusters_with_their_own_dummies_and_the_sentence():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(
@@ -162,6 +167,7 @@ def test_any_fit_is_searched_by_refits():
     assert_allclose([found.coef, found.stderr], [refit.coef, refit.stderr], 1e-7)
 
 
+@pytest.mark.slow
 def test_clean_data_are_seldom_overturned_as_planted_rows_are():
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(200, 2)), rng.normal(size=200)

@@ -77,6 +77,7 @@ def test_diabetes_equals_the_published_table():
     assert np.array_equal(result.flags()["cook"], cook > limit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind, method",
     [("local", "speckman"), ("local", "penalized"), ("spline", "speckman"), ("powers", "mixed")],
@@ -124,6 +125,7 @@ def test_smoother_measures_in_blocks_equal_refits(monkeypatch):
     close(result.rstandard, e / np.sqrt(e @ e / room.sum() * room))
 
 
+@pytest.mark.slow
 def test_calibrate_finds_a_planted_outlier():
     y = Y + 3 * (np.arange(N) == 11)
     fit = jaxreg.partial_linear(Z, X, y, SMOOTHERS["local"][0], weights=W)

@@ -5,6 +5,7 @@ import pytest
 from jaxreg.linalg._basis import orthonormalize
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("k", [4, 20])
 def test_the_basis_is_as_good_on_either_side_of_the_quick_route(dtype, k):

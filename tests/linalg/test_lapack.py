@@ -33,6 +33,7 @@ PAIRS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PAIRS)
 def test_values_and_second_derivatives_in_every_kind_of_batch(name):
     def everything(fn, A, B):

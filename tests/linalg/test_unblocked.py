@@ -21,6 +21,7 @@ def tpu():
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "dtype"),
     [((9, 1), float), ((9, 5), np.float32), ((4, 9), float), ((40, 32), float)],

@@ -46,6 +46,7 @@ def assert_near(found, truth, tolerance):
     assert_allclose(found / typical, truth / typical, tolerance, 5 * tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "codes", "tolerance"), PRECISIONS)
 def test_rows_are_deleted_as_by_refits(dtype, codes, tolerance):
     for X, y, w in problems(dtype, codes):
@@ -106,6 +107,7 @@ def test_a_code_beyond_the_precision_is_flagged(cov_type):
             jaxreg.ols(X, y, weights=w, cov_type=cov_type, clusters=G if "R" in cov_type else None)
 
 
+@pytest.mark.slow
 def test_derivatives_pass_through_the_refits():
     X, y, w = next(problems("f8", [99999]))
 
@@ -117,6 +119,7 @@ def test_derivatives_pass_through_the_refits():
     assert_allclose(jax.jit(jax.jacfwd(stderr))(0.0), difference, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 @pytest.mark.parametrize("cov_type", ["CR1", "CR2", "CR3", "HC0", "HC3", "HAC"])
 def test_a_variance_that_is_0_by_design_is_nan(cov_type, dtype):
@@ -139,6 +142,7 @@ def test_a_variance_that_is_0_by_design_is_nan(cov_type, dtype):
             assert np.isnan(test.pvalue) and test.status != 0
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxreg.FitWarning")
 def test_wald_tests_know_the_rank_of_their_clusters():
     def tests(X, y):
@@ -184,6 +188,7 @@ def test_what_one_cluster_or_row_alone_determines_is_named():
     assert "no residual, carry much of x1, so" in lone.summary()
 
 
+@pytest.mark.slow
 def test_counts_whose_product_passes_32_bits():
     x, y = np.random.default_rng(0).normal(size=(2, 70_000))
     fit = jaxreg.ols(x, y, cov_type="CR1", clusters=np.arange(70_000) // 2)

@@ -55,6 +55,7 @@ def test_bad_clusters_are_named():
         assert np.isnan(jaxreg.ols(X, Y, cov_type="CR1", clusters=0 * G).stderr).all()
 
 
+@pytest.mark.slow
 def test_cluster_influence_equals_refits():
     whole = fit("y ~ x + z", weights="w")
     found = jaxreg.influence(whole, clusters="g")
@@ -121,6 +122,7 @@ def test_anova_equals_r_and_car():
     assert_allclose([large.loglik, large.aic, large.bic], R["criteria"])
 
 
+@pytest.mark.slow
 def test_frames_keep_their_names():
     found = fit("y ~ x + z")
     table = found.coef_frame()

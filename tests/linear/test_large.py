@@ -51,6 +51,7 @@ def ridge(X, y, w):
     return fit.status, fit.coef, fit.press, fit.residuals, fit.leverage
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fn", [least_squares, ridge])
 def test_blocks_equal_the_whole(fn):
     for kind in ("orthogonal", "correlated", "ill-conditioned", "aliased"):
@@ -63,6 +64,7 @@ def test_blocks_equal_the_whole(fn):
     assert status & Status.INVALID_INPUT and np.isnan(coef).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fn", [least_squares, ridge])
 def test_gradients_equal_the_whole(fn):
     gradient = jax.grad(lambda *args: (fn(*args)[1] ** 2).sum(), (0, 1, 2))
@@ -71,6 +73,7 @@ def test_gradients_equal_the_whole(fn):
         np.testing.assert_allclose(ours[1::2], whole, 1e-7, 1e-12)
 
 
+@pytest.mark.slow
 def test_panels_of_many_columns():
     X, y, w = data("orthogonal", 250)
     fit = jaxreg.ridge(X, y, 2.0, weights=w)
@@ -91,6 +94,7 @@ def test_gram_in_panels_equals_the_product(k):
     np.testing.assert_allclose(gram, X.T @ (w[:, None] * X), 1e-12, 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_ridge_in_blocks_is_as_accurate_as_qr(dtype):
     """The residuals are orthogonal to the columns in whole numbers, so the answer is known."""
@@ -108,6 +112,7 @@ def test_ridge_in_blocks_is_as_accurate_as_qr(dtype):
         np.testing.assert_allclose(fit.leverage, leverage, 50 * eps**0.75 + 10 * eps * condition)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [0.0, 1e300, np.inf])
 def test_ridge_in_blocks_at_the_ends_of_its_range(penalty):
     def fn(X, y, w, penalty):
@@ -127,6 +132,7 @@ def test_xla_does_not_evaluate_a_fit_of_many_rows_while_it_compiles():
     assert total() == 9000 and "reduce" in total.lower().compile().as_text()
 
 
+@pytest.mark.slow
 def test_ridge_in_blocks_finds_a_leverage_of_1_among_collinear_columns():
     X, y, w = data("orthogonal")
     X[:, 3] = np.arange(N) == 1

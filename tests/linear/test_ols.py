@@ -174,6 +174,7 @@ def test_bad_input_is_named(change, message):
         jaxreg.ols(**{"X": X, "y": Y} | change)
 
 
+@pytest.mark.slow
 def test_bad_values_become_flags_under_a_transform():
     w = np.stack([np.ones(24), -np.ones(24), np.zeros(24), np.arange(24) < 3])
     fits = jax.vmap(lambda w: jaxreg.ols(SMALL[:, :2], SMALL[:, 2], weights=w))(w)

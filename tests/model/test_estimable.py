@@ -23,12 +23,14 @@ PREDICTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PREDICTIONS)
 def test_an_empty_cell(name):
     with pytest.warns(jaxreg.FitWarning, match=r"cannot determine the mean at new rows \[1\]"):
         np.testing.assert_array_equal(np.isnan(PREDICTIONS[name]()), [False, True])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_rows_that_keep_a_dependence_are_predicted_in_any_units(dtype):
     def design(a, b):

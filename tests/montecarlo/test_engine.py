@@ -80,6 +80,7 @@ def test_axes_pytrees_keywords_and_keys():
     np.testing.assert_allclose(out, expected)
 
 
+@pytest.mark.slow
 def test_nested_traced_and_differentiated():
     def study(scale):
         def replicate(key):

@@ -46,6 +46,7 @@ def study(X):
     return jaxreg.simulate(replicate, KEY, 20, chunk_size=4)
 
 
+@pytest.mark.slow
 def test_an_equal_new_function_compiles_nothing_until_caches_are_cleared():
     first = study(ROWS)
     with compilations() as events:

@@ -237,6 +237,7 @@ def test_the_exact_path_of_a_raw_polynomial_ends_at_least_squares(seed):
     np.testing.assert_allclose(path.rss[-1], least, 1e-4)
 
 
+@pytest.mark.slow
 def test_working_sets_find_the_solution_of_all_columns():
     from sklearn.linear_model import ElasticNet
 
@@ -253,6 +254,7 @@ def test_working_sets_find_the_solution_of_all_columns():
         np.testing.assert_allclose(ours.coef[1:], peer.coef_, 0, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-60, 1.0, 1e60])
 def test_a_large_wide_fit_in_stages_equals_the_traced_one(unit):
     rng = np.random.default_rng(0)

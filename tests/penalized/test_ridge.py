@@ -138,6 +138,7 @@ def test_constant_and_duplicate_columns():
     np.testing.assert_allclose(fit.coef, [*by_definition(X[:, :4], y, w, 0)[0], 0, 0], 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [orthogonal, wide])
 def test_gradient_at_an_orthogonal_design_and_a_zero_weight(make):
     X, y, w = make()
@@ -209,6 +210,7 @@ def test_bad_options(options, words):
         jaxreg.ridge(*tall()[:2], **options)
 
 
+@pytest.mark.slow
 def test_wide_float32_press_and_its_gradient_at_a_small_penalty():
     X, y, _ = (np.float32(a) for a in wide())
 

@@ -62,6 +62,7 @@ def _by_numpy(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.slow
 def test_padding_changes_no_field_and_one_row_fewer_traces_nothing(monkeypatch):
     X, y = regression(np.random.default_rng(0), 41, 3)
     padded = analyse(X, y)
@@ -72,6 +73,7 @@ def test_padding_changes_no_field_and_one_row_fewer_traces_nothing(monkeypatch):
     assert_same(padded, analyse(X, y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [900, 1100, 4500])
 def test_padding_keeps_a_search_that_samples_rows(monkeypatch, n):
     X, y = regression(np.random.default_rng(0), n)
@@ -80,6 +82,7 @@ def test_padding_keeps_a_search_that_samples_rows(monkeypatch, n):
     assert_same(padded, jaxreg.lts(X, y, key=KEY, starts=20))
 
 
+@pytest.mark.slow
 def test_a_loop_over_clusters_and_new_rows_traces_nothing_new():
     X, y = regression(np.random.default_rng(0), 60)
 
@@ -93,6 +96,7 @@ def test_a_loop_over_clusters_and_new_rows_traces_nothing_new():
     assert not events
 
 
+@pytest.mark.slow
 def test_a_call_is_compiled_once_that_would_have_paid(monkeypatch):
     monkeypatch.setattr(routine, "COMPILE_SECONDS", 1e-4)
     X, y = jaxreg.datasets.stackloss()
@@ -123,6 +127,7 @@ def test_a_fit_does_not_share_memory_with_its_data():
     np.testing.assert_array_equal(fit.y, expected)
 
 
+@pytest.mark.slow
 def test_an_analysis_with_tables_and_figures_compiles_nothing():
     X, y = jaxreg.datasets.rent()
     with compilations() as events:

@@ -32,6 +32,7 @@ OTHERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMALL | OTHERS)
 def test_lookups_equal_xlas(name):
     fn, x = (SMALL | OTHERS)[name], np.random.default_rng(0).normal(size=(4, 5, 6))

@@ -12,6 +12,7 @@ from tests.smoothing.dense import N, R, W, X, Y, close
 NEW = np.linspace(2.03, 12.1, N)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kernel, degree",
     [("uniform", 0), ("triangular", 1), ("epanechnikov", 3), ("biweight", 2), ("triweight", 0)],

@@ -85,6 +85,7 @@ def test_a_row_of_no_variance_is_fitted_exactly():
     assert_close(fit.coef, sm.WLS(Y, design(X), 1 / (np.arange(21) + 1e-10)).fit().params, 1e-7)
 
 
+@pytest.mark.slow
 def test_derivative_under_a_singular_covariance():
     rng = np.random.default_rng(0)
     (C, dC), (Z, dZ) = rng.normal(size=(2, 21, 19)), rng.normal(size=(2, 21, 3))

@@ -168,6 +168,7 @@ def test_start_picks_the_minimum_of_a_redescending_loss():
         assert abs(fit.coef[0] - level) < 1 and abs(np.sin(u[np.abs(u) < np.pi]).sum()) < 1e-10
 
 
+@pytest.mark.slow
 def test_gradient_is_right_at_zero_residuals_and_weights_and_finite_at_a_flat_minimum():
     def total(Z, y, w):
         return jaxreg.huber(Z, y, weights=w, weighting="loss", scale=2.0).coef.sum()
@@ -183,6 +184,7 @@ def test_gradient_is_right_at_zero_residuals_and_weights_and_finite_at_a_flat_mi
     assert np.abs(by_y).max() < 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss, term", [("absolute", "l1"), ("bisquare", "l2")])
 def test_derivative_through_penalty_and_scale_matches_finite_differences(loss, term):
     rng = np.random.default_rng(0)
@@ -262,6 +264,7 @@ def test_fit_measures_match_statsmodels_and_their_definitions():
         jaxreg.fit_measures(jaxreg.ols(X, Y), X)
 
 
+@pytest.mark.slow
 def test_ratings_converge_or_collapse_to_an_exact_fit():
     rng, X = np.random.default_rng(0), np.eye(4)[np.arange(20) % 4][:, 1:]
     Y = np.clip(np.round(rng.normal(2.5, 0.75, (600, 20))), 1, 5)
