@@ -16,14 +16,15 @@ class LogisticFit(extend.InferenceFit):
     def draw(self, key, errors=None):
         return jax.random.bernoulli(key, self.fitted).astype(self.y.dtype)
 
-    def one_step(self):  # Optional: without it, influence refits once for each row.
-        w, slope = self.weights, self.fitted * (1 - self.fitted)
-        return solvers.one_step(
-            self.X, w * self.residuals, w * slope, intercept=self.intercept, slope=slope
-        )
+    def inverse_link(self, eta):
+        return jax.nn.sigmoid(eta)
 
-    def predict(self, X):
-        return jax.nn.sigmoid(super().predict(X))
+    def loss_derivatives(self):  # These give robust covariances, and influence without refits.
+        information = self.weights * self.fitted * (1 - self.fitted)
+        return extend.Derivatives(self.weights * self.residuals, information, information)
+
+    def standardized_residuals(self):
+        return self.residuals * jnp.sqrt(self.weights / (self.fitted * (1 - self.fitted)))
 
 
 def deviance(coef, data):

@@ -16,6 +16,7 @@ from jaxreg._model import Fit, FTest
 if TYPE_CHECKING:
     from jaxreg import checks, datasets, extend, linalg, losses, solvers
     from jaxreg.diagnostics import *
+    from jaxreg.inference import *
     from jaxreg.linear import *
     from jaxreg.montecarlo import *
     from jaxreg.penalized import *
@@ -53,6 +54,7 @@ _FAMILIES = {
     "systems": """
         AR1Fit GLSFit SURFTest SURFit SURTest ar1 gls sur
     """,
+    "inference": "Estimates contrast delta_method",
     "diagnostics": """
         Calibration ClusterInfluence DeletionInfluence ForwardEnvelopes ForwardSearch ForwardVerdict
         GroupInfluence HadiSimonoffFit Influence InfluentialGroups MInfluence OLSInfluence

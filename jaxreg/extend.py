@@ -5,10 +5,20 @@ Subclass one of the fits, and decorate the function that returns it with ``estim
 
 from jaxreg._base import Result, nan_if_failed, per_coef, per_row, static
 from jaxreg._inputs import as_regression, clean, estimator, with_intercept
-from jaxreg._model import AdditiveErrors, Fit, InferenceFit, LinearFit, OneStep
+from jaxreg._model import (
+    AdditiveErrors,
+    Derivatives,
+    Effects,
+    Fit,
+    InferenceFit,
+    LinearFit,
+    OneStep,
+)
 
 __all__ = [
     "AdditiveErrors",
+    "Derivatives",
+    "Effects",
     "Fit",
     "InferenceFit",
     "LinearFit",

@@ -18,7 +18,7 @@ LAYERS = [
     ["solvers", "losses"],
     ["montecarlo"],
     ["linear", "penalized", "robust", "smoothing", "systems"],
-    ["diagnostics", "checks"],
+    ["diagnostics", "checks", "inference"],
     ["formula", "plot", "report", "datasets"],
 ]
 ENGINE_ROOMS = {

@@ -9,6 +9,7 @@ import jaxreg
 
 FAMILIES = {
     "linear": "Least squares",
+    "inference": "Contrasts and the delta method",
     "diagnostics": "Influence and outliers",
     "robust": "Robust fits",
     "penalized": "Penalised fits",

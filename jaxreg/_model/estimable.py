@@ -1,4 +1,4 @@
-"""Predictions that a design with aliased columns cannot determine."""
+"""Predictions and coefficients that a design with aliased columns cannot determine."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,11 +7,13 @@ from jax import lax
 from jaxreg._base.precision import epsilon
 from jaxreg._base.status import FitWarning, warn
 from jaxreg._base.tracing import is_eager
-from jaxreg._base.types import Array, Mask, Matrix, Vector
+from jaxreg._base.types import Array, Mask, Matrix, Scalar, Vector
+from jaxreg._inputs import with_intercept
 from jaxreg._numerics import loops
 from jaxreg._numerics.branching import only_if
 from jaxreg._numerics.masking import divide
 from jaxreg._runtime.compilation import kernel
+from jaxreg.linalg.internal import Basis
 
 
 def nan_unless_estimable(
@@ -73,3 +75,14 @@ def _off_span(X: Matrix, w: Vector, aliased: Mask, new: Matrix, intercept: bool)
 
     columns, slack = loops.fori_loop(0, len(columns), eliminate, (columns, slack))
     return jnp.any(aliased[:, None] & (jnp.abs(columns) > slack), axis=0)[len(X) :]
+
+
+def is_determined(basis: Basis, X: Matrix, w: Vector, aliased: Mask, column: Scalar) -> Scalar:
+    """Tell whether a coefficient keeps its meaning in a refit where more than ``aliased`` is lost.
+
+    It does if its column has no part in expressing those that are lost.
+    """
+    design, contrast = with_intercept(X, basis.intercept), basis.transform[column]
+    parts = (w * (basis.u @ contrast)) @ design
+    involved = parts**2 > epsilon(w) * (contrast @ contrast) * (w @ design**2)
+    return ~basis.aliased[column] & ~jnp.any(involved & basis.aliased & ~aliased)

@@ -24,10 +24,12 @@ class Likelihood(Fit):
         """Schwarz's criterion, ``k log(n) - 2 loglik``."""
         return _criterion(self, True)
 
-    def _parameters(self) -> Scalar:
+    def parameter_count(self) -> Scalar:
+        """Return k."""
         raise NotImplementedError
 
-    def _observations(self) -> Scalar:
+    def observation_count(self) -> Scalar:
+        """Return the n of ``bic``."""
         return jnp.sum(self.weights > 0, axis=-1)
 
 
@@ -43,5 +45,5 @@ def normal_loglik(rss: Array, weights: Array, status: Array) -> Array:
 @kernel("bayesian", rows="fit")
 def _criterion(fit: Likelihood, bayesian: bool) -> Scalar:
     loglik = fit.loglik  # type: ignore[attr-defined]
-    cost = jnp.log(fit._observations().astype(loglik.dtype)) if bayesian else 2
-    return cost * fit._parameters().astype(loglik.dtype) - 2 * loglik
+    cost = jnp.log(fit.observation_count().astype(loglik.dtype)) if bayesian else 2
+    return cost * fit.parameter_count().astype(loglik.dtype) - 2 * loglik

@@ -82,7 +82,8 @@ def padded_call(call: Callable[[dict[str, Any]], Any], arguments: dict[str, Any]
     result = call(arguments | _map_rows(pad, more.get, data))
     if not isinstance(result, Result):
         return result
-    fewer = {padded: count for count, padded in more.items()}
+    # Where two counts were padded alike, the larger serves both.
+    fewer = {padded: count for count, padded in sorted(more.items())}
     return _map_rows(cut, lambda count: fewer.get(count, count), {"": result})[""]
 
 

@@ -82,7 +82,7 @@ def _shorten_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matri
 
 def weighted_basis(fit: OLSFit) -> Matrix:
     """Return orthonormal columns that span the design with its rows scaled by root weights."""
-    return safe_sqrt(fit.weights)[:, None] * fit._basis.u
+    return safe_sqrt(fit.weights)[:, None] * fit.design_basis().u
 
 
 def standardize(X: Matrix, w: Vector, center: bool = True) -> Matrix:

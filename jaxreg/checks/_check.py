@@ -20,8 +20,9 @@ from jaxreg._base import (
     static,
 )
 from jaxreg._inputs import as_rows, clean
-from jaxreg._model import Fit
+from jaxreg._model import AdditiveErrors, Fit
 from jaxreg._numerics import divide, nan_unless, safe_sqrt
+from jaxreg._runtime import kernel
 
 Alternative = Literal["greater", "less", "two-sided"]
 ALTERNATIVES = ("greater", "less", "two-sided")
@@ -92,9 +93,21 @@ def as_residuals(name: str, fit: Fit | Data) -> Residuals:
             f"{name} takes a fit of one equation or a vector of residuals, such as "
             f"fit.residuals[:, 0] of a system; got a {type(fit).__name__}."
         )
-    return Residuals(
-        residuals=fit.residuals, fitted=fit.fitted, weights=fit.weights, status=fit.status
-    )
+    if isinstance(fit, AdditiveErrors):
+        residuals, weights = fit.residuals, fit.weights
+    elif (standardized := fit.standardized_residuals()) is not None:
+        residuals, weights = standardized, _in_use(standardized, fit.weights)
+    else:
+        raise TypeError(
+            f"{name} needs residuals of one variance, and a {type(fit).__name__} defines no "
+            "standardized_residuals; define them, or pass a vector of residuals."
+        )
+    return Residuals(residuals=residuals, fitted=fit.fitted, weights=weights, status=fit.status)
+
+
+@kernel()
+def _in_use(standardized: Vector, weights: Vector) -> Vector:
+    return ((weights > 0) & ~jnp.isnan(standardized)).astype(weights.dtype)
 
 
 def scaled_residuals(fit: Residuals | Fit, *others: Array) -> tuple[Vector, Mask, Scalar, Scalar]:

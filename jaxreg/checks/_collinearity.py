@@ -24,7 +24,7 @@ from jaxreg._base import (
 )
 from jaxreg._inputs import clean, method, with_intercept
 from jaxreg._model import LinearFit
-from jaxreg._model.hypotheses import Places, as_terms, padded_places
+from jaxreg._model.terms import Places, as_terms, padded_places
 from jaxreg._numerics import divide, nan_unless, safe_sqrt
 from jaxreg._runtime import kernel
 from jaxreg.checks._auxiliary import standardize

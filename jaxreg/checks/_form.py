@@ -155,7 +155,7 @@ def _fitted_shape(fit: OLSFit) -> Matrix:
     """Return the fitted values as one column of size 1, centred if there is an intercept."""
     (y,), w, _ = clean(fit.weights, fit.y)
     # Built from the basis, they lie in the design's span to rounding however large the mean is.
-    u = fit._basis.u[:, int(fit.intercept) :]
+    u = fit.design_basis().u[:, int(fit.intercept) :]
     y = standardize(y[:, None], w, fit.intercept)
     fitted = u @ (u.T @ (w[:, None] * y))
     size = jnp.max(jnp.where((w > 0)[:, None], jnp.abs(fitted), 0))

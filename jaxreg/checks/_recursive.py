@@ -102,7 +102,7 @@ def _recursive(fit: OLSFit, key: Vector | None) -> tuple[Vector, Scalar]:
     (e, X, *_), w, status = clean(
         fit.weights, fit.residuals, fit.X, *([] if key is None else [key])
     )
-    order, p, kept = sequence(w > 0, key), len(fit.coef), ~fit._basis.aliased
+    order, p, kept = sequence(w > 0, key), len(fit.coef), ~fit.design_basis().aliased
     X, root = X[order], safe_sqrt(w)[order, None]
     # The fit's basis suits all rows, and has lost the digits that tell the first few apart.
     stored = lax.stop_gradient(root * with_intercept(X, fit.intercept))
@@ -148,7 +148,7 @@ def _recursive(fit: OLSFit, key: Vector | None) -> tuple[Vector, Scalar]:
 @kernel("by", "adjust")
 def _test(fit: OLSFit, level: Scalar, by: str, adjust: bool) -> KianifardSwallowCheck:
     (e,), w, _ = clean(fit.weights, fit.residuals)
-    h, df = leverages(fit._basis, w)[0], (fit.df_resid - 1).astype(w.dtype)
+    h, df = leverages(fit.design_basis(), w)[0], (fit.df_resid - 1).astype(w.dtype)
     size = safe_sqrt(divide(w * e * e, 1 - h) * (divide(h, 1 - h) if by == "cook" else 1))
     # With the mean added, residuals of 0 tie as well.
     r, unclear = _recursive(fit, coarse(size + jnp.sum(size) / (df + 1)))

@@ -174,7 +174,7 @@ def _box_cox(fit: OLSFit, bounds: Vector, level: Scalar) -> BoxCox:
     logs = jnp.log(jnp.where(used & (y > 0), y, 1))
     # In units of the geometric mean the Jacobian is constant, and no power overflows.
     center = jnp.sum(logs) / n
-    data = fit._basis.u, jnp.where(used, logs - center, 0), w
+    data = fit.design_basis().u, jnp.where(used, logs - center, 0), w
     t, _ = minimize(_objective, (data, bounds), Plan(zooms=2), w.dtype)
     power = bounds[0] + t * (bounds[1] - bounds[0])
     limit = _rss(power, data) * jnp.exp(chi2_isf(1 - level, jnp.ones_like(n)) / n)

@@ -90,7 +90,7 @@ def _influence(fit: Any, clusters: Clusters, careful: bool) -> ClusterInfluence:
     present, partial, extra = size > 0, None, jnp.int32(0)
     if isinstance(fit, OLSFit):
         (X, e), _, _ = clean(w, fit.X, fit.residuals)
-        basis, transform = fit._basis, fit._basis.transform
+        basis, transform = fit.design_basis(), fit.design_basis().transform
         parts = spectra(basis, X, w, e, clusters, careful)
         step, extra = parts.adjusted_scores(-1), parts.status
         lengths = jnp.sqrt(jnp.where(basis.aliased, 1, jnp.sum(transform**2, axis=1)))
@@ -105,7 +105,7 @@ def _influence(fit: Any, clusters: Clusters, careful: bool) -> ClusterInfluence:
         dfbeta, dffit, squares, _, stalled = refits(fit, clusters)
         determined = jnp.isfinite(dfbeta)
         dfbeta, dffit, squares = map(jnp.nan_to_num, (dfbeta, dffit, squares))
-        leverage = clusters.totals(jnp.where(w > 0, measure(fit, False).leverage, 0))  # type: ignore[attr-defined]
+        leverage = clusters.totals(jnp.where(w > 0, measure(fit, None).leverage, 0))  # type: ignore[attr-defined]
     determined &= present[:, None]
     whole, rank = present & jnp.all(determined, axis=1), fit.dimension()
     cook = distances(fit, dfbeta, squares) / jnp.maximum(rank, 1).astype(w.dtype)

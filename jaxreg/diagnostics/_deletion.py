@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxreg._base import (
     Array,
     Clusters,
+    FitWarning,
     Mask,
     Matrix,
     Scalar,
@@ -22,14 +23,15 @@ from jaxreg._base import (
     static,
     with_labels,
 )
+from jaxreg._base.status import warn
 from jaxreg._inputs import clean
 from jaxreg._model import AdditiveErrors, Fit, LinearFit, OneStep, flat
+from jaxreg._model.sandwich import without_sandwich
 from jaxreg._numerics import by_row, divide, nan_unless, safe_sqrt
 from jaxreg._runtime import kernel
 from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measure
 from jaxreg.diagnostics._limits import linear_limits
-from jaxreg.linalg.internal import invert_positive, orthonormalize
-from jaxreg.linear.internal import leverages
+from jaxreg.linalg.internal import invert_positive
 from jaxreg.montecarlo import loo
 
 
@@ -161,9 +163,18 @@ def refits(fit: Any, clusters: Clusters | None = None) -> Refits:
     return loo(refit, fit.y, weights=fit.weights, clusters=clusters)
 
 
-def wants_refits(fit: Fit, exact: bool) -> bool:
+def wants_refits(fit: Fit, exact: bool | None) -> bool:
     """Tell whether true deletion was asked for, or is cheap enough to be the default."""
-    return exact or len(fit.weights) <= fit.refit_rows
+    if exact is None or exact or len(fit.weights) <= fit.refit_rows:
+        return exact is not None
+    if fit.rough_step:
+        warn(
+            f"influence: above {fit.refit_rows:,} rows the default for a {type(fit).__name__} is "
+            "one step, which can be far from true deletion. Pass exact=True for refits, or "
+            "one_step=True to accept it.",
+            FitWarning,
+        )
+    return False
 
 
 def distances(fit: Any, dfbeta: Matrix, squares: Vector | None) -> Vector:
@@ -172,13 +183,14 @@ def distances(fit: Any, dfbeta: Matrix, squares: Vector | None) -> Vector:
         return divide(squares, fit.scale**2, jnp.nan)
     if not hasattr(fit, "cov"):
         raise TypeError(f"influence needs cov, or squares from one_step, of {type(fit).__name__}.")
-    known = jnp.isfinite(fit.cov)
-    inverse = invert_positive(jnp.where(known, fit.cov, 0))[0]
+    cov = without_sandwich(fit).cov
+    known = jnp.isfinite(cov)
+    inverse = invert_positive(jnp.where(known, cov, 0))[0]
     return nan_unless(jnp.any(known), jnp.sum((dfbeta @ inverse) * dfbeta, axis=1))
 
 
 @measure.register
-def _(fit: Fit, exact: bool) -> DeletionInfluence:
+def _(fit: Fit, exact: bool | None) -> DeletionInfluence:
     result = _influence(fit, wants_refits(fit, exact))
     return with_labels(result, fit.derived_labels()) if is_eager() else result
 
@@ -189,10 +201,14 @@ def _influence(fit: Any, exact: bool) -> DeletionInfluence:
     used, step = w > 0, fit.one_step()
     stalled, blank = jnp.zeros_like(used), jnp.full_like(w, jnp.nan)
     if step is None or (exact and not step.exact):
-        *changes, stalled = refits(fit)
-        step = step or _design_step(fit, w, changes[1])
-        names = "dfbeta", "dffit", "squares", "scale"
-        step = step._replace(**dict(zip(names, changes, strict=True)), exact=True)
+        found = refits(fit)
+        leverage, unit_stderr = (
+            (step.leverage, step.unit_stderr) if step else _hat(fit, found.dffit)
+        )
+        step = OneStep(
+            found.dfbeta, found.dffit, leverage, found.squares, unit_stderr, found.scale, exact=True
+        )
+        stalled = found.stalled
     defined = used & jnp.all(jnp.isfinite(jnp.column_stack([step.dfbeta, step.dffit])), axis=1)
 
     # Undefined entries are computed on harmless stand-ins and blanked at the end.
@@ -231,14 +247,12 @@ def _influence(fit: Any, exact: bool) -> DeletionInfluence:
     return result._replace(status=flag_undefined(explained, used).status)
 
 
-def _design_step(fit: Any, w: Vector, dffit: Array) -> OneStep:
-    """Stand in for a fit's own step, with the design's leverage, or else that of a linear fit."""
-    if isinstance(fit, LinearFit):
-        basis = orthonormalize(clean(w, fit.X)[0][0], w, fit.intercept)
-        unit = safe_sqrt(jnp.sum(basis.transform**2, axis=1))
-        return OneStep(dffit, dffit, leverages(basis, w)[0], unit_stderr=unit)
-    share = divide(dffit, dffit + fit.residuals, jnp.nan)
-    return OneStep(dffit, dffit, jnp.sum(share.reshape(len(w), -1), axis=1))
+def _hat(fit: Any, dffit: Array) -> tuple[Vector, Vector | None]:
+    """Return the ``leverage`` and ``unit_stderr`` of a fit that has no step of its own."""
+    if not isinstance(fit, LinearFit):
+        share = divide(dffit, dffit + fit.residuals, jnp.nan)
+        return jnp.sum(share.reshape(len(share), -1), axis=1), None
+    return fit.leverages(), safe_sqrt(jnp.sum(fit.design_basis().transform ** 2, axis=1))
 
 
 def _by_residuals(fit: Fit, w: Vector, step: OneStep, defined: Mask) -> dict[str, Array]:

@@ -73,7 +73,9 @@ class Influence(Result):
 
 
 @method
-def influence(fit: Fit, *, exact: bool = False, clusters: Data | None = None) -> Any:
+def influence(
+    fit: Fit, *, exact: bool = False, clusters: Data | None = None, one_step: bool = False
+) -> Any:
     """Measure how much each row drives a fit, by what its deletion changes.
 
     Tuning values stay as they are. Under ``jit`` or ``batch`` only the fields that you take are
@@ -82,9 +84,10 @@ def influence(fit: Fit, *, exact: bool = False, clusters: Data | None = None) ->
     Args:
         fit: any regression fit.
         exact: give true deletion, by refits where there is no closed form. By default, fits whose
-            refits are costly take one Newton step, and a partially linear fit gives the published
-            approximations.
+            refits are costly take one Newton step, with a warning where that is far off, and a
+            partially linear fit gives the published approximations.
         clusters: ``(n,)`` labels, or a column's name, to delete whole clusters; this is exact.
+        one_step: take one step however few the rows are, and without that warning.
 
     Returns:
         An ``Influence`` with at least ``leverage``, ``dfbeta``, ``dffit`` and ``cook``, or a
@@ -94,14 +97,16 @@ def influence(fit: Fit, *, exact: bool = False, clusters: Data | None = None) ->
     >>> int(jaxreg.influence(fit).largest("cook"))
     20
     """
+    if one_step and (exact or clusters is not None):
+        raise ValueError("one_step=True is for single rows, and excludes exact=True.")
     if clusters is not None and isinstance(fit, Fit):
         return measure_clusters(fit, as_clusters(clusters, fit.weights, fit))
-    return measure(fit, bool(exact))
+    return measure(fit, None if one_step else bool(exact))
 
 
 @functools.singledispatch
 def measure(fit: Any, exact: Any) -> Influence:
-    """Compute the measures of one kind of fit."""
+    """Compute the measures of one kind of fit; an ``exact`` of None asks for no refits."""
     raise TypeError(f"influence takes a regression fit; got a {type(fit).__name__}.")
 
 

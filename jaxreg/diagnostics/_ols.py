@@ -19,6 +19,7 @@ from jaxreg._base import (
     static,
 )
 from jaxreg._inputs import as_choice, as_setting, clean
+from jaxreg._model.sandwich import split_heavy
 from jaxreg._numerics import divide, nan_unless, safe_sqrt
 from jaxreg._numerics.branching import only_if
 from jaxreg._numerics.distributions import chi2_isf, f_isf
@@ -27,7 +28,7 @@ from jaxreg.diagnostics._influence import Influence, Tail, beyond, measure
 from jaxreg.diagnostics._limits import jump, linear_limits, mad_limits
 from jaxreg.linalg.internal import combine
 from jaxreg.linear import OLSFit
-from jaxreg.linear.internal import deletions, leverages, split_heavy, with_care_if_needed
+from jaxreg.linear.internal import deletions, leverages, with_care_if_needed
 
 
 class OLSInfluence(Influence):
@@ -156,7 +157,7 @@ def _(fit: OLSFit, exact: bool) -> OLSInfluence:
 
 @kernel("careful", rows="fit")
 def _influence(fit: OLSFit, careful: bool) -> OLSInfluence:
-    basis, dtype = fit._basis, fit.coef.dtype
+    basis, dtype = fit.design_basis(), fit.coef.dtype
     (X, residuals), w, _ = clean(fit.weights, fit.X, fit.residuals)
     used = w > 0
     rows = jnp.sum(used, dtype=jnp.int32)

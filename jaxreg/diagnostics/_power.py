@@ -52,7 +52,7 @@ def shift_power(
 @kernel()
 def _power(fit: OLSFit, shift: Scalar, level: Scalar, scale: Scalar) -> Vector:
     _, w, _ = clean(fit.weights)
-    (h, unit_leverage), df = leverages(fit._basis, w), (fit.df_resid - 1).astype(w.dtype)
+    (h, unit_leverage), df = leverages(fit.design_basis(), w), (fit.df_resid - 1).astype(w.dtype)
     limit, terms = f_isf(level, jnp.ones_like(df), df), _TERMS.astype(w.dtype)
     tails = f_sf(limit / (1 + 2 * terms), 1 + 2 * terms, df)
 

@@ -1,6 +1,7 @@
 """The analysis of variance."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -27,13 +28,14 @@ from jaxreg._base import (
     with_labels,
 )
 from jaxreg._inputs import as_count, clean, method, same_rows
-from jaxreg._model import FTest
-from jaxreg._model.hypotheses import Places, as_terms, padded_places, written_factors
+from jaxreg._model import FTest, InferenceFit
+from jaxreg._model.sandwich import without_sandwich
+from jaxreg._model.terms import Places, as_terms, padded_places, written_factors
 from jaxreg._numerics import divide, nan_unless
 from jaxreg._numerics.branching import only_if
 from jaxreg._numerics.distributions import f_sf
 from jaxreg._runtime import kernel
-from jaxreg.linalg.internal import lapack, orthonormalize
+from jaxreg.linalg.internal import invert_positive, lapack, orthonormalize
 from jaxreg.linear._ols import OLSFit, as_least_squares
 
 
@@ -41,7 +43,8 @@ class Anova(Result):
     """The result of ``anova`` for one fit with T terms, whose names are in ``terms``.
 
     Attributes:
-        sum_squares, df, statistic: ``(T,)`` each term's sum of squares, its df, and its F.
+        sum_squares, df, statistic: ``(T,)`` each term's sum of squares, its df, and its F. Only
+            least squares has sums of squares; for other fits they are None.
         df_resid: ``(T,)`` the second df of each F.
         regression: the F test of all terms together.
         model_sum_squares, model_df: ``(3,)`` those of the regression, the residuals and the total,
@@ -54,13 +57,13 @@ class Anova(Result):
 
     shown_fields = ("statistic", "df", "pvalue")
 
-    sum_squares: Vector
+    sum_squares: Vector | None
     df: Indices
     statistic: Vector
     df_resid: Vector
     regression: FTest
-    model_sum_squares: Vector
-    model_df: Indices
+    model_sum_squares: Vector | None
+    model_df: Indices | None
     status: Scalar
     type: int = static()
 
@@ -83,19 +86,20 @@ class Anova(Result):
 
 @method
 def anova(
-    fit: OLSFit,
-    other: OLSFit | None = None,
+    fit: InferenceFit,
+    other: InferenceFit | None = None,
     *,
     type: int = 1,
     terms: Mapping[str, Sequence[int]] | None = None,
 ) -> Any:
-    """Test each term of a least-squares fit, or what a larger fit adds to a smaller one.
+    """Test each term of a fit, or what a larger least-squares fit adds to a smaller one.
 
-    ``F = (drop in RSS / df) / s**2``, with s from the larger fit. Under a robust or clustered
-    covariance the same hypotheses get Wald tests. See Fox and Weisberg (2019).
+    In least squares ``F = (drop in RSS / df) / s**2``, with s from the larger fit. Other fits get
+    Wald tests. The hypotheses follow from the estimator's own covariance, and are tested under
+    the one that the fit has. See Fox and Weisberg (2019).
 
     Args:
-        fit: the result of ``ols``.
+        fit: any linear fit that has a covariance.
         other: a fit to the same rows that spans the columns of ``fit``, or the reverse.
         type: 1 adds the terms in turn, as R's ``anova`` does; 2 adds each after all that do not
             contain it, as car's ``Anova`` does; 3 adds each last.
@@ -111,21 +115,11 @@ def anova(
     >>> print(jaxreg.anova(jaxreg.ols(X[:, :1], y), jaxreg.ols(X, y)).pvalue.round(4))
     0.0073
     """
-    as_least_squares("anova", fit)
     if other is not None:
-        single(as_least_squares("anova", other), "anova")
         same_rows(fit=fit, other=other)
-        if len(fit.y) != len(other.y):
-            raise ValueError(
-                f"The fits have {len(fit.y)} and {len(other.y)} rows; they must match."
-            )
-        test = _nested_by_rank(fit, other)
-        if is_eager() and int(test.status) & Status.INVALID_INPUT:
-            raise ValueError(
-                "The fits are not nested: they need the same y and weights, with the same rows "
-                "missing, and one must span the columns of the other."
-            )
-        return test
+        return between_fits(fit, other)
+    if not isinstance(fit, InferenceFit):
+        raise TypeError(f"anova takes a fit that has a covariance; got a {fit.__class__.__name__}.")
     names, places = as_terms(fit, terms)
     kind, known = as_count("type", type, 1, 3), fit.labels.factors or {}
     variables = [written_factors(one) if terms else known.get(one, {one}) for one in names]
@@ -133,13 +127,74 @@ def anova(
     def precedes(j: int, t: int) -> bool:
         return j < t if kind == 1 else j != t and not (kind == 2 and variables[t] < variables[j])
 
-    in_order = kind == 1 and list(sum(places, ())) == list(range(fit.X.shape[1]))
-    given = np.zeros((len(names), fit.X.shape[1]), bool)
-    for t in range(0 if in_order else len(names)):
-        absent = [c for j, own in enumerate(places) if not precedes(j, t) for c in own]
-        given[t] = ~np.isin(np.arange(fit.X.shape[1]), absent)
-    result = _by_term(fit, None if in_order else given, places, kind)
+    given = np.ones((len(names), fit.X.shape[1]), bool)
+    for t in range(len(names)):
+        given[t, [c for j, own in enumerate(places) if not precedes(j, t) for c in own]] = False
+    result = by_terms(fit, given, places, kind)
     return with_labels(result, dataclasses.replace(fit.labels, rows=names))
+
+
+@functools.singledispatch
+def by_terms(fit: InferenceFit, given: Any, places: Places, kind: int) -> Any:
+    """Test each term after the columns of X that its row of the ``(T, k)`` mask has ``given``."""
+    return _by_wald(fit, given, places, kind)
+
+
+@by_terms.register
+def _(fit: OLSFit, given: Any, places: Places, kind: int) -> Anova:
+    in_order = kind == 1 and list(sum(places, ())) == list(range(fit.X.shape[1]))
+    return _by_term(fit, None if in_order else given, places, kind)
+
+
+@functools.singledispatch
+def between_fits(fit: Any, other: Any) -> Any:
+    """Test what the larger of two fits adds to the other."""
+    single(as_least_squares("anova of two fits", other), "anova")
+    if len(as_least_squares("anova of two fits", fit).y) != len(other.y):
+        raise ValueError(f"The fits have {len(fit.y)} and {len(other.y)} rows; they must match.")
+    test = _nested_by_rank(fit, other)
+    if is_eager() and int(test.status) & Status.INVALID_INPUT:
+        raise ValueError(
+            "The fits are not nested: they need the same y and weights, with the same rows "
+            "missing, and one must span the columns of the other."
+        )
+    return test
+
+
+@kernel("places", "kind", rows="fit")
+def _by_wald(fit: InferenceFit, given: Any, places: Places, kind: int) -> Anova:
+    free, first = ~fit.aliased_coef(), int(fit.intercept)
+    own = jnp.nan_to_num(without_sandwich(fit).cov)
+    slopes, (index, real) = jnp.diag(free).astype(own.dtype)[first:], padded_places(places)
+
+    def test(term: tuple[Array, ...]) -> FTest:
+        given, index, real = term
+        rows = slopes[index] * real[:, None]
+        # What the estimates of the absent terms predict of this one's is taken off it.
+        absent = jnp.pad(~given, (first, 0)) & free & ~jnp.any(rows != 0, axis=0)
+        inverse = invert_positive(jnp.where(absent[:, None] & absent[None], own, 0))[0]
+        return fit.linear_test(rows - rows @ own @ inverse, jnp.zeros_like(rows[:, 0]))
+
+    tests = lax.map(test, (given, index, real))
+    result = Anova(
+        sum_squares=None,
+        df=jnp.sum(free[first:][index] & real, axis=1, dtype=jnp.int32),
+        statistic=tests.statistic,
+        df_resid=tests.df_resid,
+        regression=fit.linear_test(slopes, jnp.zeros_like(slopes[:, 0])),
+        model_sum_squares=None,
+        model_df=None,
+        status=fit.status,
+        type=kind,
+    )
+    return _finished(result, tests)
+
+
+def _finished(result: Anova, tests: FTest) -> Anova:
+    undefined = (result.status == 0) & jnp.any(jnp.isnan(tests.statistic))
+    few = jnp.any(has(tests.status, Status.TOO_FEW_ROWS))
+    extra = flag(undefined, Status.DEGENERATE) | flag(few, Status.TOO_FEW_ROWS)
+    return nan_if_failed(result, outcome=extra)
 
 
 def _effects(fit: OLSFit) -> tuple[Vector, Vector]:
@@ -185,10 +240,7 @@ def _by_term(fit: OLSFit, given: Any, places: Places, kind: int) -> Anova:
         status=fit.status,
         type=kind,
     )
-    undefined = (fit.status == 0) & jnp.any(jnp.isnan(tests.statistic))
-    few = jnp.any(has(tests.status, Status.TOO_FEW_ROWS))
-    extra = flag(undefined, Status.DEGENERATE) | flag(few, Status.TOO_FEW_ROWS)
-    return nan_if_failed(result)._replace(status=fit.status | extra)
+    return _finished(result, tests)
 
 
 def _nested_by_rank(first: OLSFit, second: OLSFit) -> FTest:

@@ -226,12 +226,6 @@ def satterthwaite(moments: Moments, contrasts: Matrix) -> Vector:
     return over_blocks(lambda rows: (jax.vmap(one)(rows[:, None]), None), contrasts, most)[0]
 
 
-def effective_clusters(u: Matrix, w: Vector, clusters: Clusters, contrasts: Matrix) -> Vector:
-    """Return for each of ``(q, p)`` contrasts how many equal clusters would carry it as evenly."""
-    carried = clusters.totals(w[:, None] * (u @ contrasts.T) ** 2)
-    return divide(1, jnp.sum(divide(carried, jnp.sum(carried, axis=0)[None]) ** 2, axis=0), jnp.inf)
-
-
 def visible_share(u: Matrix, w: Vector, clusters: Clusters, contrasts: Matrix) -> Vector:
     """Return the share of each contrast's classical variance that the clusters' scores show.
 

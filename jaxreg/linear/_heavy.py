@@ -75,16 +75,6 @@ def listed(marked: Mask, most: int) -> Indices:
     return jnp.where(found > 0, numbers, len(marked))
 
 
-def split_heavy(scores: Matrix, heavy: Indices) -> tuple[Matrix, Matrix]:
-    """Return the Gram matrix of the other units' scores, and the scores of the ``heavy`` ones.
-
-    In one matrix, the rounding of a heavy unit's square would swamp all other directions.
-    """
-    marked = jnp.arange(len(scores), dtype=jnp.int32)[None] == heavy[:, None]
-    light = jnp.where(jnp.any(marked, axis=0)[:, None], 0, scores)
-    return light.T @ light, scores.at[heavy].get(mode="fill", fill_value=0)
-
-
 @kernel()
 def leverages(basis: Basis, w: Vector) -> tuple[Vector, Mask]:
     """Return the hat matrix's diagonal, and a mask of the rows where it is 1 to rounding."""

@@ -1,9 +1,9 @@
 """Ordinary and weighted least squares."""
 
+import functools
 from typing import Any, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxreg._base import (
@@ -20,11 +20,13 @@ from jaxreg._base import (
     nan_if_failed,
     per_row,
     scoped,
-    static,
 )
 from jaxreg._inputs import as_regression, clean, estimator, same_rows
 from jaxreg._model import (
     AdditiveErrors,
+    CovType,
+    Derivatives,
+    Effects,
     Errors,
     FTest,
     InferenceFit,
@@ -33,15 +35,17 @@ from jaxreg._model import (
     row_fields,
     total_squares,
 )
+from jaxreg._model.dependence import Dependence, as_dependence, by_way
 from jaxreg._model.hypotheses import wald_test
+from jaxreg._model.inference import sandwich_test
 from jaxreg._model.likelihood import Likelihood, normal_loglik
 from jaxreg._model.noise import standard_noise
+from jaxreg._model.sandwich import Covariance, with_sandwich
 from jaxreg._numerics import distributions, divide, nan_unless, safe_sqrt
 from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import Basis, downdated, is_tall, least_squares, orthonormalize
 from jaxreg.linear._clusters import (
     Moments,
-    effective_clusters,
     hotelling_df,
     may_have_dummies,
     require_room,
@@ -49,12 +53,8 @@ from jaxreg.linear._clusters import (
     spectra,
     visible_share,
 )
-from jaxreg.linear._covariance import Covariance, CovType, as_dependence, covariance
+from jaxreg.linear._effects import NO_ROOM, exact_effects
 from jaxreg.linear._heavy import with_care_if_needed
-from jaxreg.solvers import one_step
-
-FEWEST_CLUSTERS = {"CR1": 2.9, "CR2": 1.5, "CR3": 2.9}
-"""A t test that rests on fewer effective clusters rejects far too often."""
 
 
 class OLSFit(InferenceFit, AdditiveErrors, Likelihood):
@@ -66,7 +66,6 @@ class OLSFit(InferenceFit, AdditiveErrors, Likelihood):
         aliased: ``(p,)`` marks columns that depend on earlier ones.
         r2, adj_r2: R-squared, about the weighted mean if there is an intercept, else about 0.
         fvalue: classical F statistic for all coefficients but the intercept.
-        cov_type: the kind of ``cov``.
     """
 
     paddable = True
@@ -77,25 +76,14 @@ class OLSFit(InferenceFit, AdditiveErrors, Likelihood):
     r2: Scalar
     adj_r2: Scalar
     fvalue: Scalar
-    cov_type: CovType = static()
     _basis: Basis = per_row()
-    _basis_cov: Matrix
-    _clusters: Clusters | None = per_row(default=None)
-    _lags: Scalar | None = None
-    _df: Vector | None = None
-    _basis_root: Matrix | None = None
-    _basis_noise: Vector | None = None
-
-    @property
-    def _covariance(self) -> Covariance:
-        return Covariance(self._basis_cov, self._basis_root, self._basis_noise)
 
     @property
     @kernel(rows="self")
     def df_coef(self) -> Vector:
         """``(p,)`` the degrees of freedom of the t tests, which clusters make fewer."""
-        own = self.df_resid[..., None].astype(self.coef.dtype) + jnp.zeros_like(self.coef)
-        return own if self._df is None else self._df
+        df = self.coef_df().astype(self.coef.dtype)
+        return df if df.ndim == self.coef.ndim else df[..., None] + jnp.zeros_like(self.coef)
 
     @property
     def loglik(self) -> Scalar:
@@ -109,112 +97,101 @@ class OLSFit(InferenceFit, AdditiveErrors, Likelihood):
         return distributions.f_sf(self.fvalue, self.rank - self.intercept, self.df_resid)
 
     def fit_to(self, y: Array, weights: Vector) -> Self:
-        errors = self.cov_type, self._clusters, self._lags
         fit: Any
         if weights is self.weights and not is_eager():
             # A batch of responses then shares one factorisation.
-            fit = _fit(self._basis, self.X, y, weights, *errors)
+            fit = _fit(self._basis, self.X, y, weights, self._dependence)
         else:
-            fit = _ols(self.X, y, weights, self.intercept, *errors)
+            fit = _ols(self.X, y, weights, self.intercept, self._dependence)
         return fit
 
-    def _without(self, dropped: Mask, most: int) -> Self:
-        """Refit without at most so many rows."""
+    def without_rows(self, dropped: Mask, most: int) -> Self:
+        """Refit a traced fit without at most so many rows, by downdating its factorisation."""
         (X,), w, _ = clean(self.weights, self.X)
         basis = downdated(self._basis, X, w * ~dropped, w * dropped, most)
         weights = jnp.where(dropped, 0, self.weights)
-        errors = self.cov_type, self._clusters, self._lags
-        return _fit(basis, self.X, self.y, weights, *errors)  # type: ignore[return-value]
+        return _fit(basis, self.X, self.y, weights, self._dependence)  # type: ignore[return-value]
+
+    def design_basis(self) -> Basis:
+        return self._basis
+
+    def loss_derivatives(self) -> Derivatives:
+        (e,), w, _ = clean(self.weights, self.residuals)
+        return Derivatives(score=w * e, curvature=w, weights=w)
 
     def one_step(self) -> OneStep:
-        w = self.weights
-        step = one_step(self.X, w * self.residuals, w, intercept=self.intercept)
-        return step._replace(exact=True)
+        return super().one_step()._replace(exact=True)  # type: ignore[union-attr]
+
+    def effects(self, cov_type: CovType, clusters: Clusters | None) -> Effects:
+        (X, y, e), w, _ = clean(self.weights, self.X, self.y, self.residuals)
+        return exact_effects(self._basis, X, y, w, e, cov_type, clusters, careful=True)
 
     @kernel(rows="self")
-    def _prediction_stderr(self, X: Matrix, weights: Array | None) -> tuple[Vector, Scalar]:
-        u = self._basis.centered(X) @ self._basis.t
-        variance = self._covariance.variances(u)
-        if weights is None:
-            variance = nan_unless(~self._covariance.vanishes(u, variance), variance)
-        else:
-            variance += self._new_variance(weights)
-        if self.cov_type != "CR2":
-            return safe_sqrt(variance), self.df_resid if self._df is None else self._df[0]
-        return safe_sqrt(variance), satterthwaite(self._moments(), u)
+    def contrast_stderr(self, R: Matrix) -> tuple[Vector, Array]:
+        return self._stderr_in_basis(R @ self._basis.transform, None)
 
     @kernel(rows="self")
-    def _wald(self, R: Matrix, r: Vector) -> FTest:
+    def prediction_stderr(self, X: Matrix, weights: Array | None) -> tuple[Vector, Array]:
+        return self._stderr_in_basis(self._basis.centered(X) @ self._basis.t, weights)
+
+    @kernel(rows="self")
+    def linear_test(self, R: Matrix, r: Vector) -> FTest:
         return self._test(self.coef, R, r, R @ self._basis.transform, self.aliased)
+
+    @kernel(rows="self")
+    def effective_clusters(self, contrasts: Matrix | None = None) -> Vector:
+        count = super().effective_clusters(contrasts)
+        if self.cov_type != "CR2":
+            return count
+        # CR2 copes with two clusters, unless each alone determines its side of the contrast.
+        rows = self._basis.transform if contrasts is None else contrasts
+        u, w, rows = lax.stop_gradient((self._basis.u, clean(self.weights)[1], rows))
+        return jnp.where(visible_share(u, w, self._clusters, rows) < 0.25, 1, count)
+
+    def parameter_count(self) -> Scalar:
+        return self.rank + 1
+
+    @property
+    def _covariance(self) -> Covariance:
+        """That of the coordinates in the basis."""
+        identity = jnp.eye(len(self.coef), dtype=self.coef.dtype)
+        return self._sandwich or Covariance(matrix=self.scale**2 * identity)
+
+    @property
+    def _clusters(self) -> Clusters:
+        assert self._dependence is not None and self._dependence.clusters is not None
+        return self._dependence.clusters
+
+    def _stderr_in_basis(self, rows: Matrix, weights: Array | None) -> tuple[Vector, Array]:
+        variance = nan_unless(self.df_resid > 0, self._covariance.variances(rows))
+        if weights is None:
+            variance = nan_unless(~self._covariance.vanishes(rows, variance), variance)
+        else:
+            variance += self.new_variance(weights)
+        if self.cov_type != "CR2":
+            return safe_sqrt(variance), jnp.min(self.coef_df())
+        return safe_sqrt(variance), satterthwaite(self._moments(), rows)
 
     def _test(self, coef: Vector, R: Matrix, r: Vector, contrasts: Matrix, aliased: Mask) -> FTest:
         """Test ``R coef = r``, where the rows of R are these ``contrasts`` in the basis."""
-        df = self.df_resid.astype(R.dtype) if self._df is None else self._df[0]
-        variance = nan_unless(self.df_resid > 0, self._covariance.of(contrasts))
-        noise = self._basis_noise
-        noise = None if noise is None else contrasts * jnp.sqrt(noise)[None]
-        if self._clusters is None:
-            return wald_test(coef, R, r, variance, df, aliased, noise)
-        w = clean(self.weights)[1]
-        count = jnp.sum(self._clusters.sizes(w) > 0, dtype=jnp.int32)
-        # The covariance is a sum of G squares, of scores that add up to 0 unless they are adjusted.
-        test = wald_test(coef, R, r, variance, df, aliased, noise, count - (self.cov_type == "CR1"))
-        few = jnp.min(self._effective_clusters(contrasts)) < FEWEST_CLUSTERS[self.cov_type]
+        if self._sandwich is None:
+            variance = nan_unless(self.df_resid > 0, self._covariance.of(contrasts))
+            return wald_test(coef, R, r, variance, self.df_resid.astype(R.dtype), aliased)
+        test = sandwich_test(self, coef, R, r, contrasts, contrasts, aliased)
         if self.cov_type != "CR2":
-            # Below this, by Hotelling's law, even equal clusters reject over 10 % at a level of 5.
-            few |= count.astype(w.dtype) < 2 * test.df.astype(w.dtype) ** 1.5
-            return test._replace(
-                status=test.status | flag((test.status == 0) & few, Status.TOO_FEW_ROWS)
-            )
+            return test
         # Hotelling's approximation, as in Pustejovsky and Tipton (2018).
         wishart = hotelling_df(self._moments(), contrasts)
         df = wishart - test.df.astype(R.dtype) + 1
         return test._replace(
             statistic=nan_unless(df > 0, test.statistic * df / wishart),
             df_resid=df,
-            status=test.status | flag((test.status == 0) & (few | ~(df > 0)), Status.TOO_FEW_ROWS),
+            status=test.status | flag((test.status == 0) & ~(df > 0), Status.TOO_FEW_ROWS),
         )
 
     def _moments(self) -> Moments:
-        assert self._clusters is not None
         (X, e), w, _ = clean(self.weights, self.X, self.residuals)
-        return Moments.of(spectra(self._basis, X, w, e, self._clusters, True))
-
-    @kernel(rows="self")
-    def _effective_clusters(self, contrasts: Matrix | None = None) -> Vector:
-        """Count those that carry each contrast in the basis; by default, each coefficient."""
-        assert self._clusters is not None
-        rows = self._basis.transform if contrasts is None else contrasts
-        u, w, rows = lax.stop_gradient((self._basis.u, clean(self.weights)[1], rows))
-        count = effective_clusters(u, w, self._clusters, rows)
-        if self.cov_type != "CR2":
-            return count
-        # CR2 copes with two clusters, unless each alone determines its side of the contrast.
-        return jnp.where(visible_share(u, w, self._clusters, rows) < 0.25, 1, count)
-
-    def coef_df(self) -> Array:
-        return self.df_resid if self._df is None else self._df
-
-    def _count_clusters(self) -> int:
-        assert self._clusters is not None
-        return len(np.unique(np.asarray(self._clusters.codes)[np.asarray(self.weights) > 0]))
-
-    def _parameters(self) -> Scalar:
-        return self.rank + 1
-
-    def explain(self, flag: Status) -> str | None:
-        if flag is Status.DEGENERATE and self._df is not None and self._count_clusters() < 2:
-            return "a clustered covariance needs at least two clusters"
-        if flag is Status.DEGENERATE:
-            lost = np.flatnonzero(np.isnan(self.stderr) & ~np.asarray(self.aliased))
-            names = np.array(self.coef_names())[lost[:8] % self.coef.shape[-1]]
-            unit = "row" if self._clusters is None else "cluster"
-            return (
-                f"{self.cov_type} gives no standard error for {', '.join(names)}"
-                f"{' and others' * (len(lost) > 8)}: the variance is 0 to rounding, as it is by "
-                f"design where a group has only one {unit}"
-            )
-        return super().explain(flag)
+        return Moments.of(spectra(self._basis, X, w, e, self._clusters, careful=True))
 
     def fit_to_clean_data(self, key: Array, errors: Errors | None) -> Self:
         """Draw a response conditional on coef and scale.
@@ -236,6 +213,7 @@ def ols(
     cov_type: CovType = "classical",
     clusters: Data | None = None,
     lags: Data | None = None,
+    time: Data | None = None,
 ) -> OLSFit:
     """Fit least squares: minimise ``sum(w * (y - b0 - X @ b) ** 2)``.
 
@@ -246,47 +224,41 @@ def ols(
         y: ``(n,)`` response.
         weights: ``(n,)`` precision weights; 0 removes a row.
         intercept: whether to put an intercept at ``coef[0]``.
-        cov_type: ``"classical"`` for ``s**2 * inv(X'WX)``, or a sandwich that weighs each
-            squared residual by 1 (``"HC0"``), ``n / (n - p)`` (``"HC1"``), ``1 / (1 - h)``
-            (``"HC2"``) or ``1 / (1 - h)**2`` (``"HC3"``). A row of leverage 1 adds nothing,
-            and a variance that is 0 by design is NaN.
-            ``"CR1"``, ``"CR2"`` and ``"CR3"`` allow for correlation within ``clusters``, and
-            ``"HAC"`` (Newey and West, 1987) for correlation between neighbouring rows.
-        clusters: ``(n,)`` labels of any kind. Tests then have G - 1 degrees of freedom, or
-            under CR2 those of Satterthwaite (Bell and McCaffrey, 2002).
-        lags: the last lag that HAC counts; by default ``floor(4 * (n / 100) ** (2 / 9))``.
+        cov_type: ``"classical"`` for ``s**2 * inv(X'WX)``, or a sandwich as in
+            ``with_covariance``. HC0 to HC3 weigh each squared residual by 1, ``n / (n - p)``,
+            ``1 / (1 - h)`` and ``1 / (1 - h)**2``; a row of leverage 1 adds nothing. CR2 has
+            Satterthwaite's degrees of freedom (Bell and McCaffrey, 2002).
+        clusters, lags, time: the options of ``with_covariance``.
 
     >>> X, y = jaxreg.datasets.stackloss()
     >>> print(jaxreg.ols(X, y).coef.round(4))
     [-39.9197   0.7156   1.2953  -0.1521]
     """
-    same_rows(X=X, y=y, clusters=clusters)
+    ways = {"clusters" + " (second)" * i: one for i, one in enumerate(by_way(clusters, y))}
+    same_rows(X=X, y=y, time=time, **ways)
     X, y, w = as_regression(X, y, weights, intercept)
-    groups, lags = as_dependence(cov_type, clusters, lags, w, None)
-    deleted, p = None if cov_type == "CR1" else groups, X.shape[1] + bool(intercept)
-    if deleted is not None:
-        cure = 'Use "CR1", or take off the clusters\' means in place of their dummies.'
-        require_room(deleted, p, w, cov_type, cure)
-    arguments = X, y, w, bool(intercept), cov_type, groups, lags
-    if cov_type in ("HC2", "HC3") or (deleted is not None and not may_have_dummies(deleted, p)):
+    dependence = as_dependence(cov_type, clusters, lags, time, w, None)
+    arguments, p = (X, y, w, bool(intercept), dependence), X.shape[1] + bool(intercept)
+    deleted = dependence.ways if dependence and cov_type != "CR1" else []
+    for groups in deleted:
+        require_room(groups, p, w, cov_type, NO_ROOM)
+    if cov_type in ("HC2", "HC3", "HC4") or any(not may_have_dummies(one, p) for one in deleted):
         return with_care_if_needed(_ols, *arguments)
     return _ols(*arguments)
 
 
-@kernel("intercept", "cov_type", "careful", rows="X y weights clusters")
+@kernel("intercept", "careful", rows="X y weights dependence")
 def _ols(
     X: Matrix,
     y: Vector,
     weights: Vector,
     intercept: bool,
-    cov_type: CovType,
-    clusters: Clusters | None = None,
-    lags: Scalar | None = None,
+    dependence: Dependence | None = None,
     careful: bool = True,
 ) -> OLSFit:
     (finite,), w, _ = clean(weights, X)
     basis = orthonormalize(X if is_tall(X) else finite, w, intercept)
-    return _fit(basis, X, y, weights, cov_type, clusters, lags, careful)
+    return _fit(basis, X, y, weights, dependence, careful)
 
 
 @scoped
@@ -295,9 +267,7 @@ def _fit(
     raw_X: Matrix,
     raw_y: Vector,
     weights: Vector,
-    cov_type: CovType,
-    clusters: Clusters | None,
-    lags: Scalar | None,
+    dependence: Dependence | None,
     careful: bool = True,
 ) -> OLSFit:
     (X, y), w, status = clean(weights, raw_X, raw_y)
@@ -307,17 +277,7 @@ def _fit(
     df, count = df_resid.astype(y.dtype), n.astype(y.dtype)
     rss = (w * e) @ e
     variance = divide(rss, df, jnp.nan)
-
-    found, df_coef, flags = covariance(
-        basis, X, y, w, e, variance, cov_type, clusters, lags, careful
-    )
-    status |= flags
-    cov, defined = nan_unless(df > 0, found.of(basis.transform)), ~basis.aliased
-    if found.noise is not None:
-        # An exact fit has its own flag, and variances of 0.
-        found = found._replace(noise=jnp.where(exact, 0, found.noise))
-        vanishing = found.vanishes(basis.transform, jnp.diagonal(cov))
-        status, defined = status | flag(jnp.any(vanishing), Status.DEGENERATE), defined & ~vanishing
+    cov = variance * (basis.transform @ basis.transform.T)
     total = total_squares(y, w, basis.intercept)
     unexplained = divide(rss, total, jnp.nan)
     df_model = (basis.rank - basis.intercept).astype(y.dtype)
@@ -326,9 +286,9 @@ def _fit(
         coef=coef,
         **row_fields(raw_X, raw_y, weights, e),
         scale=safe_sqrt(variance),
-        status=status | basis.status | _fit_status(df, exact, rss),
+        status=status,
         intercept=basis.intercept,
-        **covariance_fields(cov, defined),
+        **covariance_fields(cov, ~basis.aliased),
         df_resid=df_resid,
         rss=rss,
         rank=basis.rank,
@@ -336,17 +296,12 @@ def _fit(
         r2=1 - unexplained,
         adj_r2=1 - unexplained * divide(count - basis.intercept, df, jnp.nan),
         fvalue=nan_unless(total > 0, divide(total - rss, df_model * variance, jnp.nan)),
-        cov_type=cov_type,
         _basis=basis,
-        _basis_cov=found.matrix,
-        _basis_root=found.root,
-        _basis_noise=found.noise,
-        _clusters=clusters,
-        _lags=lags,
-        _df=df_coef,
     )
     # With as many coefficients as rows the interpolant is still defined; with no rows it is not.
-    return nan_if_failed(fit._replace(status=status))._replace(status=fit.status)
+    fit = nan_if_failed(fit)._replace(status=status | basis.status | _fit_status(df, exact, rss))
+    effects = functools.partial(exact_effects, basis, X, y, w, e, careful=careful)
+    return with_sandwich(fit, dependence, effects)
 
 
 @kernel(rows="fit")

@@ -22,7 +22,7 @@ from jaxreg._base import (
     nan_if_failed,
 )
 from jaxreg._inputs import as_choice, as_clusters, as_count, as_key, as_setting, clean, method
-from jaxreg._model.hypotheses import as_coefficient
+from jaxreg._model.terms import as_coefficient
 from jaxreg._numerics import divide, draw_by_row, loops, nan_unless, safe_sqrt
 from jaxreg._numerics.blocks import over_blocks
 from jaxreg._runtime import kernel
@@ -108,7 +108,10 @@ def wild_cluster_bootstrap(
     0.266
     """
     fit, dtype = as_least_squares("wild_cluster_bootstrap", fit), fit.weights.dtype
-    groups = fit._clusters if clusters is None else as_clusters(clusters, fit.weights, fit)
+    ways = own.ways if (own := fit.dependence()) else []
+    if clusters is None and len(ways) > 1:
+        raise ValueError("The fit has two-way clusters; pass as clusters the way that has fewer.")
+    groups = next(iter(ways), None) if clusters is None else as_clusters(clusters, fit.weights, fit)
     if groups is None:
         raise ValueError("The fit has no clusters; pass clusters, with a label for each row.")
     replicates = as_count("replicates", replicates, 2, 2**30)

@@ -204,7 +204,7 @@ def _draws(
     if not isinstance(fit, OLSFit):
         yield from (rng.normal(size=len(data.scaled)) for _ in range(replicates))
         return
-    q = np.sqrt(data.weights)[:, None] * np.asarray(fit._basis.u, float)[data.used]
+    q = np.sqrt(data.weights)[:, None] * np.asarray(fit.design_basis().u, float)[data.used]
     one_minus_h = np.maximum(1 - np.sum(q * q, axis=1), np.finfo(float).eps)
     for _ in range(replicates):
         e = rng.normal(size=len(q))

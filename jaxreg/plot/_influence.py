@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxreg._base import Data, Result, field_names, marked_fields
-from jaxreg._model import Fit
-from jaxreg.diagnostics import Calibration, Influence, influence
+from jaxreg._model import AdditiveErrors, Fit
+from jaxreg.diagnostics import Calibration, ClusterInfluence, Influence, influence
 from jaxreg.plot._labels import shorten
 from jaxreg.plot._style import (
     BAND,
@@ -137,7 +137,10 @@ def index(
     if ax.get_legend_handles_labels()[0]:
         legend(ax)
     whole_ticks(ax.xaxis)
-    ax.set(xlabel="Row number", ylabel=name + ("" if shown is values else " (infinite at edge)"))
+    unit = "Cluster" if isinstance(result, ClusterInfluence) else "Row"
+    ax.set(
+        xlabel=f"{unit} number", ylabel=name + ("" if shown is values else " (infinite at edge)")
+    )
     return ax
 
 
@@ -184,11 +187,14 @@ def leverage(fit: Fit, *, flagged: Data | None = None, ax: Axes | None = None) -
     """
     data = view("leverage", fit, flagged)
     own = getattr(fit, "leverage", None)
-    h = np.asarray(influence(fit).leverage if own is None else own, float)[data.used]
-    squares = data.weights * data.residuals**2
+    h = np.asarray(influence(fit, one_step=True).leverage if own is None else own, float)[data.used]
+    additive = isinstance(fit, AdditiveErrors)
+    squares = data.weights * data.residuals**2 if additive else np.nan_to_num(data.scaled) ** 2
+    # Without a common unit, no residual is large.
+    known = additive or data.scaled_name != "Residual"
     share = squares / (squares.sum() or 1)
     large = residual_cutoff(len(h)) ** 2 / len(h)
-    excess = np.maximum(h / (2 * h.mean()), share / large)
+    excess = np.maximum(h / (2 * h.mean()), known * share / large)
     ax = canvas(ax)
     scatter(ax, share, h, excess > 1 if flagged is None else data.flagged, data.names, excess)
     ax.axvline(large, **LIMIT)

@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxreg._base import Data, Result, Status
 from jaxreg._inputs import column_names, same_rows
-from jaxreg._model import Fit, LinearFit
+from jaxreg._model import AdditiveErrors, Fit, LinearFit
 from jaxreg.linear import OLSFit
 from jaxreg.linear.internal import leverages
 from jaxreg.plot._labels import shorten
 from jaxreg.report.internal import check_single, row_labels, smooth_name
-from jaxreg.systems import GLSFit, SURFit
+from jaxreg.systems import SURFit
 
 Column = int | str
 
@@ -25,7 +25,8 @@ class View:
 
     Attributes:
         used: mask of the data's rows that the other arrays hold.
-        scaled: weighted residuals in units of their standard deviation, as ``scaled_name`` says.
+        scaled: residuals in units of their standard deviation, as ``scaled_name`` says. If that is
+            ``"Residual"`` the fit knows of no such unit, and no row is flagged by its size.
         variables: the regressors by name.
     """
 
@@ -142,12 +143,15 @@ def view(name: str, fit: Any, flagged: Data | None = None, equation: Column | No
 def _scaled(fit: Any, e: np.ndarray, scale: float, used: np.ndarray) -> tuple[np.ndarray, str]:
     if int(fit.status) & Status.EXACT_FIT or not e.any():
         return e, "Residual"
-    if isinstance(fit, GLSFit | SURFit) or not scale > 0:
-        # These scales belong to whitened errors, or are undefined.
-        scale = np.sqrt(np.mean(e * e))
+    if isinstance(fit, SURFit) or (isinstance(fit, AdditiveErrors) and not scale > 0):
+        # That scale belongs to whitened errors, or is undefined.
+        return e / np.sqrt(np.mean(e * e)), "Residual / scale"
+    if (standardized := fit.standardized_residuals()) is None:
+        return np.asarray(fit.residuals, float)[used], "Residual"
     if not isinstance(fit, OLSFit):
-        return e / scale, "Residual / scale"
-    one_minus_h = 1 - np.asarray(leverages(fit._basis, fit.weights)[0], float)[used]
+        name = "Residual / scale" if isinstance(fit, AdditiveErrors) else "Standardised residual"
+        return np.asarray(standardized, float)[used], name
+    one_minus_h = 1 - np.asarray(leverages(fit.design_basis(), fit.weights)[0], float)[used]
     return e / (
         scale * np.sqrt(np.where(one_minus_h > 0, one_minus_h, np.nan))
     ), "Studentised residual"

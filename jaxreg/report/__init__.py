@@ -13,7 +13,7 @@ from jaxreg.report import (  # noqa: F401
     _systems,
 )
 from jaxreg.report._compare import compare, table
-from jaxreg.report._frame import coef_frame, predict_frame, to_frame
+from jaxreg.report._frame import coef_frame, estimates_frame, predict_frame, to_frame  # noqa: F401
 from jaxreg.report._html import to_html
 from jaxreg.report._summary import summary_of
 from jaxreg.report._table import Summary

@@ -50,7 +50,7 @@ def _(result: diagnostics.Influence) -> Summary:
             "Rows beyond the textbook cut-offs",
             prose=["rows"],
         ),
-        preview(result, result.shown_fields),
+        preview(result, result.shown_fields, by="cook"),
         *notes(result),
     )
 

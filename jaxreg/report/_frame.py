@@ -9,6 +9,7 @@ from jaxreg._base import Data, Result, is_eager, marked_fields
 from jaxreg._inputs import as_choice
 from jaxreg._inputs.conversion import row_index
 from jaxreg._model import flat
+from jaxreg._model.inference import unstated_link
 from jaxreg.diagnostics import MInfluence
 from jaxreg.report._extras import require
 from jaxreg.report._names import check_single, response_names, row_count, row_fields, row_labels
@@ -85,6 +86,8 @@ def predict_frame(
             raise TypeError(
                 f"A {type(fit).__name__} has no covariance for limits; leave level out."
             )
+        if options.get("scale") != "link" and (reason := unstated_link(fit)):
+            raise TypeError(f"{reason}, so its limits would not be those of its predictions.")
         limits = np.asarray(fit.predict_interval(frame, *more, level=level, **options))
         columns |= {"low": limits[..., 0], "high": limits[..., 1]}
     count, *width = columns["prediction"].shape
@@ -95,6 +98,15 @@ def predict_frame(
         return _frame(columns, {}, "polars")
     rows = row_index(frame)
     return _frame(columns, {"row": range(count) if rows is None else rows}, "pandas", False)
+
+
+def estimates_frame(result: Any, backend: Literal["pandas", "polars"] = "pandas") -> Any:
+    """Return a frame with a row for each estimate of ``contrast`` or ``delta_method``."""
+    check_single("to_frame", result)
+    as_choice("backend", backend, ("pandas", "polars"))
+    names = "estimate", "stderr", "statistic", "df", "pvalue", "low", "high"
+    columns = {name: np.ravel(getattr(result, name)) for name in names}
+    return _frame(columns, {"term": result.labels.rows or range(result.estimate.size)}, backend)
 
 
 def _frame(

@@ -1,12 +1,19 @@
-"""Summaries of least squares."""
+"""Summaries of least squares, and of tests."""
 
 import numpy as np
 
 from jaxreg._model import FTest
+from jaxreg.inference import Estimates
 from jaxreg.linear import Anova, OLSFit, WildBootstrap
-from jaxreg.linear.internal import FEWEST_CLUSTERS
-from jaxreg.report._summary import coefficients, heading, notes, row_facts, tabulate
-from jaxreg.report._table import Facts, Summary, Table, pvalue
+from jaxreg.report._covariance import covariance_facts, doubtful_tests
+from jaxreg.report._summary import (
+    coefficients,
+    heading,
+    notes,
+    row_facts,
+    tabulate,
+)
+from jaxreg.report._table import Facts, Summary, Table, decimals, pvalue
 
 
 @tabulate.register
@@ -24,8 +31,7 @@ def _(fit: OLSFit) -> Summary:
         "R-squared": fit.r2,
         "Adjusted R-squared": fit.adj_r2,
     }
-    if fit._clusters is not None:
-        facts["Clusters"] = fit._count_clusters()
+    facts |= covariance_facts(fit)
     if rank > fit.intercept:
         kind = "F" if fit.cov_type == "classical" else "Classical F"
         facts[f"{kind}({rank - fit.intercept}, {int(fit.df_resid)})"] = fit.fvalue
@@ -39,28 +45,9 @@ def _(fit: OLSFit) -> Summary:
         coefficients(fit),
         Table(["weighted residuals" if weighted else "residuals"], quartiles),
         None if fit.intercept else "Without an intercept, R-squared and F are taken about 0.",
-        _doubtful_tests(fit),
+        doubtful_tests(fit),
         *notes(fit),
     )
-
-
-def _doubtful_tests(fit: OLSFit) -> str | None:
-    if fit._clusters is not None:
-        few = np.asarray(fit._effective_clusters()) < FEWEST_CLUSTERS[fit.cov_type]
-        cause = "One or two clusters carry most of"
-    elif fit.cov_type != "classical":
-        w, u, contrasts = map(np.asarray, (fit.weights, fit._basis.u, fit._basis.transform))
-        alone = w * np.sum(u**2, axis=1) > 1 - 1e-6
-        carried = w[alone] @ (u[alone] @ contrasts.T) ** 2
-        few = carried > 0.25 * np.sum(contrasts**2, axis=1)
-        cause = "Rows of leverage 1, which have no residual, carry much of"
-    else:
-        return None
-    names = np.array(fit.coef_names())[few & np.isfinite(np.asarray(fit.stderr))]
-    if not len(names):
-        return None
-    listed = ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
-    return f"{cause} {listed}, so those p-values may be far too small."
 
 
 @tabulate.register
@@ -71,14 +58,24 @@ def _(test: FTest) -> Summary:
 
 @tabulate.register
 def _(result: Anova) -> Summary:
+    whole = result.regression
+    tests = {
+        "F": list(np.append(result.statistic, whole.statistic)),
+        "p-value": list(map(pvalue, np.append(result.pvalue, whole.pvalue))),
+    }
+    if result.sum_squares is None or result.model_sum_squares is None or result.model_df is None:
+        table = Table(
+            [*result.terms, "regression"], {"df": np.append(result.df, whole.df), **tests}, footer=1
+        )
+        title = heading(f"Wald tests by term, type {'I' * result.type}", result)
+        return Summary._of(title, table, *notes(result))
     squares = np.append(result.sum_squares, result.model_sum_squares)
-    df, whole = np.append(result.df, result.model_df), result.regression
+    df = np.append(result.df, result.model_df)
     columns = {
         "df": df,
         "sum of squares": squares,
         "mean square": [*(squares / np.where(df > 0, df, np.nan))[:-1], ""],
-        "F": [*np.append(result.statistic, whole.statistic), "", ""],
-        "p-value": [*map(pvalue, np.append(result.pvalue, whole.pvalue)), "", ""],
+        **{name: [*column, "", ""] for name, column in tests.items()},
     }
     table = Table([*result.terms, "regression", "residual", "total"], columns, footer=3)
     title = heading(f"Analysis of variance, type {'I' * result.type}", result)
@@ -98,3 +95,18 @@ def _(test: WildBootstrap) -> Summary:
         "All sign patterns": test.enumerated,
     }
     return Summary._of(heading("Wild cluster bootstrap", test), Facts(facts), *notes(test))
+
+
+@tabulate.register
+def _(result: Estimates) -> Summary:
+    tail = 50 * (1 - float(result.level))
+    columns = {
+        "estimate": np.ravel(result.estimate),
+        "stderr": np.ravel(result.stderr),
+        "t": list(map(decimals, np.ravel(result.statistic))),
+        "p-value": list(map(pvalue, np.ravel(result.pvalue))),
+        f"{tail:.4g} %": np.ravel(result.low),
+        f"{100 - tail:.4g} %": np.ravel(result.high),
+    }
+    names = result.labels.rows or range(result.estimate.size)
+    return Summary._of(heading("Estimates", result), Table(list(names), columns), *notes(result))

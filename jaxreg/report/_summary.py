@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxreg._base import Result, Status, marked_fields, reasons
 from jaxreg._model import Fit
+from jaxreg.report._covariance import covariance_facts, doubtful_tests
 from jaxreg.report._names import (
     check_single,
     coef_names,
@@ -56,10 +57,11 @@ def fit_summary(fit: Any, method: str, facts: dict[str, Any], *blocks: Block | N
     """Set out a fit in the usual order: facts, coefficients, its own blocks, outliers, flags."""
     return Summary._of(
         heading(method, fit),
-        Facts(row_facts(fit) | facts),
+        Facts(row_facts(fit) | facts | covariance_facts(fit)),
         coefficients(fit),
         *blocks,
         outliers(fit),
+        doubtful_tests(fit),
         *notes(fit),
     )
 
@@ -84,7 +86,7 @@ def scalars(result: Result) -> dict[str, Any]:
     return {
         name: value
         for name, value in public_fields(result).items()
-        if name not in ("status", "intercept")
+        if name not in ("status", "intercept", "cov_type")
         and isinstance(value, str | int | float | jax.Array | np.ndarray)
         and np.ndim(value) == 0
     }
@@ -126,7 +128,7 @@ def coefficients(fit: Any) -> Table | None:
     )
     more = {name: getattr(fit, name) for name in marked_fields(fit, "per_coef") if name[0] != "_"}
     if getattr(fit, "cov_type", None) == "CR2":
-        more["df"] = fit.df_coef
+        more["df"] = fit.coef_df()
     return Table(table.index, {**table.columns, **more})
 
 
@@ -144,17 +146,24 @@ def outliers(result: Result) -> str | None:
     return None if mask is None else f"Outliers: {list_rows(result, mask)}."
 
 
-def preview(result: Result, names: Sequence[str] = ()) -> Table | None:
-    """Tabulate the first rows of the per-row fields, or of those in ``names``."""
+def preview(result: Result, names: Sequence[str] = (), by: str | None = None) -> Table | None:
+    """Tabulate the first rows of the per-row fields, or of those in ``names``.
+
+    Of a longer result, ``by`` names the field whose largest values choose the rows instead.
+    """
     n, columns = row_count(result), row_fields(result)
     if n is None or not columns:
         return None
     shown = [name for name in names or list(columns)[:_PREVIEW_COLUMNS] if name in columns]
-    partial = n > _PREVIEW_ROWS or len(shown) < len(columns)
+    rows, part = np.arange(min(n, _PREVIEW_ROWS)), "Part"
+    if by in columns and n > _PREVIEW_ROWS:
+        sizes = np.nan_to_num(np.abs(columns[by]), nan=-1)
+        rows, part = np.argsort(-sizes, kind="stable")[rows], f"The largest by {by}"
+    partial, labels = n > _PREVIEW_ROWS or len(shown) < len(columns), row_labels(result, n)
     return Table(
-        list(row_labels(result, n)[:_PREVIEW_ROWS]),
-        {name: columns[name][:_PREVIEW_ROWS] for name in shown},
-        f"Part of {n} rows and {len(columns)} columns; to_frame() has all" if partial else "",
+        [labels[i] for i in rows.tolist()],
+        {name: columns[name][rows] for name in shown},
+        f"{part} of {n} rows and {len(columns)} columns; to_frame() has all" if partial else "",
         "row",
     )
 

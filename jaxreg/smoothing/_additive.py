@@ -35,7 +35,7 @@ from jaxreg._inputs import (
 )
 from jaxreg._inputs.new_weights import finds_new_weights
 from jaxreg._model import AdditiveErrors, OneStep
-from jaxreg._model.fit import IntervalKind, as_new_weights
+from jaxreg._model.inference import IntervalKind, as_new_weights
 from jaxreg._numerics import divide, nan_unless
 from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import orthonormalize
@@ -102,7 +102,7 @@ class AdditiveFit(AdditiveErrors):
         """Return the ``(m, k)`` curves, or their derivatives, at the entries of ``X`` (m, k)."""
         highest = min(getattr(smoother, "degree", 3) for smoother in self.smoother)
         derivative = as_count("derivative", derivative, 0, highest)
-        return _predict(self, self._new_rows(X), derivative).announced("predict")
+        return _predict(self, self.new_rows(X), derivative).announced("predict")
 
     @finds_new_weights
     def band(
@@ -144,14 +144,14 @@ class AdditiveFit(AdditiveErrors):
     def _band(self, X: Data | None, level: Data, term: int | None, kind: str, w: Data) -> Matrix:
         as_choice("kind", kind, ("confidence", "prediction") if term is None else ("confidence",))
         same_rows(X=X, weights=w)
-        rows = single(self, "band").X if X is None else self._new_rows(X)
+        rows = single(self, "band").X if X is None else self.new_rows(X)
         k = rows.shape[1]
         take = np.ones(k + 1) if term is None else np.eye(k + 1)[as_count("term", term, 0, k - 1)]
         level = as_setting("level", level, rows.dtype, above=0, below=1)
         marks, w = jnp.asarray(take, rows.dtype), as_new_weights(kind, w, rows)
         return _band(self, rows, marks, level, w).announced("band")
 
-    def _new_rows(self, X: Data) -> Matrix:
+    def new_rows(self, X: Data) -> Matrix:
         return as_new_rows(X, self.labels, single(self, "predict").X.shape[1], self.X.dtype)
 
     def explain(self, flag: Status) -> str | None:

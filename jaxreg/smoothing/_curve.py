@@ -25,7 +25,7 @@ from jaxreg._base import (
 from jaxreg._inputs import as_arrays, as_choice, as_count, as_setting, same_rows
 from jaxreg._inputs.method import announce
 from jaxreg._model import AdditiveErrors, Fit
-from jaxreg._model.fit import as_new_weights
+from jaxreg._model.inference import as_new_weights
 from jaxreg._numerics import distributions, divide, nan_unless, safe_sqrt
 from jaxreg._runtime import kernel
 from jaxreg.smoothing._criteria import complete, nearly_interpolates, pose, score

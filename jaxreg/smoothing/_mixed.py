@@ -37,7 +37,9 @@ from jaxreg._inputs import (
 )
 from jaxreg._inputs.new_weights import finds_new_weights
 from jaxreg._model import Errors, InferenceFit, OneStep, Recipe, covariance_fields, row_fields
-from jaxreg._model.fit import IntervalKind, as_new_weights
+from jaxreg._model.deletion import penalized_basis
+from jaxreg._model.fit import in_scales
+from jaxreg._model.inference import IntervalKind, as_new_weights, t_limits
 from jaxreg._model.likelihood import Likelihood
 from jaxreg._model.noise import draw_errors, standard_noise
 from jaxreg._numerics import divide, nan_unless, safe_sqrt
@@ -60,7 +62,6 @@ from jaxreg.smoothing._variance_components import (
     satterthwaite,
 )
 from jaxreg.solvers import one_step
-from jaxreg.solvers.internal import penalized_basis
 
 Method = Literal["reml", "ml"]
 
@@ -102,7 +103,9 @@ class MixedFit(InferenceFit, Likelihood):
     _factor: Matrix | None = None
     _groups: Groups = static(default=())
 
-    def predict(self, X: Data, Z: Data | Sequence[Data] | None = None) -> Array:
+    def predict(  # type: ignore[override]
+        self, X: Data, Z: Data | Sequence[Data] | None = None
+    ) -> Array:
         """Return ``(m,)`` predictions; without ``Z`` they are for the population, u = 0."""
         fixed = super().predict(X)
         if Z is None:
@@ -110,7 +113,7 @@ class MixedFit(InferenceFit, Likelihood):
         return fixed + jnp.matmul(self.random_effects, self._new_Z(X, Z).T, precision="highest")
 
     @finds_new_weights
-    def predict_interval(
+    def predict_interval(  # type: ignore[override]
         self,
         X: Data,
         level: Data = 0.95,
@@ -127,9 +130,9 @@ class MixedFit(InferenceFit, Likelihood):
         if Z is None:
             return super().predict_interval(X, level, kind=kind, weights=weights)
         same_rows(X=X, weights=weights)
-        new = single(self, "predict_interval")._new_rows(X)
+        new = single(self, "predict_interval").new_rows(X)
         stderr = _stderr_in_groups(self, new, self._new_Z(X, Z), as_new_weights(kind, weights, new))
-        return self._interval(self.predict(X, Z), stderr, self.df_resid, level)
+        return t_limits(self.predict(X, Z), stderr, self.df_resid, level)
 
     def fit_to(self, y: Array, weights: Vector) -> Self:
         assert self._recipe is not None
@@ -141,6 +144,10 @@ class MixedFit(InferenceFit, Likelihood):
         effects = draw_errors(jax.random.fold_in(key, 1), None, jnp.ones_like(self.random_effects))
         noise = self._loadings(self.Z) @ effects + standard_noise(key, errors, w)
         return jnp.where(w > 0, self.fitted - self.Z @ self.random_effects + self.scale * noise, 0)
+
+    def standardized_residuals(self) -> Array:
+        """Return the weighted residuals about the predicted random effects, over the scale."""
+        return in_scales(self.residuals, self.weights, self.scale)
 
     def one_step(self) -> OneStep:
         """Delete each row at fixed ratios of the variances, which is exact if they were given."""
@@ -160,18 +167,18 @@ class MixedFit(InferenceFit, Likelihood):
         penalty = jnp.concatenate([jnp.zeros_like(self.coef), jnp.ones_like(self.random_effects)])
         return jnp.concatenate([self.X, self._loadings(self.Z)], axis=1), penalty
 
-    def _new_variance(self, weights: Array) -> Array:
+    def new_variance(self, weights: Array) -> Array:
         (loadings,), w, _ = clean(self.weights, self._loadings(self.Z))
         return self.scale**2 * (jnp.mean(jnp.sum(loadings**2, axis=1), where=w > 0) + 1 / weights)
 
     def _new_Z(self, X: Data, Z: Data | Sequence[Data]) -> Matrix:
         same_rows(X=X, **{name: block for name, (block, _) in _blocks(Z).items()})
-        blocks, m, q = as_arrays(**_blocks(Z)), len(self._new_rows(X)), sum(self.sizes)
+        blocks, m, q = as_arrays(**_blocks(Z)), len(self.new_rows(X)), sum(self.sizes)
         if any(len(block) != m for block in blocks) or sum(b.shape[1] for b in blocks) != q:
             raise ValueError(f"Z must have as many rows as X and {q} columns in all.")
         return jnp.concatenate(blocks, axis=1).astype(self.coef.dtype)
 
-    def _parameters(self) -> Scalar:
+    def parameter_count(self) -> Scalar:
         given = self._recipe is not None and self._recipe.arrays[0] is not None
         return (
             jnp.sum(~self.aliased, axis=-1)
@@ -179,9 +186,9 @@ class MixedFit(InferenceFit, Likelihood):
             + (0 if given else len(Pattern(self.sizes, self._groups).free[0]))
         )
 
-    def _observations(self) -> Scalar:
+    def observation_count(self) -> Scalar:
         spent = jnp.sum(~self.aliased, axis=-1) if self.method == "reml" else 0
-        return super()._observations() - spent
+        return super().observation_count() - spent
 
     def coef_df(self) -> Array:
         return self.df_coef

@@ -62,7 +62,7 @@ class PartialLinearFit(CurveFit, InferenceFit):
         """``(n, p)`` the linear terms as passed; the same as ``X``."""
         return self.X
 
-    def predict(self, Z: Data, x: Data | None = None) -> Array:
+    def predict(self, Z: Data, x: Data | None = None) -> Array:  # type: ignore[override]
         """Return the ``(m,)`` values ``Z coef + m(x)`` for ``Z`` (m, p) and ``x`` (m,)."""
         Z, x = self._new_terms(Z, x)
         return self._predict(x, Z, 0)
@@ -109,7 +109,7 @@ class PartialLinearFit(CurveFit, InferenceFit):
             Z, x = self.labels.encode(Z)
         elif x is None:
             raise ValueError("x is missing; a partially linear fit predicts from both Z and x.")
-        return with_labels(self, dataclasses.replace(self.labels, encode=None))._new_rows(Z), x
+        return with_labels(self, dataclasses.replace(self.labels, encode=None)).new_rows(Z), x
 
     @property
     def _speckman(self) -> bool:

@@ -1,7 +1,7 @@
 """Iterative solvers that work under jit and vmap and share one implicit-derivative rule."""
 
+from jaxreg._model.deletion import one_step
 from jaxreg.solvers._cone import ConeSolution, cone_program
-from jaxreg.solvers._deletion import one_step
 from jaxreg.solvers._gradient import minimize
 from jaxreg.solvers._implicit import implicit
 from jaxreg.solvers._proximal import ProximalSolution, proximal_gradient

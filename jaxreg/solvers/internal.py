@@ -1,7 +1,6 @@
 """What other packages of jaxreg may use of this one. It is no promise to users."""
 
 from jaxreg.solvers._absolute import Vertex, least_absolute, smallest_size
-from jaxreg.solvers._deletion import penalized_basis
 from jaxreg.solvers._gradient import is_optimizer
 from jaxreg.solvers._proximal import _solve as solve_proximal
 from jaxreg.solvers._quadratic import Norms, minimize_quadratic
@@ -20,7 +19,6 @@ __all__ = [
     "locate",
     "minimize",
     "minimize_quadratic",
-    "penalized_basis",
     "slope",
     "smallest_size",
     "solve_in_basis",

@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 
 from jaxreg._base import (
     Array,
@@ -17,9 +18,10 @@ from jaxreg._base import (
     flag,
     nan_if_failed,
     single,
+    static,
 )
 from jaxreg._inputs import as_choice, as_regression, as_setting, clean, estimator
-from jaxreg._model import Errors, InferenceFit, Recipe, covariance_fields, row_fields
+from jaxreg._model import Errors, Recipe, covariance_fields, row_fields
 from jaxreg._model.likelihood import Likelihood, normal_loglik
 from jaxreg._model.noise import draw_errors, unweighted
 from jaxreg._numerics import divide, safe_sqrt
@@ -27,12 +29,13 @@ from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import invert_positive, least_squares, orthonormalize, solve_positive
 from jaxreg.solvers.internal import Plan, minimize
 from jaxreg.systems._errors import ErrorProcess, Start, simulate_errors
+from jaxreg.systems._whitened import WhitenedFit
 
 _EDGE = 5.0
 """The search covers ``tanh`` of this range, which ends at a correlation of 0.9999."""
 
 
-class AR1Fit(InferenceFit, Likelihood):
+class AR1Fit(WhitenedFit, Likelihood):
     """The result of ``ar1``; ``scale`` is that of the innovations.
 
     ``predict_interval`` takes a new row to lie far from the fitted ones.
@@ -52,6 +55,7 @@ class AR1Fit(InferenceFit, Likelihood):
     rho: Scalar
     loglik: Scalar
     aliased: Mask
+    _start: Start = static()
 
     def draw(self, key: Array, errors: Errors | None = None) -> Array:
         """Draw the fitted values plus stationary AR(1) errors."""
@@ -60,15 +64,22 @@ class AR1Fit(InferenceFit, Likelihood):
         noise = simulate_errors(process, draw_errors(key, errors, w, 2), w > 0)[:, 0]
         return jnp.where(w > 0, self.fitted + unweighted(noise, w), 0)
 
-    def _new_variance(self, weights: Array) -> Array:
+    def _whiten(self, rows: Matrix) -> Matrix:
+        used, index = self.weights > 0, jnp.arange(len(rows), dtype=jnp.int32)
+        previous = jnp.pad(lax.cummax(jnp.where(used, index, -1))[:-1], (1, 0), constant_values=-1)
+        first = jnp.sqrt(1 - self.rho**2) if self._start == "stationary" else 1
+        white = jnp.where((previous < 0)[:, None], first * rows, rows - self.rho * rows[previous])
+        return jnp.where(used[:, None], white, 0)
+
+    def new_variance(self, weights: Array) -> Array:
         return self.scale**2 / ((1 - self.rho**2) * weights)
 
-    def _parameters(self) -> Scalar:
+    def parameter_count(self) -> Scalar:
         estimated = self._recipe is not None and self._recipe.arrays[0] is None
         return jnp.sum(~self.aliased, axis=-1) + 1 + estimated
 
     def explain(self, flag: Status) -> str | None:
-        if flag is Status.DEGENERATE:
+        if flag is Status.DEGENERATE and not super().explain(flag):
             return "rho is at the edge of stationarity; take differences of the rows"
         return super().explain(flag)
 
@@ -153,6 +164,7 @@ def _ar1(
         aliased=basis.aliased,
         intercept=intercept,
         status=status,
+        _start=start,
         _recipe=Recipe.of(_ar1, (given,), (intercept, start)),
     )
     return nan_if_failed(fit)

@@ -23,7 +23,7 @@ from jaxreg._base import (
     single,
 )
 from jaxreg._inputs import as_arrays, as_regression, clean, estimator, same_rows
-from jaxreg._model import Errors, InferenceFit, OneStep, covariance_fields, row_fields
+from jaxreg._model import Errors, OneStep, covariance_fields, row_fields
 from jaxreg._model.likelihood import Likelihood, normal_loglik
 from jaxreg._model.noise import draw_errors, unweighted
 from jaxreg._numerics import divide, nan_unless, safe_sqrt
@@ -49,12 +49,13 @@ from jaxreg.systems._solution import (
     unconstrained,
     without_rounding,
 )
+from jaxreg.systems._whitened import WhitenedFit
 
 _COPIES = 6
 """About as many arrays of the size of omega are alive at once."""
 
 
-class GLSFit(InferenceFit, Likelihood):
+class GLSFit(WhitenedFit, Likelihood):
     """The result of ``gls``; ``scale**2 * omega`` estimates the covariance of the errors.
 
     ``predict_interval`` takes a new error to be independent of these, and of their mean variance.
@@ -78,9 +79,7 @@ class GLSFit(InferenceFit, Likelihood):
 
     def draw(self, key: Array, errors: Errors | None = None) -> Array:
         """Draw the fitted values plus errors of covariance ``scale**2 * omega``."""
-        w = single(self, "draw").weights
-        omega = jnp.where((w > 0)[:, None] & (w > 0)[None], self._omega, jnp.diag(1 + 0 * w))
-        parts = pivoted(omega, own_units(omega), try_unpivoted=True)
+        w, parts = single(self, "draw").weights, self._factorized()
         noise = parts.factor() @ (parts.kept * draw_errors(key, errors, w)[parts.order])
         return jnp.where(w > 0, self.fitted + self.scale * unweighted(noise, w), 0)
 
@@ -92,10 +91,21 @@ class GLSFit(InferenceFit, Likelihood):
         step = without_rows(self.X, self.residuals, self.weights, self._omega, self.intercept)
         return step._replace(exact=True)
 
-    def _parameters(self) -> Scalar:
+    def _factorized(self) -> Pivoted:
+        w = self.weights
+        omega = jnp.where((w > 0)[:, None] & (w > 0)[None], self._omega, jnp.diag(1 + 0 * w))
+        return pivoted(omega, own_units(omega), try_unpivoted=True)
+
+    def _whiten(self, rows: Matrix) -> Matrix:
+        parts = self._factorized()
+        # A row that the others determine has no innovation.
+        white = nan_unless(parts.kept, parts.decorrelate(rows) / parts.spread[:, None])
+        return white[jnp.argsort(parts.order)]
+
+    def parameter_count(self) -> Scalar:
         return self.rank + 1
 
-    def _new_variance(self, weights: Array) -> Array:
+    def new_variance(self, weights: Array) -> Array:
         return self.scale**2 * jnp.mean(jnp.diagonal(self._omega), where=self.weights > 0) / weights
 
     def explain(self, flag: Status) -> str | None:

@@ -34,8 +34,8 @@ from jaxreg._inputs.method import announce
 from jaxreg._inputs.new_weights import finds_new_weights
 from jaxreg._model import Errors, Fit, OneStep, Recipe, flat
 from jaxreg._model.estimable import nan_unless_estimable
-from jaxreg._model.fit import IntervalKind, as_new_weights
 from jaxreg._model.hypotheses import as_hypothesis
+from jaxreg._model.inference import IntervalKind, as_new_weights
 from jaxreg._model.noise import draw_errors, unweighted
 from jaxreg._numerics import by_row, nan_unless, safe_sqrt, t_interval, t_pvalues, t_ratios
 from jaxreg._runtime import kernel
@@ -81,7 +81,7 @@ class SURFit(Fit):
     """
 
     shown_fields = ("coef", "sigma")
-    refit_rows = 200
+    refit_rows, rough_step = 2000, True
 
     coef: tuple[Vector, ...]  # type: ignore[assignment]
     stderr: tuple[Vector, ...]
@@ -138,7 +138,7 @@ class SURFit(Fit):
     def predict(self, Xs: Data) -> Array:
         """Return the ``(m, G)`` means for new regressors, given as to ``sur``, of m rows each."""
         means = []
-        for i, X in enumerate(self._new_rows(Xs)):
+        for i, X in enumerate(self.new_rows(Xs)):
             w = self.weights if self.observed is None else self.weights * self.observed[..., i]
             mean = linear_prediction(self.coef[i], X, self.intercept[i])
             means.append(
@@ -159,7 +159,7 @@ class SURFit(Fit):
 
         Under serial correlation a new error is taken to lie far from the fitted periods.
         """
-        new = single(self, "predict_interval")._new_rows(Xs, weights)
+        new = single(self, "predict_interval").new_rows(Xs, weights)
         level = as_setting("level", level, self.cov.dtype, above=0, below=1)
         return _interval(self, self.predict(Xs), new, level, as_new_weights(kind, weights, new[0]))
 
@@ -203,7 +203,7 @@ class SURFit(Fit):
         names: Any = tuple(self._equation_names())
         return dataclasses.replace(super().derived_labels(), response=names)
 
-    def _new_rows(self, Xs: Data, weights: Data | None = None) -> list[Matrix]:
+    def new_rows(self, Xs: Data, weights: Data | None = None) -> list[Matrix]:
         same_rows(Xs=Xs, weights=weights)  # A formula's frame loses its labels below.
         if self.labels.encode is not None:
             Xs = self.labels.encode(Xs)

@@ -115,7 +115,7 @@ def delete_group(fit: OLSFit, group: Mask) -> GroupInfluence:
     spare = scaled & (df_resid > 0)
     p, m = fit.rank.astype(y.dtype), size.astype(y.dtype)
     rss = jnp.where(rest.exact, 0, rest.rss)
-    shrinkage = divide(jnp.diagonal(fit._basis.t), jnp.diagonal(rest.basis.t), 1)
+    shrinkage = divide(jnp.diagonal(fit.design_basis().t), jnp.diagonal(rest.basis.t), 1)
     determinant = jnp.exp(2 * jnp.sum(jnp.log(shrinkage)))
     ratio = divide(rest.variance, fit.scale**2)
     fvalue = divide(fit.rss - rss, m * rest.variance, jnp.inf)

@@ -108,7 +108,7 @@ def _influential_groups(
 ) -> InfluentialGroups:
     n, frozen = len(fit.y), lax.stop_gradient(fit)
     (e,), w, _ = clean(frozen.weights, frozen.residuals)
-    q, e = jnp.sqrt(w)[:, None] * frozen._basis.u, jnp.sqrt(w) * e
+    q, e = jnp.sqrt(w)[:, None] * frozen.design_basis().u, jnp.sqrt(w) * e
     score = jax.vmap(functools.partial(_extend, q, e, frozen.df_resid, frozen.rank, by))
     search = _greedy if greedy else _exhaustive
     (rows, scores), skipped = search(score, w, size, top)

@@ -1,6 +1,6 @@
 """The sequential outlier test of Hadi and Simonoff."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,8 @@ from jaxreg._base import (
 from jaxreg._inputs import as_regression, as_setting, clean, estimator, with_intercept
 from jaxreg._model import (
     AdditiveErrors,
+    Derivatives,
     InferenceFit,
-    OneStep,
     Recipe,
     covariance_fields,
     row_fields,
@@ -30,7 +30,6 @@ from jaxreg._model import (
 from jaxreg._numerics import distributions, divide, loops, nan_unless, safe_sqrt
 from jaxreg._runtime import kernel
 from jaxreg.diagnostics.multirow._subset import SubsetFit, add_best, exchange, fit_subset
-from jaxreg.solvers import one_step
 
 
 class HadiSimonoffFit(InferenceFit, AdditiveErrors):
@@ -58,11 +57,10 @@ class HadiSimonoffFit(InferenceFit, AdditiveErrors):
     aliased: Mask
     iterations: Scalar
 
-    def one_step(self) -> OneStep:
-        """Delete each row with the outliers held as they are."""
+    def loss_derivatives(self) -> Derivatives:
+        """Return those of least squares, with the outliers held as they are."""
         w = self.weights * ~self.outliers
-        terms: Any = {"intercept": self.intercept, "weights": self.weights}
-        return one_step(self.X, w * self.residuals, w, **terms)
+        return Derivatives(w * self.residuals, w, w)
 
 
 @estimator

@@ -13,11 +13,13 @@ from jax import lax
 from jaxreg._base import Mask, Scalar, Status, Vector, has
 from jaxreg._inputs import clean
 from jaxreg._model import LinearFit
+from jaxreg._model.estimable import is_determined
+from jaxreg._model.sandwich import with_same_covariance
 from jaxreg._numerics import loops, nan_unless
 from jaxreg._numerics.branching import only_if
 from jaxreg.diagnostics.overturn._goal import Found, Goal, by_unit, needed, reading, rows_of
 from jaxreg.diagnostics.overturn._gross import gross_groups
-from jaxreg.diagnostics.overturn._subset import Design, is_determined
+from jaxreg.diagnostics.overturn._subset import Design
 from jaxreg.linalg.internal import refactorized
 from jaxreg.linear import OLSFit
 
@@ -34,7 +36,9 @@ def refitted(fit: Any, column: Scalar, kept: Mask, most: int = 0) -> tuple[Any, 
     ``most``, if it is known, bounds the number of the other rows.
     """
     w = jnp.where(kept, fit.weights, 0)
-    refit = fit._without(~kept, most or len(w)) if isinstance(fit, OLSFit) else fit.fit_to(fit.y, w)
+    refit = (
+        fit.without_rows(~kept, most or len(w)) if isinstance(fit, OLSFit) else fit.fit_to(fit.y, w)
+    )
     lost = fit.is_lost_in(refit)
     if isinstance(fit, LinearFit) and len(fit.coef) < len(w):
         # Other coefficients may go, as when a cluster takes its own dummy with it.
@@ -49,7 +53,8 @@ def refitted(fit: Any, column: Scalar, kept: Mask, most: int = 0) -> tuple[Any, 
         lost = only_if(
             jnp.sum(refit.aliased_coef()) > jnp.sum(fit.aliased_coef()), own_is_lost, lost
         )
-    return refit, ~lost & ~has(refit.status, Status.NOT_CONVERGED | Status.INVALID_INPUT)
+    sound = ~lost & ~has(refit.status, Status.NOT_CONVERGED | Status.INVALID_INPUT)
+    return with_same_covariance(refit, fit), sound
 
 
 def judge(fit: Any, column: Scalar, goal: Goal) -> Callable[[Mask], tuple[Scalar, Any, Scalar]]:
@@ -71,7 +76,7 @@ def _effects(fit: Any, column: Scalar, goal: Goal, factors: Any, kept: Mask) -> 
     """Return how much each row's removal would lower the score, and the present margin."""
 
     def score(w: Vector) -> tuple[Scalar, tuple]:
-        refit = fit.fit_to(fit.y, w)
+        refit = (fit.fit_to if goal.change == "sign" else fit.refitted)(fit.y, w)
         (estimate, stderr, df), step = reading(refit, column), lax.stop_gradient(refit).one_step()
         half = goal.half_width(stderr, lax.stop_gradient(df))
         margin = goal.margin(estimate, half)

@@ -30,7 +30,8 @@ from jaxreg._base import (
 )
 from jaxreg._inputs import as_choice, as_clusters, as_count, as_key, as_setting, method
 from jaxreg._model import Errors, Fit, flat
-from jaxreg._model.hypotheses import as_coefficient
+from jaxreg._model.sandwich import without_sandwich
+from jaxreg._model.terms import as_coefficient
 from jaxreg._numerics import divide, nan_unless, safe_sqrt, t_interval
 from jaxreg._numerics.branching import only_if
 from jaxreg._runtime import kernel
@@ -159,7 +160,7 @@ class Sensitivity(Result):
         careful = careful or _needs_care(self.fit, self.column, self._clusters)
 
         def replicate(key: Array, result: Sensitivity) -> tuple[Scalar, Scalar]:
-            fit = result.fit.fit_to(result.fit.draw(key, errors), result.fit.weights)
+            fit = result.fit.refitted(result.fit.draw(key, errors), result.fit.weights)
             question = result.column, result.level, result._allowed(), result._clusters
             found = _sensitivity(fit, *question, result.change, result._most, False, careful)
             return found.count, found.status
@@ -275,10 +276,11 @@ def _sensitivity(
     refit, sound = refitted(fit, column, ~dropped, most if clusters is None else 0)
     proposed = best.size <= size
     found = proposed & sound & goal.is_met(*reading(lax.stop_gradient(refit), column))
-    coef, status = flat(refit.coef), fit.status
-    if isinstance(fit, OLSFit):
-        # Another coefficient's lack of a standard error has no bearing on this question.
-        status &= ~Status.DEGENERATE.value
+    # Another coefficient's lack of a robust standard error has no bearing on this question.
+    coef, status = (
+        flat(refit.coef),
+        without_sandwich(fit).status | (fit.status & ~Status.DEGENERATE.value),
+    )
     return Sensitivity(
         found=found,
         dropped=dropped & found,

@@ -1,21 +1,20 @@
 """One coefficient of least squares on any subset of the rows, in the whole fit's basis."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from jaxreg._base import Mask, Matrix, Result, Scalar, Vector, epsilon, static
-from jaxreg._inputs import clean, with_intercept
-from jaxreg._numerics import nan_unless, safe_sqrt
+from jaxreg._inputs import clean
+from jaxreg._model.estimable import is_determined
+from jaxreg._numerics import divide, nan_unless, safe_sqrt
 from jaxreg._numerics.branching import only_if
 from jaxreg.diagnostics.overturn._goal import Goal, slack
 from jaxreg.linalg.internal import Basis, invert_positive, lapack, least_squares, refactorized
 from jaxreg.linear import OLSFit
 from jaxreg.linear.internal import (
-    HETEROSCEDASTIC,
     least_remainder,
     own_columns,
-    squared_residual_factors,
 )
 
 _FEW_PRODUCTS = 2**14
@@ -68,10 +67,10 @@ class Design(Result):
         """Restate a fit."""
         (X, y, e), w, _ = clean(fit.weights, fit.X, fit.y, fit.residuals)
         return cls(
-            factor=fit._basis,
+            factor=fit.design_basis(),
             X=X,
             y=y,
-            axes=_axes(fit._basis),
+            axes=_axes(fit.design_basis()),
             root=safe_sqrt(w),
             e=safe_sqrt(w) * e,
             used=w > 0,
@@ -115,7 +114,7 @@ class Design(Result):
     @staticmethod
     def suits(fit: object, goal: Goal) -> bool:
         """Tell whether a fit is least squares, with a covariance that sums over single rows."""
-        simple = "classical", *HETEROSCEDASTIC
+        simple = "classical", "HC0", "HC1", "HC2", "HC3"
         return isinstance(fit, OLSFit) and (goal.change == "sign" or fit.cov_type in simple)
 
     def aim(self, goal: Goal) -> Goal:
@@ -216,18 +215,14 @@ class Design(Result):
         return nan_unless(known, factors * (fit.z * fit.r) ** 2)
 
 
+def squared_residual_factors(cov_type: str, one_minus_h: Vector, inflation: Scalar) -> Any:
+    """Return what a sandwich over single rows multiplies each squared residual by."""
+    if cov_type in ("HC0", "HC1"):
+        return inflation if cov_type == "HC1" else 1
+    return divide(1, one_minus_h if cov_type == "HC2" else one_minus_h * one_minus_h)
+
+
 def _axes(basis: Basis) -> Matrix:
     transform = basis.transform + jnp.diag(basis.aliased).astype(basis.t.dtype)
     columns = lapack.solve_triangular(transform, jnp.eye(len(transform), dtype=transform.dtype))
     return columns / jnp.linalg.norm(columns, axis=0, keepdims=True)
-
-
-def is_determined(basis: Basis, X: Matrix, w: Vector, aliased: Mask, column: Scalar) -> Scalar:
-    """Tell whether a coefficient keeps its meaning in a refit where more than ``aliased`` is lost.
-
-    It does if its column has no part in expressing those that are lost.
-    """
-    design, contrast = with_intercept(X, basis.intercept), basis.transform[column]
-    parts = (w * (basis.u @ contrast)) @ design
-    involved = parts**2 > epsilon(w) * (contrast @ contrast) * (w @ design**2)
-    return ~basis.aliased[column] & ~jnp.any(involved & basis.aliased & ~aliased)

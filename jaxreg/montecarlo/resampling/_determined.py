@@ -115,9 +115,11 @@ def _determined(result: Any, known: Known) -> Any:
         )
     else:
         new = fit.aliased & ~jnp.asarray(known.aliased)
-        lost = _undetermined(fit.X, fit.weights, fit.intercept, new, getattr(fit, "_basis", None))
+        lost = _undetermined(
+            fit.X, fit.weights, fit.intercept, new, getattr(fit, "design_basis", None)
+        )
     blanked = without_coefficients(fit, lost)
-    object.__setattr__(blanked, "_solution", fit.coef)
+    object.__setattr__(blanked, "whole_coef", fit.coef)
     return blanked
 
 
@@ -136,14 +138,14 @@ def without_coefficients(fit: Any, lost: Any) -> Any:
 
 
 def _undetermined(
-    X: Matrix, weights: Vector, intercept: bool, aliased: Mask, basis: Basis | None
+    X: Matrix, weights: Vector, intercept: bool, aliased: Mask, basis: Callable[[], Basis] | None
 ) -> Array:
     """Mark the ``aliased`` columns, and those that are needed to express one of them."""
-    X, weights, basis = lax.stop_gradient((X, weights, basis))
+    X, weights = lax.stop_gradient((X, weights))
 
     def involved() -> Mask:
         (finite,), w, _ = clean(weights, X)
-        own = orthonormalize(finite, w, intercept) if basis is None else basis
+        own = orthonormalize(finite, w, intercept) if basis is None else lax.stop_gradient(basis())
         design, eps = own.centered(finite), epsilon(w)
         fitted = own.t @ (own.u.T @ (w[:, None] * design))
         relations = own.uncenter(jnp.eye(len(fitted), dtype=w.dtype) - fitted)

@@ -28,7 +28,7 @@ from jaxreg._base import (
 from jaxreg._base.status import warn
 from jaxreg._inputs import as_choice, as_count, as_key, as_setting, clean
 from jaxreg._inputs.method import announce, key_after_data
-from jaxreg._model import AdditiveErrors, Fit
+from jaxreg._model import AdditiveErrors, Fit, InferenceFit
 from jaxreg._numerics import divide, draw_by_row, safe_sqrt
 from jaxreg._runtime import kernel
 from jaxreg.montecarlo.engine._flags import INCLUDED
@@ -193,11 +193,15 @@ def _by_weights(fn: Any, data: Any, w: Vector, groups: Clusters | None) -> tuple
 def _by_residuals(fn: Any, fit: Any, key: Array, replicates: int) -> _Plan:
     if not isinstance(single(fit, "bootstrap_interval"), AdditiveErrors):
         raise TypeError(f"A {type(fit).__name__} has no independent residuals to resample.")
-    groups = getattr(fit, "_clusters", None)
-    if str(kind := getattr(fit, "cov_type", "")).startswith(("HC", "HAC")):
+    dependence = fit.dependence() if isinstance(fit, InferenceFit) else None
+    groups = dependence.clusters if dependence else None
+    if dependence and dependence.second is not None:
+        raise ValueError("Residuals are resampled in one way of clustering; this fit has two.")
+    if dependence and groups is None:
         warn(
             "The residual bootstrap takes the errors as independent and of one variance, which "
-            f'cov_type="{kind}" does not. Pass the data, to resample rows or, as clusters, blocks.',
+            f'cov_type="{dependence.cov_type}" does not. Pass the data, to resample rows or, as '
+            "clusters, blocks.",
             UserWarning,
         )
     if groups is None:

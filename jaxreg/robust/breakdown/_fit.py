@@ -18,9 +18,8 @@ from jaxreg._base import (
     per_row,
 )
 from jaxreg._inputs import as_setting
-from jaxreg._model import AdditiveErrors, LinearFit, OneStep
+from jaxreg._model import AdditiveErrors, Derivatives, LinearFit
 from jaxreg.robust.breakdown._scaled import ScaledRegression
-from jaxreg.solvers import one_step
 
 R = TypeVar("R", bound=Result)
 
@@ -46,11 +45,10 @@ class BreakdownFit(LinearFit, AdditiveErrors):
     _slopes: Matrix = per_row()
     """``(n, 2)`` each row's ``psi(z) / z`` and ``dpsi(z)``, with any weight for its leverage."""
 
-    def one_step(self) -> OneStep:
-        """Delete each row at a fixed scale, and with any trimming as it is."""
+    def loss_derivatives(self) -> Derivatives:
+        """Return those at a fixed scale, and with any trimming as it is."""
         w, (weight, curvature) = self.weights, self._slopes.T
-        score = w * weight * self.residuals
-        return one_step(self.X, score, w * curvature, intercept=self.intercept, weights=w)
+        return Derivatives(w * weight * self.residuals, w * curvature, w * weight)
 
     def explain(self, flag: Status) -> str | None:
         if flag is Status.EXACT_FIT:

@@ -29,7 +29,7 @@ class MStepFit(BreakdownFit, InferenceFit):
     robust_weights: Vector = per_row()
 
     def explain(self, flag: Status) -> str | None:
-        if flag is Status.DEGENERATE:
+        if flag is Status.DEGENERATE and not super().explain(flag):
             return (
                 "the loss is flat in some direction at the fit, so there are no standard errors; "
                 "merge rare categories or widen the loss"

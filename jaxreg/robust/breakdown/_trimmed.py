@@ -49,6 +49,8 @@ class TrimmedFit(BreakdownFit, InferenceFit):
         method: ``"lts"`` or ``"lms"``.
     """
 
+    refit_rows, rough_step = 1000, True
+
     raw_coef: Vector
     raw_scale: Scalar
     objective: Scalar

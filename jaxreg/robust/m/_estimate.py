@@ -21,7 +21,14 @@ from jaxreg._base import (
     per_row,
 )
 from jaxreg._inputs import as_choice, as_regression, as_setting, clean, estimator
-from jaxreg._model import AdditiveErrors, InferenceFit, OneStep, covariance_fields, row_fields
+from jaxreg._model import (
+    AdditiveErrors,
+    Derivatives,
+    InferenceFit,
+    OneStep,
+    covariance_fields,
+    row_fields,
+)
 from jaxreg._numerics import MAD_TO_SD, divide, median, nan_unless, safe_sqrt
 from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import Basis, invert_positive
@@ -67,6 +74,10 @@ class MFit(InferenceFit, AdditiveErrors):
     def fit_to(self, y: Array, weights: Vector) -> Self:
         return estimate(self.X, y, weights, self._settings)  # type: ignore[return-value]
 
+    def loss_derivatives(self) -> Derivatives:
+        """Return those at a fixed scale, without any penalty."""
+        return _derivatives(self)
+
     def one_step(self) -> OneStep:
         """Delete each row at a fixed scale, with any zeros of the coefficients held."""
         return _one_step(self)._replace(exact=False)
@@ -77,6 +88,8 @@ class MFit(InferenceFit, AdditiveErrors):
         return super().is_lost_in(refit) | has(refit.status, Status.DEGENERATE) | singular
 
     def explain(self, flag: Status) -> str | None:
+        if reason := super().explain(flag):
+            return reason
         if flag is Status.NOT_CONVERGED:
             return f"no solution within tol after {int(self.iterations)} steps; raise max_iter"
         if flag is Status.EXACT_FIT:
@@ -86,7 +99,7 @@ class MFit(InferenceFit, AdditiveErrors):
                 "the rows that keep a robust weight do not determine every coefficient; "
                 "pass a better start or a larger scale, or use a convex loss"
             )
-        return super().explain(flag)
+        return None
 
 
 @estimator
@@ -266,11 +279,17 @@ def curvatures(loss: Loss, z: Vector, used: Mask) -> Vector:
 
 
 @kernel()
-def _one_step(fit: MFit) -> OneStep:
-    (X, r), w, _ = clean(fit.weights, fit.X, fit.residuals)
-    settings, first = fit._settings, int(fit.intercept)
+def _derivatives(fit: MFit) -> Derivatives:
+    (r,), w, _ = clean(fit.weights, fit.residuals)
+    settings, working = fit._settings, w * fit.robust_weights
     z = divide(safe_sqrt(w) * r if settings.weighting == "precision" else r, fit._cutoff)
-    rows = w * fit.robust_weights * r, w * curvatures(settings.loss, z, w > 0)
+    return Derivatives(working * r, w * curvatures(settings.loss, z, w > 0), working)
+
+
+@kernel()
+def _one_step(fit: MFit) -> OneStep:
+    (X,), w, _ = clean(fit.weights, fit.X)
+    settings, first, rows = fit._settings, int(fit.intercept), _derivatives(fit)[:2]
     if settings.l1 is None and settings.l2 is None:
         return one_step(X, *rows, intercept=fit.intercept, weights=w)
     l1, l2 = settings.strengths()

@@ -321,8 +321,8 @@ def by_deletion(
     kept, shifted = jnp.where(suspect, 0, weights), suspect & (w > 0)
     fit: Any
     if robust is None:
-        fit = fit_least_squares(raw_X, raw_y, kept, intercept, "classical")
-        basis, variance = fit._basis, fit.scale**2
+        fit = fit_least_squares(raw_X, raw_y, kept, intercept)
+        basis, variance = fit.design_basis(), fit.scale**2
         robust_weights, iterations = (w > 0).astype(w.dtype), jnp.int32(0)
     else:
         fit = estimate(raw_X, raw_y, kept, robust)

@@ -1,15 +1,41 @@
 """The effect of deleting each row, by one Newton step from the fit to all rows."""
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._base import Matrix, Vector, epsilon
+from jaxreg._base import Array, Matrix, Vector, epsilon
 from jaxreg._inputs import as_arrays, clean
 from jaxreg._inputs.design import with_intercept
-from jaxreg._model import OneStep
 from jaxreg._numerics import divide, nan_unless, safe_sqrt
 from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import Basis, invert_positive, orthonormalize
+
+
+class OneStep(NamedTuple):
+    """What deleting each row would do, found without a refit; NaN where it is not determined.
+
+    Attributes:
+        dfbeta: ``(n, p)`` the drop in the coefficients.
+        dffit: ``(n,)`` the drop in the row's own fitted value.
+        leverage: ``(n,)`` the diagonal of the hat matrix.
+        squares: ``(n,)`` the weighted sum of squared changes in all fitted values.
+        unit_stderr: ``(p,)`` what ``dfbetas`` divides by, for errors of variance 1.
+        scale: ``(n,)`` the scale without the row, or None to hold it fixed.
+        exact: whether this equals true deletion.
+
+    >>> jaxreg.huber(*jaxreg.datasets.stackloss()).one_step().dfbeta.shape
+    (21, 4)
+    """
+
+    dfbeta: Matrix
+    dffit: Array
+    leverage: Array
+    squares: Vector | None = None
+    unit_stderr: Vector | None = None
+    scale: Array | None = None
+    exact: Any = False
 
 
 def one_step(
