@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Int
 
 from jaxreg._base.result import Result, per_row, static
 from jaxreg._base.types import Array, Indices, Scalar, Vector
@@ -15,7 +16,7 @@ class Clusters(Result):
         count: the number of labels, or n if they are traced.
     """
 
-    codes: Indices = per_row()
+    codes: Int[Array, " n"] = per_row()
     count: int = static()
 
     def totals(self, values: Array) -> Array:

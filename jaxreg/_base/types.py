@@ -1,4 +1,10 @@
-"""Names for the array shapes used in annotations."""
+"""Names for the array shapes used in annotations.
+
+These serve local helpers. The fields of a result name their axes, as in ``Float[Array, "n p"]``:
+``n`` rows, ``k`` columns of X, ``p`` coefficients, ``m`` responses, or else a short word. A starred
+axis may be absent, ``_`` is any length, and a lone name has a space before it to keep ruff quiet.
+The contract suite holds every result to its annotations.
+"""
 
 from typing import Any, TypeAlias
 

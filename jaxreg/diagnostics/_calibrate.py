@@ -6,15 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import Bool, Float
 
 from jaxreg._base import (
     Array,
     Data,
-    Mask,
     Result,
     Scalar,
     Status,
-    Vector,
     flag,
     has,
     is_eager,
@@ -52,9 +51,9 @@ class Calibration(Result):
     shown_fields = ("flags", "level", "replicates", "failed")
     paddable = False
 
-    cutoffs: dict[str, Array]
-    pvalues: dict[str, Vector] = per_row()
-    flags: dict[str, Mask] = per_row()
+    cutoffs: dict[str, Float[Array, "..."]]
+    pvalues: dict[str, Float[Array, " n"]] = per_row()
+    flags: dict[str, Bool[Array, " n"]] = per_row()
     failed: Scalar
     level: Scalar
     status: Scalar

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import ClassVar, Literal
 
 import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
 
 from jaxreg._base import (
     FATAL,
     Array,
     Data,
-    Indices,
     Mask,
     Matrix,
     Result,
@@ -68,12 +68,12 @@ class OutlierMap(Result):
     )
     shown_fields = ("classes", "standardized", "distances")
 
-    classes: Indices = per_row()
-    standardized: Vector = per_row()
-    distances: Vector = per_row()
+    classes: Int[Array, " n"] = per_row()
+    standardized: Float[Array, " n"] = per_row()
+    distances: Float[Array, " n"] = per_row()
     residual_cutoff: Scalar
     distance_cutoff: Scalar
-    columns: Mask
+    columns: Bool[Array, " k"]
     fit: TrimmedFit | OLSFit = per_row(shown=False)
     status: Scalar
 

@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
 from jaxreg._base import (
     Array,
@@ -71,22 +72,22 @@ class PartialLinearInfluence(Influence):
         "pena": "both",
     }
 
-    leverage: Vector = per_row()
-    leverage_linear: Vector = per_row()
-    leverage_smooth: Vector = per_row()
-    dfbeta: Matrix = per_row()
-    cook_coef: Vector = per_row()
-    cook_smooth: Vector = per_row()
-    cook: Vector = per_row()
-    covratio: Vector = per_row()
-    hadi: Vector = per_row()
-    pena: Vector = per_row()
+    leverage: Float[Array, " n"] = per_row()
+    leverage_linear: Float[Array, " n"] = per_row()
+    leverage_smooth: Float[Array, " n"] = per_row()
+    dfbeta: Float[Array, "n p"] = per_row()
+    cook_coef: Float[Array, " n"] = per_row()
+    cook_smooth: Float[Array, " n"] = per_row()
+    cook: Float[Array, " n"] = per_row()
+    covratio: Float[Array, " n"] = per_row()
+    hadi: Float[Array, " n"] = per_row()
+    pena: Float[Array, " n"] = per_row()
     rows: Scalar
     rank: Scalar
     edf: Scalar
     exact: bool = static()
-    dffit: Vector = per_row()
-    covratio_linear: Vector = per_row()
+    dffit: Float[Array, " n"] = per_row()
+    covratio_linear: Float[Array, " n"] = per_row()
 
     def published_flags(self) -> dict[str, Mask]:
         """Flag by Turkan's rules: COVRATIO below 1; Hadi and Pena above median + 4.5 raw MADs."""

@@ -3,8 +3,19 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
-from jaxreg._base import Matrix, Scalar, Status, Vector, epsilon, flag, has, nan_if_failed, per_row
+from jaxreg._base import (
+    Array,
+    Scalar,
+    Status,
+    Vector,
+    epsilon,
+    flag,
+    has,
+    nan_if_failed,
+    per_row,
+)
 from jaxreg._inputs import clean
 from jaxreg._numerics import divide, nan_unless, safe_sqrt
 from jaxreg._runtime import kernel
@@ -54,19 +65,19 @@ class RidgeInfluence(Influence):
         "pena": "both",
     }
 
-    leverage: Vector = per_row()
-    standardized: Vector = per_row()
-    rstandard: Vector = per_row()
-    rstudent: Vector = per_row()
-    press_residual: Vector = per_row()
+    leverage: Float[Array, " n"] = per_row()
+    standardized: Float[Array, " n"] = per_row()
+    rstandard: Float[Array, " n"] = per_row()
+    rstudent: Float[Array, " n"] = per_row()
+    press_residual: Float[Array, " n"] = per_row()
     press: Scalar
-    deleted_scale: Vector = per_row()
-    dfbeta: Matrix = per_row()
-    dfbetas: Matrix = per_row()
-    dffit: Vector = per_row()
-    dffits: Vector = per_row()
-    cook: Vector = per_row()
-    pena: Vector = per_row()
+    deleted_scale: Float[Array, " n"] = per_row()
+    dfbeta: Float[Array, "n p"] = per_row()
+    dfbetas: Float[Array, "n p"] = per_row()
+    dffit: Float[Array, " n"] = per_row()
+    dffits: Float[Array, " n"] = per_row()
+    cook: Float[Array, " n"] = per_row()
+    pena: Float[Array, " n"] = per_row()
     rows: Scalar
     edf: Scalar
 

@@ -4,8 +4,9 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
-from jaxreg._base import Matrix, Scalar, Status, Vector, flag, has, nan_if_failed, per_row
+from jaxreg._base import Array, Scalar, Status, flag, has, nan_if_failed, per_row
 from jaxreg._numerics import divide, nan_unless, safe_sqrt
 from jaxreg._runtime import kernel
 from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measure
@@ -44,16 +45,16 @@ class SmoothInfluence(Influence):
         "pena": "both",
     }
 
-    leverage: Vector = per_row()
-    rstandard: Vector = per_row()
-    press_residual: Vector = per_row()
-    dffit: Vector = per_row()
-    cook: Vector = per_row()
-    cook_short: Vector = per_row()
-    pena: Vector = per_row()
+    leverage: Float[Array, " n"] = per_row()
+    rstandard: Float[Array, " n"] = per_row()
+    press_residual: Float[Array, " n"] = per_row()
+    dffit: Float[Array, " n"] = per_row()
+    cook: Float[Array, " n"] = per_row()
+    cook_short: Float[Array, " n"] = per_row()
+    pena: Float[Array, " n"] = per_row()
     rows: Scalar
     edf: Scalar
-    dfbeta: Matrix = per_row()
+    dfbeta: Float[Array, "n p"] = per_row()
 
     def cutoffs(self) -> dict[str, tuple[Scalar, Scalar]]:
         """Return ``(low, high)`` limits by measure; an open side is infinite.

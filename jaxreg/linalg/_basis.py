@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool, Float
 
 from jaxreg._base import (
     Array,
@@ -68,10 +69,10 @@ class Basis(Result):
         status: ``RANK_DEFICIENT`` and ``ILL_CONDITIONED`` flags.
     """
 
-    u: Matrix = per_row()
-    t: Matrix
-    center: Vector
-    aliased: Mask
+    u: Float[Array, "n p"] = per_row()
+    t: Float[Array, "p p"]
+    center: Float[Array, " k"]
+    aliased: Bool[Array, " p"]
     status: Scalar
     intercept: bool = static()
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Bool, Float, Int
 
 from jaxreg._base import (
     Array,
@@ -41,8 +42,8 @@ class SemidefiniteCholesky(Result):
         status: ``INVALID_INPUT`` if A is not symmetric and positive semidefinite.
     """
 
-    factor: Matrix
-    order: Indices
+    factor: Float[Array, "n n"]
+    order: Int[Array, " n"]
     rank: Scalar
     status: Scalar
 
@@ -77,10 +78,10 @@ class Pivoted(Result):
         valid: whether A was finite, symmetric and semidefinite; if not, L is the identity.
     """
 
-    lower: Matrix
-    order: Indices
-    kept: Mask
-    unit: Vector
+    lower: Float[Array, "n n"]
+    order: Int[Array, " n"]
+    kept: Bool[Array, " n"]
+    unit: Float[Array, " n"]
     valid: Scalar
 
     @property

@@ -4,6 +4,7 @@ from typing import Any, Literal, Self
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
 from jaxreg._base import (
     FATAL,
@@ -84,8 +85,8 @@ class LassoFit(LinearFit, AdditiveErrors):
     nonzero: Scalar
     gap: Scalar
     iterations: Scalar
-    penalties: Vector | None = None
-    cv_error: Vector | None = None
+    penalties: Float[Array, " penalties"] | None = None
+    cv_error: Float[Array, " penalties"] | None = None
     standardize: bool = static()
     _limits: Limits
     _moments: Matrix

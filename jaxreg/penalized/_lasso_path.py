@@ -2,8 +2,9 @@
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float, Int
 
-from jaxreg._base import Data, Indices, Matrix, Scalar, Vector, nan_if_failed, union
+from jaxreg._base import Array, Data, Matrix, Scalar, Vector, nan_if_failed, union
 from jaxreg._inputs import as_limits, as_setting, estimator
 from jaxreg._numerics import divide, loops, safe_sqrt
 from jaxreg._runtime import kernel
@@ -24,9 +25,9 @@ class LassoPath(Path):
         iterations: ``(L,)`` the solver's steps at each penalty.
     """
 
-    nonzero: Indices
-    gap: Vector
-    iterations: Indices
+    nonzero: Int[Array, " penalties"]
+    gap: Float[Array, " penalties"]
+    iterations: Int[Array, " penalties"]
 
 
 @estimator

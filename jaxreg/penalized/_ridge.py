@@ -4,12 +4,12 @@ from typing import Any, Literal, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxreg._base import (
     FATAL,
     Array,
     Data,
-    Mask,
     Matrix,
     Scalar,
     Status,
@@ -52,11 +52,11 @@ class RidgeFit(LinearFit, AdditiveErrors):
 
     penalty: Scalar
     rss: Scalar
-    leverage: Vector = per_row()
+    leverage: Float[Array, " n"] = per_row()
     edf: Scalar
     gcv: Scalar
     press: Scalar
-    aliased: Mask
+    aliased: Bool[Array, " p"]
     standardize: bool = static()
     _rule: str = static()
 

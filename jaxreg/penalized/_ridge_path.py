@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
-from jaxreg._base import Data, Matrix, Status, Vector, flag, flag_nan, nan_if_failed, scoped
+from jaxreg._base import Array, Data, Matrix, Status, Vector, flag, flag_nan, nan_if_failed, scoped
 from jaxreg._inputs import estimator
 from jaxreg._numerics import safe_sqrt
 from jaxreg._runtime import kernel
@@ -26,11 +27,11 @@ class RidgePath(Path):
         curvature: of the L-curve, ``log(norm)`` against ``log(sqrt(rss))``.
     """
 
-    norm: Vector
-    edf: Vector
-    gcv: Vector
-    press: Vector
-    curvature: Vector
+    norm: Float[Array, " penalties"]
+    edf: Float[Array, " penalties"]
+    gcv: Float[Array, " penalties"]
+    press: Float[Array, " penalties"]
+    curvature: Float[Array, " penalties"]
 
     def explain(self, flag: Status) -> str | None:
         if flag is Status.RANK_DEFICIENT:

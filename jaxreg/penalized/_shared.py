@@ -4,6 +4,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
 from jaxreg._base import Array, Data, Matrix, Result, Scalar, Status, Vector, flag, static
 from jaxreg._inputs import as_count, as_new_rows, as_rows, as_setting, clean, linear_prediction
@@ -122,9 +123,9 @@ class Path(Result):
 
     shown_fields: ClassVar[tuple[str, ...]] = ("penalties", "coef")
 
-    penalties: Vector
-    coef: Matrix
-    rss: Vector
+    penalties: Float[Array, " penalties"]
+    coef: Float[Array, "penalties p"]
+    rss: Float[Array, " penalties"]
     status: Scalar
     intercept: bool = static()
 

@@ -4,6 +4,7 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxreg._base import (
     Array,
@@ -42,10 +43,10 @@ class DensityFit(Result):
 
     shown_fields = ("bandwidth", "kernel", "density")
 
-    density: Vector = per_row()
+    density: Float[Array, " n"] = per_row()
     bandwidth: Scalar
-    x: Vector = per_row()
-    weights: Vector = per_row()
+    x: Float[Array, " n"] = per_row()
+    weights: Float[Array, " n"] = per_row()
     status: Scalar
     kernel: KernelName = static()
 

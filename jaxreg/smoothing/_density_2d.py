@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxreg._base import (
     Array,
@@ -40,10 +41,10 @@ class Density2DFit(Result):
 
     shown_fields = ("bandwidth", "kernel", "density")
 
-    density: Vector = per_row()
-    bandwidth: Matrix
-    X: Matrix = per_row(shown=False)
-    weights: Vector = per_row()
+    density: Float[Array, " n"] = per_row()
+    bandwidth: Float[Array, "2 2"]
+    X: Float[Array, "n 2"] = per_row(shown=False)
+    weights: Float[Array, " n"] = per_row()
     status: Scalar
     kernel: KernelName = static()
 

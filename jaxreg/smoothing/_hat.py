@@ -2,8 +2,9 @@
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Bool, Float
 
-from jaxreg._base import Mask, Matrix, Result, Scalar, Status, Vector, epsilon, flag
+from jaxreg._base import Array, Matrix, Result, Scalar, Status, Vector, epsilon, flag
 from jaxreg.linalg.internal import lapack, orthonormalize
 from jaxreg.smoothing._operator import Operator, PenalizedOperator, Smoothed
 
@@ -22,14 +23,14 @@ class Hat(Result):
     """
 
     operator: Operator
-    Z: Matrix
-    center: Vector
-    u: Matrix
-    t: Matrix
-    left: Matrix
-    inverse: Matrix
-    dual: Matrix
-    aliased: Mask
+    Z: Float[Array, "n p"]
+    center: Float[Array, " p"]
+    u: Float[Array, "n p"]
+    t: Float[Array, "p p"]
+    left: Float[Array, "n p"]
+    inverse: Float[Array, "p p"]
+    dual: Float[Array, "n p"]
+    aliased: Bool[Array, " p"]
     status: Scalar
 
     def coefficients(self, y: Vector) -> Vector:

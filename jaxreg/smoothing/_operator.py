@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
 from jaxreg._base import Array, Indices, Mask, Matrix, Result, Scalar, Vector, epsilon
 from jaxreg._numerics import divide, median
@@ -44,8 +45,8 @@ class Operator(Result):
             arithmetic, so they carry no derivative.
     """
 
-    x: Vector
-    w: Vector
+    x: Float[Array, " n"]
+    w: Float[Array, " n"]
     low: Scalar
     span: Scalar
     unit: Scalar

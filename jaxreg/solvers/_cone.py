@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float
 
 from jaxreg._base import (
     Array,
@@ -56,8 +57,8 @@ class ConeSolution(Solution):
     shown_fields = ("x", "objective", "gap")
 
     objective: Scalar
-    dual: Vector
-    cone_duals: tuple[Vector, ...]
+    dual: Float[Array, " inequalities"]
+    cone_duals: tuple[Float[Array, " _"], ...]
     dual_objective: Scalar
     gap: Scalar
     violation: Scalar

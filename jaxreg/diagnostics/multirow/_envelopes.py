@@ -5,12 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float, Int
 
 from jaxreg._base import (
     Array,
     Data,
-    Indices,
-    Matrix,
     Result,
     Scalar,
     Status,
@@ -40,15 +39,15 @@ class ForwardEnvelopes(Result):
 
     shown_fields = ("quantiles", "min_deletion_residual")
 
-    quantiles: Vector
-    sizes: Indices
-    coef: Array
-    tvalues: Array
-    variance: Matrix
-    r2: Matrix
-    atkinson: Matrix
-    min_deletion_residual: Matrix
-    max_studentized_residual: Matrix
+    quantiles: Float[Array, " quantiles"]
+    sizes: Int[Array, " sizes"]
+    coef: Float[Array, "quantiles sizes p"]
+    tvalues: Float[Array, "quantiles sizes p"]
+    variance: Float[Array, "quantiles sizes"]
+    r2: Float[Array, "quantiles sizes"]
+    atkinson: Float[Array, "quantiles sizes"]
+    min_deletion_residual: Float[Array, "quantiles sizes"]
+    max_studentized_residual: Float[Array, "quantiles sizes"]
     status: Scalar
 
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Bool, Float, Int
 
 from jaxreg._base import (
     Array,
     Data,
-    Indices,
     Mask,
     Matrix,
     Result,
@@ -76,28 +76,28 @@ class ForwardSearch(Result):
     shown_fields = ("order", "min_deletion_residual")
     paddable = False
 
-    sizes: Indices
-    order: Indices
-    entry: Indices = per_row()
-    start: Mask = per_row()
-    coef: Matrix
-    tvalues: Matrix
-    variance: Vector
-    r2: Vector
-    atkinson: Vector
-    min_deletion_residual: Vector
-    max_studentized_residual: Vector
+    sizes: Int[Array, " sizes"]
+    order: Int[Array, " n"]
+    entry: Int[Array, " n"] = per_row()
+    start: Bool[Array, " n"] = per_row()
+    coef: Float[Array, "sizes p"]
+    tvalues: Float[Array, "sizes p"]
+    variance: Float[Array, " sizes"]
+    r2: Float[Array, " sizes"]
+    atkinson: Float[Array, " sizes"]
+    min_deletion_residual: Float[Array, " sizes"]
+    max_studentized_residual: Float[Array, " sizes"]
     scale: Scalar
-    X: Matrix = per_row(shown=False)
-    y: Vector = per_row()
-    weights: Vector = per_row()
+    X: Float[Array, "n k"] = per_row(shown=False)
+    y: Float[Array, " n"] = per_row()
+    weights: Float[Array, " n"] = per_row()
     status: Scalar
     intercept: bool = static()
     _starts: int = static()
     _members: Array
-    _design: Matrix
-    _coef: Matrix
-    _transform: Array
+    _design: Float[Array, "n p"]
+    _coef: Float[Array, "sizes p"]
+    _transform: Float[Array, "sizes p p"]
 
     @property
     def membership(self) -> Array:

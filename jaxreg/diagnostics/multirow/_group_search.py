@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Int
 
 from jaxreg._base import Array, Matrix, Scalar, Status, Vector, epsilon, flag, has, static
 from jaxreg._inputs import as_choice, as_count, clean, method
@@ -42,7 +43,7 @@ class InfluentialGroups(GroupInfluence):
 
     shown_fields = ("rows", "by")
 
-    rows: Array
+    rows: Int[Array, "top size"]
     skipped: Scalar
     by: Measure = static(default="cook")
 

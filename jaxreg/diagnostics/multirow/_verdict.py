@@ -3,15 +3,14 @@
 from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
 from jaxreg._base import (
     Array,
     Data,
-    Mask,
     Result,
     Scalar,
     Status,
-    Vector,
     flag,
     is_eager,
     nan_if_failed,
@@ -42,9 +41,9 @@ class ForwardVerdict(Result):
     shown_fields = ("pvalue", "size", "outliers")
 
     pvalue: Scalar
-    outliers: Mask = per_row()
+    outliers: Bool[Array, " n"] = per_row()
     size: Scalar
-    envelope: Vector
+    envelope: Float[Array, " sizes"]
     level: Scalar
     status: Scalar
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
 from jaxreg._base import Array, Data, Mask, Matrix, Status, Vector, per_row
 from jaxreg._inputs import as_choice, as_count, as_key, as_regression, clean, estimator
@@ -27,8 +28,8 @@ class GMFit(MStepFit):
         columns: ``(k,)`` marks the columns that the robust distances use.
     """
 
-    leverage_weights: Vector = per_row()
-    columns: Mask
+    leverage_weights: Float[Array, " n"] = per_row()
+    columns: Bool[Array, " k"]
 
     def explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE and jnp.all(jnp.isnan(self.stderr)):

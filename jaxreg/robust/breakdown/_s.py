@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
 from jaxreg._base import (
     Array,
@@ -55,7 +56,7 @@ class SFit(BreakdownFit):
         robust_weights: ``(n,)`` bisquare weights, from 1 down to 0.
     """
 
-    robust_weights: Vector = per_row()
+    robust_weights: Float[Array, " n"] = per_row()
 
 
 class SSettings(NamedTuple):

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool, Float
 
 from jaxreg._base import (
     Array,
@@ -72,22 +73,22 @@ class CovarianceFit(Result):
 
     shown_fields = ("location", "covariance")
 
-    location: Vector
-    covariance: Matrix
-    distances: Vector = per_row()
+    location: Float[Array, " k"]
+    covariance: Float[Array, "k k"]
+    distances: Float[Array, " n"] = per_row()
     cutoff: Scalar
-    outliers: Mask = per_row()
-    raw_location: Vector
-    raw_covariance: Matrix
+    outliers: Bool[Array, " n"] = per_row()
+    raw_location: Float[Array, " k"]
+    raw_covariance: Float[Array, "k k"]
     objective: Scalar
     h: Scalar
-    support: Mask = per_row()
-    kept: Mask = per_row()
-    hyperplane: Vector
+    support: Bool[Array, " n"] = per_row()
+    kept: Bool[Array, " n"] = per_row()
+    hyperplane: Float[Array, " k"]
     iterations: Scalar
-    weights: Vector = per_row()
+    weights: Float[Array, " n"] = per_row()
     status: Scalar
-    _columns: Mask
+    _columns: Bool[Array, " k"]
 
     def explain(self, flag: Status) -> str | None:
         n, k = int(jnp.sum(self.weights > 0)), len(self.location)

@@ -1,6 +1,7 @@
 """The tau-estimator."""
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from jaxreg._base import Array, Data, Matrix, Scalar, Status, Vector, flag, nan_if_failed, per_row
 from jaxreg._inputs import as_count, as_key, as_regression, as_setting, estimator
@@ -32,7 +33,7 @@ class TauFit(BreakdownFit, InferenceFit):
     (4,)
     """
 
-    robust_weights: Vector = per_row()
+    robust_weights: Float[Array, " n"] = per_row()
 
 
 @estimator

@@ -3,8 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxreg._base import (
+    Array,
     Data,
     Matrix,
     Result,
@@ -45,10 +47,10 @@ class HuberChoice(Result):
 
     k: Scalar
     fit: MFit
-    constants: Vector
-    coef: Matrix
-    variance: Vector
-    loo: Vector
+    constants: Float[Array, " constants"]
+    coef: Float[Array, "constants p"]
+    variance: Float[Array, " constants"]
+    loo: Float[Array, " constants"]
     status: Scalar
 
     def explain(self, flag: Status) -> str | None:

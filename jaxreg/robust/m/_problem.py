@@ -4,6 +4,7 @@ from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Bool, Float
 
 from jaxreg._base import Array, Mask, Matrix, Result, Scalar, Vector, epsilon, static
 from jaxreg._inputs import with_intercept
@@ -70,13 +71,13 @@ class Problem(Result):
         column_sizes, least: ``column_sizes @ abs(x) + least`` bounds the terms of a fitted value.
     """
 
-    u: Matrix
-    y: Vector
-    w: Vector
-    stretch: Vector
-    counted: Mask
-    penalized: Matrix
-    column_sizes: Vector
+    u: Float[Array, "n p"]
+    y: Float[Array, " n"]
+    w: Float[Array, " n"]
+    stretch: Float[Array, " n"]
+    counted: Bool[Array, " n"]
+    penalized: Float[Array, "p p"]
+    column_sizes: Float[Array, " p"]
     least: Scalar
     settings: Settings
 

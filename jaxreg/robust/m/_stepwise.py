@@ -3,11 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
 
 from jaxreg._base import (
+    Array,
     Data,
-    Indices,
-    Mask,
     Matrix,
     Scalar,
     Status,
@@ -53,10 +53,10 @@ class StepwiseMeanShiftFit(MeanShiftFit):
     refit_rows = 200
 
     count: Scalar
-    outliers: Mask = per_row()
-    candidates: Indices
-    step_tvalues: Vector
-    step_pvalues: Vector
+    outliers: Bool[Array, " n"] = per_row()
+    candidates: Int[Array, " shifts"]
+    step_tvalues: Float[Array, " shifts"]
+    step_pvalues: Float[Array, " shifts"]
 
     def explain(self, flag: Status) -> str | None:
         if flag is Status.NOT_CONVERGED:
