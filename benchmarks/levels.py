@@ -5,6 +5,7 @@ docs/levels.md. The smaller samples are padded with rows of weight 0, so each st
 """
 
 import argparse
+import functools
 import pathlib
 
 import jax
@@ -236,6 +237,46 @@ def clustered(X, y, w, key):
             for k, f in fits.items()
         },
         "`wild_cluster_bootstrap`, 10 clusters | 5": rejects(wild),
+    }
+
+
+@study(2000)
+def sandwiches(X, y, w, key):
+    """Errors whose spread grows with a regressor, and then errors shared within ten clusters."""
+    errors, groups, periods = y - 1 - X.sum(1), np.arange(ROWS) % 10, np.arange(ROWS) // 10
+    shared, search = jax.random.normal(key, (2, 10))[:, groups], jax.random.fold_in(key, 1)
+    uneven, grouped = X.sum(1) + errors * (1 + jnp.abs(X[:, 0])), X.at[:, 0].add(shared[0])
+    methods = {
+        "ols": jaxreg.ols,
+        "huber": jaxreg.huber,
+        "mm_estimate": functools.partial(jaxreg.mm_estimate, key=search, starts=100),
+    }
+    rates = {}
+    for name, method in methods.items():
+        first = method(X, uneven, weights=w)
+        second = method(grouped, grouped.sum(1) + errors + shared[1], weights=w)
+        fits = {f"{k}, unequal variances": first.with_covariance(k) for k in ("HC1", "HC3", "HC4")}
+        if name != "ols":
+            fits["CR1, 10 clusters"] = second.with_covariance("CR1", clusters=groups)
+        if name == "huber":
+            fits["CR3, 10 clusters"] = second.with_covariance("CR3", clusters=groups)
+        fits["HAC within 10 units, independent errors"] = first.with_covariance(
+            "HAC", clusters=groups
+        )
+        fits["CR1, 10 clusters by n / 10"] = second.with_covariance(
+            "CR1", clusters=(groups, periods)
+        )
+        rates |= {
+            f"`{name}` slope interval, {k} | 95": covers(f.conf_int()[1]) for k, f in fits.items()
+        }
+    fit = jaxreg.ols(X, y, weights=w)
+    found = {
+        "`contrast` of two slopes": (jaxreg.contrast(fit, [0, 1, -1, 0]), 0),
+        "`delta_method`, their ratio": (jaxreg.delta_method(fit, lambda b: b[1] / b[2]), 1),
+    }
+    return rates | {
+        f"{name} | 95": (one.low < truth) & (truth < one.high)
+        for name, (one, truth) in found.items()
     }
 
 

@@ -54,6 +54,13 @@ def documented():
     return {name: row[1:] for row in rows for name in re.findall(r"`(\w+)`", row[0])}
 
 
+def works(call):
+    try:
+        return bool(np.isfinite(call().stderr).all())
+    except (TypeError, AttributeError):
+        return False
+
+
 @pytest.mark.parametrize("name", FITS)
 def test_exact_influence_equals_refits_and_the_docs_are_right(name):
     fit = FITS[name](W)
@@ -69,10 +76,12 @@ def test_exact_influence_equals_refits_and_the_docs_are_right(name):
     assert len(found.to_frame()) == N and "cook" in found.summary()
     assert list(fit.coef_frame().index) == fit.coef_names()
 
-    default, errors, interval = (cell.strip(" |") for cell in documented()[name])
+    default, errors, sandwich, interval = (cell.strip(" |") for cell in documented()[name])
     shapes = jax.eval_shape(jaxreg.influence, fit)
     assert getattr(shapes, "exact", True) == default.startswith(("closed form", "refits"))
     assert (errors == "yes") == hasattr(fit, "stderr") == hasattr(fit, "wald")
+    assert (errors == "yes") == works(lambda: jaxreg.contrast(fit, np.ones(len(flat(fit.coef)))))
+    assert (sandwich == "yes") == works(lambda: fit.with_covariance("HC1"))
     assert (interval == "yes") == hasattr(fit, "predict_interval")
     assert jax.eval_shape(fit.draw, KEY).shape == fit.y.shape
     if name in ("lasso", "mean_shift", "lts", "gls", "sur", "mixed_model", "additive"):

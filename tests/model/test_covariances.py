@@ -197,3 +197,24 @@ def test_the_delta_method_equals_r():
     found = jaxreg.delta_method(fit, lambda b: {"ratio": b[1] / b[2], "a": b[1]})
     assert_allclose([found.estimate[0], found.stderr[0]], R["ols"]["ratio"], rtol=1e-9)
     assert_allclose(found.to_frame().loc["a", ["low", "high"]], fit.conf_int()[1], rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_intervals_cover():
+    groups = np.arange(200) % 40
+
+    def replicate(key):
+        x, e = jax.random.normal(key, (2, 200))
+        shared = jax.random.normal(jax.random.fold_in(key, 1), (2, 40))[:, groups]
+        uneven = jaxreg.huber(x, e * (1 + abs(x))).with_covariance("HC4")
+        grouped = jaxreg.huber(x + shared[0], e + shared[1]).with_covariance("CR1", clusters=groups)
+        growth = jaxreg.delta_method(grouped, lambda b: jax.numpy.exp(b[1]), 1.0)
+        return (
+            uneven.pvalues[1] > 0.05,
+            jaxreg.contrast(grouped, [0, 1]).pvalue > 0.05,
+            growth.pvalue > 0.05,
+        )
+
+    assert_allclose(
+        np.mean(jaxreg.simulate(replicate, jax.random.key(0), 2000), axis=1), 0.945, atol=0.02
+    )

@@ -24,6 +24,18 @@ def joint_test(cov_type):
     return Case(f"wald-{cov_type}", fn, "test.statistic test.pvalue fit.stderr", float32=2e-3)
 
 
+def sandwiches(X, y, w, t):
+    """Each row's second column gives its panel unit and its period."""
+    fit, codes = jaxreg.huber(X, y, k=1.345 * t, weights=w), jax.numpy.floor(64 * X[:, 1])
+    panel = fit.with_covariance("HAC", lags=3, time=codes // 2 % 9, clusters=codes % 2)
+    rows = fit.with_covariance("HC4")
+    found = {
+        "contrast": jaxreg.contrast(panel, t * np.array([0, 1, -1], X.dtype)),
+        "ratio": jaxreg.delta_method(rows, lambda coef: coef[1] / coef[2]),
+    }
+    return SimpleNamespace(**found, status=panel.status | rows.status)
+
+
 def interval(X, y, w, t):
     def slope(X, y, weights):
         return jaxreg.ols(X, y, weights=weights).coef[1]
@@ -63,6 +75,13 @@ CASES = [
     ),
     joint_test("CR1"),
     joint_test("CR3"),
+    Case(
+        "with_covariance+contrast+delta_method",
+        sandwiches,
+        "contrast.estimate contrast.stderr contrast.low ratio.estimate ratio.stderr ratio.pvalue",
+        float32=2e-3,
+        rtol=1e-7,
+    ),
     Case(
         "bootstrap_interval", interval, "estimate stderr bias low high", ordered=True, retraces=True
     ),
