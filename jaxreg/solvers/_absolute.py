@@ -107,7 +107,7 @@ def _interior(
     def advance(state: Any) -> Any:
         x, parts, slacks, steps = state
         stiffness = jnp.where(used, 1 / jnp.sum(parts / slacks, axis=0), 0)
-        solve = cholesky_solver(damped((A * stiffness[:, None]).T @ A + Q))
+        solve = cholesky_solver(damped((A * (stiffness + friction)[:, None]).T @ A + Q))
         r, dual = b - A @ x, dual_of(slacks)
 
         def direction(target: Array) -> tuple[Array, ...]:
@@ -130,6 +130,8 @@ def _interior(
 
     r = b - A @ start
     parts = jnp.maximum(side * r[None], 0) + mean(jnp.abs(r)[None]) + noise(start)
+    # On a flat minimum the stiffness vanishes, and rounding alone would push the fit along it.
+    friction = jnp.where(jnp.any(Q != 0), 0, eps**0.5 / mean(parts))
     slacks = 2 * jnp.stack([quantile, 1 - quantile])[:, None] * jnp.ones_like(parts)
     x, parts, slacks, steps = loops.while_loop(
         unfinished, advance, (start, parts, slacks, jnp.int32(0))
