@@ -12,9 +12,10 @@ from jaxreg.report import (  # noqa: F401
     _studies,
     _systems,
 )
-from jaxreg.report._compare import compare, table
+from jaxreg.report._compare import compare
 from jaxreg.report._frame import coef_frame, estimates_frame, predict_frame, to_frame  # noqa: F401
 from jaxreg.report._html import to_html
+from jaxreg.report._study_table import table
 from jaxreg.report._summary import summary_of
 from jaxreg.report._table import Summary
 

@@ -2,7 +2,7 @@
 
 from jaxreg._base import Result
 from jaxreg.report._names import is_single
-from jaxreg.report._summary import tabulate
+from jaxreg.report._summary import summary_of, tabulate
 
 
 def to_html(result: Result) -> str | None:
@@ -15,4 +15,4 @@ def to_html(result: Result) -> str | None:
     '<div>'
     """
     has_table = tabulate.dispatch(type(result)) is not tabulate.dispatch(object)
-    return tabulate(result)._repr_html_() if has_table and is_single(result) else None
+    return summary_of(result)._repr_html_() if has_table and is_single(result) else None

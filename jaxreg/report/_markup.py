@@ -1,6 +1,7 @@
 """Tables and text as Markdown and LaTeX, in which no character of a name has a meaning."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 _LATEX = {
@@ -15,7 +16,28 @@ _LATEX = {
     "[": "{[}",
     "]": "{]}",
     "*": "{*}",
+    # TeX would turn these into other quotation marks.
+    '"': r'\texttt{"}',
+    "`": r"\textasciigrave{}",
 }
+_GREEK = """alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi o pi rho
+    varsigma sigma tau upsilon varphi chi psi omega"""
+_GREEK_CAPITALS = "A B Gamma Delta E Z H Theta I K Lambda M N Xi O Pi P _ Sigma T Y Phi X Psi Omega"
+_SIGNS = """≤leq ≥geq ≠neq ≈approx ∞infty √surd ∑sum ∂partial ∈in ∼sim ∆Delta ϵepsilon ϕphi
+    ϑvartheta ℓell ⋅cdot"""
+_MATH = {
+    **{
+        chr(first + i): f"\\{name}" if len(name) > 1 else rf"\mathrm{{{name}}}"
+        for first, names in ((0x3B1, _GREEK), (0x391, _GREEK_CAPITALS))
+        for i, name in enumerate(names.split())
+    },
+    **{sign[0]: f"\\{sign[1:]}" for sign in _SIGNS.split()},
+    "\N{MINUS SIGN}": "-",
+    "\N{PRIME}": "{}'",
+}
+"""What pdfLaTeX, which knows only Latin text, must set as mathematics."""
+_ACCENTS = {"\u0302": "hat", "\u0303": "tilde", "\u0304": "bar", "\u0305": "bar", "\u0307": "dot"}
+_STARS = re.compile(r"(?<=\d)((?:\{\*\})+)(?=$| \()")
 
 
 def markdown(text: str) -> str:
@@ -25,7 +47,20 @@ def markdown(text: str) -> str:
 
 def latex(text: str) -> str:
     """Escape text for LaTeX, and give negative numbers a minus sign."""
-    return re.sub(r"(?<![^ (])-(?=\d)", "$-$", "".join(_LATEX.get(c, c) for c in text))
+    letters = re.findall(f"(?s).[{''.join(_ACCENTS)}]?", unicodedata.normalize("NFC", text))
+    escaped = re.sub("-(?=-)", "-{}", "".join(map(_letter, letters)))
+    return re.sub(r"(?<![^ (])-(?=\d)", "$-$", escaped)
+
+
+def _letter(letter: str) -> str:
+    """Escape one character, with any accent on it."""
+    base, accent = letter[0], letter[1:]
+    kind, plain = unicodedata.decomposition(base), unicodedata.normalize("NFKC", base)
+    if kind.startswith(("<sub>", "<super>")) and (plain in _MATH or plain.isascii()):
+        return f"${{}}{'_' if kind.startswith('<sub>') else '^'}{{{_MATH.get(plain, plain)}}}$"
+    if accent and (base in _MATH or (base.isascii() and base.isalnum())):
+        return f"$\\{_ACCENTS[accent]}{{{_MATH.get(base, base)}}}$"
+    return f"${_MATH[base]}$" if base in _MATH else _LATEX.get(base, base) + accent
 
 
 def markdown_table(rows: Sequence[Sequence[str]], left: Sequence[int]) -> str:
@@ -35,10 +70,19 @@ def markdown_table(rows: Sequence[Sequence[str]], left: Sequence[int]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def latex_table(rows: Sequence[Sequence[str]], left: Sequence[int], rules: Sequence[int]) -> str:
+def latex_table(
+    rows: Sequence[Sequence[str]], left: Sequence[int], rules: Sequence[int], centered: bool = False
+) -> str:
     """Return a booktabs ``tabular``, with a rule above each row in ``rules``."""
-    sides = "".join("l" if j in left else "r" for j in range(len(rows[0])))
+
+    def raised(stars: re.Match[str]) -> str:
+        script = f"$^{{{'*' * stars[0].count('*')}}}$"
+        # With no width, stars leave an estimate over its error.
+        return rf"\rlap{{{script}}}" if centered else script
+
+    sides = "".join("l" if j in left else "c" if centered else "r" for j in range(len(rows[0])))
     lines = [rf"\begin{{tabular}}{{{sides}}}", r"\toprule"]
     for i, row in enumerate(rows):
-        lines += [r"\midrule"] * (i in rules) + [" & ".join(map(latex, row)) + r" \\"]
+        cells = [latex(row[0]), *(_STARS.sub(raised, latex(cell)) for cell in row[1:])]
+        lines += [r"\midrule"] * (i in rules) + [" & ".join(cells) + r" \\"]
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])

@@ -5,7 +5,7 @@ import numpy as np
 
 from jaxreg.montecarlo import BootstrapInterval, MonteCarloSummary, Performance
 from jaxreg.montecarlo.internal import is_status, leaf_names
-from jaxreg.report._compare import table
+from jaxreg.report._study_table import table
 from jaxreg.report._summary import heading, notes, tabulate
 from jaxreg.report._table import Facts, Summary, Table
 

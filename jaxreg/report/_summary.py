@@ -19,6 +19,7 @@ from jaxreg.report._names import (
     row_fields,
     row_labels,
 )
+from jaxreg.report._shorten import shortened
 from jaxreg.report._table import Block, Facts, Summary, Table, decimals, number, pvalue
 
 _PREVIEW_ROWS = 10
@@ -28,12 +29,16 @@ _PREVIEW_COLUMNS = 8
 def summary_of(result: Any) -> Summary:
     """Return a table of a result, which prints as text and shows as HTML in a notebook.
 
+    A table of more than 50 rows is shortened, and says so.
+
     >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
     >>> "R-squared" in jaxreg.report.summary_of(fit)
     True
     """
     check_single("summary", result)
-    return tabulate(result)
+    summary = tabulate(result)
+    # A program's own summary may be plain text.
+    return summary._abridged(shortened) if isinstance(summary, Summary) else summary
 
 
 @functools.singledispatch

@@ -3,7 +3,7 @@
 import dataclasses
 import html
 import unicodedata
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -64,6 +64,16 @@ def _align(rows: Sequence[Sequence[str]], left: Sequence[int]) -> list[str]:
     return lines
 
 
+def _hanging(rows: Sequence[Sequence[str]]) -> list[list[str]]:
+    """Pad all but the first column, so that last digits line up before stars and brackets."""
+    tails = [[len(cell) - len(cell.rstrip("*)")) for cell in row[1:]] for row in rows]
+    most = max(map(max, tails))
+    return [
+        [row[0], *(cell + " " * (most - tail) for cell, tail in zip(row[1:], own, strict=True))]
+        for row, own in zip(rows, tails, strict=True)
+    ]
+
+
 def _html_row(cells: Sequence[str], tags: Sequence[str], left: Sequence[int]) -> str:
     parts = [
         f'<{tag} style="text-align:{"left" if j in left else "right"}">{_escape(cell)}</{tag}>'
@@ -79,7 +89,12 @@ def _escape(text: str) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """Named rows by named columns; each holds numbers or text, flush left if in ``prose``."""
+    """Named rows by named columns; each holds numbers or text, flush left if in ``prose``.
+
+    Attributes:
+        header, footer: how many of the first rows belong to the head, and of the last to the foot.
+        centered: whether estimates stand over their errors, with stars and brackets hanging out.
+    """
 
     index: Sequence[Any]
     columns: Mapping[str, Any]
@@ -87,6 +102,8 @@ class Table:
     corner: str = ""
     prose: Collection[str] = ()
     footer: int = 0
+    header: int = 0
+    centered: bool = False
 
     def _left(self) -> list[int]:
         return [0, *(j for j, name in enumerate(self.columns, 1) if name in self.prose)]
@@ -100,9 +117,16 @@ class Table:
         return [[number(name) for name in (self.corner, *self.columns)], *map(list, body)]
 
     def text(self) -> str:
-        head, *body = _align(self._cells(), self._left())
-        rule = "-" * max(map(_width, [head, *body]))
-        return "\n".join([*([number(self.title)] if self.title else []), head, rule, *body])
+        cells = self._cells()
+        lines = _align(_hanging(cells) if self.centered else cells, self._left())
+        rule = "-" * max(map(_width, lines))
+        for place in reversed(self._rules() if self.centered else [1]):
+            lines.insert(place, rule)
+        return "\n".join([*([number(self.title)] if self.title else []), *lines])
+
+    def _rules(self) -> list[int]:
+        """Return the lines of the cells that have a rule above them."""
+        return sorted({1 + self.header, 1 + len(self.index) - self.footer})
 
     def markdown(self) -> str:
         title = f"{_markup.markdown(number(self.title))}\n\n" if self.title else ""
@@ -110,8 +134,9 @@ class Table:
 
     def latex(self) -> str:
         title = f"{_markup.latex(number(self.title))}\n\n" if self.title else ""
-        rules = 1, len(self.index) + 1 - self.footer
-        return title + _markup.latex_table(self._cells(), self._left(), rules)
+        return title + _markup.latex_table(
+            self._cells(), self._left(), self._rules(), self.centered
+        )
 
     def html(self) -> str:
         (head, *body), left = self._cells(), self._left()
@@ -169,6 +194,7 @@ class Summary(str):
 
     _title: str
     _blocks: list[Block]
+    _whole: Self | None = None
 
     @classmethod
     def _of(cls, title: str, *blocks: Block | None) -> Self:
@@ -179,11 +205,24 @@ class Summary(str):
         summary._title, summary._blocks = title, kept
         return summary
 
+    def _abridged(self, shorten: Callable[[Block], list[Block]]) -> Self:
+        """Return what is printed when ``shorten`` replaces each block."""
+        blocks = [part for block in self._blocks for part in shorten(block)]
+        if len(blocks) == len(self._blocks):
+            return self
+        summary = self._of(self._title, *blocks)
+        summary._whole = self
+        return summary
+
+    def in_full(self) -> Self:
+        """Return the summary with every row; ``to_markdown`` and ``to_latex`` always have them."""
+        return self._whole or self
+
     def to_markdown(self) -> str:
         """Return the tables as pipe tables, with every name escaped."""
         parts = [
             _markup.markdown(number(b)) if isinstance(b, str) else b.markdown()
-            for b in self._blocks
+            for b in self.in_full()._blocks
         ]
         title = [f"**{_markup.markdown(number(self._title))}**"] if self._title else []
         return "\n\n".join(title + parts)
@@ -191,7 +230,8 @@ class Summary(str):
     def to_latex(self) -> str:
         """Return the tables for the package booktabs, with every name escaped."""
         parts = [
-            _markup.latex(number(b)) if isinstance(b, str) else b.latex() for b in self._blocks
+            _markup.latex(number(b)) if isinstance(b, str) else b.latex()
+            for b in self.in_full()._blocks
         ]
         title = [rf"\textbf{{{_markup.latex(number(self._title))}}}"] if self._title else []
         return "\n\n".join(title + parts)

@@ -1,6 +1,5 @@
 """What other packages of jaxreg may use of this one. It is no promise to users."""
 
-from jaxreg.report._compare import level_names, study_columns
 from jaxreg.report._extras import require
 from jaxreg.report._names import (
     check_single,
@@ -11,6 +10,7 @@ from jaxreg.report._names import (
     smooth_name,
 )
 from jaxreg.report._sensitivity import unit_name
+from jaxreg.report._study_table import level_names, study_columns
 from jaxreg.report._table import percent
 
 __all__ = [
