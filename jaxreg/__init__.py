@@ -42,9 +42,10 @@ _FAMILIES = {
         lasso_path ridge ridge_path
     """,
     "robust": """
-        CovarianceFit FitMeasures GMFit HuberChoice MFit MMFit MeanShiftFit SFit
+        CovarianceFit FitMeasures GMFit HuberChoice MFit MMFit MeanShiftFit QuantileFit SFit
         StepwiseMeanShiftFit TauFit TrimmedFit choose_huber fit_measures gm_estimate huber lms lts
-        m_estimate mcd mean_shift mm_estimate mve s_estimate stepwise_mean_shift tau_estimate
+        m_estimate mcd mean_shift mm_estimate mve quantile_regression s_estimate
+        stepwise_mean_shift tau_estimate
     """,
     "smoothing": """
         AdditiveFit Density2DFit DensityFit LocalPolynomial MixedFit PartialLinearFit

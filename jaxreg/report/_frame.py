@@ -13,6 +13,7 @@ from jaxreg._model.inference import unstated_link
 from jaxreg.diagnostics import MInfluence
 from jaxreg.report._extras import require
 from jaxreg.report._names import check_single, response_names, row_count, row_fields, row_labels
+from jaxreg.robust import QuantileFit
 
 
 def to_frame(result: Result, backend: Literal["pandas", "polars"] = "pandas") -> Any:
@@ -62,10 +63,10 @@ def coef_frame(
         columns["stderr"] = flat(fit.stderr)
     columns["coef"], index = coef, {"term": names}
     if coef.ndim == 2:
-        index = {
-            "replicate": np.repeat(np.arange(len(coef)), len(names)),
-            "term": names * len(coef),
-        }
+        name, keys = "replicate", np.arange(len(coef))
+        if isinstance(fit, QuantileFit) and len(np.unique(fit.quantile)) == len(coef):
+            name, keys = "quantile", np.array(list(fit.by_quantile()))
+        index = {name: np.repeat(keys, len(names)), "term": names * len(coef)}
     return _frame({name: np.ravel(a) for name, a in columns.items()}, index, backend)
 
 

@@ -17,6 +17,7 @@ from jaxreg.report._summary import (
 from jaxreg.report._table import Facts, Summary, Table, number, pvalue
 from jaxreg.robust.breakdown import CovarianceFit, GMFit, MMFit, SFit, TauFit, TrimmedFit
 from jaxreg.robust.m import MeanShiftFit, MFit, StepwiseMeanShiftFit
+from jaxreg.robust.quantile import QuantileFit
 
 _MAX_SHIFTS = 30
 
@@ -40,6 +41,21 @@ def _(fit: MFit) -> Summary:
         "Iterations": fit.iterations,
     }
     return fit_summary(fit, "M-estimate", facts, f"Loss: {_loss(fit.loss)}.", _downweighted(fit))
+
+
+@tabulate.register
+def _(fit: QuantileFit) -> Summary:
+    facts = {
+        "Quantile": fit.quantile,
+        "Residual df": fit.df_resid,
+        "Objective": fit.objective,
+        "Density": fit.density or "none",
+    }
+    crossed = np.count_nonzero((np.asarray(fit.densities) == 0) & (np.asarray(fit.weights) > 0))
+    note = f"The fits at neighbouring quantiles meet or cross at {crossed} of the rows."
+    return fit_summary(
+        fit, "Quantile regression", facts, note if crossed and fit.density == "nid" else None
+    )
 
 
 @tabulate.register

@@ -29,6 +29,7 @@ from jaxreg.robust.m import (
     mean_shift,
     stepwise_mean_shift,
 )
+from jaxreg.robust.quantile import QuantileFit, quantile_regression
 
 __all__ = [
     "CovarianceFit",
@@ -38,6 +39,7 @@ __all__ = [
     "MFit",
     "MMFit",
     "MeanShiftFit",
+    "QuantileFit",
     "SFit",
     "StepwiseMeanShiftFit",
     "TauFit",
@@ -53,6 +55,7 @@ __all__ = [
     "mean_shift",
     "mm_estimate",
     "mve",
+    "quantile_regression",
     "s_estimate",
     "stepwise_mean_shift",
     "tau_estimate",
