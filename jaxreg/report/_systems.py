@@ -70,7 +70,9 @@ def _(fit: SURFit) -> Summary:
         for lag, matrix in enumerate(np.asarray(fit.ar), 1):
             tables.append(square(names, matrix, f"Autoregression at lag {lag}", decimals))
     return Summary._of(
-        "Seemingly unrelated regressions",
+        "Seemingly unrelated regressions"
+        if fit.instruments is None
+        else "Three-stage least squares",
         Facts(facts),
         Table(names, overview, corner="equation"),
         *tables,

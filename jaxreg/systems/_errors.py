@@ -71,7 +71,7 @@ def cumulative(increments: Vector) -> Matrix:
 
 def lagged_residuals(panel: Panel, theta: Vector) -> tuple[Array, Mask]:
     """Return (m, q + 1, G) residuals, zeroed in the equations that fit exactly, and those."""
-    e = residuals(panel.data, theta, panel.layout)
+    e = residuals(panel.data if panel.structural is None else panel.structural, theta, panel.layout)
     exact = jnp.sum(panel.w[:, None] * e[:, 0] ** 2, axis=0) <= panel.floor
     return jnp.where(exact[None, None], 0, e), exact
 

@@ -23,6 +23,7 @@ class Equations(NamedTuple):
     observed: Array | None
     seen: Array | None = None
     """Marks the real responses, if shifts stand in for the others."""
+    instruments: Matrix | None = None
 
 
 def as_matrices(Xs: Data, count: int | None) -> list[Any]:

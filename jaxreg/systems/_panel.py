@@ -82,6 +82,7 @@ class Separate(Result):
         transform: ``(G, p, p)`` padded blocks that take ``theta`` to steps in ``coef``.
         size: ``(G,)`` weighted norm of each response.
         floor: ``(G,)`` residual sum of squares that counts as rounding.
+        structural: if ``columns`` are projections on instruments, what they are projections of.
     """
 
     columns: Matrix
@@ -91,6 +92,7 @@ class Separate(Result):
     size: Vector
     floor: Vector
     status: Scalar
+    structural: Matrix | None = None
 
 
 class Panel(Result):
@@ -106,6 +108,7 @@ class Panel(Result):
         from_zero: whether the errors before the first period are 0.
         complete, gaps: if shifts stand in for missing rows, the ``(m,)`` periods that miss nothing
             at any lag, and the ``(G,)`` numbers of those shifts.
+        structural: like ``data``, the columns that give the residuals, if those are others.
     """
 
     data: Array
@@ -121,6 +124,7 @@ class Panel(Result):
     from_zero: bool = static(default=False)
     complete: Mask | None = None
     gaps: Array | None = None
+    structural: Array | None = None
 
     @property
     def lags(self) -> int:
@@ -227,6 +231,7 @@ def make_panel(
         size=fits.size,
         floor=fits.floor,
         layout=layout,
+        structural=None if fits.structural is None else fits.structural[:, None],
     )
     return panel._replace(short=panel.shortened()) if shorten and observed is None else panel
 

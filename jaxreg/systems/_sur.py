@@ -19,7 +19,7 @@ from jaxreg._base import (
     nan_if_failed,
     with_labels,
 )
-from jaxreg._inputs import as_choice, as_limits, clean, estimator
+from jaxreg._inputs import as_choice, as_limits, clean, estimator, same_rows
 from jaxreg._model import Recipe
 from jaxreg._model.hypotheses import as_hypothesis
 from jaxreg._numerics import nan_unless, safe_sqrt
@@ -45,6 +45,7 @@ from jaxreg.systems._routes import Route, restricted_least_squares
 from jaxreg.systems._solution import without_rounding
 from jaxreg.systems._sur_fit import SURFit
 from jaxreg.systems._system import Restrictions, System
+from jaxreg.systems._three_stage import fit_instrumented, with_instruments
 
 
 @estimator(takes="system")
@@ -66,6 +67,7 @@ def sur(
     start: Start = "stationary",
     ordered: bool = False,
     nested: Sequence[int] | None = None,
+    instruments: Data | None = None,
     max_iter: Data = 500,
     tol: Data | None = None,
 ) -> SURFit:
@@ -99,6 +101,9 @@ def sur(
         nested: with one matrix ``Xs``, how many of its first columns each equation has.
         ordered: whether each error is the one before plus an independent term, so that
             ``sigma[i, j] = sum(nu[: min(i, j) + 1])``. A known ``sigma`` is then ``nu`` (G,).
+        instruments: ``(M, L)`` every exogenous variable of the system, those among the regressors
+            too, without a constant. This gives three-stage least squares (Zellner and Theil, 1962),
+            with ``sigma`` from two-stage residuals.
         max_iter: most solves under ``iterate``.
         tol: largest change in ``sigma`` and ``ar``, in units of the errors, that counts as
             settled; by default ``eps ** (2 / 3)``.
@@ -110,6 +115,9 @@ def sur(
     as_choice("method", method, ("auto", "qr", "gqr"))
     data, layout, labels, mask = as_equations(Xs, Y, weights, observed, intercept, nested)
     structure, ar = as_structure(data, errors, lags, ar, ordered, dof, start)
+    if instruments is not None:
+        same_rows(Y=Y, weights=weights, instruments=instruments)
+        data = with_instruments(data, instruments, layout, structure.lags)
     known, dtype = Known(as_sigma(sigma, data.Y, ordered), ar), data.Y.dtype
     if restrictions is not None:
         if not isinstance(restrictions, tuple) or len(restrictions) != 2:
@@ -169,7 +177,11 @@ def _sur(
     raw = stack_designs(data.designs, layout)
     (stack, Y, w), observed, status = _clean(raw, data, (known, linear, limits))
     known = _as_matrices(known, structure)
-    fits = fit_separately(stack, Y, w, observed, layout)
+    if data.instruments is None:
+        fits, unidentified = fit_separately(stack, Y, w, observed, layout), jnp.bool_(False)
+    else:
+        fits, unidentified, invalid = fit_instrumented(stack, Y, w, data.instruments, layout)
+        status |= invalid | flag(unidentified, Status.RANK_DEFICIENT)
     panel = make_panel(fits, w, observed, layout, structure.lags, shorten=route != "auto")
 
     panel = panel._replace(from_zero=structure.start == "zero")
@@ -198,7 +210,7 @@ def _sur(
     factor = nan_unless(~short, factor)
     cov, estimated = factor @ factor.T, ~fits.aliased
 
-    e = residuals(fits.columns, theta, layout)
+    e = residuals(fits.columns if fits.structural is None else fits.structural, theta, layout)
     own = jnp.broadcast_to(w[:, None], Y.shape) * (1 if seen is None else seen)
     complete = w if seen is None else jnp.where(jnp.all(seen, axis=1), w, 0)
     paired = panel if data.seen is None else panel._replace(w=_errors.complete_weights(panel))
@@ -250,6 +262,7 @@ def _sur(
         X=(),
         y=data.Y,
         observed=observed,
+        instruments=data.instruments,
         intercept=layout.intercepts,
         errors=structure.serial,
         _known_sigma=known.sigma is not None,
@@ -264,10 +277,12 @@ def _sur(
             "short": short & ~few,
             "restrictions": inconsistent,
             "sensitive": sensitive,
+            "unidentified": unidentified,
         },
     )
     # Every flag so far is fatal, and the remarks mean nothing on data that are not usable.
     unusable = _base.has(status, Status.INVALID_INPUT | Status.TOO_FEW_ROWS) | ~system.valid
+    unusable |= unidentified
     fit = nan_if_failed(fit, ~Status.OK)
     return fit._replace(
         status=status | fits.status | jnp.where(unusable, 0, remarks),

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxreg._base import (
     Array,
@@ -78,6 +79,7 @@ class SURFit(Fit):
         constraint_rank: how many independent constraints those and the restrictions make.
         iterations: the number of generalised least squares solves.
         X, y, observed: the regressors by equation, ``Y``, and the mask, as passed.
+        instruments: those of three-stage least squares; else None.
     """
 
     shown_fields = ("coef", "sigma")
@@ -100,6 +102,7 @@ class SURFit(Fit):
     X: tuple[Matrix, ...]
     y: Matrix = per_row(by_response=True)
     observed: Array | None = per_row(by_response=True)
+    instruments: Float[Array, "n instruments"] | None = per_row(shown=False, default=None)
     intercept: tuple[bool, ...] = static()
     errors: Serial = static()
     _known_sigma: bool = static()
@@ -170,7 +173,8 @@ class SURFit(Fit):
 
     def fit_to(self, y: Array, weights: Vector) -> Self:
         designs = tuple(self.X[i] for i in self._recipe.options[0].firsts)
-        return self._recipe(Equations(designs, y, weights, self.observed))._replace(X=self.X)
+        data = Equations(designs, y, weights, self.observed, instruments=self.instruments)
+        return self._recipe(data)._replace(X=self.X)
 
     def draw(self, key: Array, errors: Errors | None = None) -> Array:
         """Draw ``(M, G)`` fitted values plus errors of the fitted ``sigma`` and ``ar``."""
@@ -179,9 +183,10 @@ class SURFit(Fit):
         drawn = self.fitted + unweighted(simulate_errors(process, noise, w > 0), w)
         return jnp.where(self._seen(), drawn, 0)
 
-    def one_step(self) -> OneStep:
+    def one_step(self) -> OneStep | None:
         """Delete each period at a fixed ``sigma``; under serial correlation, its innovation."""
-        return _one_step(self)._replace(exact=False)
+        # Under instruments a period moves their projection too, which takes a refit.
+        return _one_step(self)._replace(exact=False) if self.instruments is None else None
 
     def _process(self) -> ErrorProcess:
         ar = self.sigma[None][:0] if self.ar is None else self.ar
@@ -270,6 +275,8 @@ class SURFit(Fit):
 
     def explain(self, flag: Status) -> str | None:
         causes = {name: np.asarray(cause) for name, cause in self._causes.items()}
+        if flag is Status.RANK_DEFICIENT and causes["unidentified"]:
+            return "the instruments do not identify every equation, so the fit is NaN"
         if flag is Status.RANK_DEFICIENT and any(map(np.any, self.aliased)):
             listed = ", ".join(
                 f"{self._coef_names(i)[j]} (coef[{i}][{j}])"
