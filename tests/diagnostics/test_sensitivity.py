@@ -8,8 +8,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import jaxreg
-from jaxreg.diagnostics.overturn import _bound, _rank_one, _sensitivity
-from jaxreg.diagnostics.overturn._subset import Design
+from jaxreg.diagnostics.overturn import _proof, _rank_one, _sensitivity
+from jaxreg.diagnostics.overturn._goal import Goal
 
 N, MOST = 14, 6
 SETS = [s for k in range(1, MOST + 1) for s in itertools.combinations(range(N), k)]
@@ -50,7 +50,7 @@ def test_small_problems_equal_brute_force():
             found.count,
             found.lower_bound,
             greedy,
-            _bound.lower_bound(Design.of(fit, 1, False), None),
+            _proof.lower_bound(fit, 1, Goal.of(fit, 1, "sign", found.level), None),
         )
 
     problems = [problem(seed) for seed in range(240)]

@@ -5,69 +5,139 @@ In an orthonormal basis u, dropping a set lowers the estimate by
 size, as in ACRE (Rubinstein and Hopkins, 2024).
 """
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._base import Array, Clusters, Matrix, Scalar, Vector, epsilon
+from jaxreg._base import Array, Clusters, Mask, Matrix, Scalar, Vector, epsilon
+from jaxreg._inputs import clean
 from jaxreg._numerics import divide, safe_sqrt
 from jaxreg._numerics.blocks import over_blocks
 from jaxreg.diagnostics.overturn._goal import by_unit
-from jaxreg.diagnostics.overturn._subset import Design
 
-_PAIRS = 2**27
-"""With more pairs of rows than this, only the bound that looks at single rows is used."""
+MOST_PAIRS = 2**27
+"""With more pairs of rows than this, only the bounds that look at single rows are used."""
+BLOCK_ENTRIES = 2**21
 _SIZES = 512
-_BLOCK_ENTRIES = 2**21
+"""The largest sets for which pairs of rows are looked at."""
 
 
-def lower_bound(design: Design, clusters: Clusters | None) -> Scalar:
-    """Return the least number of rows, or clusters, that the bounds cannot rule out."""
-    u, eps = design.u, epsilon(design.e)
-    z_norm, r_norm = jnp.linalg.norm(design.contrast), jnp.linalg.norm(design.e)
-    z = jnp.sign(design.estimate) * divide(u @ design.contrast, z_norm)
-    r = divide(design.e, r_norm)
-    singles = by_unit(jnp.stack([z * r, z * z, r * r, jnp.sum(u * u, axis=1)], axis=1), clusters)
-    first, zz, rr, share = jnp.cumsum(jnp.sort(singles.T, axis=1, descending=True), axis=1)
-    sums = jnp.stack([zz, rr]) * share[None]
-    if clusters is None and len(u) ** 2 <= _PAIRS:
-        by_pairs = _largest_sums(u, z, r, min(_SIZES, len(u)))
-        by_pairs = jnp.pad(
-            by_pairs, ((0, 0), (0, len(u) - by_pairs.shape[1])), constant_values=jnp.inf
-        )
-        share = jnp.minimum(share, jnp.sqrt(by_pairs[2]))
-        sums = jnp.minimum(jnp.stack([zz, rr]) * share[None], by_pairs[:2])
-    one_minus_share = 1 - share - eps**0.5
-    drop = first + safe_sqrt(sums[0] * sums[1]) / one_minus_share
-    enough = divide(jnp.abs(design.estimate), z_norm * r_norm, jnp.inf) * (1 - eps**0.5)
-    impossible = (one_minus_share > 0) & (drop < enough)
-    return jnp.argmin(jnp.append(impossible, False)).astype(jnp.int32) + 1
+class Scaled(NamedTuple):
+    """A coefficient of least squares, in rows that are scaled by the roots of their weights.
 
-
-def _largest_sums(u: Matrix, z: Vector, r: Vector, sizes: int) -> Matrix:
-    """Bound the squared norms of ``sum(z u)``, ``sum(r u)`` and ``sum(u u')``, for each set size.
-
-    Each is a sum over a square block of a Gram matrix. No row of that block adds more than its
-    diagonal entry and its largest others, and the block has no better rows than the best.
+    Attributes:
+        u: ``(n, p)`` orthonormal basis of the design.
+        z: ``(n,)`` of length 1, the derivative of the estimate's size in each response.
+        r: ``(n,)`` the residuals, of length 1.
+        estimate: that size, in these units.
     """
-    index = jnp.arange(len(u), dtype=jnp.int32)
+
+    u: Matrix
+    z: Vector
+    r: Vector
+    estimate: Scalar
+
+    @classmethod
+    def of(cls, fit: Any, column: Scalar) -> "Scaled":
+        """Restate a fit; if it has absorbed effects, ``u`` spans only what they leave of X."""
+        (e,), w, _ = clean(fit.weights, fit.residuals)
+        basis, root = fit.design_basis(), safe_sqrt(w)
+        u, contrast = root[:, None] * basis.u, basis.transform[column]
+        z_norm, r_norm = jnp.linalg.norm(contrast), jnp.linalg.norm(root * e)
+        return cls(
+            u=u,
+            z=jnp.sign(fit.coef[column]) * divide(u @ contrast, z_norm),
+            r=divide(root * e, r_norm),
+            estimate=divide(jnp.abs(fit.coef[column]), z_norm * r_norm, jnp.inf),
+        )
+
+    def keeps_sign(self, drop: Array) -> Mask:
+        """Tell whether the estimate is surely more than ``drop``, whatever the rounding."""
+        eps = epsilon(self.r)
+        return drop + 64 * eps < self.estimate * (1 - eps**0.5)
+
+
+class Norms(NamedTuple):
+    """Bounds on the norms of ``sum(z u)``, ``sum(r u)`` and ``sum(u u')``, for sets of 1, 2, ..."""
+
+    a: Array
+    b: Array
+    share: Array
+
+    @classmethod
+    def of(cls, rows: Scaled, clusters: Clusters | None) -> "Norms":
+        """Bound them by single rows or clusters, and where that is affordable by pairs of rows."""
+        u, z, r, _ = rows
+        singles = jnp.stack([z * z, r * r, jnp.sum(u * u, axis=1)], axis=1)
+        zz, rr, share = largest_sums(by_unit(singles, clusters).T)
+        pairs = jnp.full((3, len(share)), jnp.inf, u.dtype)
+        if clusters is None and len(u) ** 2 <= MOST_PAIRS:
+            sizes = min(_SIZES, len(u))
+            pairs = pairs.at[:, :sizes].set(safe_sqrt(_block_sums(rows, sizes)))
+        share = jnp.minimum(share, pairs[2])
+        a, b = jnp.minimum(safe_sqrt(jnp.stack([zz, rr]) * share[None]), pairs[:2])
+        return cls(a, b, share)
+
+    @property
+    def growth(self) -> Array:
+        """The bound on ``inv(I - sum(u u'))``; NaN, which rules nothing out, if there is none."""
+        left = 1 - self.share - epsilon(self.share) ** 0.5
+        return 1 / jnp.where(left > 0, left, jnp.nan)
+
+    @property
+    def joint(self) -> Array:
+        """The bound on what a set does to the estimate beyond ``sum(z r)``."""
+        return self.a * self.b * self.growth
+
+
+def keeps_sign(rows: Scaled, norms: Norms, clusters: Clusters | None) -> Mask:
+    """Mark the sizes 1, 2, ... at which no set of rows, or of clusters, changes the sign."""
+    return rows.keeps_sign(largest_sums(by_unit(rows.z * rows.r, clusters)) + norms.joint)
+
+
+def first_open(ruled_out: Mask) -> Scalar:
+    """Return the least size that is not ruled out."""
+    return jnp.argmin(jnp.append(ruled_out, False)).astype(jnp.int32) + 1
+
+
+def largest_sums(values: Array) -> Array:
+    """Return the sums of the 1, 2, ... largest entries along the last axis."""
+    return jnp.cumsum(jnp.sort(values, axis=-1, descending=True), axis=-1)
+
+
+def grams(block: Scaled, rows: Scaled) -> Array:
+    """Return the ``(b, 3, n)`` inner products of ``z u``, of ``r u`` and of ``u u'`` by row."""
+    overlap = block.u @ rows.u.T
+    products = jnp.outer(block.z, rows.z), jnp.outer(block.r, rows.r), overlap
+    return jnp.stack(products, axis=1) * overlap[:, None]
+
+
+def row_sums(gram: Array, own: Mask, sizes: int) -> Array:
+    """Add to each row's ``own`` entry its 0, 1, ... largest others."""
+    others = largest(jnp.where(own, -jnp.inf, gram), sizes - 1)
+    diagonal = jnp.sum(gram, axis=-1, where=own, keepdims=True)
+    return jnp.cumsum(jnp.concatenate([diagonal, others], axis=-1), axis=-1)
+
+
+def _block_sums(rows: Scaled, sizes: int) -> Matrix:
+    """Bound the squares of the three norms, each a sum over a square block of a Gram matrix.
+
+    No row of that block adds more than its diagonal entry and its largest others, and the block
+    has no better rows than the best.
+    """
+    index = jnp.arange(len(rows.u), dtype=jnp.int32)
 
     def best_of_rows(block: tuple[Array, ...]) -> tuple[Array, None]:
-        rows, own_u, own_z, own_r = block
-        overlap = own_u @ u.T
-        grams = jnp.stack(
-            [jnp.outer(own_z, z) * overlap, jnp.outer(own_r, r) * overlap, overlap * overlap], 1
-        )
-        own = (rows[:, None] == index[None])[:, None]
-        others = _largest(jnp.where(own, -jnp.inf, grams), sizes - 1)
-        diagonal = jnp.sum(grams, axis=2, where=own, keepdims=True)
-        return jnp.cumsum(jnp.concatenate([diagonal, others], axis=2), axis=2), None
+        own = (block[0][:, None] == index[None])[:, None]
+        return row_sums(grams(Scaled(*block[1:], rows.estimate), rows), own, sizes), None
 
-    totals = over_blocks(best_of_rows, (index, u, z, r), max(_BLOCK_ENTRIES // len(u), 1))[0]
-    best = _largest(jnp.moveaxis(totals, 0, -1), sizes)
+    totals = over_blocks(best_of_rows, (index, *rows[:3]), max(BLOCK_ENTRIES // len(index), 1))[0]
+    best = largest(jnp.moveaxis(totals, 0, -1), sizes)
     return jnp.sum(best, axis=2, where=jnp.tri(sizes, dtype=bool)[None])
 
 
-def _largest(values: Array, count: int) -> Array:
+def largest(values: Array, count: int) -> Array:
     """Bound the largest entries from above; selecting them is far quicker in float32."""
     top = lax.top_k(values.astype(jnp.float32), count)[0].astype(values.dtype)
-    return top + 2.0**-22 * jnp.abs(top) + 2.0**-120
+    return top * (1 + 2.0**-22 * jnp.sign(top)) + 2.0**-120

@@ -35,10 +35,10 @@ from jaxreg._model.terms import as_coefficient
 from jaxreg._numerics import divide, nan_unless, safe_sqrt, t_interval
 from jaxreg._numerics.branching import only_if
 from jaxreg._runtime import kernel
-from jaxreg.diagnostics.overturn._bound import lower_bound
 from jaxreg.diagnostics.overturn._by_refits import refitted, search_units
 from jaxreg.diagnostics.overturn._exact import try_all, two_means
 from jaxreg.diagnostics.overturn._goal import Change, Found, Goal, by_unit, reading, rows_of
+from jaxreg.diagnostics.overturn._proof import lower_bound
 from jaxreg.diagnostics.overturn._rank_one import needs_refits, search_rows
 from jaxreg.diagnostics.overturn._subset import Design
 from jaxreg.linear import OLSFit
@@ -111,7 +111,7 @@ class Sensitivity(Result):
     def lower_bound(self) -> Scalar:
         """No smaller set can overturn the conclusion; 1 where nothing is proved.
 
-        For the sign in least squares this takes O(n^2 p) time, when you ask for it, in blocks;
+        In least squares this takes O(n^2 p) time, when you ask for it, in blocks;
         above 11,585 rows, and for clusters, a weaker bound takes O(n log n).
         """
         return _lower_bound(self)
@@ -340,14 +340,11 @@ def _lower_bound(result: Sensitivity) -> Scalar:
     if jnp.ndim(result.status):
         return jax.vmap(_lower_bound)(result)
     known, fit = result._too_few + 1, lax.stop_gradient(result.fit)
-    if result.change == "significance" or not isinstance(fit, OLSFit):
-        return known
-    # To be significant with the other sign, the estimate must change its sign.
     sound = ~has(result.status, Status.INVALID_INPUT | Status.DEGENERATE)
-    design = Design.of(fit, result.column, False)
+    goal = Goal.of(fit, result.column, result.change, lax.stop_gradient(result.level))
     return only_if(
         sound & (known != result.count),
-        lambda: jnp.maximum(known, lower_bound(design, result._clusters)),
+        lambda: jnp.maximum(known, lower_bound(fit, result.column, goal, result._clusters)),
         known,
     )
 
