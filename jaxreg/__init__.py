@@ -35,7 +35,8 @@ _FAMILIES = {
         simulate simulate_grid summarize
     """,
     "linear": """
-        Anova OLSFit WildBootstrap anova ols wild_cluster_bootstrap
+        AbsorbedFit Anova LeastSquaresFit LevelEffects OLSFit WildBootstrap anova ols
+        wild_cluster_bootstrap
     """,
     "penalized": """
         LassoFit LassoHomotopy LassoPath RidgeFit RidgePath lasso lasso_add_row lasso_homotopy

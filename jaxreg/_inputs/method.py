@@ -49,7 +49,7 @@ def method(fn: Callable[P, T]) -> Callable[P, T]:
             result: Any = fn(*args, **kwargs)
         if isinstance(result, Result) and is_eager():
             if result.labels is Result.labels:
-                result = with_labels(result, _labels_of(source, (*args, *kwargs.values())))
+                result = with_labels(result, labels_of(source, (*args, *kwargs.values())))
             announce(fn.__name__, result, int(known))
         elif isinstance(result, Result) and hasattr(result, "status"):
             record_status(result.status)
@@ -119,7 +119,7 @@ def announce(name: str, result: Result, known: int = 0) -> None:
     warn(message, FitWarning)
 
 
-def _labels_of(source: Any, arguments: tuple[Any, ...]) -> Labels:
+def labels_of(source: Any, arguments: tuple[Any, ...]) -> Labels:
     """Take the column names of the first argument, and the row labels of any that has its rows."""
     if isinstance(source, Result):
         return source.labels

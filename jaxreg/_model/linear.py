@@ -96,6 +96,10 @@ class LinearFit(Fit):
         """
         return _leverages(single(self, "leverages"))
 
+    def design_columns(self) -> Float[Array, "n k"]:
+        """Return the regressors that ``design_basis`` factorises: X, less any absorbed effects."""
+        return self.X
+
     def design_basis(self) -> Basis:
         """Return the orthonormal basis ``u`` of the weighted design, and its ``transform``."""
         return _design_basis(self.X, self.weights, self.intercept)

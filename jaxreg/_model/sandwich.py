@@ -42,6 +42,7 @@ class Effects(NamedTuple):
         df: ``(p,)`` the degrees of freedom of the t tests, if they are the kind's own.
         known: ``(p,)`` marks the coefficients whose effects are all determined.
         status: ``Status`` flags.
+        counted: ``(n,)`` marks the rows that CR1 counts in n and G, if not all that are used.
 
     >>> jaxreg.huber(*jaxreg.datasets.stackloss()).effects("HC0", None).values.shape
     (21, 4)
@@ -55,6 +56,7 @@ class Effects(NamedTuple):
     df: Vector | None = None
     known: Any = True
     status: Any = 0
+    counted: Mask | None = None
 
 
 FindEffects: TypeAlias = Callable[[CovType, Clusters | None], Effects]
@@ -204,6 +206,8 @@ def _by_clusters(
 ) -> tuple[Covariance, Effects]:
     """Sum over one way of clustering or two (Cameron, Gelbach and Miller, 2011)."""
     kind = dependence.cov_type
+    unlabelled = jnp.any(jnp.stack([one.invalid(w) for one in dependence.ways]))
+    w = w if effects.counted is None else jnp.where(effects.counted, w, 0)
 
     def squares(effects: Effects, clusters: Any) -> Covariance:
         return _squares(effects, _inflation(kind, effects, w, _count(clusters, w)))
@@ -220,7 +224,6 @@ def _by_clusters(
         total = _rounded(first + second, None)._replace(matrix=first + second - both)
         effects = effects._replace(known=known, status=status)
     fewest = jnp.min(jnp.stack([_count(one, w) for one in dependence.ways]))
-    unlabelled = jnp.any(jnp.stack([one.invalid(w) for one in dependence.ways]))
     status = flag(unlabelled, Status.INVALID_INPUT) | flag(fewest < 2, Status.DEGENERATE)
     df = jnp.full_like(effects.transform[:, 0], fewest - 1) if effects.df is None else effects.df
     total = total._replace(matrix=nan_unless(fewest > 1, total.matrix))

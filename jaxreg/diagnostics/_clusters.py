@@ -1,6 +1,7 @@
 """The influence of whole clusters."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +12,6 @@ from jaxreg._base import (
     Matrix,
     Scalar,
     Status,
-    epsilon,
     flag,
     is_eager,
     nan_if_failed,
@@ -25,8 +25,18 @@ from jaxreg._runtime import kernel
 from jaxreg.diagnostics._deletion import DeletionInfluence, distances, refits, stderr_ratios
 from jaxreg.diagnostics._influence import measure, measure_clusters
 from jaxreg.diagnostics._limits import linear_limits
-from jaxreg.linear import OLSFit
-from jaxreg.linear.internal import may_have_dummies, require_room, spectra, with_care_if_needed
+from jaxreg.linear import AbsorbedFit, LeastSquaresFit, OLSFit
+from jaxreg.linear.internal import (
+    cluster_deletions,
+    may_have_dummies,
+    nested_in,
+    require_clusters,
+    require_room,
+    require_table,
+    row_leverages,
+    spectra,
+    with_care_if_needed,
+)
 
 
 class ClusterInfluence(DeletionInfluence):
@@ -35,7 +45,8 @@ class ClusterInfluence(DeletionInfluence):
     Clusters are in the order of their labels. ``leverage`` is the trace of a cluster's block of the
     hat matrix, ``dffit`` the mean drop in its fitted values, and ``rows`` their number. In
     least squares only the coefficients that a cluster takes with it are NaN. See MacKinnon, Nielsen
-    and Webb (2023).
+    and Webb (2023). A cluster may take absorbed effects with it, so there ``cook`` and ``rank``
+    cover the slopes alone, and ``dffit`` is their part, about the mean of X.
 
     Attributes:
         size: ``(G,)`` the rows of positive weight in each.
@@ -66,9 +77,14 @@ class ClusterInfluence(DeletionInfluence):
 @measure_clusters.register
 def _(fit: Fit, clusters: Clusters) -> ClusterInfluence:
     if isinstance(fit, OLSFit):
-        cure = "Take off the clusters' means in place of their dummies, or use fewer clusters."
+        cure = "Absorb the clusters in place of their dummies, or use fewer clusters."
         require_room(clusters, len(fit.coef), fit.weights, "influence", cure)
-    if isinstance(fit, OLSFit) and not may_have_dummies(clusters, len(fit.coef)):
+    if isinstance(fit, AbsorbedFit):
+        nested = nested_in(fit.factors(), clusters)
+        require_table(fit.factors(), "influence", "Refit without each cluster by jaxreg.loo.")
+        require_clusters("influence", fit.factors(), fit.X, clusters, nested)
+        result = with_care_if_needed(functools.partial(_influence, nested=nested), fit, clusters)
+    elif isinstance(fit, OLSFit) and not may_have_dummies(clusters, len(fit.coef)):
         result = with_care_if_needed(_influence, fit, clusters)
     else:
         result = _influence(fit, clusters, careful=True)
@@ -83,23 +99,33 @@ def _cook_limits(result: ClusterInfluence) -> tuple[Scalar, Scalar]:
     return linear_limits(n.astype(result.cook.dtype), p.astype(result.cook.dtype))["cook"]
 
 
-@kernel("careful")
-def _influence(fit: Any, clusters: Clusters, careful: bool) -> ClusterInfluence:
+@kernel("careful", "nested")
+def _influence(
+    fit: Any, clusters: Clusters, careful: bool, nested: tuple[int, ...] = ()
+) -> ClusterInfluence:
     _, w, _ = clean(fit.weights)
     size = clusters.sizes(w)
     present, partial, extra = size > 0, None, jnp.int32(0)
-    if isinstance(fit, OLSFit):
+    rank = fit.dimension()
+    if isinstance(fit, LeastSquaresFit):
         (X, e), _, _ = clean(w, fit.X, fit.residuals)
         basis, transform = fit.design_basis(), fit.design_basis().transform
-        parts = spectra(basis, X, w, e, clusters, careful)
-        step, extra = parts.adjusted_scores(-1), parts.status
-        lengths = jnp.sqrt(jnp.where(basis.aliased, 1, jnp.sum(transform**2, axis=1)))
-        cosines = jnp.einsum("ja,gab->gjb", transform / lengths[:, None], parts.vectors)
-        lost = jnp.sum(jnp.where(parts.values[:, None] > 0, 0, cosines**2), axis=2)
-        determined, stalled = lost < epsilon(w) ** 0.5, jnp.zeros_like(present)
-        dfbeta, partial = step @ transform.T, jnp.sum((cosines @ parts.inside) * cosines, axis=2)
-        dffit = jnp.sum(clusters.totals((w > 0)[:, None] * basis.u) * step, axis=1)
-        leverage = clusters.totals(w * jnp.sum(basis.u**2, axis=1))
+        if isinstance(fit, AbsorbedFit):
+            slopes, rank = fit.slopes(leverages=True), basis.rank
+            step, determined, _, extra = cluster_deletions(slopes, clusters, nested, careful)
+            h, rows = row_leverages(slopes), (X - divide(w @ X, jnp.sum(w))[None]) @ transform
+        else:
+            parts = spectra(basis, X, w, e, clusters, careful)
+            step, extra, determined = (
+                parts.adjusted_scores(-1),
+                parts.status,
+                parts.determines(transform),
+            )
+            h, rows = w * jnp.sum(basis.u**2, axis=1), basis.u
+        carried = clusters.totals(w[:, None] * (basis.u @ transform.T) ** 2)
+        dfbeta, partial = step @ transform.T, divide(carried, jnp.sum(transform**2, axis=1)[None])
+        dffit = jnp.sum(clusters.totals((w > 0)[:, None] * rows) * step, axis=1)
+        leverage, stalled = clusters.totals(h), jnp.zeros_like(present)
         squares = jnp.sum(step * step, axis=1)
     else:
         dfbeta, dffit, squares, _, stalled = refits(fit, clusters)
@@ -107,7 +133,7 @@ def _influence(fit: Any, clusters: Clusters, careful: bool) -> ClusterInfluence:
         dfbeta, dffit, squares = map(jnp.nan_to_num, (dfbeta, dffit, squares))
         leverage = clusters.totals(jnp.where(w > 0, measure(fit, None).leverage, 0))  # type: ignore[attr-defined]
     determined &= present[:, None]
-    whole, rank = present & jnp.all(determined, axis=1), fit.dimension()
+    whole = present & jnp.all(determined, axis=1)
     cook = distances(fit, dfbeta, squares) / jnp.maximum(rank, 1).astype(w.dtype)
     stderr = flat(fit.stderr) if hasattr(fit, "stderr") else jnp.full_like(w[:1], jnp.nan)
     result = ClusterInfluence(

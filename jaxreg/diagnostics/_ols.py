@@ -27,8 +27,18 @@ from jaxreg._runtime import kernel
 from jaxreg.diagnostics._influence import Influence, Tail, beyond, measure
 from jaxreg.diagnostics._limits import jump, linear_limits, mad_limits
 from jaxreg.linalg.internal import combine
-from jaxreg.linear import OLSFit
-from jaxreg.linear.internal import deletions, leverages, with_care_if_needed
+from jaxreg.linear import AbsorbedFit, LeastSquaresFit, OLSFit
+from jaxreg.linear.internal import (
+    Deletions,
+    deletions,
+    is_expandable,
+    leverages,
+    require_table,
+    row_deletions,
+    row_leverages,
+    row_responses,
+    with_care_if_needed,
+)
 
 
 class OLSInfluence(Influence):
@@ -37,7 +47,8 @@ class OLSInfluence(Influence):
     With e the weighted residual, h the leverage, C = inv(X'WX), s the scale and (i) marking
     the fit without row i, the fields are below. All are ``(n,)`` unless a shape is given.
     A row of weight 0 has leverage 0 and NaN elsewhere. A row of leverage 1 has NaN deletion
-    measures and is marked in ``degenerate``.
+    measures and is marked in ``degenerate``. Absorbed effects count as their dummies would, but
+    ``wssd`` and the columns by coefficient cover only the slopes.
 
     Attributes:
         leverage: h.
@@ -155,19 +166,33 @@ def _(fit: OLSFit, exact: bool) -> OLSInfluence:
     return with_care_if_needed(_influence, fit)
 
 
+@measure.register
+def _(fit: AbsorbedFit, exact: bool) -> OLSInfluence:
+    require_table(fit.factors(), "influence", "Absorb fewer factors, or refit by jaxreg.loo.")
+    return with_care_if_needed(_influence, fit)
+
+
 @kernel("careful", rows="fit")
-def _influence(fit: OLSFit, careful: bool) -> OLSInfluence:
+def _influence(fit: LeastSquaresFit, careful: bool) -> OLSInfluence:
     basis, dtype = fit.design_basis(), fit.coef.dtype
     (X, residuals), w, _ = clean(fit.weights, fit.X, fit.residuals)
     used = w > 0
     rows = jnp.sum(used, dtype=jnp.int32)
-    n, p = rows.astype(dtype), basis.rank.astype(dtype)
+    n, p = rows.astype(dtype), fit.rank.astype(dtype)
     df = n - p
     rss, s = fit.rss, fit.scale
     scaled = ~has(fit.status, Status.EXACT_FIT) & (df > 0)
-    without = deletions(basis, fit.X, fit.y, w, residuals, jnp.where(scaled, rss, 0), careful)
-    remainder, errors, kept, heavy, flags = without
-    h, unit_leverage = leverages(basis, w)[0], remainder == 0
+    squares, centred = jnp.where(scaled, rss, 0), fit.intercept or isinstance(fit, AbsorbedFit)
+    if isinstance(fit, AbsorbedFit):
+        slopes = fit.slopes(leverages=True)
+        without, h = row_deletions(slopes, squares, careful), row_leverages(slopes)
+        received, most = row_responses(slopes, without), len(w)
+    else:
+        without = deletions(basis, fit.X, fit.y, w, residuals, squares, careful)
+        received, most = _responses(basis.u, w, without, careful), len(fit.coef)
+        h = leverages(basis, w)[0]
+    remainder, errors, kept, _, flags = without
+    unit_leverage = remainder == 0
 
     # Undefined entries are computed on harmless stand-ins and blanked at the end.
     deletable = used & ~unit_leverage
@@ -194,23 +219,17 @@ def _influence(fit: OLSFit, careful: bool) -> OLSInfluence:
     by_coef = studentized[:, None] & ~basis.aliased[None]
 
     # Without an intercept the model's centre is the origin.
-    k = p - fit.intercept
-    spread = h - w * basis.u[:, 0] ** 2 if fit.intercept else h
-    mean = divide(w, jnp.sum(w)) @ X if fit.intercept else jnp.zeros_like(X[0])
+    k = p - centred
+    spread = h - (w * basis.u[:, 0] ** 2 if fit.intercept else centred * divide(w, jnp.sum(w)))
+    mean = divide(w, jnp.sum(w)) @ X if centred else jnp.zeros_like(X[0])
     effects = (X - mean[None]) * fit.coef[None, int(fit.intercept) :]
 
-    moved, far = split_heavy(basis.u * (w * errors)[:, None], heavy)
-    received = jnp.sum((basis.u @ moved) * basis.u, axis=1)
-    if careful:
-        received += only_if(
-            heavy[0] < len(w), lambda: jnp.sum((basis.u @ far.T) ** 2, axis=1), jnp.zeros_like(w)
-        )
     quantiles = f_isf(jnp.asarray(0.05, dtype), p, jnp.stack([df, df - 1]))
     volume = p / 2 * jnp.log(quantiles[0] / quantiles[1])
 
     result = OLSInfluence(
         leverage=h,
-        mahalanobis=nan_unless(used, safe_sqrt((n - fit.intercept) * spread)),
+        mahalanobis=nan_unless(used, safe_sqrt((n - centred) * spread)),
         leverage_f=nan_unless(deletable, divide(spread * df, k * one_minus_h, jnp.nan)),
         wssd=nan_unless(used & scaled, w * jnp.sum(effects * effects, axis=1) / (s * s)),
         standardized=nan_unless(used & scaled, e / s),
@@ -227,7 +246,7 @@ def _influence(fit: OLSFit, careful: bool) -> OLSInfluence:
         cook=nan_unless(deletable & scaled, r * r * odds / p),
         atkinson=nan_unless(studentized, jnp.abs(dffits) * jnp.sqrt(df / p)),
         welsch=nan_unless(studentized, jnp.abs(dffits) * jnp.sqrt((n - 1) / one_minus_h)),
-        covratio=nan_unless(studentized, _power(ratio, basis.rank, len(c)) / one_minus_h),
+        covratio=nan_unless(studentized, _power(ratio, fit.rank, most) / one_minus_h),
         fvaratio=nan_unless(studentized, ratio / one_minus_h),
         andrews_pregibon=nan_unless(deletable & scaled, one_minus_h * kept),
         tatlidil=nan_unless(deletable & scaled, kept),
@@ -238,14 +257,25 @@ def _influence(fit: OLSFit, careful: bool) -> OLSInfluence:
         pena=nan_unless(deletable & scaled & (h > 0), divide(w * received, p * s * s * h)),
         degenerate=unit_leverage,
         rows=rows,
-        rank=basis.rank,
-        intercept=fit.intercept,
+        rank=fit.rank,
+        intercept=centred,
         status=fit.status,
     )
     # These are known without the measures, of which a batch computes only those that it takes.
     undefined = jnp.any(unit_leverage | (used & (h == 0))) | (k == 0)
+    undefined |= isinstance(fit, AbsorbedFit) and not is_expandable(fit.factors(), len(c))
     extra = flag(undefined, Status.DEGENERATE) | flag(df == 1, Status.TOO_FEW_ROWS)
     return nan_if_failed(result)._replace(status=fit.status | extra | flags)
+
+
+def _responses(u: Matrix, w: Vector, without: Deletions, careful: bool) -> Vector:
+    """Return the sum of the squared changes in each fitted value, over the deletion of each row."""
+    moved, far = split_heavy(u * (w * without.errors)[:, None], without.heavy)
+    light = jnp.sum((u @ moved) * u, axis=1)
+    if not careful:
+        return light
+    needed = without.heavy[0] < len(w)
+    return light + only_if(needed, lambda: jnp.sum((u @ far.T) ** 2, axis=1), jnp.zeros_like(w))
 
 
 def _power(base: Vector, exponent: Scalar, limit: int) -> Vector:

@@ -36,7 +36,9 @@ from jaxreg._numerics.branching import only_if
 from jaxreg._numerics.distributions import f_sf
 from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import invert_positive, lapack, orthonormalize
-from jaxreg.linear._ols import OLSFit, as_least_squares
+from jaxreg.linear._least_squares import LeastSquaresFit
+from jaxreg.linear._ols import as_least_squares
+from jaxreg.linear.absorbed._fit import AbsorbedFit
 
 
 class Anova(Result):
@@ -141,7 +143,7 @@ def by_terms(fit: InferenceFit, given: Any, places: Places, kind: int) -> Any:
 
 
 @by_terms.register
-def _(fit: OLSFit, given: Any, places: Places, kind: int) -> Anova:
+def _(fit: LeastSquaresFit, given: Any, places: Places, kind: int) -> Anova:
     in_order = kind == 1 and list(sum(places, ())) == list(range(fit.X.shape[1]))
     return _by_term(fit, None if in_order else given, places, kind)
 
@@ -149,14 +151,21 @@ def _(fit: OLSFit, given: Any, places: Places, kind: int) -> Anova:
 @functools.singledispatch
 def between_fits(fit: Any, other: Any) -> Any:
     """Test what the larger of two fits adds to the other."""
-    single(as_least_squares("anova of two fits", other), "anova")
-    if len(as_least_squares("anova of two fits", fit).y) != len(other.y):
+    for one in fit, other:
+        if not isinstance(single(one, "anova"), AbsorbedFit):
+            as_least_squares("anova of two fits", one)
+    if len(fit.y) != len(other.y):
         raise ValueError(f"The fits have {len(fit.y)} and {len(other.y)} rows; they must match.")
     test = _nested_by_rank(fit, other)
     if is_eager() and int(test.status) & Status.INVALID_INPUT:
         raise ValueError(
             "The fits are not nested: they need the same y and weights, with the same rows "
             "missing, and one must span the columns of the other."
+        )
+    if is_eager() and int(test.status) & Status.INFEASIBLE and _absorbed_ranks_differ(fit, other):
+        raise ValueError(
+            "A robust covariance covers the slopes alone, so it cannot test absorbed effects; "
+            'call with_covariance("classical") on the larger fit.'
         )
     return test
 
@@ -197,28 +206,30 @@ def _finished(result: Anova, tests: FTest) -> Anova:
     return nan_if_failed(result, outcome=extra)
 
 
-def _effects(fit: OLSFit) -> tuple[Vector, Vector]:
+def _effects(fit: LeastSquaresFit) -> tuple[Vector, Vector]:
     """Return the response's coordinates in the basis, but for the mean's, and the weights."""
     (y,), w, _ = clean(fit.weights, fit.y)
+    if isinstance(fit, AbsorbedFit):
+        y = fit.design_columns() @ fit.coef
     y = y - fit.intercept * divide(w @ y, jnp.sum(w))
     return (w * y) @ fit._basis.u, w
 
 
-def _test(fit: OLSFit, effects: Vector, contrasts: Matrix) -> FTest:
+def _test(fit: LeastSquaresFit, effects: Vector, contrasts: Matrix) -> FTest:
     zero = jnp.zeros_like(contrasts[:, 0])
     test = fit._test(effects, contrasts, zero, contrasts, jnp.zeros_like(fit.aliased))
     return test._replace(statistic=nan_unless(~has(fit.status, Status.EXACT_FIT), test.statistic))
 
 
 @kernel("places", "kind", rows="fit")
-def _by_term(fit: OLSFit, given: Any, places: Places, kind: int) -> Anova:
+def _by_term(fit: LeastSquaresFit, given: Any, places: Places, kind: int) -> Anova:
     (effects, w), basis, first = _effects(fit), fit._basis, int(fit.intercept)
     index, real = padded_places(places)
     slopes = jnp.diag(~fit.aliased).astype(w.dtype)[first:]
     if given is None:
         contrasts = slopes[index] * real[:, :, None]
     else:
-        (X,), _, _ = clean(w, fit.X)
+        (X,), _, _ = clean(w, fit.design_columns())
         columns = slopes.T @ (slopes @ ((w[:, None] * basis.u).T @ (X - basis.center[None])))
 
         def added(term: tuple[Array, ...]) -> Matrix:
@@ -228,7 +239,7 @@ def _by_term(fit: OLSFit, given: Any, places: Places, kind: int) -> Anova:
 
         contrasts = lax.map(added, (given, index, real))
     tests = jax.vmap(lambda rows: _test(fit, effects, rows))(contrasts)
-    explained, df = jnp.sum((slopes @ effects) ** 2), fit.rank - first
+    explained, df = jnp.sum((slopes @ effects) ** 2), basis.rank - first
     result = Anova(
         sum_squares=jnp.sum((contrasts @ effects) ** 2, axis=1),
         df=jnp.sum(jnp.any(contrasts != 0, axis=2), axis=1, dtype=jnp.int32),
@@ -243,7 +254,7 @@ def _by_term(fit: OLSFit, given: Any, places: Places, kind: int) -> Anova:
     return _finished(result, tests)
 
 
-def _nested_by_rank(first: OLSFit, second: OLSFit) -> FTest:
+def _nested_by_rank(first: LeastSquaresFit, second: LeastSquaresFit) -> FTest:
     """Test the fit of lower rank within the other; with aliased columns it may be the wider."""
     small, large = sorted((first, second), key=lambda one: len(one.coef))
     if isinstance(small.rank, jax.core.Tracer) or isinstance(large.rank, jax.core.Tracer):
@@ -254,16 +265,52 @@ def _nested_by_rank(first: OLSFit, second: OLSFit) -> FTest:
 
 
 @kernel()
-def _nested(small: OLSFit, large: OLSFit) -> FTest:
+def _nested(small: LeastSquaresFit, large: LeastSquaresFit) -> FTest:
     (y, own), w, _ = clean(large.weights, large.y, small.y)
     u, eps = large._basis.u, epsilon(w)
     inside = (w[:, None] * u).T @ small._basis.u
-    spanned = jnp.sum(w @ (small._basis.u - u @ inside) ** 2) < eps**0.5
+    absorbs = isinstance(small, AbsorbedFit) or isinstance(large, AbsorbedFit)
+    if absorbs:
+        spanned, same_effects = _absorbed_spans(small, large)
+    else:
+        spanned = jnp.sum(w @ (small._basis.u - u @ inside) ** 2) < eps**0.5
     nested = spanned & jnp.all((small.weights == large.weights) & ((y == own) | (w == 0)))
     rest = jnp.diag(~large.aliased).astype(w.dtype) - inside @ inside.T
     vectors = lapack.eigenvectors(lax.stop_gradient(rest))
     added = jnp.sum(vectors * (rest @ vectors), axis=0) > 0.5
     (e,), _, _ = clean(w, small.residuals)
     test = _test(large, (w * e) @ u, added[:, None] * (vectors.T @ rest))
+    if absorbs:
+        test = only_if(~same_effects, lambda: _by_residuals(small, large, test), test)
     status = small.status | large.status | flag(~nested, Status.INVALID_INPUT)
     return nan_if_failed(test._replace(status=status))._replace(status=status | test.status)
+
+
+def _absorbed_ranks_differ(first: LeastSquaresFit, second: LeastSquaresFit) -> Scalar:
+    return first.rank - first._basis.rank != second.rank - second._basis.rank
+
+
+def _absorbed_spans(small: LeastSquaresFit, large: LeastSquaresFit) -> tuple[Scalar, Scalar]:
+    """Tell whether the large fit spans the small one, and whether they absorb the same effects."""
+    w, columns, u = clean(large.weights)[1], small._basis.u, large._basis.u
+    if isinstance(small, AbsorbedFit):
+        # What spans a sum of arbitrary effects spans each of them.
+        sums = small.slopes().absorber.arbitrary()[1]
+        columns = jnp.hstack([columns, divide(sums, jnp.sqrt(w @ sums**2)[None])])
+    left = large.slopes().absorber.within(columns) if isinstance(large, AbsorbedFit) else columns
+    least = epsilon(w) ** 0.75
+    spanned = jnp.sum(w @ (left - u @ (u.T @ (w[:, None] * left))) ** 2) < least
+    shared = jnp.sum(w @ left[:, len(small.coef) :] ** 2) < least
+    return spanned, shared & ~_absorbed_ranks_differ(small, large)
+
+
+def _by_residuals(small: LeastSquaresFit, large: LeastSquaresFit, like: FTest) -> FTest:
+    """Test effects that have no coefficients, which only the classical covariance can."""
+    (first, second), w, _ = clean(large.weights, small.residuals, large.residuals)
+    df, robust = large.rank - small.rank, large.cov_type != "classical"
+    statistic = divide(w @ (first - second) ** 2, df.astype(w.dtype) * large.scale**2, jnp.nan)
+    return like._replace(
+        statistic=nan_unless(~has(large.status, Status.EXACT_FIT) & (not robust), statistic),
+        df=df,
+        status=flag(robust, Status.INFEASIBLE) | flag(df == 0, Status.DEGENERATE),
+    )

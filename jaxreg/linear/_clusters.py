@@ -89,6 +89,12 @@ class Spectra(NamedTuple):
         """Raise each ``outside`` to the power -1 or -1/2, but for directions in which it is 0."""
         return jax.vmap(functools.partial(_power, power))(self.outside, self.values)
 
+    def determines(self, contrasts: Matrix) -> Array:
+        """Mark, by cluster, which of the ``(q, p)`` contrasts the other clusters determine."""
+        parts = jnp.einsum("ja,gab->gjb", contrasts, self.vectors) ** 2
+        lost = jnp.sum(jnp.where(self.values[:, None] > 0, 0, parts), axis=2)
+        return lost <= epsilon(lost) ** 0.5 * jnp.sum(contrasts**2, axis=1)[None]
+
     def adjusted_scores(self, power: float) -> Matrix:
         """Return the ``(G, p)`` scores times that power, in the basis."""
         adjusted = jnp.einsum("gab,gb->ga", self.power(power), self.scores)

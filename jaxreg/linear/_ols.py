@@ -4,7 +4,6 @@ import functools
 from typing import Any, Self
 
 import jax.numpy as jnp
-from jax import lax
 
 from jaxreg._base import (
     Array,
@@ -12,89 +11,41 @@ from jaxreg._base import (
     Data,
     Mask,
     Matrix,
-    Scalar,
-    Status,
     Vector,
-    flag,
     is_eager,
     nan_if_failed,
-    per_row,
     scoped,
 )
 from jaxreg._inputs import as_regression, clean, estimator, same_rows
+from jaxreg._inputs.method import labels_of
 from jaxreg._model import (
-    AdditiveErrors,
     CovType,
     Derivatives,
     Effects,
-    Errors,
-    FTest,
-    InferenceFit,
     OneStep,
     covariance_fields,
     row_fields,
     total_squares,
 )
 from jaxreg._model.dependence import Dependence, as_dependence, by_way
-from jaxreg._model.hypotheses import wald_test
-from jaxreg._model.inference import sandwich_test
-from jaxreg._model.likelihood import Likelihood, normal_loglik
-from jaxreg._model.noise import standard_noise
-from jaxreg._model.sandwich import Covariance, with_sandwich
-from jaxreg._numerics import distributions, divide, nan_unless, safe_sqrt
+from jaxreg._model.sandwich import with_sandwich
+from jaxreg._numerics import divide, nan_unless, safe_sqrt
 from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import Basis, downdated, is_tall, least_squares, orthonormalize
 from jaxreg.linear._clusters import (
     Moments,
-    hotelling_df,
     may_have_dummies,
     require_room,
-    satterthwaite,
     spectra,
-    visible_share,
 )
-from jaxreg.linear._effects import NO_ROOM, exact_effects
+from jaxreg.linear._effects import LEVERAGED, NO_ROOM, exact_effects
 from jaxreg.linear._heavy import with_care_if_needed
+from jaxreg.linear._least_squares import LeastSquaresFit, fit_status
+from jaxreg.linear.absorbed._fit import AbsorbedFit, absorbed_ols
 
 
-class OLSFit(InferenceFit, AdditiveErrors, Likelihood):
-    """The result of ``ols``.
-
-    Attributes:
-        rss: weighted residual sum of squares.
-        rank: number of coefficients that are not aliased.
-        aliased: ``(p,)`` marks columns that depend on earlier ones.
-        r2, adj_r2: R-squared, about the weighted mean if there is an intercept, else about 0.
-        fvalue: classical F statistic for all coefficients but the intercept.
-    """
-
-    paddable = True
-
-    rss: Scalar
-    rank: Scalar
-    aliased: Mask
-    r2: Scalar
-    adj_r2: Scalar
-    fvalue: Scalar
-    _basis: Basis = per_row()
-
-    @property
-    @kernel(rows="self")
-    def df_coef(self) -> Vector:
-        """``(p,)`` the degrees of freedom of the t tests, which clusters make fewer."""
-        df = self.coef_df().astype(self.coef.dtype)
-        return df if df.ndim == self.coef.ndim else df[..., None] + jnp.zeros_like(self.coef)
-
-    @property
-    def loglik(self) -> Scalar:
-        """The normal log likelihood at its maximum; NaN for an exact fit."""
-        return _loglik(self)
-
-    @property
-    @kernel(rows="self")
-    def f_pvalue(self) -> Scalar:
-        """The p-value of ``fvalue``."""
-        return distributions.f_sf(self.fvalue, self.rank - self.intercept, self.df_resid)
+class OLSFit(LeastSquaresFit):
+    """The result of ``ols``; ``LeastSquaresFit`` lists its fields."""
 
     def fit_to(self, y: Array, weights: Vector) -> Self:
         fit: Any
@@ -112,9 +63,6 @@ class OLSFit(InferenceFit, AdditiveErrors, Likelihood):
         weights = jnp.where(dropped, 0, self.weights)
         return _fit(basis, self.X, self.y, weights, self._dependence)  # type: ignore[return-value]
 
-    def design_basis(self) -> Basis:
-        return self._basis
-
     def loss_derivatives(self) -> Derivatives:
         (e,), w, _ = clean(self.weights, self.residuals)
         return Derivatives(score=w * e, curvature=w, weights=w)
@@ -127,80 +75,12 @@ class OLSFit(InferenceFit, AdditiveErrors, Likelihood):
         return exact_effects(self._basis, X, y, w, e, cov_type, clusters, careful=True)
 
     @kernel(rows="self")
-    def contrast_stderr(self, R: Matrix) -> tuple[Vector, Array]:
-        return self._stderr_in_basis(R @ self._basis.transform, None)
-
-    @kernel(rows="self")
     def prediction_stderr(self, X: Matrix, weights: Array | None) -> tuple[Vector, Array]:
         return self._stderr_in_basis(self._basis.centered(X) @ self._basis.t, weights)
-
-    @kernel(rows="self")
-    def linear_test(self, R: Matrix, r: Vector) -> FTest:
-        return self._test(self.coef, R, r, R @ self._basis.transform, self.aliased)
-
-    @kernel(rows="self")
-    def effective_clusters(self, contrasts: Matrix | None = None) -> Vector:
-        count = super().effective_clusters(contrasts)
-        if self.cov_type != "CR2":
-            return count
-        # CR2 copes with two clusters, unless each alone determines its side of the contrast.
-        rows = self._basis.transform if contrasts is None else contrasts
-        u, w, rows = lax.stop_gradient((self._basis.u, clean(self.weights)[1], rows))
-        return jnp.where(visible_share(u, w, self._clusters, rows) < 0.25, 1, count)
-
-    def parameter_count(self) -> Scalar:
-        return self.rank + 1
-
-    @property
-    def _covariance(self) -> Covariance:
-        """That of the coordinates in the basis."""
-        identity = jnp.eye(len(self.coef), dtype=self.coef.dtype)
-        return self._sandwich or Covariance(matrix=self.scale**2 * identity)
-
-    @property
-    def _clusters(self) -> Clusters:
-        assert self._dependence is not None and self._dependence.clusters is not None
-        return self._dependence.clusters
-
-    def _stderr_in_basis(self, rows: Matrix, weights: Array | None) -> tuple[Vector, Array]:
-        variance = nan_unless(self.df_resid > 0, self._covariance.variances(rows))
-        if weights is None:
-            variance = nan_unless(~self._covariance.vanishes(rows, variance), variance)
-        else:
-            variance += self.new_variance(weights)
-        if self.cov_type != "CR2":
-            return safe_sqrt(variance), jnp.min(self.coef_df())
-        return safe_sqrt(variance), satterthwaite(self._moments(), rows)
-
-    def _test(self, coef: Vector, R: Matrix, r: Vector, contrasts: Matrix, aliased: Mask) -> FTest:
-        """Test ``R coef = r``, where the rows of R are these ``contrasts`` in the basis."""
-        if self._sandwich is None:
-            variance = nan_unless(self.df_resid > 0, self._covariance.of(contrasts))
-            return wald_test(coef, R, r, variance, self.df_resid.astype(R.dtype), aliased)
-        test = sandwich_test(self, coef, R, r, contrasts, contrasts, aliased)
-        if self.cov_type != "CR2":
-            return test
-        # Hotelling's approximation, as in Pustejovsky and Tipton (2018).
-        wishart = hotelling_df(self._moments(), contrasts)
-        df = wishart - test.df.astype(R.dtype) + 1
-        return test._replace(
-            statistic=nan_unless(df > 0, test.statistic * df / wishart),
-            df_resid=df,
-            status=test.status | flag((test.status == 0) & ~(df > 0), Status.TOO_FEW_ROWS),
-        )
 
     def _moments(self) -> Moments:
         (X, e), w, _ = clean(self.weights, self.X, self.residuals)
         return Moments.of(spectra(self._basis, X, w, e, self._clusters, careful=True))
-
-    def fit_to_clean_data(self, key: Array, errors: Errors | None) -> Self:
-        """Draw a response conditional on coef and scale.
-
-        Scale-free measures keep their distribution. For normal errors those two are sufficient,
-        which makes a test exact for the other measures too.
-        """
-        drawn = self.fit_to(standard_noise(key, errors, self.weights), self.weights)
-        return self._replace(residuals=drawn.residuals * (self.scale / drawn.scale))
 
 
 @estimator
@@ -214,7 +94,8 @@ def ols(
     clusters: Data | None = None,
     lags: Data | None = None,
     time: Data | None = None,
-) -> OLSFit:
+    absorb: Data | None = None,
+) -> Any:
     """Fit least squares: minimise ``sum(w * (y - b0 - X @ b) ** 2)``.
 
     See Draper and Smith (1998).
@@ -229,6 +110,13 @@ def ols(
             ``1 / (1 - h)`` and ``1 / (1 - h)**2``; a row of leverage 1 adds nothing. CR2 has
             Satterthwaite's degrees of freedom (Bell and McCaffrey, 2002).
         clusters, lags, time: the options of ``with_covariance``.
+        absorb: ``(n,)`` labels of a factor whose levels have their own intercepts, or a tuple,
+            dict or frame of several. No dummies are formed, and ``coef`` holds the slopes alone.
+            If a factor is nested in the clusters, CR1 counts neither its levels nor singletons,
+            as in fixest.
+
+    Returns:
+        An ``OLSFit``; with ``absorb``, an ``AbsorbedFit``.
 
     >>> X, y = jaxreg.datasets.stackloss()
     >>> print(jaxreg.ols(X, y).coef.round(4))
@@ -236,13 +124,16 @@ def ols(
     """
     ways = {"clusters" + " (second)" * i: one for i, one in enumerate(by_way(clusters, y))}
     same_rows(X=X, y=y, time=time, **ways)
+    given = X, y, weights, clusters, time, absorb
     X, y, w = as_regression(X, y, weights, intercept)
     dependence = as_dependence(cov_type, clusters, lags, time, w, None)
+    if absorb is not None:
+        return absorbed_ols(X, y, w, absorb, dependence, labels_of(given[0], given))
     arguments, p = (X, y, w, bool(intercept), dependence), X.shape[1] + bool(intercept)
     deleted = dependence.ways if dependence and cov_type != "CR1" else []
     for groups in deleted:
         require_room(groups, p, w, cov_type, NO_ROOM)
-    if cov_type in ("HC2", "HC3", "HC4") or any(not may_have_dummies(one, p) for one in deleted):
+    if cov_type in LEVERAGED or any(not may_have_dummies(one, p) for one in deleted):
         return with_care_if_needed(_ols, *arguments)
     return _ols(*arguments)
 
@@ -299,27 +190,15 @@ def _fit(
         _basis=basis,
     )
     # With as many coefficients as rows the interpolant is still defined; with no rows it is not.
-    fit = nan_if_failed(fit)._replace(status=status | basis.status | _fit_status(df, exact, rss))
+    fit = nan_if_failed(fit)._replace(status=status | basis.status | fit_status(df, exact, rss))
     effects = functools.partial(exact_effects, basis, X, y, w, e, careful=careful)
     return with_sandwich(fit, dependence, effects)
 
 
-@kernel(rows="fit")
-def _loglik(fit: OLSFit) -> Scalar:
-    return normal_loglik(fit.rss, fit.weights, fit.status)
-
-
-def _fit_status(df: Scalar, exact: Scalar, rss: Scalar) -> Scalar:
-    overflow = ~jnp.isfinite(rss)
-    return (
-        flag(df <= 0, Status.TOO_FEW_ROWS)
-        | flag(exact & (df > 0) & ~overflow, Status.EXACT_FIT)
-        | flag(overflow, Status.ILL_CONDITIONED)
-    )
-
-
 def as_least_squares(name: str, fit: Any) -> OLSFit:
     """Check that a method whose formulas rest on least squares got such a fit."""
+    if isinstance(fit, AbsorbedFit):
+        raise TypeError(f"{name} takes no absorbed effects; fit them as dummies, as in C(firm).")
     if not isinstance(fit, OLSFit):
         raise TypeError(f"{name} takes the result of jaxreg.ols; got a {type(fit).__name__}.")
     return fit

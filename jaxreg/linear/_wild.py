@@ -27,7 +27,12 @@ from jaxreg._numerics import divide, draw_by_row, loops, nan_unless, safe_sqrt
 from jaxreg._numerics.blocks import over_blocks
 from jaxreg._runtime import kernel
 from jaxreg._runtime.memory import require_memory
-from jaxreg.linear._ols import OLSFit, as_least_squares
+from jaxreg.linear._least_squares import LeastSquaresFit
+from jaxreg.linear._ols import as_least_squares
+from jaxreg.linear.absorbed._clusters import leaks, require_signs
+from jaxreg.linear.absorbed._effects import clustered_df
+from jaxreg.linear.absorbed._expanded import Places, nested_in
+from jaxreg.linear.absorbed._fit import AbsorbedFit
 from jaxreg.solvers import implicit
 
 Signs = Literal["rademacher", "webb"]
@@ -77,7 +82,7 @@ class WildBootstrap(Result):
 
 @method
 def wild_cluster_bootstrap(
-    fit: OLSFit,
+    fit: LeastSquaresFit,
     column: Data | str,
     key: Array,
     *,
@@ -107,7 +112,9 @@ def wild_cluster_bootstrap(
     >>> print(jaxreg.wild_cluster_bootstrap(fit, 3, jax.random.key(0)).pvalue.round(3))
     0.266
     """
-    fit, dtype = as_least_squares("wild_cluster_bootstrap", fit), fit.weights.dtype
+    if not isinstance(fit, AbsorbedFit):
+        as_least_squares("wild_cluster_bootstrap", fit)
+    dtype = fit.weights.dtype
     ways = own.ways if (own := fit.dependence()) else []
     if clusters is None and len(ways) > 1:
         raise ValueError("The fit has two-way clusters; pass as clusters the way that has fewer.")
@@ -118,6 +125,10 @@ def wild_cluster_bootstrap(
     require_memory(
         _NUMBERS * replicates * dtype.itemsize, f"{replicates:,} replicates", "Ask for fewer."
     )
+    nested: Places = ()
+    if isinstance(fit, AbsorbedFit):
+        nested = nested_in(fit.factors(), groups)
+        require_signs(fit.factors(), len(fit.coef), groups, nested)
     return _test(
         fit,
         as_coefficient(column, fit),
@@ -127,12 +138,13 @@ def wild_cluster_bootstrap(
         as_setting("level", level, dtype, above=0, below=1),
         replicates,
         as_choice("signs", signs, ("rademacher", "webb")),
+        nested,
     )
 
 
-@kernel("replicates", "signs")
+@kernel("replicates", "signs", "nested")
 def _test(
-    fit: OLSFit,
+    fit: LeastSquaresFit,
     column: Scalar,
     key: Array,
     clusters: Clusters,
@@ -140,16 +152,25 @@ def _test(
     level: Scalar,
     replicates: int,
     signs: Signs,
+    nested: Places,
 ) -> WildBootstrap:
     (e,), w, _ = clean(fit.weights, fit.residuals)
     u, contrast, present = fit._basis.u, fit._basis.transform[column], clusters.sizes(w) > 0
-    count, n = jnp.sum(present, dtype=jnp.int32), jnp.sum(w > 0, dtype=w.dtype)
-    G = count.astype(n.dtype)
-    factor = divide(G, G - 1) * divide(n - 1, fit.df_resid.astype(n.dtype))
+    count, rows, df = jnp.sum(present, dtype=jnp.int32), w > 0, fit.df_resid
     scores, spill = (clusters.totals((w * v)[:, None] * u) for v in (e, u @ contrast))
-    stderr = safe_sqrt(factor * jnp.sum((scores @ contrast) ** 2))
+    sums = jnp.stack([scores, spill])
+    if isinstance(fit, AbsorbedFit):
+        slopes = fit.slopes()
+        rows, df = clustered_df(slopes, [clusters])
+        # Effects that span clusters act as further columns, which have no part in the contrast.
+        received, sent = leaks(slopes, clusters, nested, u @ contrast)
+        spill, sums = jnp.hstack([spill, received]), jnp.concatenate([sums, sent], axis=2)
+        contrast = jnp.pad(contrast, (0, received.shape[1]))
+    G, n = jnp.sum(clusters.sizes(rows) > 0, dtype=w.dtype), jnp.sum(rows, dtype=w.dtype)
+    factor = divide(G, G - 1) * divide(n - 1, df.astype(n.dtype))
+    stderr = safe_sqrt(factor * jnp.sum((sums[0] @ contrast) ** 2))
     # Under a null t standard errors below the estimate, the scores are these times (1, t).
-    parts = jnp.stack([divide(scores, stderr), divide(spill, contrast @ contrast)])
+    parts = jnp.stack([divide(sums[0], stderr), divide(sums[1], contrast @ contrast)])
     patterns = 1 << jnp.minimum(count, 30)
     enumerated = (patterns <= replicates) & (count < 30) & (signs == "rademacher")
     places = jnp.cumsum(present, dtype=jnp.int32) - 1
@@ -193,7 +214,7 @@ def _test(
     low, high = lax.map(end, jnp.array([1, -1], w.dtype))
     statistic = divide(fit.coef[column] - null, stderr)
     invalid = (
-        clusters.invalid(w) | jnp.isnan(null + level) | (column < 0) | (column >= len(contrast))
+        clusters.invalid(w) | jnp.isnan(null + level) | (column < 0) | (column >= len(fit.coef))
     )
     # Scores that cancel by design leave rounding, which grows with the clusters' size.
     rounding = epsilon(w) ** 0.5 * fit.scale * jnp.linalg.norm(contrast)

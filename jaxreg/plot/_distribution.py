@@ -13,11 +13,11 @@ from jaxreg._inputs import as_count, as_key, as_setting
 from jaxreg._model import Fit
 from jaxreg.checks import normal_scores
 from jaxreg.diagnostics import influence
-from jaxreg.linear import OLSFit
+from jaxreg.linear import AbsorbedFit, OLSFit
 from jaxreg.montecarlo import simulate
 from jaxreg.plot._influence import measure_values, title
 from jaxreg.plot._style import BAND, BLUE, LIMIT, canvas, legend, scatter, whole_ticks
-from jaxreg.plot._view import Column, View, view
+from jaxreg.plot._view import Column, View, residual_spread, view
 
 _ENVELOPE_POINTS = 400
 
@@ -199,6 +199,15 @@ def _draws(
 
         key = jax.random.key(0) if key is None else key
         yield from np.asarray(simulate(replicate, key, replicates, progress=False))[:, data.used]
+        return
+    if isinstance(fit, AbsorbedFit):
+
+        def residuals(key: Array) -> Array:
+            return fit.fit_to_clean_data(key, None).standardized_residuals()
+
+        key, spread = jax.random.key(0) if key is None else key, residual_spread(fit)
+        drawn = np.asarray(simulate(residuals, key, replicates, progress=False))
+        yield from (drawn if spread is None else drawn / spread)[:, data.used]
         return
     rng = np.random.default_rng([0, 0] if key is None else jax.random.key_data(key).tolist())
     if not isinstance(fit, OLSFit):

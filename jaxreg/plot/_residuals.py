@@ -14,7 +14,7 @@ from jaxreg._inputs.conversion import as_numeric
 from jaxreg._inputs.groups import ranks
 from jaxreg._model import Fit, LinearFit
 from jaxreg.checks.internal import as_ordering
-from jaxreg.linear import OLSFit, ols
+from jaxreg.linear import LeastSquaresFit
 from jaxreg.plot._labels import shorten, shorten_apart
 from jaxreg.plot._style import BAND, GREY, GUIDE, canvas, legend, scatter, whole_ticks
 from jaxreg.plot._view import Column, View, expect, slope, view
@@ -81,7 +81,7 @@ def residuals(
 
 
 def added_variable(
-    fit: OLSFit, column: Column, *, flagged: Data | None = None, ax: Axes | None = None
+    fit: LeastSquaresFit, column: Column, *, flagged: Data | None = None, ax: Axes | None = None
 ) -> Axes:
     """Plot the response against one regressor, each less what the others explain.
 
@@ -92,18 +92,17 @@ def added_variable(
     >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
     >>> ax = jaxreg.plot.added_variable(fit, "x0")
     """
-    expect("added_variable", fit, OLSFit, "the result of jaxreg.ols")
+    expect("added_variable", fit, LeastSquaresFit, "the result of jaxreg.ols")
     data = view("added_variable", fit, flagged)
     j, b = slope("added_variable", fit, data, column)
     name, x = data.variables[j]
     aliased = np.asarray(fit.aliased)[int(fit.intercept) :]
     if aliased[j]:
-        raise ValueError(f"{name} is aliased with earlier columns, so it adds nothing to plot.")
-    # Zeroed columns drop out as aliased, and the unchanged shape reuses the compiled fit.
-    others = np.where(aliased | (np.arange(len(aliased)) == j), 0, np.asarray(fit.X))
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
-        inner = ols(others, fit.X[:, j], weights=fit.weights, intercept=fit.intercept)
-    x = np.asarray(inner.residuals, float)[data.used]
+        raise ValueError(f"{name} is aliased, so it adds nothing to plot.")
+    # The coefficient's weights on the responses are those residuals, over their sum of squares.
+    basis = fit.design_basis()
+    contrast = np.asarray(basis.transform, float)[j + fit.intercept]
+    x = np.asarray(basis.u, float)[data.used] @ contrast / (contrast @ contrast)
     ax = canvas(ax)
     ends = np.array([x.min(), x.max()])
     ax.plot(ends, b * ends, color="black", linewidth=1.2, label=f"Slope {b:.4g}")

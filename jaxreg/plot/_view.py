@@ -10,8 +10,8 @@ import numpy as np
 from jaxreg._base import Data, Result, Status
 from jaxreg._inputs import column_names, same_rows
 from jaxreg._model import AdditiveErrors, Fit, LinearFit
-from jaxreg.linear import OLSFit
-from jaxreg.linear.internal import leverages
+from jaxreg.linear import AbsorbedFit, OLSFit
+from jaxreg.linear.internal import has_table, leverages
 from jaxreg.plot._labels import shorten
 from jaxreg.report.internal import check_single, row_labels, smooth_name
 from jaxreg.systems import SURFit
@@ -148,13 +148,22 @@ def _scaled(fit: Any, e: np.ndarray, scale: float, used: np.ndarray) -> tuple[np
         return e / np.sqrt(np.mean(e * e)), "Residual / scale"
     if (standardized := fit.standardized_residuals()) is None:
         return np.asarray(fit.residuals, float)[used], "Residual"
-    if not isinstance(fit, OLSFit):
+    if (spread := residual_spread(fit)) is None:
         name = "Residual / scale" if isinstance(fit, AdditiveErrors) else "Standardised residual"
         return np.asarray(standardized, float)[used], name
-    one_minus_h = 1 - np.asarray(leverages(fit.design_basis(), fit.weights)[0], float)[used]
-    return e / (
-        scale * np.sqrt(np.where(one_minus_h > 0, one_minus_h, np.nan))
-    ), "Studentised residual"
+    return e / (scale * spread[used]), "Studentised residual"
+
+
+def residual_spread(fit: Fit) -> np.ndarray | None:
+    """Return ``sqrt(1 - h)`` in least squares, NaN where it is 0; None if h is not at hand."""
+    if isinstance(fit, OLSFit):
+        h = leverages(fit.design_basis(), fit.weights)[0]
+    elif isinstance(fit, AbsorbedFit) and has_table(fit.factors()):
+        h = fit.leverages()
+    else:
+        return None
+    one_minus_h = 1 - np.asarray(h, float)
+    return np.sqrt(np.where(one_minus_h > 0, one_minus_h, np.nan))
 
 
 def slope(name: str, fit: Any, data: View, column: Column) -> tuple[int, float]:

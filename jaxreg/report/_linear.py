@@ -1,10 +1,12 @@
 """Summaries of least squares, and of tests."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxreg._model import FTest
 from jaxreg.inference import Estimates
-from jaxreg.linear import Anova, OLSFit, WildBootstrap
+from jaxreg.linear import AbsorbedFit, Anova, LeastSquaresFit, WildBootstrap
 from jaxreg.report._covariance import covariance_facts, doubtful_tests
 from jaxreg.report._summary import (
     coefficients,
@@ -17,10 +19,10 @@ from jaxreg.report._table import Facts, Summary, Table, decimals, pvalue
 
 
 @tabulate.register
-def _(fit: OLSFit) -> Summary:
+def _(fit: LeastSquaresFit) -> Summary:
     w = np.asarray(fit.weights, float)
     w, e = w[w > 0], np.asarray(fit.residuals, float)[w > 0]
-    n, rank = len(w), int(fit.rank)
+    n, rank = len(w), int(fit.design_basis().rank)
     facts = row_facts(fit) | {
         "Residual df": fit.df_resid,
         "Residual scale": fit.scale,
@@ -32,6 +34,9 @@ def _(fit: OLSFit) -> Summary:
         "Adjusted R-squared": fit.adj_r2,
     }
     facts |= covariance_facts(fit)
+    note = None if fit.intercept else "Without an intercept, R-squared and F are taken about 0."
+    if isinstance(fit, AbsorbedFit):
+        facts, note = facts | _absorbed_facts(fit), _absorbed_note(fit)
     if rank > fit.intercept:
         kind = "F" if fit.cov_type == "classical" else "Classical F"
         facts[f"{kind}({rank - fit.intercept}, {int(fit.df_resid)})"] = fit.fvalue
@@ -44,10 +49,25 @@ def _(fit: OLSFit) -> Summary:
         Facts(facts),
         coefficients(fit),
         Table(["weighted residuals" if weighted else "residuals"], quartiles),
-        None if fit.intercept else "Without an intercept, R-squared and F are taken about 0.",
+        note,
         doubtful_tests(fit),
         *notes(fit),
     )
+
+
+def _absorbed_facts(fit: AbsorbedFit) -> dict[str, Any]:
+    codes = np.asarray(fit.factors().codes)[np.asarray(fit.weights) > 0]
+    levels = zip(fit.absorbed, codes.T, strict=True)
+    facts = {f"Levels of {name}": len(np.unique(one)) for name, one in levels}
+    facts |= {"Absorbed parameters": int(fit.absorbed_rank), "Singletons": int(fit.singletons)}
+    return {"Within R-squared": fit.within_r2, **facts}
+
+
+def _absorbed_note(fit: AbsorbedFit) -> str:
+    note = f"The effects of {' and '.join(fit.absorbed)} are absorbed; F tests the slopes."
+    if fit.cov_type != "CR1":
+        return note
+    return f"{note} If any are nested in the clusters, CR1 counts neither them nor singletons."
 
 
 @tabulate.register

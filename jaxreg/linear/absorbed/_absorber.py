@@ -84,7 +84,7 @@ class Absorber(NamedTuple):
     @classmethod
     def of(cls, factors: Factors, w: Vector, *, leverages: bool = False) -> "Absorber":
         """Prepare for clean weights; ``leverages`` allows ``variances``, given ``has_table``."""
-        parts, used, largest = factors.split(), w > 0, int(np.argmax(factors.counts))
+        parts, used, largest = factors.split(), w > 0, factors.largest
         first, others = parts[largest], parts[:largest] + parts[largest + 1 :]
         components = [Components.of(first, other, used) for other in others]
         masses = [part.totals(w) for part in parts]
@@ -108,10 +108,10 @@ class Absorber(NamedTuple):
         """Return those residuals, and one solution for the effects of each factor's levels."""
         left = values.reshape(len(values), -1)
         effects = self._solve(left)
-        left -= self.at_rows(effects)
+        left = self._less(left, effects)
         # A second round makes the error proportional to the residuals instead of to the values.
         more = self._solve(left)
-        left -= self.at_rows(more)
+        left = self._less(left, more)
         both = [(a + b).reshape(-1, *values.shape[1:]) for a, b in zip(effects, more, strict=True)]
         return left.reshape(values.shape), both
 
@@ -121,7 +121,10 @@ class Absorber(NamedTuple):
 
     def regressors(self, X: Matrix) -> Matrix:
         """Return ``within(X)``, with exact zeros for a column that the effects explain."""
-        within = self.within(X)
+        return self.without_noise(X, self.within(X))
+
+    def without_noise(self, X: Matrix, within: Matrix) -> Matrix:
+        """Do the same, given ``within(X)``."""
         return jnp.where((self.w @ within**2 > self.noise(X))[None], within, 0)
 
     def noise(self, X: Matrix) -> Vector:
@@ -144,6 +147,12 @@ class Absorber(NamedTuple):
         rows = new.split()
         known = self._linked(rows) & jnp.all(new.codes >= 0, axis=1)
         return known & self._tried(rows) if len(rows) > 2 else known
+
+    def arbitrary(self) -> tuple[list[Matrix], Matrix]:
+        """Return two fixed sets of effects that obey no linear relation, and their sums by row."""
+        rng = np.random.default_rng(0)
+        drawn = [jnp.asarray(rng.normal(size=(one.count, 2)), self.w.dtype) for one in self.factors]
+        return drawn, self.at_rows(drawn)
 
     def variances(self, new: Factors | None = None) -> Vector:
         """Return that of each row's sum of effects, for unit errors; times w it is the leverage."""
@@ -168,11 +177,16 @@ class Absorber(NamedTuple):
 
     def _tried(self, rows: list[Clusters]) -> Mask:
         """Mark the rows at which a fit to arbitrary effects gives their sum back."""
-        rng = np.random.default_rng(0)
-        drawn = [jnp.asarray(rng.normal(size=(part.count, 2)), self.w.dtype) for part in rows]
-        found = lax.stop_gradient(self.split(self.at_rows(drawn))[1])
+        drawn, sums = self.arbitrary()
+        found = lax.stop_gradient(self.split(sums)[1])
         missed = self.at_rows([a - b for a, b in zip(drawn, found, strict=True)], rows)
         return jnp.all(jnp.abs(missed) < epsilon(self.w) ** 0.4, axis=1)
+
+    def _less(self, values: Matrix, effects: list[Matrix]) -> Matrix:
+        """Take off the effects in turn; in their sum, the constant would round the others."""
+        for j in self.largest, *self._others(list(range(len(effects)))):
+            values -= effects[j][self.factors[j].codes]
+        return values
 
     def _others(self, parts: list) -> list:
         return parts[: self.largest] + parts[self.largest + 1 :]

@@ -34,6 +34,11 @@ class Factors(Result):
     codes: Int[Array, "n factors"] = per_row()
     counts: tuple[int, ...] = static()
 
+    @property
+    def largest(self) -> int:
+        """The place of the factor that has most levels."""
+        return int(np.argmax(self.counts))
+
     def split(self) -> list[Clusters]:
         """Return each factor by itself; a row without a label is put in level 0."""
         codes = jnp.maximum(self.codes, 0)
@@ -77,7 +82,7 @@ def named_columns(absorb: Data) -> dict[str, Any]:
     else:
         if not isinstance(absorb, tuple | list):
             absorb = list(absorb.T) if np.ndim(absorb) == 2 else [absorb]
-        elif absorb and not np.ndim(absorb[0]):
+        elif absorb and not np.ndim(absorb[0]) and not isinstance(absorb[0], Clusters):
             absorb = [absorb]
         pairs = [(getattr(one, "name", None), one) for one in absorb]
     if not pairs:

@@ -31,7 +31,7 @@ from jaxreg._base import (
 )
 from jaxreg._base.screening import screening
 from jaxreg._inputs import clean
-from jaxreg._model import Fit, flat
+from jaxreg._model import Fit, LinearFit, flat
 from jaxreg._numerics import nan_unless
 from jaxreg._numerics.branching import only_if
 from jaxreg.linalg.internal import Basis, orthonormalize
@@ -115,9 +115,8 @@ def _determined(result: Any, known: Known) -> Any:
         )
     else:
         new = fit.aliased & ~jnp.asarray(known.aliased)
-        lost = _undetermined(
-            fit.X, fit.weights, fit.intercept, new, getattr(fit, "design_basis", None)
-        )
+        X = fit.design_columns() if isinstance(fit, LinearFit) else fit.X
+        lost = _undetermined(X, fit.weights, fit.intercept, new, getattr(fit, "design_basis", None))
     blanked = without_coefficients(fit, lost)
     object.__setattr__(blanked, "whole_coef", fit.coef)
     return blanked
