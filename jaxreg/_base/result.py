@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxreg._base.pytrees import register
 from jaxreg._base.scope import scoped
-from jaxreg._base.status import ADVICE, Status, flag, has
+from jaxreg._base.status import ADVICE, FATAL, Status, flag, has
 from jaxreg._base.types import Array
 
 R = TypeVar("R", bound="Result")
@@ -217,9 +217,7 @@ def single(result: T, name: str) -> T:
     return result
 
 
-def nan_if_failed(
-    result: R, fatal: Status = Status.INVALID_INPUT | Status.TOO_FEW_ROWS, *, outcome: Any = 0
-) -> R:
+def nan_if_failed(result: R, fatal: Status = FATAL, *, outcome: Any = 0) -> R:
     """Finish a result: blank every computed number and mask if a ``fatal`` flag is set.
 
     ``outcome`` holds the flags of the computation itself. They blank nothing, and join the status

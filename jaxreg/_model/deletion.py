@@ -126,5 +126,5 @@ def penalized_basis(
     rows = jnp.eye(len(penalty), dtype=X.dtype)
     rows = rows.at[0, 1:].set(-center) if intercept else rows
     design = jnp.concatenate([with_intercept(X - center[None], intercept), rows])
-    basis = orthonormalize(design, jnp.concatenate([w, penalty]), False)
+    basis = orthonormalize(design, jnp.concatenate([w, penalty]), intercept=False)
     return basis._replace(center=center, intercept=intercept), penalty

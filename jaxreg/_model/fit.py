@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxreg._base.result import Labels, Result, per_coef, per_row, presenter, single
 from jaxreg._base.types import Array, Data, Scalar, Vector
@@ -47,11 +48,11 @@ class Fit(Result):
     whole_coef: ClassVar[Any] = None
     """Where a bootstrap has blanked part of ``coef``, all of it; it rides beside the pytree."""
 
-    coef: Vector = per_coef()
-    fitted: Vector = per_row(by_response=True)
-    residuals: Vector = per_row(by_response=True)
-    scale: Scalar
-    weights: Vector = per_row()
+    coef: Float[Array, " p"] = per_coef()
+    fitted: Float[Array, " n *m"] = per_row(by_response=True)
+    residuals: Float[Array, " n *m"] = per_row(by_response=True)
+    scale: Float[Array, "*m"]
+    weights: Float[Array, " n"] = per_row()
     status: Scalar
 
     def fit_to(self, y: Array, weights: Vector) -> Self:

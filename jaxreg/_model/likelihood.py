@@ -17,12 +17,12 @@ class Likelihood(Fit):
     @property
     def aic(self) -> Scalar:
         """Akaike's criterion, ``2 k - 2 loglik``."""
-        return _criterion(self, False)
+        return _criterion(self, bayesian=False)
 
     @property
     def bic(self) -> Scalar:
         """Schwarz's criterion, ``k log(n) - 2 loglik``."""
-        return _criterion(self, True)
+        return _criterion(self, bayesian=True)
 
     def parameter_count(self) -> Scalar:
         """Return k."""

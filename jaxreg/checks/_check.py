@@ -4,6 +4,7 @@ from typing import ClassVar, Literal, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
 from jaxreg._base import (
     Array,
@@ -47,7 +48,7 @@ class Check(Result):
 
     statistic: Scalar
     pvalue: Scalar
-    df: Array
+    df: Float[Array, "*pair"]
     status: Scalar
     name: str = static()
     alternative: str = static()
@@ -77,9 +78,9 @@ def tail(alternative: Alternative, *, less: Scalar, greater: Scalar) -> Scalar:
 class Residuals(Result):
     """The part of a fit that a test of residuals alone reads."""
 
-    residuals: Vector = per_row()
-    fitted: Vector | None = per_row()
-    weights: Vector = per_row()
+    residuals: Float[Array, " n"] = per_row()
+    fitted: Float[Array, " n"] | None = per_row()
+    weights: Float[Array, " n"] = per_row()
     status: Scalar | int
 
 

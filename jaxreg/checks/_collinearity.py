@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float, Int
 
 from jaxreg._base import (
+    Array,
     Indices,
     Mask,
     Matrix,
@@ -45,10 +47,10 @@ class VarianceInflation(Result):
     [1.33 1.33]
     """
 
-    factors: Vector
+    factors: Float[Array, " k"]
     status: Scalar
-    generalized: Vector
-    df: Indices
+    generalized: Float[Array, " terms"]
+    df: Int[Array, " terms"]
 
     @property
     @kernel()
@@ -70,8 +72,8 @@ class ConditionIndices(Result):
 
     shown_fields = ("indices", "proportions")
 
-    indices: Vector
-    proportions: Matrix
+    indices: Float[Array, " p"]
+    proportions: Float[Array, "p p"]
     status: Scalar
     intercept: bool = static()
 

@@ -4,8 +4,9 @@ from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from jaxreg._base import Data, Matrix, Scalar, Status, Vector, epsilon, flag, flag_nan
+from jaxreg._base import Array, Data, Matrix, Scalar, Status, epsilon, flag, flag_nan
 from jaxreg._inputs import as_choice, as_count, as_setting, clean, method
 from jaxreg._numerics import divide, nan_unless, safe_sqrt
 from jaxreg._numerics.distributions import chi2_sf
@@ -26,9 +27,9 @@ class LackOfFitCheck(Check):
         mean_squares: ``(3,)`` their ratios.
     """
 
-    sum_squares: Vector
-    table_df: Vector
-    mean_squares: Vector
+    sum_squares: Float[Array, "3"]
+    table_df: Float[Array, "3"]
+    mean_squares: Float[Array, "3"]
 
 
 class AnscombeCheck(Check):

@@ -2,11 +2,12 @@
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Bool, Float
 
 from jaxreg._base import (
+    Array,
     Data,
     FitWarning,
-    Mask,
     Matrix,
     Scalar,
     Status,
@@ -18,7 +19,14 @@ from jaxreg._base import (
     per_row,
 )
 from jaxreg._base.status import warn
-from jaxreg._inputs import as_choice, as_setting, clean, method, with_intercept
+from jaxreg._inputs import (
+    FIVE_PERCENT,
+    as_alpha,
+    as_choice,
+    clean,
+    method,
+    with_intercept,
+)
 from jaxreg._numerics import coarse, divide, loops, nan_unless, safe_sqrt
 from jaxreg._numerics.distributions import t_isf, t_sf
 from jaxreg._runtime import kernel
@@ -42,8 +50,8 @@ class KianifardSwallowCheck(Check):
     (56,)
     """
 
-    tvalues: Vector = per_row()
-    outliers: Mask = per_row()
+    tvalues: Float[Array, " n"] = per_row()
+    outliers: Bool[Array, " n"] = per_row()
     cutoff: Scalar
 
 
@@ -74,7 +82,12 @@ def recursive_residuals(fit: OLSFit, order_by: Data | None = None) -> Vector:
 
 @method
 def kianifard_swallow(
-    fit: OLSFit, *, level: Data = 0.05, by: str = "rstudent", adjust: bool = True
+    fit: OLSFit,
+    *,
+    alpha: Data | None = None,
+    level: Data = FIVE_PERCENT,
+    by: str = "rstudent",
+    adjust: bool = True,
 ) -> KianifardSwallowCheck:
     """Test for outliers by recursive residuals r, with the most suspect rows last.
 
@@ -83,17 +96,18 @@ def kianifard_swallow(
 
     Args:
         fit: the result of ``ols``.
-        level: the chance of finding an outlier in clean data.
+        alpha: the chance of finding an outlier in clean data.
+        level: another name for ``alpha``.
         by: order the rows by the size of ``"rstudent"``, or by ``"cook"``.
-        adjust: divide ``level`` by the n - p tests; otherwise it holds for each, as in the source.
+        adjust: divide ``alpha`` by the n - p tests; otherwise it holds for each, as in the source.
 
     >>> fit = jaxreg.ols(*jaxreg.datasets.rent())
     >>> print(np.flatnonzero(jaxreg.checks.kianifard_swallow(fit).outliers))
     [34]
     """
     dtype = as_least_squares("kianifard_swallow", fit).weights.dtype
-    level = as_setting("level", level, dtype, above=0, below=1)
-    return _test(fit, level, as_choice("by", by, ("rstudent", "cook")), bool(adjust))
+    alpha = as_alpha(alpha, level, dtype)
+    return _test(fit, alpha, as_choice("by", by, ("rstudent", "cook")), bool(adjust))
 
 
 @kernel()
@@ -112,7 +126,8 @@ def _recursive(fit: OLSFit, key: Vector | None) -> tuple[Vector, Scalar]:
 
     def absorb(state: tuple[Matrix, Vector], new: tuple[Vector, Vector]) -> tuple[tuple, tuple]:
         """Rotate a row into the triangle; what is left of its response is the residual."""
-        triangle, squares = state[0], state[1] + new[1] ** 2
+        (triangle, squares), (row, stored_row) = state, new
+        squares = squares + stored_row**2
 
         def rotate(
             left: tuple[Vector, Vector], entry: tuple[Scalar, Vector]
@@ -129,7 +144,7 @@ def _recursive(fit: OLSFit, key: Vector | None) -> tuple[Vector, Scalar]:
             return (c * row - s * old, squares), (turned, turns & (old[j] == 0), doubt)
 
         (left, _), (triangle, opened, doubt) = loops.scan(
-            rotate, (new[0], squares), (jnp.arange(p), triangle)
+            rotate, (row, squares), (jnp.arange(p), triangle)
         )
         return (triangle, squares), (left[-1], jnp.sum(opened), jnp.any(doubt))
 
@@ -146,7 +161,7 @@ def _recursive(fit: OLSFit, key: Vector | None) -> tuple[Vector, Scalar]:
 
 
 @kernel("by", "adjust")
-def _test(fit: OLSFit, level: Scalar, by: str, adjust: bool) -> KianifardSwallowCheck:
+def _test(fit: OLSFit, alpha: Scalar, by: str, adjust: bool) -> KianifardSwallowCheck:
     (e,), w, _ = clean(fit.weights, fit.residuals)
     h, df = leverages(fit.design_basis(), w)[0], (fit.df_resid - 1).astype(w.dtype)
     size = safe_sqrt(divide(w * e * e, 1 - h) * (divide(h, 1 - h) if by == "cook" else 1))
@@ -156,8 +171,8 @@ def _test(fit: OLSFit, level: Scalar, by: str, adjust: bool) -> KianifardSwallow
     r = jnp.where(tested, r, 0)
     t = r / safe_sqrt((fit.rss - r * r) / df)
     largest, tests = jnp.max(jnp.abs(t)), df + 1 if adjust else 1
-    cutoff = t_isf(level / (2 * tests), df)
-    status = fit.status | flag(jnp.isnan(level), Status.INVALID_INPUT)
+    cutoff = t_isf(alpha / (2 * tests), df)
+    status = fit.status | flag(jnp.isnan(alpha), Status.INVALID_INPUT)
     check = KianifardSwallowCheck(
         statistic=largest,
         pvalue=jnp.minimum(2 * tests * t_sf(largest, df), 1),

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
 from jaxreg._base import (
     Array,
@@ -32,6 +33,8 @@ from jaxreg.linear.internal import as_least_squares
 from jaxreg.solvers import implicit
 from jaxreg.solvers.internal import Plan, bisect, minimize
 
+_PROFILE_POINTS = 101
+
 
 class VarianceFunction(Result):
     """The result of ``variance_function``.
@@ -45,8 +48,8 @@ class VarianceFunction(Result):
     (3,)
     """
 
-    slopes: Vector
-    weights: Vector = per_row()
+    slopes: Float[Array, " q"]
+    weights: Float[Array, " n"] = per_row()
     status: Scalar
 
 
@@ -71,8 +74,8 @@ class BoxCox(Result):
     high: Scalar
     loglik: Scalar
     level: Scalar
-    powers: Vector
-    profile: Vector
+    powers: Float[Array, " powers"]
+    profile: Float[Array, " powers"]
     status: Scalar
 
     def transform(self, y: Data) -> Array:
@@ -112,7 +115,10 @@ def _variance_function(source: Residuals, Z: Matrix) -> VarianceFunction:
     Z = (Z - Z[jnp.argmax(used)][None]).astype(e.dtype)
     # A residual of 0, as in a row of leverage 1, says nothing of the variance.
     telling = (used & (e * e > epsilon(e))).astype(e.dtype)
-    logs, basis = jnp.log(jnp.where(telling > 0, e * e, 1)), orthonormalize(Z, telling, True)
+    logs, basis = (
+        jnp.log(jnp.where(telling > 0, e * e, 1)),
+        orthonormalize(Z, telling, intercept=True),
+    )
     coef, residuals, _ = least_squares(basis, Z, logs, telling)
     fitted = jnp.where(used, logs - residuals, 0)
     weights = jnp.where(used, source.weights * jnp.exp(divide(jnp.sum(fitted), n) - fitted), 0)
@@ -163,7 +169,13 @@ def _rss(power: Scalar, data: tuple[Array, ...]) -> Scalar:
 
 
 def _objective(t: Scalar, params: tuple) -> Scalar:
-    return jnp.log(_rss(params[1][0] + t * jnp.diff(params[1])[0], params[0]))
+    data, (low, high) = params
+    return jnp.log(_rss(low + t * (high - low), data))
+
+
+def _at_limit(power: Scalar, params: tuple) -> Scalar:
+    data, limit, inside = params
+    return jnp.where(inside, _rss(power, data) - limit, power)
 
 
 @kernel(rows="fit")
@@ -180,15 +192,14 @@ def _box_cox(fit: OLSFit, bounds: Vector, level: Scalar) -> BoxCox:
     limit = _rss(power, data) * jnp.exp(chi2_isf(1 - level, jnp.ones_like(n)) / n)
 
     def end(bound: Scalar) -> Scalar:
-        known = lax.stop_gradient((data, limit))
-        inside = _rss(bound, known[0]) > known[1]
-        found = bisect(lambda at: _rss(at, known[0]) - known[1], *lax.stop_gradient((power, bound)))
-        found = implicit(
-            lambda at, p: jnp.where(p[2], _rss(at, p[0]) - p[1], at), found, (data, limit, inside)
-        )
+        fixed_data, fixed_limit = lax.stop_gradient((data, limit))
+        inside = _rss(bound, fixed_data) > fixed_limit
+        ends = lax.stop_gradient((power, bound))
+        found = bisect(lambda at: _rss(at, fixed_data) - fixed_limit, *ends)
+        found = implicit(_at_limit, found, (data, limit, inside))
         return jnp.where(inside, found, jnp.where(2 * bound > jnp.sum(bounds), jnp.inf, -jnp.inf))
 
-    powers = jnp.linspace(bounds[0], bounds[1], 101)
+    powers = jnp.linspace(bounds[0], bounds[1], _PROFILE_POINTS)
     rss = lax.map(lambda at: _rss(at, data), jnp.append(powers, power))
     loglik = normal_loglik(rss, w, fit.status) - n * center
     low, high = lax.map(end, bounds)

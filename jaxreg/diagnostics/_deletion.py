@@ -3,6 +3,7 @@
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from jaxreg._base import (
     Array,
@@ -65,11 +66,11 @@ class DeletionInfluence(Influence):
         "cook": "upper",
     }
 
-    leverage: Vector = per_row()
-    dfbeta: Matrix = per_row()
-    dfbetas: Matrix = per_row()
-    dffit: Array = per_row(by_response=True)
-    cook: Vector = per_row()
+    leverage: Float[Array, " n"] = per_row()
+    dfbeta: Float[Array, "n p"] = per_row()
+    dfbetas: Float[Array, "n p"] = per_row()
+    dffit: Float[Array, " n *m"] = per_row(by_response=True)
+    cook: Float[Array, " n"] = per_row()
     rows: Scalar
     rank: Scalar
     exact: bool = static(default=True)
@@ -119,12 +120,12 @@ class ResidualInfluence(DeletionInfluence):
         **DeletionInfluence.tails,
     }
 
-    standardized: Vector = per_row()
-    press_residual: Vector = per_row()
+    standardized: Float[Array, " n"] = per_row()
+    press_residual: Float[Array, " n"] = per_row()
     press: Scalar
-    deleted_scale: Vector = per_row()
-    rstudent: Vector = per_row()
-    dffits: Vector = per_row()
+    deleted_scale: Float[Array, " n"] = per_row()
+    rstudent: Float[Array, " n"] = per_row()
+    dffits: Float[Array, " n"] = per_row()
 
 
 MInfluence = ResidualInfluence
@@ -241,7 +242,7 @@ def _influence(fit: Any, exact: bool) -> DeletionInfluence:
         kind, fields = ResidualInfluence, fields | _by_residuals(fit, w, step, defined)
     extra = flag(jnp.any(used & ~defined & ~stalled), Status.DEGENERATE)
     extra |= flag(jnp.any(used & stalled), Status.NOT_CONVERGED)
-    result = nan_if_failed(kind(**fields))._replace(status=fit.status | extra)
+    result = nan_if_failed(kind(**fields), outcome=extra)
     # A coefficient that is aliased, or held at 0 or by a constraint, has no dfbetas in any row.
     explained = result._replace(dfbetas=result.cook)
     return result._replace(status=flag_undefined(explained, used).status)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Literal, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Bool
 
 from jaxreg._base import (
     Array,
@@ -42,7 +43,7 @@ class Influence(Result):
     tails: ClassVar[dict[str, Tail]] = {}
     """The measures that ``calibrate`` simulates, and which of their values are extreme."""
 
-    degenerate: Mask = per_row()
+    degenerate: Bool[Array, " n"] = per_row()
     status: Scalar
 
     def flags(self) -> dict[str, Mask]:

@@ -27,7 +27,7 @@ from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measu
 from jaxreg.diagnostics._limits import mad_limits, smoother_limits
 from jaxreg.linalg.internal import lapack
 from jaxreg.smoothing import PartialLinearFit
-from jaxreg.smoothing.internal import outer
+from jaxreg.smoothing.internal import linear_smoother, outer
 
 
 class PartialLinearInfluence(Influence):
@@ -147,7 +147,8 @@ def _published_flags(result: PartialLinearInfluence) -> dict[str, Mask]:
 
 @kernel("exact")
 def _influence(fit: PartialLinearFit, exact: bool) -> PartialLinearInfluence:
-    model, w = fit._hat, fit._hat.operator.w
+    model, _ = linear_smoother(fit)
+    w = model.operator.w
     used, rank = w > 0, jnp.sum(~model.aliased, dtype=jnp.int32)
     p, e = rank.astype(w.dtype), jnp.where(used, fit.residuals, 0)
     h_linear = w * jnp.sum(model.u * model.u, axis=1)
@@ -203,7 +204,7 @@ def _complement(h: Vector) -> tuple[Vector, Mask]:
 
 
 def _published(fit: PartialLinearFit, e: Vector, h_linear: Vector, h_curve: Vector) -> _Deletion:
-    model = fit._hat
+    model, partial = linear_smoother(fit)
     operator, u, w = model.operator, model.u, model.operator.w
     n, p = jnp.sum(w > 0, dtype=e.dtype), jnp.sum(~model.aliased, dtype=e.dtype)
     (one_minus_h, linear), (one_minus_h_all, own), (one_minus_h_curve, smooth) = map(
@@ -212,7 +213,7 @@ def _published(fit: PartialLinearFit, e: Vector, h_linear: Vector, h_curve: Vect
     step = u * jnp.where(linear, w * e / one_minus_h, 0)[:, None]
 
     # Deleting j moves row i by u[i] @ step[j] plus the shift in the smooth of y.
-    y = (fit._partial + model.Z @ fit.coef)[:, None]
+    y = (partial + model.Z @ fit.coef)[:, None]
     shift, deletable = operator.left_out(y)
     square, cross = operator.deletion_spread(y, jnp.ones_like(y), step)
     from_coef = u @ (step.T @ step) + 2 * (cross + shift * step)
@@ -236,10 +237,10 @@ def _exact(fit: PartialLinearFit, e: Vector, raw_Z: Matrix) -> _Deletion:
     The columns V are Z in the orthonormal basis and ``y - Z b``, so ``T = (I - S) V`` is ``[u e]``
     and deleting j turns it into ``T + shift[:, j]``. Each refit solves a system near the identity.
     """
-    model = fit._hat
+    model, partial = linear_smoother(fit)
     operator, u, w = model.operator, model.u, model.operator.w
     size, speckman = u.shape[1], fit.method == "speckman"
-    V = jnp.concatenate([model.Z @ model.t, fit._partial[:, None]], axis=1)
+    V = jnp.concatenate([model.Z @ model.t, partial[:, None]], axis=1)
     T = jnp.concatenate([u, e[:, None]], axis=1)
     L = T if speckman else jnp.concatenate([T, model.left], axis=1)
     shift, deletable = operator.left_out(V)

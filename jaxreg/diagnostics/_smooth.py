@@ -12,7 +12,7 @@ from jaxreg._runtime import kernel
 from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measure
 from jaxreg.diagnostics._limits import smoother_limits
 from jaxreg.smoothing import SmoothFit
-from jaxreg.smoothing.internal import PSplineOperator
+from jaxreg.smoothing.internal import PSplineOperator, linear_smoother
 
 
 class SmoothInfluence(Influence):
@@ -77,7 +77,8 @@ def _cutoffs(result: SmoothInfluence) -> dict[str, tuple[Scalar, Scalar]]:
 
 @kernel()
 def _influence(fit: SmoothFit) -> SmoothInfluence:
-    operator, y = fit._hat.operator, fit._partial[:, None]
+    model, response = linear_smoother(fit)
+    operator, y = model.operator, response[:, None]
     w = operator.w
     used = w > 0
     own, deletable = operator.left_out(y)

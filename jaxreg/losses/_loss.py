@@ -52,7 +52,7 @@ class Loss:
         safe = jnp.where(u == 0, 1, u)
         return jnp.where(u == 0, self.dpsi(jnp.zeros_like(u)), self.psi(safe) / safe)
 
-    def _checked(self, dtype: Any) -> Self:
+    def checked(self, dtype: Any) -> Self:
         """Convert the constants with ``as_setting``; tracing rebuilds a loss, so not on init."""
         return jax.tree_util.tree_map_with_path(
             lambda path, value: as_setting(

@@ -97,8 +97,8 @@ class Hampel(Loss):
     def _descent(self, u: Array) -> Array:
         return (self.c - jnp.clip(jnp.abs(u), self.b, self.c)) / (self.c - self.b)
 
-    def _checked(self, dtype: Any) -> Self:
-        loss = super()._checked(dtype)
+    def checked(self, dtype: Any) -> Self:
+        loss = super().checked(dtype)
         flat = as_setting("Hampel.b - Hampel.a", loss.b - loss.a, dtype, at_least=0)
         fall = as_setting("Hampel.c - Hampel.b", loss.c - loss.b, dtype, above=0)
         return type(self)(jnp.where(jnp.isnan(flat + fall), jnp.nan, loss.a), loss.b, loss.c)

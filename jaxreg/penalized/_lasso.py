@@ -1,6 +1,6 @@
 """The LASSO and the elastic net."""
 
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from jax import lax
@@ -21,7 +21,7 @@ from jaxreg._base import (
     union,
 )
 from jaxreg._inputs import as_choice, as_count, as_key, as_limits, as_setting, estimator
-from jaxreg._model import AdditiveErrors, LinearFit, OneStep, row_fields
+from jaxreg._model import AdditiveErrors, LinearFit, OneStep, Recipe, row_fields
 from jaxreg._numerics import divide, nan_unless, safe_sqrt
 from jaxreg._runtime import eager, kernel
 from jaxreg._runtime.transfer import to_device
@@ -88,13 +88,12 @@ class LassoFit(LinearFit, AdditiveErrors):
     penalties: Float[Array, " penalties"] | None = None
     cv_error: Float[Array, " penalties"] | None = None
     standardize: bool = static()
-    _limits: Limits
     _moments: Matrix
 
-    def fit_to(self, y: Array, weights: Vector) -> Self:
-        form = Form(self.intercept, self.standardize)
-        settings = self.penalty, self.l1_ratio, self._limits, "penalty", form
-        return _lasso(self.X, y, weights, *settings)  # type: ignore[return-value]
+    @property
+    def _limits(self) -> Limits:
+        assert self._recipe is not None
+        return self._recipe.argument("limits")
 
     def one_step(self) -> OneStep:
         """Delete each row with the zeros and the signs of the slopes held as they are."""
@@ -289,10 +288,13 @@ def assemble(
         nonzero=nonzero,
         gap=solved.gap,
         iterations=solved.iterations,
-        _limits=limits,
         _moments=problem.moments,
     )
-    return nan_if_failed(fit, FATAL | Status.INFEASIBLE)
+    fit = nan_if_failed(fit, FATAL | Status.INFEASIBLE)
+    # A refit holds the penalty at its value, however that was found.
+    return fit._replace(
+        _recipe=Recipe.of(_lasso, (fit.penalty, fit.l1_ratio, limits), ("penalty", form))
+    )
 
 
 @kernel("count", "folds", "form")

@@ -1,6 +1,6 @@
 """Ridge regression."""
 
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +22,7 @@ from jaxreg._base import (
     static,
 )
 from jaxreg._inputs import as_choice, as_setting, clean, estimator
-from jaxreg._model import AdditiveErrors, LinearFit, OneStep, row_fields
+from jaxreg._model import AdditiveErrors, LinearFit, OneStep, Recipe, row_fields
 from jaxreg._numerics import divide, safe_sqrt
 from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import is_tall
@@ -59,11 +59,6 @@ class RidgeFit(LinearFit, AdditiveErrors):
     aliased: Bool[Array, " p"]
     standardize: bool = static()
     _rule: str = static()
-
-    def fit_to(self, y: Array, weights: Vector) -> Self:
-        form = Form(self.intercept, self.standardize)
-        fit = _ridge(self.X, y, weights, self.penalty, "penalty", form)
-        return fit  # type: ignore[return-value]
 
     def one_step(self) -> OneStep:
         w = self.weights
@@ -179,4 +174,6 @@ def _ridge(X: Matrix, y: Vector, weights: Vector, given: Scalar, rule: str, form
     )
     # An interpolant has no scale, but it still has coefficients.
     result = nan_if_failed(result, FATAL | Status.INFEASIBLE, outcome=flags)
-    return flag_nan(result, result.press)
+    # A refit holds the penalty at its value, however that was found.
+    recipe = Recipe.of(_ridge, (result.penalty,), ("penalty", form))
+    return flag_nan(result._replace(_recipe=recipe), result.press)

@@ -79,7 +79,7 @@ def _(fit: MixedFit) -> Summary:
     )
     facts = {"Method": fit.method.upper(), "Log-likelihood": fit.loglik} | _facts(fit)
     correlations, sd = None, np.sqrt(variances[:-1])
-    if fit._groups:
+    if fit.correlated:
         with np.errstate(divide="ignore", invalid="ignore"):
             matrix = np.asarray(fit.covariance) / np.outer(sd, sd)
         correlations = square(names, matrix, "Their correlations", decimals)

@@ -16,4 +16,4 @@ def as_loss(loss: Any, dtype: Any) -> losses.Loss:
             f"loss must be an instance from jaxreg.losses, such as Huber(1.345), or one of "
             f"{', '.join(map(repr, _LOSSES))}; got {loss!r}."
         )
-    return loss._checked(dtype)
+    return loss.checked(dtype)

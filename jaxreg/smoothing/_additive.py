@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float
 
 from jaxreg._base import (
     Array,
@@ -34,7 +35,7 @@ from jaxreg._inputs import (
     same_rows,
 )
 from jaxreg._inputs.new_weights import finds_new_weights
-from jaxreg._model import AdditiveErrors, OneStep
+from jaxreg._model import AdditiveErrors, OneStep, Recipe
 from jaxreg._model.inference import IntervalKind, as_new_weights
 from jaxreg._numerics import divide, nan_unless
 from jaxreg._runtime import kernel
@@ -50,6 +51,7 @@ from jaxreg.smoothing._backfitting import (
     tune,
 )
 from jaxreg.smoothing._curve import (
+    AT_BOUND,
     THIN_WINDOW,
     Evaluation,
     doubtful_choice,
@@ -78,12 +80,12 @@ class AdditiveFit(AdditiveErrors):
 
     shown_fields = ("parameter", "term_edf", "scale")
 
-    X: Matrix = per_row(shown=False)
-    y: Vector = per_row()
-    terms: Matrix = per_row()
+    X: Float[Array, "n k"] = per_row(shown=False)
+    y: Float[Array, " n"] = per_row()
+    terms: Float[Array, "n k"] = per_row()
     smoother: tuple[Smoother, ...]
-    parameter: Vector
-    term_edf: Vector
+    parameter: Float[Array, " k"]
+    term_edf: Float[Array, " k"]
     edf: Scalar
     rss: Scalar
     df_resid: Scalar
@@ -91,8 +93,13 @@ class AdditiveFit(AdditiveErrors):
     _columns: tuple[int, ...] = static()
     """The column of each term, in the order of the groups."""
     _groups: Groups
-    _partials: Matrix
-    _limits: tuple[Scalar, Scalar]
+    _partials: Float[Array, "k n"]
+    _recipe: Recipe | None = None
+
+    @property
+    def _limits(self) -> tuple[Scalar, Scalar]:
+        assert self._recipe is not None
+        return self._recipe.argument("limits")
 
     def predict(self, X: Data) -> Array:
         """Return the ``(m,)`` predictions for new rows ``X`` of shape ``(m, k)``."""
@@ -131,8 +138,8 @@ class AdditiveFit(AdditiveErrors):
         return ["intercept"]
 
     def fit_to(self, y: Array, weights: Vector) -> Self:
-        fixed = tuple(one._at(self.parameter[j]) for j, one in enumerate(self.smoother))
-        return _additive(self.X, y, weights, fixed, self._limits)  # type: ignore[return-value]
+        assert self._recipe is not None
+        return self._recipe(self.X, y, weights)
 
     def one_step(self) -> OneStep:
         """Delete each row as from a projection whose leverages add up over the terms."""
@@ -158,7 +165,7 @@ class AdditiveFit(AdditiveErrors):
         if flag is Status.DEGENERATE:
             least = np.exp(each(lambda operator: operator.bounds()[0], self._groups))
             at_bound = any(
-                self.smoother[j].criterion and self.parameter[j] <= 1.0001 * bound
+                self.smoother[j].criterion and self.parameter[j] <= AT_BOUND * bound
                 for j, bound in zip(self._columns, least, strict=True)
             )
             return doubtful_choice(self, at_bound) or THIN_WINDOW
@@ -242,9 +249,12 @@ def _additive(
     total, term_edf = jnp.sum(terms, axis=0), jnp.sum(last.leverage, axis=1) - 1
     residuals = y - mean - total
     # The cycles stop at a relative change of tol, which is then the rounding level.
-    size = jnp.abs(y) + limits[1] / epsilon(y) * jnp.max(jnp.abs(terms) * (w > 0)[None])
+    _, tol = limits
+    size = jnp.abs(y) + tol / epsilon(y) * jnp.max(jnp.abs(terms) * (w > 0)[None])
     fields, extra = spread(residuals, size, w, 1 + jnp.sum(term_edf))
-    aliased = jnp.any(orthonormalize(lax.stop_gradient(X), lax.stop_gradient(w), True).aliased)
+    aliased = jnp.any(
+        orthonormalize(lax.stop_gradient(X), lax.stop_gradient(w), intercept=True).aliased
+    )
     fit = AdditiveFit(
         coef=mean[None],
         fitted=nan_unless(jnp.all(known, axis=1), mean + total),
@@ -266,10 +276,12 @@ def _additive(
         _columns=columns,
         _groups=groups,
         _partials=partials(y - mean, terms),
-        _limits=limits,
         **fields,
     )
-    return finish(fit, extra)
+    fit = finish(fit, extra)
+    # A refit holds the parameters at their values, however those were found.
+    fixed = tuple(one._at(fit.parameter[j]) for j, one in enumerate(smoothers))
+    return fit._replace(_recipe=Recipe.of(_additive, (fixed, limits), ()))
 
 
 def _curves(fit: AdditiveFit, X: Matrix, residuals: Matrix, derivative: int) -> tuple[Array, ...]:
@@ -308,7 +320,7 @@ def _one_step(fit: AdditiveFit) -> OneStep:
     press = nan_unless(defined, divide(e, jnp.where(defined, 1 - h, 0)))
     unit = jnp.sqrt(divide(1, total))[None]
     dfbeta = divide(w * (y - fit.coef[0]), total - w)[:, None]
-    return OneStep(dfbeta, h * press, h, w * h * press**2, unit)
+    return OneStep(dfbeta, dffit=h * press, leverage=h, squares=w * h * press**2, unit_stderr=unit)
 
 
 @kernel()

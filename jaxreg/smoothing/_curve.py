@@ -5,8 +5,10 @@ from typing import Any, Literal, TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float
 
 from jaxreg._base import (
+    FATAL,
     Array,
     Data,
     Matrix,
@@ -16,7 +18,6 @@ from jaxreg._base import (
     Vector,
     epsilon,
     flag,
-    has,
     is_eager,
     nan_if_failed,
     per_row,
@@ -37,6 +38,8 @@ from jaxreg.smoothing._smoothers import Criterion, LocalPolynomial, Smoother
 F = TypeVar("F", bound=Fit)
 BandKind = Literal["confidence", "prediction", "bayesian"]
 
+AT_BOUND = 1.0001
+"""A chosen parameter within this factor of its lower bound has run into it."""
 THIN_WINDOW = (
     "a window holds too few distinct x for the degree, so a lower degree was used there, "
     "or NaN if the window is empty; raise the bandwidth, or bins if they are wider than that"
@@ -71,16 +74,16 @@ class CurveFit(AdditiveErrors):
         df_resid: ``n - edf``; ``scale`` is ``sqrt(rss / df_resid)``.
     """
 
-    x: Vector = per_row()
-    y: Vector = per_row()
+    x: Float[Array, " n"] = per_row()
+    y: Float[Array, " n"] = per_row()
     smoother: Smoother
     parameter: Scalar
-    leverage: Vector = per_row()
+    leverage: Float[Array, " n"] = per_row()
     edf: Scalar
     rss: Scalar
     df_resid: Scalar
     _hat: Hat
-    _partial: Vector
+    _partial: Float[Array, " n"]
     """The finite response less the centred linear terms; the curve is its smooth."""
 
     @property
@@ -180,7 +183,7 @@ class CurveFit(AdditiveErrors):
 
     def explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE:
-            at_bound = is_automatic(self) and self.parameter <= 1.0001 * self.bounds[0]
+            at_bound = is_automatic(self) and self.parameter <= AT_BOUND * self.bounds[0]
             local = isinstance(self.smoother, LocalPolynomial)
             return doubtful_choice(self, bool(at_bound)) or (THIN_WINDOW if local else None)
         if flag is Status.TOO_FEW_ROWS:
@@ -263,13 +266,18 @@ def doubtful_choice(fit: Any, at_bound: bool) -> str | None:
 
 def finish(fit: F, extra: Scalar) -> F:
     """Blank a failed fit, then add flags under which the fitted values still stand."""
-    failed = has(fit.status, Status.INVALID_INPUT | Status.TOO_FEW_ROWS)
-    cause = fit.status & (Status.INVALID_INPUT | Status.TOO_FEW_ROWS).value
-    given = {"smoother": fit.smoother}  # type: ignore[attr-defined]
     if is_automatic(fit):
         rough = nearly_interpolates(fit.edf, jnp.sum(fit.weights > 0))  # type: ignore[attr-defined]
         extra |= flag(rough, Status.DEGENERATE)
-    return nan_if_failed(fit)._replace(status=jnp.where(failed, cause, fit.status | extra), **given)
+    finished = nan_if_failed(
+        fit._replace(status=fit.status & FATAL.value), outcome=fit.status | extra
+    )
+    return finished._replace(smoother=fit.smoother)  # type: ignore[attr-defined]
+
+
+def linear_smoother(fit: CurveFit) -> tuple[Hat, Vector]:
+    """Return a fit's hat matrix, and the finite response less its centred linear terms."""
+    return fit._hat, fit._partial
 
 
 @kernel()

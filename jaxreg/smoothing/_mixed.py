@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool, Float
 
 from jaxreg._base import (
     Array,
     Data,
-    Mask,
     Matrix,
     Scalar,
     Status,
@@ -87,21 +87,30 @@ class MixedFit(InferenceFit, Likelihood):
 
     shown_fields = ("coef", "variances", "scale")
 
-    Z: Matrix = per_row(shown=False)
+    Z: Float[Array, "n q"] = per_row(shown=False)
     sizes: tuple[int, ...] = static()
-    random_effects: Vector
-    random_stderr: Vector
-    variances: Vector
-    ratios: Vector
+    random_effects: Float[Array, " q"]
+    random_stderr: Float[Array, " q"]
+    variances: Float[Array, " g"]
+    ratios: Float[Array, " g"]
     loglik: Scalar
     edf: Scalar
-    df_coef: Vector
-    aliased: Mask
+    df_coef: Float[Array, " p"]
+    aliased: Bool[Array, " p"]
     iterations: Scalar
     method: Method = static()
-    covariance: Matrix
-    _factor: Matrix | None = None
-    _groups: Groups = static(default=())
+    covariance: Float[Array, "g g"]
+    _factor: Float[Array, "g g"] | None = None
+
+    @property
+    def correlated(self) -> Groups:
+        """The groups of components whose effects are correlated, by their numbers."""
+        assert self._recipe is not None
+        return self._recipe.argument("groups")
+
+    @property
+    def _ratios_given(self) -> bool:
+        return self._recipe is not None and self._recipe.argument("given") is not None
 
     def predict(  # type: ignore[override]
         self, X: Data, Z: Data | Sequence[Data] | None = None
@@ -154,13 +163,12 @@ class MixedFit(InferenceFit, Likelihood):
         w, p = self.weights, len(self.coef)
         design, penalty = self._as_ridge()
         step = one_step(design, w * self.residuals, w, intercept=self.intercept, penalty=penalty)
-        given = self._recipe is not None and self._recipe.arrays[0] is not None
-        return OneStep(step.dfbeta[:, :p], step.dffit, step.leverage, exact=given)
+        return OneStep(step.dfbeta[:, :p], step.dffit, step.leverage, exact=self._ratios_given)
 
     def _loadings(self, Z: Matrix) -> Matrix:
         """Return the columns of effects that are independent, with the error's variance."""
         if self._factor is not None:
-            return Z @ Pattern(self.sizes, self._groups).expand(self._factor)
+            return Z @ Pattern(self.sizes, self.correlated).expand(self._factor)
         return Z * safe_sqrt(jnp.repeat(self.ratios, np.array(self.sizes)))[None]
 
     def _as_ridge(self) -> tuple[Matrix, Vector]:
@@ -179,11 +187,10 @@ class MixedFit(InferenceFit, Likelihood):
         return jnp.concatenate(blocks, axis=1).astype(self.coef.dtype)
 
     def parameter_count(self) -> Scalar:
-        given = self._recipe is not None and self._recipe.arrays[0] is not None
         return (
             jnp.sum(~self.aliased, axis=-1)
             + 1
-            + (0 if given else len(Pattern(self.sizes, self._groups).free[0]))
+            + (0 if self._ratios_given else len(Pattern(self.sizes, self.correlated).free[0]))
         )
 
     def observation_count(self) -> Scalar:
@@ -260,7 +267,7 @@ def mixed_model(
             raise ValueError(
                 f"ratios has {ratios.size} entries but Z has {len(blocks)} components."
             )
-    limits = as_limits(max_iter, tol, y.dtype, 0.5, strict=True)
+    limits = as_limits(max_iter, tol, y.dtype, power=0.5, strict=True)
     groups = as_groups(correlated, [block.shape[1] for block in blocks])
     if groups and ratios is not None:
         raise ValueError("ratios is for independent components; leave it or correlated out.")
@@ -314,6 +321,7 @@ def _mixed(
     raw = Products.of(Z * stretch[None], w) if method == "ml" else None
     system = System(member, products, raw, n if method == "ml" else n - rank)
 
+    # The variances are correlated, independent or given. Each way ends in known ratios.
     yes, factor, loadings = jnp.ones((), bool), None, None
     if groups:
         pattern = Pattern(sizes, groups)
@@ -328,6 +336,7 @@ def _mixed(
         ratios = jnp.nan_to_num(given.ravel()) * unit
         iterations, converged, identified = jnp.int32(0), yes, yes
     solution, g = henderson(system, ratios), ratios @ member
+    # At those ratios: the random effects, their errors, and the fixed effects' covariance.
     left = jnp.eye(len(g), dtype=g.dtype) - g[:, None] * solution.projected
     u, errors = g * solution.scores, left * g[None]
     variance = divide(solution.total, system.df)
@@ -341,6 +350,7 @@ def _mixed(
         slopes = divide(slopes, jnp.diagonal(shape)[:, None])
         df = satterthwaite(system, ratios, solution.projected, slopes, n - rank)
 
+    # The part of -2 log likelihood that the ratios do not move.
     constant = system.df * (math.log(2 * math.pi) + 1 - jnp.log(jnp.maximum(system.df, 1)))
     constant -= jnp.sum(jnp.log(jnp.where(w > 0, w, 1)))
     if method == "reml":
@@ -374,7 +384,6 @@ def _mixed(
         covariance=nan_unless(identified | exact, variance * relative),
         ratios=nan_unless(identified, jnp.diagonal(relative)),
         _factor=factor,
-        _groups=groups,
         loglik=nan_unless(~exact, -(solution.deviance + constant) / 2),
         edf=edf,
         aliased=basis.aliased,

@@ -6,11 +6,11 @@ from typing import Any, Literal, Self, get_args
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool, Float
 
 from jaxreg._base import (
     Array,
     Data,
-    Mask,
     Matrix,
     Scalar,
     Status,
@@ -24,7 +24,7 @@ from jaxreg._base import (
 )
 from jaxreg._inputs import as_choice, as_limits, as_rows, clean, estimator, same_rows
 from jaxreg._inputs.new_weights import finds_new_weights
-from jaxreg._model import InferenceFit, covariance_fields
+from jaxreg._model import InferenceFit, Recipe, covariance_fields
 from jaxreg._model.estimable import nan_unless_estimable
 from jaxreg._numerics import loops, nan_unless
 from jaxreg._runtime import kernel
@@ -51,11 +51,10 @@ class PartialLinearFit(CurveFit, InferenceFit):
 
     shown_fields = ("coef", "parameter", "edf", "scale")
 
-    curve: Vector = per_row()
-    aliased: Mask
+    curve: Float[Array, " n"] = per_row()
+    aliased: Bool[Array, " p"]
     iterations: Scalar
     method: Method = static()
-    _limits: tuple[Scalar, Scalar]
 
     @property
     def Z(self) -> Matrix:
@@ -129,7 +128,7 @@ class PartialLinearFit(CurveFit, InferenceFit):
             for at, linear in ((operator.x, self.X), (x, Z))
         )
         aliased = jnp.pad(self.aliased, (operator.order, 0))
-        return nan_unless_estimable(values, old, self.weights, aliased, new, True)
+        return nan_unless_estimable(values, old, self.weights, aliased, new, intercept=True)
 
     def explain(self, flag: Status) -> str | None:
         if flag is Status.RANK_DEFICIENT:
@@ -143,13 +142,13 @@ class PartialLinearFit(CurveFit, InferenceFit):
         return super().explain(flag)
 
     def fit_to(self, y: Array, weights: Vector) -> Self:
-        data, settings = (self.X, self.x, y, weights), (self.method, self._limits)
-        fit: Any
-        if weights is self.weights and not is_eager():
-            fit = _fit(self._hat, data, self.smoother, self.parameter, *settings, jnp.int32(0))
-        else:
-            fit = _partial_linear(*data, self.smoother._at(self.parameter), *settings)
-        return fit
+        assert self._recipe is not None
+        data = self.X, self.x, y, weights
+        if weights is not self.weights or is_eager():
+            return self._recipe(*data)
+        # A batch of responses then shares one hat matrix.
+        settings = self.smoother, self.parameter, self.method, self._recipe.argument("limits")
+        return _fit(self._hat, data, *settings, status=jnp.int32(0))  # type: ignore[return-value]
 
 
 @estimator(takes="partial")
@@ -197,7 +196,7 @@ def partial_linear(
             "a local polynomial has no mixed model."
         )
     limits = as_limits(max_iter, tol, y.dtype, strict=True)
-    return _partial_linear(Z, x, y, w, smoother, method, limits)
+    return _partial_linear(Z, x, y, w, smoother, limits, method)
 
 
 @kernel("method")
@@ -207,8 +206,8 @@ def _partial_linear(
     raw_y: Vector,
     weights: Vector,
     smoother: Smoother,
-    method: Method,
     limits: tuple,
+    method: Method,
 ) -> PartialLinearFit:
     (Z, y), w, _ = clean(weights, raw_Z, raw_y)
     operator = smoother._prepare(finite_x(raw_x, w), w)
@@ -254,10 +253,12 @@ def _fit(
         parameter=parameter,
         method=method,
         status=status | checked | smoothed.status,
-        _limits=limits,
         **fields,
     )
-    return finish(fit, extra)
+    fit = finish(fit, extra)
+    # A refit holds the parameter at its value, however that was found.
+    recipe = Recipe.of(_partial_linear, (smoother._at(fit.parameter), limits), (method,))
+    return fit._replace(_recipe=recipe)
 
 
 def _backfit(model: Hat, y: Vector, max_iter: Scalar, tol: Scalar) -> tuple[Vector, Scalar, Array]:
@@ -272,7 +273,7 @@ def _backfit(model: Hat, y: Vector, max_iter: Scalar, tol: Scalar) -> tuple[Vect
     (gram, target), left, w, inverse, rough = lax.stop_gradient(
         (system, model.left, w, model.inverse, rough)
     )
-    t = orthonormalize(left, w, False).t
+    t = orthonormalize(left, w, intercept=False).t
     allowed = tol * jnp.sqrt(w @ (rough * rough))
 
     def unsettled(coordinates: Vector) -> Array:

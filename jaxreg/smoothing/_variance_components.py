@@ -86,7 +86,7 @@ class _Search(NamedTuple):
     t: Vector
     deviance: Scalar
     step: Vector
-    count: Scalar
+    iterations: Scalar
     done: Scalar
     free: Mask
 
@@ -158,7 +158,7 @@ def estimate(
             t=t,
             deviance=jnp.where(better, solution.deviance, state.deviance),
             step=step,
-            count=state.count + 1,
+            iterations=state.iterations + 1,
             done=better & ~(jnp.max(jnp.abs(step)) > tol + noise),
             free=jnp.where(better, moving, state.free),
         )
@@ -168,15 +168,17 @@ def estimate(
         t=start,
         deviance=tol * jnp.inf,
         step=0 * start,
-        count=jnp.int32(0),
+        iterations=jnp.int32(0),
         done=jnp.bool_(False),
         free=informed,
     )
-    end = loops.while_loop(lambda state: ~state.done & (state.count < max_iter), advance, first)
+    end = loops.while_loop(
+        lambda state: ~state.done & (state.iterations < max_iter), advance, first
+    )
     t = lax.stop_gradient(jnp.clip(end.t + end.step, 0, top))
     at = _derivatives(frozen, t, henderson(frozen, jnp.expm1(t)))
     t = implicit(_condition, t, (system, end.free))
-    return jnp.expm1(t), end.count, end.done, _identified(at, informed)
+    return jnp.expm1(t), end.iterations, end.done, _identified(at, informed)
 
 
 def _condition(t: Vector, params: tuple[System, Mask]) -> Vector:

@@ -6,11 +6,11 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Bool
 
 from jaxreg._base import (
     Array,
     Data,
-    Mask,
     Matrix,
     Scalar,
     Status,
@@ -54,7 +54,7 @@ class AR1Fit(WhitenedFit, Likelihood):
 
     rho: Scalar
     loglik: Scalar
-    aliased: Mask
+    aliased: Bool[Array, " p"]
     _start: Start = static()
 
     def draw(self, key: Array, errors: Errors | None = None) -> Array:
@@ -75,7 +75,7 @@ class AR1Fit(WhitenedFit, Likelihood):
         return self.scale**2 / ((1 - self.rho**2) * weights)
 
     def parameter_count(self) -> Scalar:
-        estimated = self._recipe is not None and self._recipe.arrays[0] is None
+        estimated = self._recipe is not None and self._recipe.argument("given") is None
         return jnp.sum(~self.aliased, axis=-1) + 1 + estimated
 
     def explain(self, flag: Status) -> str | None:
@@ -123,9 +123,10 @@ def _gram(start: str, rho: Scalar, moments: tuple[Matrix, ...]) -> tuple[Matrix,
 
 
 def _deviance(start: str, t: Scalar, params: tuple) -> Scalar:
-    gram, log_det = _gram(start, jnp.tanh(_EDGE * (2 * t - 1)), params[0])
+    moments, n = params
+    gram, log_det = _gram(start, jnp.tanh(_EDGE * (2 * t - 1)), moments)
     rss = gram[-1, -1] - gram[-1, :-1] @ solve_positive(gram[:-1, :-1], gram[-1, :-1])[0]
-    return jnp.log(rss) - 2 * log_det / params[1]
+    return jnp.log(rss) - 2 * log_det / n
 
 
 @kernel("intercept", "start")

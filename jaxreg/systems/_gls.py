@@ -1,13 +1,13 @@
 """Generalised least squares by Paige's method."""
 
-from typing import Self
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import block_diag
+from jaxtyping import Bool
 
 from jaxreg._base import (
+    FATAL,
     Array,
     Data,
     Mask,
@@ -23,7 +23,7 @@ from jaxreg._base import (
     single,
 )
 from jaxreg._inputs import as_arrays, as_regression, clean, estimator, same_rows
-from jaxreg._model import Errors, OneStep, covariance_fields, row_fields
+from jaxreg._model import Errors, OneStep, Recipe, covariance_fields, row_fields
 from jaxreg._model.likelihood import Likelihood, normal_loglik
 from jaxreg._model.noise import draw_errors, unweighted
 from jaxreg._numerics import divide, nan_unless, safe_sqrt
@@ -71,20 +71,21 @@ class GLSFit(WhitenedFit, Likelihood):
 
     rss: Scalar
     rank: Scalar
-    aliased: Mask
-    dependent: Mask = per_row(shown=False)
+    aliased: Bool[Array, " p"]
+    dependent: Bool[Array, " n"] = per_row(shown=False)
     constraint_rank: Scalar
     loglik: Scalar
-    _omega: Matrix
+
+    @property
+    def _omega(self) -> Matrix:
+        assert self._recipe is not None
+        return self._recipe.argument("omega")
 
     def draw(self, key: Array, errors: Errors | None = None) -> Array:
         """Draw the fitted values plus errors of covariance ``scale**2 * omega``."""
         w, parts = single(self, "draw").weights, self._factorized()
         noise = parts.factor() @ (parts.kept * draw_errors(key, errors, w)[parts.order])
         return jnp.where(w > 0, self.fitted + self.scale * unweighted(noise, w), 0)
-
-    def fit_to(self, y: Array, weights: Vector) -> Self:
-        return _gls(self.X, y, self._omega, weights, self.intercept)  # type: ignore[return-value]
 
     def one_step(self) -> OneStep:
         """Delete each row, with its row and column of ``omega``; this is exact."""
@@ -163,11 +164,11 @@ def gls(
             raise ValueError(
                 f"omega is not finite in row {i}, column {j}; mend it, or give a row weight 0."
             )
-    return _gls(X, y, omega.astype(y.dtype), w, bool(intercept))
+    return _gls(X, y, w, omega.astype(y.dtype), bool(intercept))
 
 
 @kernel("intercept")
-def _gls(raw_X: Matrix, raw_y: Vector, omega: Matrix, weights: Vector, intercept: bool) -> GLSFit:
+def _gls(raw_X: Matrix, raw_y: Vector, weights: Vector, omega: Matrix, intercept: bool) -> GLSFit:
     (X, y), w, status = clean(weights, raw_X, raw_y)
     used, given = w > 0, omega
     both = used[:, None] & used[None]
@@ -213,7 +214,7 @@ def _gls(raw_X: Matrix, raw_y: Vector, omega: Matrix, weights: Vector, intercept
         loglik=nan_unless(
             jnp.all(parts.kept), loglik - jnp.sum(jnp.log(parts.spread * parts.unit))
         ),
-        _omega=given,
+        _recipe=Recipe.of(_gls, (given,), (intercept,)),
     )
     remarks = (
         basis.status
@@ -222,7 +223,8 @@ def _gls(raw_X: Matrix, raw_y: Vector, omega: Matrix, weights: Vector, intercept
         | flag(exact & (df_resid > 0), Status.EXACT_FIT)
         | flag(~jnp.isfinite(squares), Status.ILL_CONDITIONED)
     )
-    fit = nan_if_failed(fit, Status.INVALID_INPUT | Status.TOO_FEW_ROWS | Status.INFEASIBLE)
+    fit = nan_if_failed(fit, FATAL | Status.INFEASIBLE)
+    # These stay with a failed fit, since a singular omega is what explains an infeasible one.
     return fit._replace(status=fit.status | remarks, dependent=dependent)
 
 

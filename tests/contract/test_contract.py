@@ -12,9 +12,11 @@ import pytest
 
 from jaxreg import Status
 from jaxreg._base import Result
+from jaxreg._base.screening import screening
 from tests.accelerator import as_accelerator
 from tests.compilations import compilations
 from tests.contract.case import all_cases
+from tests.contract.shapes import misshapen, results_in
 from tests.marks import slow_unless
 
 DROPPED = [1, 7]
@@ -51,6 +53,15 @@ def check_results_print(case):
         if isinstance(part, Result):
             assert type(part).__name__ in repr(part) and len(repr(part)) < 400
             assert str(part.summary()).strip()
+
+
+def check_shapes(case):
+    # A case may hand back only some numbers, so the results are caught as the methods return them.
+    caught = []
+    with screening(lambda result: caught.append(result) or result):
+        caught.append(case.fn(*case.inputs(0)))
+    faults = {fault for result in results_in(caught) for fault in misshapen(result)}
+    assert not faults, "\n".join(sorted(faults))
 
 
 def check_batch_without_rows_equals_a_loop_with_zero_weights(case):
@@ -161,6 +172,7 @@ def check_export(case):
 def checks_of(case):
     yield check_eager_call_compiles_once
     yield check_results_print
+    yield check_shapes
     yield check_batch_without_rows_equals_a_loop_with_zero_weights
     if case.weights != "none" and not case.ordered:
         yield check_row_order

@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
+from jaxtyping import Float, Int
 
 from jaxreg._base import Array, Data, Mask, Result, Scalar, Status, flag, has, nan_if_failed
 from jaxreg._inputs import as_subset, clean, method
@@ -42,18 +43,23 @@ class GroupInfluence(Result):
         "tatlidil",
     )
 
-    cook: Array
-    mdffits: Array
-    covratio: Array
-    andrews_pregibon: Array
-    tatlidil: Array
-    dfbeta: Array
-    deleted_scale: Array
-    fvalue: Array
-    size: Array
-    df_resid: Array
+    cook: Float[Array, "*top"]
+    mdffits: Float[Array, "*top"]
+    covratio: Float[Array, "*top"]
+    andrews_pregibon: Float[Array, "*top"]
+    tatlidil: Float[Array, "*top"]
+    dfbeta: Float[Array, "*top p"]
+    deleted_scale: Float[Array, "*top"]
+    fvalue: Float[Array, "*top"]
+    size: Int[Array, "*top"]
+    df_resid: Int[Array, "*top"]
     status: Scalar
-    fvaratio: Array
+    fvaratio: Float[Array, "*top"]
+
+    @property
+    def statistic(self) -> Array:
+        """``fvalue``, by the name that it has in other tests."""
+        return self.fvalue
 
     @property
     def pvalue(self) -> Array:

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Bool, Float
 
 from jaxreg._base import (
+    Array,
     Data,
     Mask,
     Matrix,
@@ -18,7 +20,14 @@ from jaxreg._base import (
     nan_if_failed,
     per_row,
 )
-from jaxreg._inputs import as_regression, as_setting, clean, estimator, with_intercept
+from jaxreg._inputs import (
+    FIVE_PERCENT,
+    as_alpha,
+    as_regression,
+    clean,
+    estimator,
+    with_intercept,
+)
 from jaxreg._model import (
     AdditiveErrors,
     Derivatives,
@@ -50,11 +59,11 @@ class HadiSimonoffFit(InferenceFit, AdditiveErrors):
     shown_fields = ("coef", "scale", "outliers")
     paddable = robust_scale = True
 
-    outliers: Mask = per_row()
-    distances: Vector = per_row()
+    outliers: Bool[Array, " n"] = per_row()
+    distances: Float[Array, " n"] = per_row()
     cutoff: Scalar
-    subset: Mask = per_row()
-    aliased: Mask
+    subset: Bool[Array, " n"] = per_row()
+    aliased: Bool[Array, " p"]
     iterations: Scalar
 
     def loss_derivatives(self) -> Derivatives:
@@ -70,7 +79,8 @@ def hadi_simonoff(
     *,
     weights: Data | None = None,
     intercept: bool = True,
-    level: Data = 0.05,
+    alpha: Data | None = None,
+    level: Data = FIVE_PERCENT,
     count_intercept: bool = True,
 ) -> HadiSimonoffFit:
     """Find outliers by growing a clean subset until the next row fails a t test.
@@ -78,7 +88,7 @@ def hadi_simonoff(
     The subset starts as the p rows with the smallest least-squares residuals, with more added
     until it has full rank. Each step ranks all rows by their distance from its fit and takes
     one row more. From ``(n + p - 1) // 2`` rows on, a subset of s rows is final once the
-    (s + 1)-th distance reaches the upper ``level / (2 (s + 1))`` point of t(s - p).
+    (s + 1)-th distance reaches the upper ``alpha / (2 (s + 1))`` point of t(s - p).
     The cost is O(n^2 p^2). See Hadi and Simonoff (1993).
 
     Args:
@@ -86,15 +96,16 @@ def hadi_simonoff(
         y: ``(n,)`` response.
         weights: ``(n,)`` precision weights; 0 removes a row.
         intercept: whether to put an intercept at ``coef[0]``.
-        level: the nominal chance of finding an outlier in clean data.
+        alpha: the nominal chance of finding an outlier in clean data.
+        level: another name for ``alpha``.
         count_intercept: if False, p - 1 stands for p in that size and those degrees of freedom.
 
     >>> print(np.flatnonzero(jaxreg.hadi_simonoff(*jaxreg.datasets.stackloss()).outliers))
     [ 0  2  3 20]
     """
     X, y, w = as_regression(X, y, weights, intercept)
-    level = as_setting("level", level, y.dtype, above=0, below=1)
-    return _hadi_simonoff(X, y, w, level, bool(intercept), int(intercept and not count_intercept))
+    alpha = as_alpha(alpha, level, y.dtype)
+    return _hadi_simonoff(X, y, w, alpha, bool(intercept), int(intercept and not count_intercept))
 
 
 class _State(NamedTuple):
@@ -107,15 +118,15 @@ class _State(NamedTuple):
 
 @kernel("intercept", "uncounted", rows="raw_X raw_y weights")
 def _hadi_simonoff(
-    raw_X: Matrix, raw_y: Vector, weights: Vector, level: Scalar, intercept: bool, uncounted: int
+    raw_X: Matrix, raw_y: Vector, weights: Vector, alpha: Scalar, intercept: bool, uncounted: int
 ) -> HadiSimonoffFit:
-    (X, y), w, status = clean(weights, raw_X, raw_y, settings=level)
+    (X, y), w, status = clean(weights, raw_X, raw_y, settings=alpha)
     used = w > 0
     whole = fit_subset(*lax.stop_gradient((X, y, w)), used, intercept)
     status |= flag(whole.df < 2, Status.TOO_FEW_ROWS)
     sizes = jnp.arange(len(y) + 1, dtype=y.dtype)
     cutoffs = distributions.t_isf(
-        level / (2 * sizes + 2), jnp.maximum(sizes - whole.basis.rank + uncounted, 1)
+        alpha / (2 * sizes + 2), jnp.maximum(sizes - whole.basis.rank + uncounted, 1)
     )
     end = _grow(*lax.stop_gradient((X, y, w, cutoffs)), whole, status != 0, uncounted)
 
@@ -140,7 +151,7 @@ def _hadi_simonoff(
         iterations=end.iterations,
         **covariance_fields(fit.variance * (transform @ transform.T), ~fit.basis.aliased),
         df_resid=fit.df.astype(jnp.int32),
-        _recipe=Recipe.of(_hadi_simonoff, (level,), (intercept, uncounted)),
+        _recipe=Recipe.of(_hadi_simonoff, (alpha,), (intercept, uncounted)),
     )
     return nan_if_failed(result)
 

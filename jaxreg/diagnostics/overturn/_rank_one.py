@@ -229,7 +229,7 @@ def _in_batches(
         fit, count = state.fit, jnp.sum(state.steps > 0, dtype=jnp.int32)
         estimate, half, margin = design.outcome(goal, fit)
         now = _score(factors, estimate, half)
-        gains = now - _score(factors, *_prospects(design, goal, fit, True))
+        gains = now - _score(factors, *_prospects(design, goal, fit, dropping=True))
         ranks, wanted = needed(gains, margin, size - count)
         batch = jnp.minimum(wanted, state.most)
         leaving = (ranks < batch // 3) & (gains > -jnp.inf)

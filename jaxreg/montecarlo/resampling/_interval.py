@@ -97,7 +97,7 @@ def bootstrap_interval(
         _refits.tell_of_flags(flags, reports, INCLUDED)
         return Refits(results, present, statuses)
 
-    drawn = stack(plan.resamples, True)
+    drawn = stack(plan.resamples, present=True)
     floats = [a for a in jax.tree.leaves(drawn.results) if jnp.issubdtype(a.dtype, jnp.floating)]
     dtype = np.result_type(np.float32, *(a.dtype for a in floats)) if floats else float
     level = as_setting("level", level, jnp.result_type(dtype), above=0, below=1)

@@ -1,27 +1,24 @@
 """What the high-breakdown regressions share: their result, and the size of their subsets."""
 
-from typing import Any, TypeVar
+from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import Bool
 
 from jaxreg._base import (
+    Array,
     Data,
     Mask,
     Matrix,
-    Result,
     Scalar,
     Status,
     Vector,
     flag,
-    has,
-    nan_if_failed,
     per_row,
 )
 from jaxreg._inputs import as_setting
 from jaxreg._model import AdditiveErrors, Derivatives, LinearFit
 from jaxreg.robust.breakdown._scaled import ScaledRegression
-
-R = TypeVar("R", bound=Result)
 
 CUTOFF = 2.5
 """Residuals beyond this many scales mark outliers."""
@@ -39,8 +36,8 @@ class BreakdownFit(LinearFit, AdditiveErrors):
 
     paddable = robust_scale = True
 
-    outliers: Mask = per_row()
-    aliased: Mask
+    outliers: Bool[Array, " n"] = per_row()
+    aliased: Bool[Array, " p"]
     iterations: Scalar
     _slopes: Matrix = per_row()
     """``(n, 2)`` each row's ``psi(z) / z`` and ``dpsi(z)``, with any weight for its leverage."""
@@ -80,21 +77,8 @@ def subset_size(
     return jnp.where(valid, h.astype(jnp.int32), default), flag(~valid, Status.INVALID_INPUT)
 
 
-def design_status(scaled: ScaledRegression) -> Scalar:
-    """Return the flags that follow from the design alone."""
-    return scaled.basis.status | flag(scaled.n <= scaled.basis.rank, Status.TOO_FEW_ROWS)
-
-
 def beyond_cutoff(scaled: ScaledRegression, theta: Vector, scale: Scalar) -> Mask:
     """Mark the outliers, given a scale in scaled units; rounding error makes none."""
     return (
         scaled.present & (jnp.abs(scaled.residuals(theta)) > CUTOFF * scale) & ~scaled.on_fit(theta)
-    )
-
-
-def nan_if_fatal(result: R) -> R:
-    """Blank a failed result; after a fatal flag, those from the search on such data say nothing."""
-    fatal, status = Status.INVALID_INPUT | Status.TOO_FEW_ROWS, result.status  # type: ignore[attr-defined]
-    return nan_if_failed(
-        result._replace(status=jnp.where(has(status, fatal), status & fatal.value, status))
     )

@@ -6,7 +6,7 @@ from typing import Literal
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
-from jaxreg._base import Array, Data, Mask, Matrix, Status, Vector, per_row
+from jaxreg._base import FATAL, Array, Data, Mask, Matrix, Status, Vector, per_row
 from jaxreg._inputs import as_choice, as_count, as_key, as_regression, clean, estimator
 from jaxreg._model import Recipe
 from jaxreg._runtime import kernel
@@ -14,8 +14,8 @@ from jaxreg.losses import Loss
 from jaxreg.robust._loss import as_loss
 from jaxreg.robust.breakdown._leverage import DISTANCE_ADVICE, as_columns, robust_distances
 from jaxreg.robust.breakdown._m_step import MStepFit, m_step, m_step_fit
-from jaxreg.robust.breakdown._s import as_s_settings, solve_s
-from jaxreg.robust.breakdown._scaled import scale_regression
+from jaxreg.robust.breakdown._s import SSettings, as_s_settings, solve_s
+from jaxreg.robust.breakdown._scaled import prepare
 
 Form = Literal["schweppe", "mallows"]
 
@@ -90,20 +90,20 @@ def _fit(
     key: Array,
     columns: Mask | None,
     loss: Loss,
-    settings: tuple,
+    settings: SSettings,
     intercept: bool,
     form: Form,
     starts: int,
     once: bool,
 ) -> GMFit:
-    finite, w, status = clean(weights, X, y, settings=(loss, settings))
-    scaled = scale_regression(finite[0], finite[1], w, intercept)
+    scaled, status = prepare(X, y, weights, intercept, (loss, settings))
     first = solve_s(scaled, key, settings, starts)
-    far = robust_distances(finite[0], w, key, columns, "mcd", starts)
+    (finite_X,), w, _ = clean(weights, X)
+    far = robust_distances(finite_X, w, key, columns, "mcd", starts)
     v = jnp.where(scaled.present, far.cutoff / jnp.maximum(far.distances, far.cutoff), 1)
     ones = jnp.ones_like(v)
     outer, inner = (ones * (v > 0), v) if form == "schweppe" else (v, ones)
-    step = m_step(scaled, first, loss, outer, inner, settings[1], settings[2], once)
+    step = m_step(scaled, first, loss, settings, outer=outer, inner=inner, once=once)
     effects = ((v * loss.psi(step.z))[:, None] * scaled.u) @ step.bread
     return m_step_fit(
         GMFit,
@@ -112,7 +112,8 @@ def _fit(
         first,
         step,
         effects.T @ effects,
-        status | far.status,
+        status=status | (far.status & FATAL.value),
+        outcome=far.status,
         leverage_weights=v * scaled.present,
         columns=far.columns,
         _recipe=Recipe.of(_fit, (columns, loss, settings), (intercept, form, starts, once), key),

@@ -3,14 +3,15 @@
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
-from jaxreg._base import Matrix, Scalar, Status, Vector, flag, per_row
+from jaxreg._base import Array, Matrix, Scalar, Status, Vector, flag, nan_if_failed, per_row
 from jaxreg._model import InferenceFit, covariance_fields
 from jaxreg._numerics import divide
 from jaxreg.linalg.internal import invert_positive, solve_positive
 from jaxreg.losses import Loss
-from jaxreg.robust.breakdown._fit import BreakdownFit, beyond_cutoff, nan_if_fatal
-from jaxreg.robust.breakdown._s import SSolution
+from jaxreg.robust.breakdown._fit import BreakdownFit, beyond_cutoff
+from jaxreg.robust.breakdown._s import SSettings, SSolution
 from jaxreg.robust.breakdown._scaled import ScaledRegression
 from jaxreg.solvers.internal import solve_in_basis
 
@@ -25,8 +26,8 @@ class MStepFit(BreakdownFit, InferenceFit):
         robust_weights: ``(n,)`` the weights under which the fit is least squares.
     """
 
-    raw_coef: Vector
-    robust_weights: Vector = per_row()
+    raw_coef: Float[Array, " p"]
+    robust_weights: Float[Array, " n"] = per_row()
 
     def explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE and not super().explain(flag):
@@ -60,10 +61,10 @@ def m_step(
     scaled: ScaledRegression,
     first: SSolution,
     loss: Loss,
+    settings: SSettings,
+    *,
     outer: Vector,
     inner: Vector,
-    max_iter: Scalar,
-    tol: Scalar,
     once: bool = False,
 ) -> MStep:
     """Reweight from the S-estimate, or take Newton's step ``once``; an exact fit stays."""
@@ -79,7 +80,7 @@ def m_step(
         steps, flags = jnp.int32(1), flag(flat, Status.DEGENERATE)
     else:
         found = solve_in_basis(
-            scaled.u, r, jnp.ones_like(r), _reweight, params, zero, max_iter, tol
+            scaled.u, r, jnp.ones_like(r), _reweight, params, zero, settings.max_iter, settings.tol
         )
         change, steps, flags = found.x, found.iterations, found.status
     theta = jnp.where(first.exact, first.theta, first.theta + change)
@@ -100,6 +101,7 @@ def m_step_fit(
     step: MStep,
     cov: Matrix,
     status: Scalar,
+    outcome: Scalar | int = 0,
     **more: Any,
 ) -> F:
     """Build the result; ``cov`` is that of the coordinates, in units of the squared scale."""
@@ -109,7 +111,7 @@ def m_step_fit(
     fit = kind(
         **scaled.fields(step.theta, *data),
         scale=first.scale * scaled.scale_unit,
-        status=status | first.status | step.status,
+        status=status,
         outliers=beyond_cutoff(scaled, step.theta, first.scale),
         iterations=step.iterations,
         **covariance_fields(cov, defined),
@@ -119,7 +121,7 @@ def m_step_fit(
         _slopes=jnp.stack([step.weights, step.curvature], axis=1),
         **more,
     )
-    return nan_if_fatal(fit)
+    return nan_if_failed(fit, outcome=outcome | first.status | step.status)
 
 
 def _reweight(r: Vector, params: tuple[Loss, Vector, Vector]) -> Vector:

@@ -3,15 +3,23 @@
 import jax.numpy as jnp
 
 from jaxreg._base import Array, Data, Matrix, Vector
-from jaxreg._inputs import as_count, as_key, as_regression, clean, estimator
+from jaxreg._inputs import as_count, as_key, as_regression, estimator
 from jaxreg._model import Recipe
 from jaxreg._numerics import divide
 from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import invert_positive
-from jaxreg.losses import Bisquare
+from jaxreg.losses import Bisquare, Loss
+from jaxreg.robust._loss import as_loss
 from jaxreg.robust.breakdown._m_step import MStepFit, m_step, m_step_fit
-from jaxreg.robust.breakdown._s import UNIT_BISQUARE, SSolution, as_s_settings, solve_s
-from jaxreg.robust.breakdown._scaled import ScaledRegression, scale_regression
+from jaxreg.robust.breakdown._s import (
+    RHO_FACTOR,
+    UNIT_BISQUARE,
+    SSettings,
+    SSolution,
+    as_s_settings,
+    solve_s,
+)
+from jaxreg.robust.breakdown._scaled import ScaledRegression, prepare
 
 
 class MMFit(MStepFit):
@@ -45,7 +53,8 @@ def mm_estimate(
     [-41.52   0.94   0.58  -0.11] [5.3  0.12 0.26 0.07]
     """
     X, y, w = as_regression(X, y, weights, intercept)
-    loss, settings = Bisquare(c)._checked(y.dtype), as_s_settings(breakdown, max_iter, tol, y.dtype)
+    loss = as_loss(Bisquare(c), y.dtype)
+    settings = as_s_settings(breakdown, max_iter, tol, y.dtype)
     return _fit(X, y, w, as_key(key), loss, settings, bool(intercept), as_count("starts", starts))
 
 
@@ -55,17 +64,16 @@ def _fit(
     y: Vector,
     weights: Vector,
     key: Array,
-    loss: Bisquare,
-    settings: tuple,
+    loss: Loss,
+    settings: SSettings,
     intercept: bool,
     starts: int,
 ) -> MMFit:
-    finite, w, status = clean(weights, X, y, settings=(loss, settings))
-    scaled = scale_regression(finite[0], finite[1], w, intercept)
+    scaled, status = prepare(X, y, weights, intercept, (loss, settings))
     first = solve_s(scaled, key, settings, starts)
-    ones = jnp.ones_like(w)
-    step = m_step(scaled, first, loss, ones, ones, *settings[1:])
-    cov = _covariance(scaled, first, settings[0], loss, step.z, step.bread)
+    ones = jnp.ones_like(scaled.y)
+    step = m_step(scaled, first, loss, settings, outer=ones, inner=ones)
+    cov = _covariance(scaled, first, settings.breakdown, loss, step.z, step.bread)
     recipe = Recipe.of(_fit, (loss, settings), (intercept, starts), key)
     return m_step_fit(MMFit, scaled, (X, y, weights), first, step, cov, status, _recipe=recipe)
 
@@ -74,7 +82,7 @@ def _covariance(
     scaled: ScaledRegression,
     first: SSolution,
     breakdown: Array,
-    loss: Bisquare,
+    loss: Loss,
     z: Vector,
     bread: Matrix,
 ) -> Matrix:
@@ -83,7 +91,8 @@ def _covariance(
     Each row moves the fit through its own score, and through its effect on the scale.
     """
     z0 = scaled.residuals(first.theta) / first.rejection_point
-    rho, slope = 6 * UNIT_BISQUARE.rho(z0), 6 * jnp.sum(UNIT_BISQUARE.psi(z0) * z0)
+    rho = RHO_FACTOR * UNIT_BISQUARE.rho(z0)
+    slope = RHO_FACTOR * jnp.sum(UNIT_BISQUARE.psi(z0) * z0)
     coef_by_scale = divide(bread @ ((loss.dpsi(z) * z) @ scaled.u), slope)
     own = (loss.psi(z)[:, None] * scaled.u) @ bread
     effects = own - (scaled.present * (rho - breakdown))[:, None] * coef_by_scale[None]

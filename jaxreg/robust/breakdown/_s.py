@@ -29,7 +29,7 @@ from jaxreg.losses import Bisquare
 from jaxreg.robust.breakdown import _search
 from jaxreg.robust.breakdown._candidates import Products, residuals_of, weighted_fits
 from jaxreg.robust.breakdown._cuts import rough_cut
-from jaxreg.robust.breakdown._fit import BreakdownFit, beyond_cutoff, design_status
+from jaxreg.robust.breakdown._fit import BreakdownFit, beyond_cutoff
 from jaxreg.robust.breakdown._scaled import ScaledRegression, prepare
 from jaxreg.robust.breakdown._subsets import elemental_fits
 from jaxreg.solvers import implicit
@@ -203,7 +203,7 @@ def solve_s(
         _condition, (theta, jnp.where(exact, 1, rejection_point)), params
     )
     weighty = jnp.where(exact, on_fit, jnp.abs(scaled.residuals(theta)) < rejection_point)
-    status = design_status(scaled) | scaled.refit(theta, weighty)[1] | flag(exact, Status.EXACT_FIT)
+    status = scaled.basis.status | scaled.refit(theta, weighty)[1] | flag(exact, Status.EXACT_FIT)
     status |= flag(~converged & ~exact, Status.NOT_CONVERGED)
     scale = jnp.where(exact, 0, rejection_point / consistent_constant(breakdown))
     return SSolution(theta, rejection_point, scale, exact, on_fit, steps, status)

@@ -110,11 +110,11 @@ def prepare(
 ) -> tuple[ScaledRegression, Scalar]:
     """Restate data as they were passed, and return the flags that leave nothing to fit."""
     (X, y), w, status = clean(weights, X, y, settings=settings)
-    scaled = scale_regression(X, y, w, intercept)
+    scaled = _scale_regression(X, y, w, intercept)
     return scaled, status | flag(scaled.n <= scaled.basis.rank, Status.TOO_FEW_ROWS)
 
 
-def scale_regression(X: Matrix, y: Vector, w: Vector, intercept: bool) -> ScaledRegression:
+def _scale_regression(X: Matrix, y: Vector, w: Vector, intercept: bool) -> ScaledRegression:
     """Restate a regression on finite data."""
     fixed_X, fixed_y, fixed_w = lax.stop_gradient((X, y, w))
     present = fixed_w > 0

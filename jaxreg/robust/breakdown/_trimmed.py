@@ -5,9 +5,22 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
-from jaxreg._base import Array, Data, Mask, Matrix, Scalar, Status, Vector, flag, per_row, static
-from jaxreg._inputs import as_count, as_key, as_regression, as_setting, clean
+from jaxreg._base import (
+    Array,
+    Data,
+    Mask,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    flag,
+    nan_if_failed,
+    per_row,
+    static,
+)
+from jaxreg._inputs import as_count, as_key, as_regression, as_setting
 from jaxreg._model import InferenceFit, Recipe, covariance_fields
 from jaxreg._numerics import divide, safe_sqrt
 from jaxreg._runtime import kernel
@@ -18,11 +31,9 @@ from jaxreg.robust.breakdown._fit import (
     BreakdownFit,
     as_subset_size,
     beyond_cutoff,
-    design_status,
-    nan_if_fatal,
     subset_size,
 )
-from jaxreg.robust.breakdown._scaled import ScaledRegression, scale_regression
+from jaxreg.robust.breakdown._scaled import ScaledRegression, prepare
 from jaxreg.robust.breakdown._search import run_search
 
 _DENSITY = math.exp(-(CUTOFF**2) / 2) / math.sqrt(2 * math.pi)
@@ -51,12 +62,12 @@ class TrimmedFit(BreakdownFit, InferenceFit):
 
     refit_rows, rough_step = 1000, True
 
-    raw_coef: Vector
+    raw_coef: Float[Array, " p"]
     raw_scale: Scalar
     objective: Scalar
     h: Scalar
-    support: Mask = per_row()
-    kept: Mask = per_row()
+    support: Bool[Array, " n"] = per_row()
+    kept: Bool[Array, " n"] = per_row()
     method: Literal["lts", "lms"] = static(default="lts")
 
     def explain(self, flag: Status) -> str | None:
@@ -122,8 +133,7 @@ def fit_trimmed(
     correction: bool,
 ) -> TrimmedFit:
     """Find the raw fit, drop the rows that lie far from it, and refit."""
-    finite, w, status = clean(weights, X, y, settings=max_iter)
-    scaled = scale_regression(finite[0], finite[1], w, intercept)
+    scaled, status = prepare(X, y, weights, intercept, max_iter)
     recipe = Recipe.of(fit_trimmed, (h, max_iter), (trimming, intercept, starts, correction), key)
     h, suits = subset_size(h, scaled.n, scaled.basis.rank, scaled.basis.rank + 1)
     table = jnp.column_stack([scaled.u, scaled.y])
@@ -150,11 +160,10 @@ def fit_trimmed(
     cov = scale**2 / _KEPT_VARIANCE * invert_positive(u.T @ u)[0] + jnp.outer(inherited, inherited)
     transform = scaled.basis.transform * scaled.unit
 
-    status |= suits | flag(~converged, Status.NOT_CONVERGED) | design_status(scaled)
     fit = TrimmedFit(
         **scaled.fields(theta, X, y, weights),
         scale=scale * scaled.scale_unit,
-        status=status | conditioning | flag(exact, Status.EXACT_FIT),
+        status=status | suits,
         outliers=jnp.where(exact, scaled.present & ~kept, beyond_cutoff(scaled, theta, scale)),
         iterations=iterations,
         raw_coef=scaled.coef(raw),
@@ -169,4 +178,5 @@ def fit_trimmed(
         _slopes=jnp.stack([kept, kept], axis=1).astype(y.dtype),
         _recipe=recipe,
     )
-    return nan_if_fatal(fit)
+    outcome = flag(~converged, Status.NOT_CONVERGED) | flag(exact, Status.EXACT_FIT)
+    return nan_if_failed(fit, outcome=outcome | scaled.basis.status | conditioning)

@@ -36,7 +36,9 @@ def absolute(problem: Problem, start: Vector) -> Found:
             if problem.settings.rule == "fixed"
             else jnp.maximum(scale, frozen.floor(vertex.x))
         )
-        found = Found(vertex.x, scale, jnp.zeros(2, start.dtype), *vertex[-2:])
+        found = Found(
+            vertex.x, scale, jnp.zeros(2, start.dtype), vertex.iterations, vertex.converged
+        )
     else:
         found, vertex = _alternate(frozen, start, _vertex)
     x, scale = implicit(_vertex_condition, (found.x, found.scale), (problem, vertex))
@@ -71,7 +73,7 @@ def _alternate(problem: Problem, start: Vector, solve: Callable[..., Any]) -> tu
         search_round,
         found=Found(start, scale, jnp.zeros(2, start.dtype), jnp.int32(0), no),
         result=jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shape),
-        search=ScaleSearch(scale, jnp.zeros_like(scale), jnp.ones_like(scale)),
+        search=ScaleSearch(scale, miss=jnp.zeros_like(scale), trust=jnp.ones_like(scale)),
         rounds=jnp.int32(0),
         stop=no,
     )

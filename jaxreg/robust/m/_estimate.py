@@ -5,6 +5,7 @@ from typing import Any, Literal, Self
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Bool, Float
 
 from jaxreg._base import (
     Array,
@@ -26,6 +27,7 @@ from jaxreg._model import (
     Derivatives,
     InferenceFit,
     OneStep,
+    Recipe,
     covariance_fields,
     row_fields,
 )
@@ -60,19 +62,20 @@ class MFit(InferenceFit, AdditiveErrors):
     paddable = robust_scale = True
     refit_rows = 2000
 
-    robust_weights: Vector = per_row()
+    robust_weights: Float[Array, " n"] = per_row()
     objective: Scalar
     loss: Loss
     rank: Scalar
-    aliased: Mask
+    aliased: Bool[Array, " p"]
     iterations: Scalar
-    _settings: Settings
     _cutoff: Scalar
     _variance: Scalar
     _multipliers: Vector
 
-    def fit_to(self, y: Array, weights: Vector) -> Self:
-        return estimate(self.X, y, weights, self._settings)  # type: ignore[return-value]
+    @property
+    def _settings(self) -> Settings:
+        assert self._recipe is not None
+        return self._recipe.argument("settings")
 
     def loss_derivatives(self) -> Derivatives:
         """Return those at a fixed scale, without any penalty."""
@@ -254,7 +257,7 @@ def estimate(
         rank=rank,
         aliased=basis.aliased,
         iterations=found.iterations,
-        _settings=settings,
+        _recipe=Recipe.of(estimate, (settings,), ()),
         _cutoff=found.scale,
         _variance=variance,
         _multipliers=found.multipliers,
@@ -266,13 +269,14 @@ def estimate(
         | flag(exact & ~short, Status.EXACT_FIT)
     )
     # With as many coefficients as rows the interpolant is still defined; with no rows it is not.
-    return nan_if_failed(fit)._replace(status=jnp.where(status == 0, outcome, status))
+    return nan_if_failed(fit, outcome=outcome)
 
 
 def curvatures(loss: Loss, z: Vector, used: Mask) -> Vector:
     """Return ``dpsi(z)``; where that is unbounded at 0, the mean slope of ``psi`` over a window."""
     if not isinstance(loss, Absolute | Lp):
         return loss.dpsi(z)
+    # The window shrinks at the rate that is best for estimating a density.
     width = jnp.sum(used, dtype=z.dtype) ** -0.2
     slopes = (loss.psi(z + width) - loss.psi(z - width)) / (2 * width)
     return jnp.full_like(z, jnp.mean(slopes, where=used))
@@ -289,14 +293,17 @@ def _derivatives(fit: MFit) -> Derivatives:
 @kernel()
 def _one_step(fit: MFit) -> OneStep:
     (X,), w, _ = clean(fit.weights, fit.X)
-    settings, first, rows = fit._settings, int(fit.intercept), _derivatives(fit)[:2]
+    settings, first = fit._settings, int(fit.intercept)
+    score, curvature, _ = _derivatives(fit)
     if settings.l1 is None and settings.l2 is None:
-        return one_step(X, *rows, intercept=fit.intercept, weights=w)
+        return one_step(X, score, curvature, intercept=fit.intercept, weights=w)
     l1, l2 = settings.strengths()
     held = (fit.coef[first:] == 0) & (l1 > 0)
     penalty = jnp.pad(jnp.full_like(X[0], l2), (first, 0))
-    step = one_step(X * ~held[None], *rows, intercept=fit.intercept, weights=w, penalty=penalty)
-    plain = one_step(X, *rows, intercept=fit.intercept, weights=w)
+    step = one_step(
+        X * ~held[None], score, curvature, intercept=fit.intercept, weights=w, penalty=penalty
+    )
+    plain = one_step(X, score, curvature, intercept=fit.intercept, weights=w)
     return step._replace(leverage=plain.leverage, unit_stderr=plain.unit_stderr)
 
 
@@ -305,7 +312,7 @@ def _solve(problem: Problem, start: Vector) -> Found:
         return absolute(problem, start)
     solve = newton if problem.settings.solver in ("auto", "irls") else descend
     found = solve(jax.tree.map(lax.stop_gradient, problem), start)
-    x, scale, multipliers = implicit(condition, found[:3], problem)
+    x, scale, multipliers = implicit(condition, (found.x, found.scale, found.multipliers), problem)
     return found._replace(x=x, scale=scale, multipliers=multipliers)
 
 

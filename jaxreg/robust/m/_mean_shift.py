@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxreg._base import (
     Array,
@@ -62,13 +63,13 @@ class MeanShiftFit(InferenceFit, AdditiveErrors):
     shown_fields = ("coef", "shift", "scale")
     refit_rows = 500
 
-    rows: Indices
-    shift: Vector
-    shift_stderr: Vector
-    robust_weights: Vector = per_row()
+    rows: Int[Array, " shifts"]
+    shift: Float[Array, " shifts"]
+    shift_stderr: Float[Array, " shifts"]
+    robust_weights: Float[Array, " n"] = per_row()
     l1: Scalar
     l2: Scalar
-    aliased: Mask
+    aliased: Bool[Array, " p"]
     iterations: Scalar
 
     @property
@@ -265,12 +266,12 @@ def _as_huber(settings: Settings, dtype: Any) -> Settings:
             'rows="all" takes the squared loss and one of l1 and max_l1_norm; '
             "for other terms, list the rows."
         )
-    plain = settings._replace(l1=None, max_l1=None, loss=Huber(1.0)._checked(dtype))
+    plain = settings._replace(l1=None, max_l1=None, loss=Huber(1.0).checked(dtype))
     if settings.l1 is not None:
         return plain._replace(rule="fixed", scale=as_setting("l1", settings.l1, dtype, above=0))
     if settings.max_l1 is not None:
         return plain._replace(rule="budget", scale=settings.max_l1)
-    return plain._replace(loss=Huber()._checked(dtype))
+    return plain._replace(loss=Huber().checked(dtype))
 
 
 @kernel()
