@@ -60,8 +60,8 @@ class LinearFit(Fit):
     [ 0.     0.645  0.403 -0.08 ]
     """
 
-    X: Matrix = per_row(shown=False)
-    y: Vector = per_row()
+    X: Float[Array, "n k"] = per_row(shown=False)
+    y: Float[Array, " n"] = per_row()
     intercept: bool = static()
     _recipe: Recipe | None = None
 

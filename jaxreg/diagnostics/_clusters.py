@@ -5,11 +5,11 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import Float, Int
 
 from jaxreg._base import (
+    Array,
     Clusters,
-    Indices,
-    Matrix,
     Scalar,
     Status,
     flag,
@@ -60,8 +60,8 @@ class ClusterInfluence(DeletionInfluence):
 
     shown_fields = ("size", "leverage", "cook")
 
-    size: Indices = per_row()
-    partial_leverage: Matrix | None = per_row()
+    size: Int[Array, " n"] = per_row()
+    partial_leverage: Float[Array, "n p"] | None = per_row()
 
     def cutoffs(self) -> dict[str, tuple[Scalar, Scalar]]:
         """Return the ``(low, high)`` limits of least squares on as many rows as there are clusters.
@@ -151,4 +151,4 @@ def _influence(
     )
     extra |= flag(jnp.any(result.degenerate & ~stalled), Status.DEGENERATE)
     extra |= flag(jnp.any(stalled & present), Status.NOT_CONVERGED)
-    return nan_if_failed(result)._replace(status=result.status | extra)
+    return nan_if_failed(result, outcome=extra)

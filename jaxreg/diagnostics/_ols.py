@@ -3,6 +3,7 @@
 from typing import ClassVar, Literal
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from jaxreg._base import (
     Array,
@@ -18,7 +19,7 @@ from jaxreg._base import (
     per_row,
     static,
 )
-from jaxreg._inputs import as_choice, as_setting, clean
+from jaxreg._inputs import FIVE_PERCENT, as_alpha, as_choice, as_setting, clean
 from jaxreg._model.sandwich import split_heavy
 from jaxreg._numerics import divide, nan_unless, safe_sqrt
 from jaxreg._numerics.branching import only_if
@@ -103,31 +104,31 @@ class OLSInfluence(Influence):
         "pena": "both",
     }
 
-    leverage: Vector = per_row()
-    mahalanobis: Vector = per_row()
-    leverage_f: Vector = per_row()
-    wssd: Vector = per_row()
-    standardized: Vector = per_row()
-    rstandard: Vector = per_row()
-    rstudent: Vector = per_row()
-    press_residual: Vector = per_row()
+    leverage: Float[Array, " n"] = per_row()
+    mahalanobis: Float[Array, " n"] = per_row()
+    leverage_f: Float[Array, " n"] = per_row()
+    wssd: Float[Array, " n"] = per_row()
+    standardized: Float[Array, " n"] = per_row()
+    rstandard: Float[Array, " n"] = per_row()
+    rstudent: Float[Array, " n"] = per_row()
+    press_residual: Float[Array, " n"] = per_row()
     press: Scalar
-    deleted_scale: Vector = per_row()
-    dfbeta: Matrix = per_row()
-    dfbetas: Matrix = per_row()
-    dftstat: Matrix = per_row()
-    dffit: Vector = per_row()
-    dffits: Vector = per_row()
-    cook: Vector = per_row()
-    atkinson: Vector = per_row()
-    welsch: Vector = per_row()
-    covratio: Vector = per_row()
-    fvaratio: Vector = per_row()
-    andrews_pregibon: Vector = per_row()
-    tatlidil: Vector = per_row()
-    cook_weisberg: Vector = per_row()
-    hadi: Vector = per_row()
-    pena: Vector = per_row()
+    deleted_scale: Float[Array, " n"] = per_row()
+    dfbeta: Float[Array, "n p"] = per_row()
+    dfbetas: Float[Array, "n p"] = per_row()
+    dftstat: Float[Array, "n p"] = per_row()
+    dffit: Float[Array, " n"] = per_row()
+    dffits: Float[Array, " n"] = per_row()
+    cook: Float[Array, " n"] = per_row()
+    atkinson: Float[Array, " n"] = per_row()
+    welsch: Float[Array, " n"] = per_row()
+    covratio: Float[Array, " n"] = per_row()
+    fvaratio: Float[Array, " n"] = per_row()
+    andrews_pregibon: Float[Array, " n"] = per_row()
+    tatlidil: Float[Array, " n"] = per_row()
+    cook_weisberg: Float[Array, " n"] = per_row()
+    hadi: Float[Array, " n"] = per_row()
+    pena: Float[Array, " n"] = per_row()
     rows: Scalar
     rank: Scalar
     intercept: bool = static()
@@ -138,22 +139,32 @@ class OLSInfluence(Influence):
         return (self.leverage > 0.2).astype(jnp.int32) + (self.leverage > 0.5)
 
     def cutoffs(
-        self, level: Data = 0.05, *, hadi: Literal["mad", "sd"] = "mad", sds: Data = 3.0
+        self,
+        level: Data = FIVE_PERCENT,
+        *,
+        alpha: Data | None = None,
+        hadi: Literal["mad", "sd"] = "mad",
+        sds: Data = 3.0,
     ) -> dict[str, tuple[Scalar, Scalar]]:
         """Return the textbook ``(low, high)`` limits by measure; an open side is infinite.
 
-        ``level`` is that of the Bonferroni and chi-square limits. ``hadi="sd"`` puts Hadi's
-        limit ``sds`` standard deviations above the mean, in place of the robust rule.
+        ``alpha``, or ``level``, is that of the Bonferroni and chi-square limits. ``hadi="sd"`` puts
+        Hadi's limit ``sds`` standard deviations above the mean, in place of the robust rule.
         """
-        level = as_setting("level", level, self.cook.dtype, above=0, below=1)
+        alpha = as_alpha(alpha, level, self.cook.dtype)
         sds = as_setting("sds", sds, self.cook.dtype, above=0)
-        return _cutoffs(self, level, as_choice("hadi", hadi, ("mad", "sd")), sds)
+        return _cutoffs(self, alpha, as_choice("hadi", hadi, ("mad", "sd")), sds)
 
     def flags(
-        self, level: Data = 0.05, *, hadi: Literal["mad", "sd"] = "mad", sds: Data = 3.0
+        self,
+        level: Data = FIVE_PERCENT,
+        *,
+        alpha: Data | None = None,
+        hadi: Literal["mad", "sd"] = "mad",
+        sds: Data = 3.0,
     ) -> dict[str, Mask]:
         """Return an ``(n,)`` mask by measure of the rows beyond ``cutoffs``."""
-        return beyond(self, self.cutoffs(level, hadi=hadi, sds=sds))
+        return beyond(self, self.cutoffs(level, alpha=alpha, hadi=hadi, sds=sds))
 
     def explain(self, flag: Status) -> str | None:
         if flag is Status.TOO_FEW_ROWS:
@@ -265,7 +276,7 @@ def _influence(fit: LeastSquaresFit, careful: bool) -> OLSInfluence:
     undefined = jnp.any(unit_leverage | (used & (h == 0))) | (k == 0)
     undefined |= isinstance(fit, AbsorbedFit) and not is_expandable(fit.factors(), len(c))
     extra = flag(undefined, Status.DEGENERATE) | flag(df == 1, Status.TOO_FEW_ROWS)
-    return nan_if_failed(result)._replace(status=fit.status | extra | flags)
+    return nan_if_failed(result, outcome=extra | flags)
 
 
 def _responses(u: Matrix, w: Vector, without: Deletions, careful: bool) -> Vector:
@@ -289,26 +300,26 @@ def _power(base: Vector, exponent: Scalar, limit: int) -> Vector:
 
 @kernel("hadi", rows="result")
 def _cutoffs(
-    result: OLSInfluence, level: Scalar, hadi: str, sds: Scalar
+    result: OLSInfluence, alpha: Scalar, hadi: str, sds: Scalar
 ) -> dict[str, tuple[Scalar, Scalar]]:
-    n, p = result.rows.astype(level.dtype), result.rank.astype(level.dtype)
+    n, p = result.rows.astype(alpha.dtype), result.rank.astype(alpha.dtype)
     k, df = p - result.intercept, n - p
     hadi_limit = mad_limits(result.hadi, normal=True)[1]
     if hadi == "sd":
         hadi_limit = jnp.nanmean(result.hadi) + sds * jnp.nanstd(result.hadi, ddof=1)
     upper = {
-        "mahalanobis": jnp.sqrt(chi2_isf(level, k)),
-        "leverage_f": f_isf(level / n, k, df),
+        "mahalanobis": jnp.sqrt(chi2_isf(alpha, k)),
+        "leverage_f": f_isf(alpha / n, k, df),
         "wssd": jump(result.wssd),
         "atkinson": 2 * jnp.sqrt(df / n),
         "welsch": 3 * jnp.sqrt(p),
         "hadi": hadi_limit,
     }
-    infinity = jnp.full_like(level, jnp.inf)
+    infinity = jnp.full_like(alpha, jnp.inf)
     # The textbooks say only "small" or "extreme" of these three, so they get the robust rule.
     return {
         **{name: (-infinity, limit) for name, limit in upper.items()},
-        **linear_limits(n, p, level),
+        **linear_limits(n, p, alpha),
         "covratio": (1 - 3 * p / n, 1 + 3 * p / n),
         "pena": mad_limits(result.pena),
         "andrews_pregibon": (mad_limits(result.andrews_pregibon, normal=True)[0], infinity),

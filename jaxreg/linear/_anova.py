@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float, Int
 
 from jaxreg._base import (
     Array,
-    Indices,
     Matrix,
     Result,
     Scalar,
@@ -59,13 +59,13 @@ class Anova(Result):
 
     shown_fields = ("statistic", "df", "pvalue")
 
-    sum_squares: Vector | None
-    df: Indices
-    statistic: Vector
-    df_resid: Vector
+    sum_squares: Float[Array, " terms"] | None
+    df: Int[Array, " terms"]
+    statistic: Float[Array, " terms"]
+    df_resid: Float[Array, " terms"]
     regression: FTest
-    model_sum_squares: Vector | None
-    model_df: Indices | None
+    model_sum_squares: Float[Array, "3"] | None
+    model_df: Int[Array, "3"] | None
     status: Scalar
     type: int = static()
 
@@ -283,7 +283,7 @@ def _nested(small: LeastSquaresFit, large: LeastSquaresFit) -> FTest:
     if absorbs:
         test = only_if(~same_effects, lambda: _by_residuals(small, large, test), test)
     status = small.status | large.status | flag(~nested, Status.INVALID_INPUT)
-    return nan_if_failed(test._replace(status=status))._replace(status=status | test.status)
+    return nan_if_failed(test._replace(status=status), outcome=test.status)
 
 
 def _absorbed_ranks_differ(first: LeastSquaresFit, second: LeastSquaresFit) -> Scalar:

@@ -4,6 +4,7 @@ from typing import Self
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Bool
 
 from jaxreg._base import (
     Array,
@@ -57,7 +58,7 @@ class LeastSquaresFit(InferenceFit, AdditiveErrors, Likelihood):
 
     rss: Scalar
     rank: Scalar
-    aliased: Mask
+    aliased: Bool[Array, " p"]
     r2: Scalar
     adj_r2: Scalar
     fvalue: Scalar

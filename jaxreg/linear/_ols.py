@@ -190,7 +190,7 @@ def _fit(
         _basis=basis,
     )
     # With as many coefficients as rows the interpolant is still defined; with no rows it is not.
-    fit = nan_if_failed(fit)._replace(status=status | basis.status | fit_status(df, exact, rss))
+    fit = nan_if_failed(fit, outcome=basis.status | fit_status(df, exact, rss))
     effects = functools.partial(exact_effects, basis, X, y, w, e, careful=careful)
     return with_sandwich(fit, dependence, effects)
 

@@ -100,7 +100,7 @@ def view(name: str, fit: Any, flagged: Data | None = None, equation: Column | No
     parts: list[Any] = [np.asarray(a, float) for a in (fit.fitted, fit.residuals, fit.scale)]
     X, columns, response = getattr(fit, "X", None), fit.labels.columns, fit.labels.response
     if isinstance(fit, SURFit):
-        equations = fit._equation_names()
+        equations = fit.equation_names()
         i = position(equations, "" if equation is None else equation, "equation")
         parts = [part[..., i] for part in parts]
         X, columns, response = fit.X[i], columns and columns[i], equations[i]

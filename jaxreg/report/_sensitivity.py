@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxreg._model import flat
 from jaxreg.diagnostics import OverturnRate, Sensitivity
+from jaxreg.diagnostics.internal import dropped_units
 from jaxreg.report._names import coef_names, list_rows
 from jaxreg.report._summary import notes, tabulate
 from jaxreg.report._table import Summary, number, percent
@@ -11,7 +12,7 @@ from jaxreg.report._table import Summary, number, percent
 
 def unit_name(result: Sensitivity) -> str:
     """Say what is dropped."""
-    return "row" if result._clusters is None else "cluster"
+    return "row" if dropped_units(result) is None else "cluster"
 
 
 def _counted(count: int, unit: str) -> str:
@@ -24,15 +25,15 @@ def _estimate(coef: float, stderr: float) -> str:
 
 @tabulate.register
 def _(result: Sensitivity) -> Summary:
-    fit, j, unit, groups = result.fit, int(result.column), unit_name(result), result._clusters
+    fit, j, unit, groups = result.fit, int(result.column), unit_name(result), dropped_units(result)
     name, before = coef_names(result, len(result.coef))[j], np.asarray(flat(fit.coef))[j]
     stderr = np.asarray(flat(getattr(fit, "stderr", np.nan * np.asarray(result.coef))))[j]
-    level, bound = f"at the {100 * float(result.level):g} % level", int(result.lower_bound)
+    level, bound = f"at the {100 * float(result.alpha):g} % level", int(result.lower_bound)
     effect = f"changes the sign of {name}"
     if result.change == "significant_sign":
         effect = f"makes {name} significant with the other sign {level}"
     elif result.change == "significance":
-        significant = np.asarray(flat(fit.pvalues))[j] < float(result.level)
+        significant = np.asarray(flat(fit.pvalues))[j] < float(result.alpha)
         effect = f"makes {name} {'no longer ' * bool(significant)}significant {level}"
     proof = f"No set of fewer than {_counted(bound, unit)} can."
     if bound == 1:

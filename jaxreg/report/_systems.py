@@ -12,7 +12,7 @@ from jaxreg.report._summary import (
     tabulate,
 )
 from jaxreg.report._table import Facts, Summary, Table, decimals, pvalue
-from jaxreg.systems import GLSFit, SURFit, SURFTest, SURTest
+from jaxreg.systems import GLSFit, SURFit, SURTest
 
 
 @tabulate.register
@@ -31,18 +31,16 @@ def _(fit: GLSFit) -> Summary:
 @tabulate.register
 def _(test: SURTest) -> Summary:
     facts = {"Statistic": test.statistic, "df": test.df, "p-value": pvalue(test.pvalue)}
-    if isinstance(test, SURFTest):
-        return Summary._of("F test", Facts(facts | {"Residual df": test.df_resid}), *notes(test))
     return Summary._of("Chi-square test", Facts(facts), *notes(test))
 
 
 @tabulate.register
 def _(fit: SURFit) -> Summary:
-    names, test = fit._equation_names(), fit.diagonality
+    names, test = fit.equation_names(), fit.diagonality
     facts = {"Equations": len(names)} | row_facts(fit)
     facts |= {
         "Errors": fit.errors,
-        "Sigma": "known" if fit._known_sigma else "estimated",
+        "Sigma": "known" if fit.known_sigma else "estimated",
         "Iterations": fit.iterations,
         "Exact constraints": fit.constraint_rank,
         "System R-squared": fit.system_r2,
@@ -61,9 +59,9 @@ def _(fit: SURFit) -> Summary:
     if fit.errors == "ar1":
         overview["ar"] = fit.ar
     estimates = zip(fit.coef, fit.stderr, fit.pvalues, fit.conf_int(), strict=True)
-    statistic = "z" if fit._known_sigma else "t"
+    statistic = "z" if fit.known_sigma else "t"
     tables = [
-        coefficient_table(fit._coef_names(i), *columns, statistic=statistic, title=names[i])
+        coefficient_table(fit.equation_coef_names(i), *columns, statistic=statistic, title=names[i])
         for i, columns in enumerate(estimates)
     ]
     if fit.errors == "var":

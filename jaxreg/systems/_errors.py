@@ -172,8 +172,9 @@ def simulate_errors(process: ErrorProcess, noise: Matrix, used: Mask) -> Matrix:
     start = correlate(covariance, noise[jnp.argmax(used), G:][None]).reshape(-1, G)
 
     def advance(past: Matrix, row: tuple[Vector, Scalar]) -> tuple[Matrix, Vector]:
-        now = jnp.einsum("lij,lj->i", process.ar, past) + row[0]
-        return jnp.where(row[1], jnp.concatenate([now[None], past[:-1]]), past), now
+        shock, in_use = row
+        now = jnp.einsum("lij,lj->i", process.ar, past) + shock
+        return jnp.where(in_use, jnp.concatenate([now[None], past[:-1]]), past), now
 
     return loops.scan(advance, start, (shocks, used))[1]
 

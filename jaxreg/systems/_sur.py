@@ -126,7 +126,7 @@ def sur(
             *restrictions, list(map(str, range(layout.size))), labels, dtype
         )
     steps = as_limits(max_iter, None, dtype, strict=True)[0]
-    limits = (steps, as_limits(1, tol, dtype, 2 / 3)[1]) if iterate else None
+    limits = (steps, as_limits(1, tol, dtype, power=2 / 3)[1]) if iterate else None
     arguments = data, known, restrictions, limits, layout, structure, method
     if structure.lags and mask is not None:
         fit = _with_gaps(*arguments, count_gaps(mask))
@@ -157,8 +157,8 @@ def _with_gaps(
     filled, wide = with_shifts(data, layout, gaps)
     places = own_places(layout, wide)
     if linear is not None:
-        R = jnp.zeros((len(linear[0]), wide.size), data.Y.dtype)
-        linear = R.at[:, places].set(linear[0]), linear[1]
+        R, r = linear
+        linear = jnp.zeros((len(R), wide.size), data.Y.dtype).at[:, places].set(R), r
     fit = _sur(filled, known, linear, limits, wide, structure, route)
     return without_shifts(fit, data, layout, places)._replace(_recipe=recipe)
 
@@ -192,12 +192,14 @@ def _sur(
     if linear is not None:
         restrictions = _on_theta(*linear, fits, layout)
         start, inconsistent = restricted_least_squares(restrictions)
+    # The errors are first estimated from least squares, under any restrictions.
     before, _ = _errors.lagged_residuals(panel, start)
     if linear is not None and known.sigma is None:
         before = _errors.with_exact_relations(panel, before)
     first = _errors.estimate(panel, before, known, structure)
     problem = Problem(panel, known, restrictions)
     system, outcome = feasible_gls(problem, first, structure, route, limits)
+    # Back from the orthonormal basis to the coefficients' covariance.
     solution, (sigma, ar) = outcome.solution, outcome.errors
 
     theta = solution.theta * system.theta_unit
@@ -218,6 +220,7 @@ def _sur(
     spare = jnp.sum(own > 0, axis=0, dtype=jnp.int32) - _errors.ranks(panel)
     pooled = jnp.full_like(spare, jnp.sum(spare) + solution.constraint_rank)
 
+    # The status holds what leaves no fit; the remarks are on a fit that stands.
     few = _too_few(panel, spare, known, structure)
     refused = system.singular & (route == "qr")
     infeasible = (inconsistent | outcome.contradicted) & ~few
@@ -265,7 +268,7 @@ def _sur(
         instruments=data.instruments,
         intercept=layout.intercepts,
         errors=structure.serial,
-        _known_sigma=known.sigma is not None,
+        known_sigma=known.sigma is not None,
         _dof=structure.dof,
         _recipe=recipe,
         _factor=factor,

@@ -6,13 +6,12 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from jaxreg._base import (
     Array,
     Data,
     Labels,
-    Mask,
     Matrix,
     Scalar,
     Status,
@@ -77,6 +76,7 @@ class SURFit(Fit):
             system's under ``restrictions``. With a known ``sigma`` the tests are normal.
         dependent: ``(G,)`` marks equations whose errors are tied exactly to each other, or to 0.
         constraint_rank: how many independent constraints those and the restrictions make.
+        known_sigma: whether ``sigma`` was given, not estimated.
         iterations: the number of generalised least squares solves.
         X, y, observed: the regressors by equation, ``Y``, and the mask, as passed.
         instruments: those of three-stage least squares; else None.
@@ -85,30 +85,30 @@ class SURFit(Fit):
     shown_fields = ("coef", "sigma")
     refit_rows, rough_step = 2000, True
 
-    coef: tuple[Vector, ...]  # type: ignore[assignment]
-    stderr: tuple[Vector, ...]
-    aliased: tuple[Mask, ...]
-    cov: Matrix
-    sigma: Matrix
-    ar: Array | None
-    correlation: Matrix
+    coef: tuple[Float[Array, " _"], ...]  # type: ignore[assignment]
+    stderr: tuple[Float[Array, " _"], ...]
+    aliased: tuple[Bool[Array, " _"], ...]
+    cov: Float[Array, "p p"]
+    sigma: Float[Array, "m m"]
+    ar: Float[Array, "*lags m"] | None
+    correlation: Float[Array, "m m"]
     diagonality: SURTest
-    r2: Vector
+    r2: Float[Array, " m"]
     system_r2: Scalar
-    df_resid: Array
-    dependent: Mask
+    df_resid: Int[Array, " m"]
+    dependent: Bool[Array, " m"]
     constraint_rank: Scalar
     iterations: Scalar
-    X: tuple[Matrix, ...]
-    y: Matrix = per_row(by_response=True)
-    observed: Array | None = per_row(by_response=True)
+    X: tuple[Float[Array, "n _"], ...]
+    y: Float[Array, "n m"] = per_row(by_response=True)
+    observed: Bool[Array, "n m"] | None = per_row(by_response=True)
     instruments: Float[Array, "n instruments"] | None = per_row(shown=False, default=None)
     intercept: tuple[bool, ...] = static()
     errors: Serial = static()
-    _known_sigma: bool = static()
+    known_sigma: bool = static()
     _dof: Dof = static()
-    _factor: Matrix
-    _size: Vector
+    _factor: Float[Array, "p p"]
+    _size: Float[Array, " p"]
     _causes: dict[str, Array]
     _recipe: Recipe
 
@@ -168,11 +168,11 @@ class SURFit(Fit):
 
     def coef_names(self) -> list[str]:
         """Name all K coefficients, as ``equation: name``."""
-        equations = enumerate(self._equation_names())
-        return [f"{one}: {name}" for i, one in equations for name in self._coef_names(i)]
+        equations = enumerate(self.equation_names())
+        return [f"{one}: {name}" for i, one in equations for name in self.equation_coef_names(i)]
 
     def fit_to(self, y: Array, weights: Vector) -> Self:
-        designs = tuple(self.X[i] for i in self._recipe.options[0].firsts)
+        designs = tuple(self.X[i] for i in self._recipe.argument("layout").firsts)
         data = Equations(designs, y, weights, self.observed, instruments=self.instruments)
         return self._recipe(data)._replace(X=self.X)
 
@@ -205,7 +205,7 @@ class SURFit(Fit):
         return super().dimension() - self.constraint_rank
 
     def derived_labels(self) -> Labels:
-        names: Any = tuple(self._equation_names())
+        names: Any = tuple(self.equation_names())
         return dataclasses.replace(super().derived_labels(), response=names)
 
     def new_rows(self, Xs: Data, weights: Data | None = None) -> list[Matrix]:
@@ -240,7 +240,7 @@ class SURFit(Fit):
         single(self, "wald")
         R, r = as_hypothesis(R, r, self.coef_names(), self.labels, self.cov.dtype)
         test = wald(flat(self.coef), self._factor, self._size, flat(self.aliased), R, r)
-        if small_sample and not self._known_sigma:
+        if small_sample and not self.known_sigma:
             seen = jnp.ones_like(self.y) if self.observed is None else self.observed
             periods = jnp.sum((self.weights > 0)[:, None] & (seen > 0), axis=0)
             widths = jnp.stack([jnp.sum(~aliased) for aliased in self.aliased])
@@ -257,20 +257,22 @@ class SURFit(Fit):
     def coef_df(self) -> Vector:
         widths = [coef.shape[-1] for coef in self.coef]
         df = self.df_resid[..., np.repeat(np.arange(len(widths)), widths)].astype(self.cov.dtype)
-        return jnp.full_like(df, jnp.inf) if self._known_sigma else df
+        return jnp.full_like(df, jnp.inf) if self.known_sigma else df
 
     def _split(self, stacked: Array, axis: int = -1) -> tuple[Array, ...]:
         return tuple(jnp.split(stacked, np.cumsum([c.shape[-1] for c in self.coef])[:-1], axis))
 
-    def _equation_names(self) -> list[str]:
+    def equation_names(self) -> list[str]:
+        """Name the equations, from a frame's columns or else by their place."""
         return list(self.labels.response or (f"y{i}" for i in range(len(self.coef))))
 
-    def _coef_names(self, i: int) -> list[str]:
+    def equation_coef_names(self, i: int) -> list[str]:
+        """Name the coefficients of equation ``i``."""
         given = self.labels.columns[i] if self.labels.columns else None
         return column_names(given, self.X[i].shape[-1], self.intercept[i])
 
     def _listed(self, mask: Any) -> str:
-        names = self._equation_names() if self.labels.response else range(len(self.coef))
+        names = self.equation_names() if self.labels.response else range(len(self.coef))
         return ", ".join(str(names[i]) for i in np.flatnonzero(mask))
 
     def explain(self, flag: Status) -> str | None:
@@ -279,7 +281,7 @@ class SURFit(Fit):
             return "the instruments do not identify every equation, so the fit is NaN"
         if flag is Status.RANK_DEFICIENT and any(map(np.any, self.aliased)):
             listed = ", ".join(
-                f"{self._coef_names(i)[j]} (coef[{i}][{j}])"
+                f"{self.equation_coef_names(i)[j]} (coef[{i}][{j}])"
                 for i, aliased in enumerate(self.aliased)
                 for j in np.flatnonzero(aliased)
             )
@@ -320,7 +322,7 @@ def _interval(
     variance = jnp.sum(fit._moves(Xs) ** 2, axis=2)
     if w is not None:
         variance += jnp.diagonal(marginal_covariance(fit._process()))[None] / w.reshape(-1, 1)
-    df = jnp.inf if fit._known_sigma else fit.df_resid[None].astype(level.dtype)
+    df = jnp.inf if fit.known_sigma else fit.df_resid[None].astype(level.dtype)
     return t_interval(means, safe_sqrt(variance), df + jnp.zeros_like(means), level)
 
 

@@ -23,7 +23,7 @@ def test_nested_regressors_equal_distinct_ones():
         jaxreg.sur([X[:, :1], X], YS),
         jax.jit(lambda X: jaxreg.sur(X, YS, nested=[1, 2]))(X),
     ):
-        assert fit._recipe.options[0].sources == (0, 0)
+        assert fit._recipe.argument("layout").sources == (0, 0)
         assert_allclose(fit.cov, distinct.cov, atol=1e-13)
         assert_allclose(fit.predict([X[:, :1], X]), distinct.fitted)
     assert_allclose(distinct.residual_sigma, distinct.residuals.T @ distinct.residuals / 24)

@@ -4,20 +4,28 @@ The ranking is that of Broderick, Giordano and Meager (2020), made anew after ev
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._base import Mask, Scalar, Status, Vector, has
+from jaxreg._base import Indices, Mask, Scalar, Status, Vector, has
 from jaxreg._inputs import clean
 from jaxreg._model import LinearFit
 from jaxreg._model.estimable import is_determined
 from jaxreg._model.sandwich import with_same_covariance
 from jaxreg._numerics import loops, nan_unless
 from jaxreg._numerics.branching import only_if
-from jaxreg.diagnostics.overturn._goal import Found, Goal, by_unit, needed, reading, rows_of
+from jaxreg.diagnostics.overturn._goal import (
+    Found,
+    Goal,
+    Ranking,
+    by_unit,
+    needed,
+    reading,
+    rows_of,
+)
 from jaxreg.diagnostics.overturn._gross import gross_groups
 from jaxreg.diagnostics.overturn._subset import Design
 from jaxreg.linalg.internal import refactorized
@@ -60,7 +68,7 @@ def refitted(fit: Any, column: Scalar, kept: Mask, most: int = 0) -> tuple[Any, 
 def judge(fit: Any, column: Scalar, goal: Goal) -> Callable[[Mask], tuple[Scalar, Any, Scalar]]:
     """Return the function that gives the estimate, the half-width and the margin for any rows."""
     if Design.suits(fit, goal):
-        design = Design.of(fit, column, goal.change != "sign")
+        design = Design.of(fit, column, inference=goal.change != "sign")
         return lambda kept: design.judge(goal, kept & design.used)
 
     def by_refit(kept: Mask) -> tuple[Scalar, Any, Scalar]:
@@ -72,7 +80,9 @@ def judge(fit: Any, column: Scalar, goal: Goal) -> Callable[[Mask], tuple[Scalar
     return by_refit
 
 
-def _effects(fit: Any, column: Scalar, goal: Goal, factors: Any, kept: Mask) -> tuple[Vector, Any]:
+def _effects(
+    fit: Any, column: Scalar, goal: Goal, ranking: Ranking, kept: Mask
+) -> tuple[Vector, Any]:
     """Return how much each row's removal would lower the score, and the present margin."""
 
     def score(w: Vector) -> tuple[Scalar, tuple]:
@@ -82,12 +92,28 @@ def _effects(fit: Any, column: Scalar, goal: Goal, factors: Any, kept: Mask) -> 
         margin = goal.margin(estimate, half)
         # For a robust fit, one step is much nearer to deletion than the derivative in a weight.
         if step is None:
-            return factors[0] * estimate + factors[1] * half, (0, margin)
-        return factors[1] * half, (factors[0] * step.dfbeta[:, column], margin)
+            return ranking.score(estimate, half), (0, margin)
+        return ranking.half * half, (ranking.estimate * step.dfbeta[:, column], margin)
 
     w = jnp.where(kept, fit.weights, 0)
     slopes, (stepped, margin) = jax.grad(score, has_aux=True)(w)
     return jnp.nan_to_num(w * slopes) + jnp.nan_to_num(stepped * (w > 0)), margin
+
+
+class _State(NamedTuple):
+    """Where a search among units stands.
+
+    Attributes:
+        steps: when each unit left, as in ``Found``.
+        met: whether the goal has been met, after which units are tried for return.
+        skipped: how many of the best-ranked units have been tried in vain since the last move.
+    """
+
+    steps: Indices
+    met: Scalar
+    skipped: Scalar
+    best: Found
+    done: Scalar
 
 
 def search_units(fit: Any, column: Scalar, goal: Goal, clusters: Any, best: Found) -> Found:
@@ -101,12 +127,12 @@ def search_units(fit: Any, column: Scalar, goal: Goal, clusters: Any, best: Foun
         groups = gross_groups(jnp.concatenate([X.T, y[None]]), w > 0)
         gross = by_unit(jnp.sum(groups, axis=0, dtype=jnp.int32), clusters) > 0
 
-    def attempt(best: Found, way: tuple[Scalar, ...]) -> tuple[Found, None]:
-        *factors, applies = way
+    def attempt(best: Found, way: tuple[Ranking, Scalar]) -> tuple[Found, None]:
+        ranking, applies = way
 
-        def step(state: Any) -> tuple:
+        def step(state: _State) -> _State:
             gone, count = state.steps > 0, jnp.sum(state.steps > 0, dtype=jnp.int32)
-            effects, margin = _effects(fit, column, goal, factors, rows_of(~gone, clusters))
+            effects, margin = _effects(fit, column, goal, ranking, rows_of(~gone, clusters))
             # Once the goal is met, the candidates are the units that left, latest first.
             movable = jnp.where(state.met, gone, present & ~gone)
             gains = jnp.where(
@@ -127,7 +153,7 @@ def search_units(fit: Any, column: Scalar, goal: Goal, clusters: Any, best: Foun
                 moved = jnp.where(at_once & (slot == slots[-1]), gross, moved) & movable
                 estimate, half, margin = evaluate(rows_of(gone == moved, clusters))
                 margin = jnp.where(jnp.any(moved), margin, jnp.inf)
-                return moved, margin, factors[0] * estimate + factors[1] * half
+                return moved, margin, ranking.score(estimate, half)
 
             moved, margins, scores = lax.map(trial, slots)
             meets = margins < 0
@@ -147,23 +173,16 @@ def search_units(fit: Any, column: Scalar, goal: Goal, clusters: Any, best: Foun
             best = state.best.unless(finishing & (count < state.best.size), Found(steps, count))
             skipped = jnp.where(taken, 0, state.skipped + len(slots))
             spent = skipped >= jnp.minimum(jnp.sum(movable, dtype=jnp.int32), _RETURNS)
-            return (
-                steps,
-                met,
-                skipped,
-                best,
-                spent | jnp.where(met, count <= 1, count >= best.size - 1),
-            )
+            done = spent | jnp.where(met, count <= 1, count >= best.size - 1)
+            return _State(steps, met, skipped, best, done)
 
-        end = loops.iterate(
-            lambda state: ~state.done,
-            step,
+        start = _State(
             steps=jnp.zeros_like(units),
             met=jnp.bool_(False),
             skipped=jnp.int32(0),
             best=best,
             done=~applies | (best.size <= 1),
         )
-        return end.best, None
+        return loops.while_loop(lambda state: ~state.done, step, start).best, None
 
-    return loops.scan(attempt, best, goal.attempts((1,)))[0]
+    return loops.scan(attempt, best, goal.attempts(emphases=(1,)))[0]

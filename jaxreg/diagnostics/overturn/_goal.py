@@ -32,6 +32,17 @@ class Found(NamedTuple):
         return Found(*(jnp.where(better, new, old) for new, old in zip(other, self, strict=True)))
 
 
+class Ranking(NamedTuple):
+    """A way to rank moves: by these multiples of the estimate and of the half-width after them."""
+
+    estimate: Array
+    half: Array
+
+    def score(self, estimate: Array, half: Any) -> Array:
+        """Return the sum, which a search makes small."""
+        return self.estimate * estimate + self.half * half
+
+
 class Goal(Result):
     """The conclusion is overturned once ``margin`` is negative.
 
@@ -87,8 +98,8 @@ class Goal(Result):
         half = 0 if self.change == "sign" else t_isf(self.level / 2, df) * stderr
         return self._replace(slack=0 * self.slack).margin(estimate, half) < 0
 
-    def attempts(self, emphases: tuple[float, ...]) -> tuple[Vector, Vector, Mask]:
-        """List the ways to rank units, as the factors of the estimate and of the half-width.
+    def attempts(self, emphases: tuple[float, ...]) -> tuple[Ranking, Mask]:
+        """List the ways to rank units, for each emphasis on the half-width.
 
         An estimate that is not significant can become so on either side; the mask marks the ways
         that apply.
@@ -96,7 +107,7 @@ class Goal(Result):
         sides = (1, -1) if self.change == "significance" else (1,)
         ways = [(side, e) for side in sides for e in ((0,) if self.change == "sign" else emphases)]
         side, emphasis = np.array(ways, self.sign.dtype).T
-        return self.sign * side, self.width * emphasis, (side > 0) | (self.width > 0)
+        return Ranking(self.sign * side, self.width * emphasis), (side > 0) | (self.width > 0)
 
 
 def slack(estimate: Array, noise: Array) -> Array:

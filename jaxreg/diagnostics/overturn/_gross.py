@@ -5,6 +5,9 @@ import jax.numpy as jnp
 from jaxreg._base import Array, Mask, Matrix
 from jaxreg._numerics import divide
 
+_REST = 0.01
+"""The share of the spread that gross rows leave to the others."""
+
 
 def gross_groups(values: Matrix, used: Mask) -> Array:
     """Mark the rows that hold 99 % of the spread in each of ``(k, n)`` variables.
@@ -22,4 +25,4 @@ def gross_groups(values: Matrix, used: Mask) -> Array:
     # Taking off one of the values makes the spread of equal ones exactly 0.
     values -= jnp.max(values, axis=1, keepdims=True, where=near, initial=-jnp.inf)
     rest = mean(values**2, near) - mean(values, near) ** 2
-    return used[None] & ~near & (rest > 0) & (rest < 0.01 * variance)
+    return used[None] & ~near & (rest > 0) & (rest < _REST * variance)

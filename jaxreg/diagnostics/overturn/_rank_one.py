@@ -5,7 +5,7 @@ some rows too many and bringing as many back, which finds rows that mask each ot
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxreg._numerics import loops, nan_unless, safe_sqrt
 from jaxreg._numerics.branching import only_if
 from jaxreg._runtime.platform import materialize
 from jaxreg._runtime.tpu import pick
-from jaxreg.diagnostics.overturn._goal import Found, Goal, needed
+from jaxreg.diagnostics.overturn._goal import Found, Goal, Ranking, needed
 from jaxreg.diagnostics.overturn._gross import gross_groups
 from jaxreg.diagnostics.overturn._subset import Design, Subset
 from jaxreg.linalg.internal import combine
@@ -85,19 +85,19 @@ def _by_refits(design: Design, goal: Goal, best: Found, groups: Array) -> Found:
 def _by_updates(design: Design, goal: Goal, best: Found, most: int) -> Found:
     single_steps = min(max(_SINGLE_STEP_ENTRIES // design.basis.size, 8), 1024)
 
-    ways = goal.attempts((1, 0))
-    batches = np.repeat([False, True][: 1 + (most > single_steps)], len(ways[0]))
+    ways = goal.attempts(emphases=(1, 0))
+    batches = np.repeat([False, True][: 1 + (most > single_steps)], len(ways[1]))
 
-    def attempt(best: Found, way: tuple[Scalar, ...]) -> tuple[Found, None]:
-        *factors, applies, in_batches = way
+    def attempt(best: Found, way: tuple[Ranking, Scalar, Scalar]) -> tuple[Found, None]:
+        ranking, applies, in_batches = way
         fit, steps, bar = design.whole(), jnp.zeros_like(best.steps), best.size
         if most > single_steps:
             # Batches miss rows that mask each other, so they serve only if single steps fell short.
             applies &= ~in_batches | (bar > single_steps + 1)
             bar = jnp.where(in_batches, bar, jnp.minimum(bar, single_steps + 1))
             size = jnp.where(applies & in_batches, bar - 1, 0)
-            fit, steps = _in_batches(design, goal, factors, size, single_steps)
-        found = _one_by_one(design, goal, factors, fit, steps, Found(best.steps, bar), applies)
+            fit, steps = _in_batches(design, goal, ranking, size, single_steps)
+        found = _one_by_one(design, goal, ranking, fit, steps, Found(best.steps, bar), applies)
         return best.unless(found.size < bar, found), None
 
     ways = jax.tree.map(lambda a: jnp.resize(a, batches.shape), ways)
@@ -149,13 +149,13 @@ def _prospects(design: Design, goal: Goal, fit: Subset, dropping: Any) -> tuple[
     return fit.estimate - gain * fit.z * fit.r, goal.half_width(stderr, df)
 
 
-def _score(factors: list[Scalar], estimate: Array, half: Any) -> Array:
-    score = factors[0] * estimate + factors[1] * half
+def _score(ranking: Ranking, estimate: Array, half: Any) -> Array:
+    score = ranking.score(estimate, half)
     return jnp.where(jnp.isnan(score), jnp.inf, score)
 
 
 def _best_move(
-    design: Design, goal: Goal, factors: list[Scalar], fit: Subset, dropping: Scalar
+    design: Design, goal: Goal, ranking: Ranking, fit: Subset, dropping: Scalar
 ) -> tuple[Scalar, Scalar]:
     """Return the row to move and the margin after it, which is infinite if none may move."""
     estimate, half = _prospects(design, goal, fit, dropping)
@@ -168,20 +168,41 @@ def _best_move(
     if design.cov_type != "classical":
         if (count := max(_SHORTLIST_ENTRIES // design.basis.size, 8)) < len(rows):
             unit = jnp.abs(design.estimate) + goal.slack
-            guess = (_score(factors, estimate, half) / unit).astype(jnp.float32)
+            guess = (_score(ranking, estimate, half) / unit).astype(jnp.float32)
             rows = lax.top_k(-guess, count)[1]
         moved = jax.vmap(functools.partial(_toggled, design, fit))(rows)
         estimate, half = estimate[rows], goal.half_width(jax.vmap(design.stderr)(moved), moved.df)
     margins = goal.margin(estimate, half)
-    scores = jnp.where(jnp.min(margins) < 0, margins, _score(factors, estimate, half))
+    scores = jnp.where(jnp.min(margins) < 0, margins, _score(ranking, estimate, half))
     place = jnp.argmin(scores)
     return rows[place], margins[place]
+
+
+class _Moves(NamedTuple):
+    """Where a search by single moves stands.
+
+    Attributes:
+        fit: the fit to the rows that are kept.
+        steps, out: when each row left, as in ``Found``, and how many are out.
+        time: the number of the last move.
+        target: the count to head for; rows leave below it, and return above it.
+        tried: how many of the overshoots have failed to shorten ``best``.
+    """
+
+    fit: Subset
+    steps: Indices
+    out: Scalar
+    time: Scalar
+    target: Scalar
+    tried: Scalar
+    best: Found
+    done: Scalar
 
 
 def _one_by_one(
     design: Design,
     goal: Goal,
-    factors: list[Scalar],
+    ranking: Ranking,
     fit: Subset,
     steps: Indices,
     best: Found,
@@ -189,13 +210,13 @@ def _one_by_one(
 ) -> Found:
     overshoots = jnp.array(_OVERSHOOTS, jnp.int32)
 
-    def move(state: Any) -> tuple:
-        dropping = state.count < state.target
-        row, margin = _best_move(design, goal, factors, state.fit, dropping)
+    def move(state: _Moves) -> _Moves:
+        dropping = state.out < state.target
+        row, margin = _best_move(design, goal, ranking, state.fit, dropping)
         stuck, time = jnp.isinf(margin), state.time + 1
         fit = _toggled(design, state.fit, row, stuck)
         steps = state.steps.at[row].set(jnp.where(stuck, state.steps[row], time * dropping))
-        count = state.count + jnp.where(stuck, 0, jnp.where(dropping, 1, -1)).astype(jnp.int32)
+        count = state.out + jnp.where(stuck, 0, jnp.where(dropping, 1, -1)).astype(jnp.int32)
         shorter = (margin < 0) & (count < state.best.size)
         best = state.best.unless(shorter, Found(steps, count))
         size, arrived = best.size - 1, stuck | (count == state.target)
@@ -204,32 +225,31 @@ def _one_by_one(
         target = jnp.where(turning, size + overshoots[state.tried], target)
         tried = jnp.where(shorter, 0, state.tried + turning)
         done = (size == 0) | (tried > len(overshoots)) | (stuck & ((count < size) | ~dropping))
-        return fit, steps, count, time, target, tried, best, done
+        return _Moves(fit, steps, count, time, target, tried, best, done)
 
-    return loops.iterate(
-        lambda state: ~state.done,
-        move,
+    start = _Moves(
         fit=fit,
         steps=steps,
-        count=jnp.sum(steps > 0, dtype=jnp.int32),
+        out=jnp.sum(steps > 0, dtype=jnp.int32),
         time=jnp.max(steps),
         target=best.size - 1,
         tried=jnp.int32(0),
         best=best,
         done=~applies | (best.size <= 1),
-    ).best
+    )
+    return loops.while_loop(lambda state: ~state.done, move, start).best
 
 
 def _in_batches(
-    design: Design, goal: Goal, factors: list[Scalar], size: Scalar, single_steps: int
+    design: Design, goal: Goal, ranking: Ranking, size: Scalar, single_steps: int
 ) -> tuple[Subset, Indices]:
     """Drop a third of the rows that still seem needed, again and again, but never enough."""
 
     def drop(state: Any) -> tuple:
         fit, count = state.fit, jnp.sum(state.steps > 0, dtype=jnp.int32)
         estimate, half, margin = design.outcome(goal, fit)
-        now = _score(factors, estimate, half)
-        gains = now - _score(factors, *_prospects(design, goal, fit, dropping=True))
+        now = _score(ranking, estimate, half)
+        gains = now - _score(ranking, *_prospects(design, goal, fit, dropping=True))
         ranks, wanted = needed(gains, margin, size - count)
         batch = jnp.minimum(wanted, state.most)
         leaving = (ranks < batch // 3) & (gains > -jnp.inf)

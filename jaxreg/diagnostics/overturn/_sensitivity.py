@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
+from jaxtyping import Bool, Float, Int
 
 from jaxreg._base import (
     Array,
     Clusters,
     Data,
     Indices,
-    Mask,
     Matrix,
     Result,
     Scalar,
@@ -28,7 +28,15 @@ from jaxreg._base import (
     static,
     with_labels,
 )
-from jaxreg._inputs import as_choice, as_clusters, as_count, as_key, as_setting, method
+from jaxreg._inputs import (
+    FIVE_PERCENT,
+    as_alpha,
+    as_choice,
+    as_clusters,
+    as_count,
+    as_key,
+    method,
+)
 from jaxreg._model import Errors, Fit, flat
 from jaxreg._model.sandwich import without_sandwich
 from jaxreg._model.terms import as_coefficient
@@ -43,6 +51,10 @@ from jaxreg.diagnostics.overturn._rank_one import needs_refits, search_rows
 from jaxreg.diagnostics.overturn._subset import Design
 from jaxreg.linear import OLSFit
 from jaxreg.montecarlo.internal import as_options, run_study
+
+_ONE_IN = 10
+"""By default, one row or cluster in so many may leave."""
+_FEW_ROWS = 30
 
 
 class OverturnRate(Result):
@@ -64,7 +76,7 @@ class OverturnRate(Result):
     rate: Scalar
     mcse: Scalar
     count: Scalar
-    counts: Indices
+    counts: Int[Array, " replicates"]
     failed: Scalar
     status: Scalar
 
@@ -91,11 +103,11 @@ class Sensitivity(Result):
     paddable = False
 
     found: Scalar
-    dropped: Mask = per_row()
+    dropped: Bool[Array, " n"] = per_row()
     count: Scalar
-    coef: Vector = per_coef()
-    stderr: Vector = per_coef()
-    steps: Indices = per_row()
+    coef: Float[Array, " p"] = per_coef()
+    stderr: Float[Array, " p"] = per_coef()
+    steps: Int[Array, " n"] = per_row()
     column: Scalar
     change: Change = static()
     level: Scalar
@@ -106,6 +118,11 @@ class Sensitivity(Result):
     _too_few: Scalar
     """The size up to which the search itself has ruled out every set."""
     _most: int = static()
+
+    @property
+    def alpha(self) -> Scalar:
+        """The size of the test, which ``level`` holds too."""
+        return self.level
 
     @property
     def lower_bound(self) -> Scalar:
@@ -124,7 +141,7 @@ class Sensitivity(Result):
     def path(self, points: int = 50) -> tuple[Indices, Vector, Matrix]:
         """Refit as the set leaves, at up to ``points`` sizes from 0 to ``count``.
 
-        Returns the sizes, the estimates, and their ``(points, 2)`` limits at ``1 - level``.
+        Returns the sizes, the estimates, and their ``(points, 2)`` limits at ``1 - alpha``.
         """
         points = as_count("points", points, 2)
         if is_eager():
@@ -155,18 +172,28 @@ class Sensitivity(Result):
         careful = (
             errors is not None
             or not is_eager()
-            or int(np.sum(np.asarray(self.fit.weights) > 0)) < 30
+            or int(np.sum(np.asarray(self.fit.weights) > 0)) < _FEW_ROWS
         )
         careful = careful or _needs_care(self.fit, self.column, self._clusters)
 
         def replicate(key: Array, result: Sensitivity) -> tuple[Scalar, Scalar]:
             fit = result.fit.refitted(result.fit.draw(key, errors), result.fit.weights)
             question = result.column, result.level, result._allowed(), result._clusters
-            found = _sensitivity(fit, *question, result.change, result._most, False, careful)
+            found = _sensitivity(
+                fit, *question, result.change, result._most, exhaustive=False, careful=careful
+            )
             return found.count, found.status
 
         count = as_count("replicates", replicates)
-        found = run_study(replicate, as_key(key), count, {"result": self}, False, options, None)
+        found = run_study(
+            replicate,
+            as_key(key),
+            count,
+            {"result": self},
+            reduce=False,
+            options=options,
+            checkpoint=None,
+        )
         return _rate(self, *found)
 
     def _allowed(self) -> Scalar:
@@ -186,7 +213,8 @@ def sensitivity(
     column: Data | str,
     *,
     change: Change = "sign",
-    level: Data = 0.05,
+    alpha: Data | None = None,
+    level: Data = FIVE_PERCENT,
     clusters: Data | None = None,
     max_rows: int | None = None,
 ) -> Sensitivity:
@@ -202,7 +230,8 @@ def sensitivity(
         change: ``"sign"`` reverses the estimate. ``"significance"`` reverses the verdict of its t
             test, under the fit's own covariance. ``"significant_sign"`` makes it significant with
             the other sign.
-        level: that of the two-sided test.
+        alpha: the size of the two-sided test.
+        level: another name for ``alpha``.
         clusters: ``(n,)`` labels, or a column's name, to drop whole clusters.
         max_rows: the most rows, or clusters, to drop; by default a tenth of them, and at least 1.
 
@@ -217,19 +246,28 @@ def sensitivity(
         raise TypeError(f"sensitivity takes a regression fit; got a {type(fit).__name__}.")
     if as_choice("change", change, get_args(Change)) != "sign" and not hasattr(fit, "stderr"):
         raise TypeError(f'{type(fit).__name__} has no standard errors; use change="sign".')
-    level = as_setting("level", level, fit.weights.dtype, above=0, below=1)
+    level = as_alpha(alpha, level, fit.weights.dtype)
     groups = None if clusters is None else as_clusters(clusters, fit.weights, fit)
     units = len(fit.weights) if groups is None else groups.count
-    most = max(units // 10, 1) if max_rows is None else min(as_count("max_rows", max_rows), units)
+    most = (
+        max(units // _ONE_IN, 1) if max_rows is None else min(as_count("max_rows", max_rows), units)
+    )
     limit: Any = None if max_rows is None else np.int32(most)
     # Limits of one magnitude share a program.
     bound = 1 << (most - 1).bit_length()
     place = as_coefficient(column, fit)
     careful = _needs_care(fit, place, groups)
-    result = _sensitivity(fit, place, level, limit, groups, change, bound, True, careful)
+    result = _sensitivity(
+        fit, place, level, limit, groups, change, bound, exhaustive=True, careful=careful
+    )
     if not is_eager():
         return result
     return with_labels(result._replace(fit=fit, _clusters=groups), fit.derived_labels())
+
+
+def dropped_units(result: Sensitivity) -> Clusters | None:
+    """Return the clusters that a search drops whole; None if it drops rows."""
+    return result._clusters
 
 
 def _needs_care(fit: Fit, column: Scalar, clusters: Clusters | None) -> bool:
@@ -241,7 +279,7 @@ def _needs_care(fit: Fit, column: Scalar, clusters: Clusters | None) -> bool:
 
 @kernel(rows="fit")
 def _has_gross_rows(fit: OLSFit, column: Scalar) -> Scalar:
-    return needs_refits(Design.of(fit, column, False))
+    return needs_refits(Design.of(fit, column, inference=False))
 
 
 @kernel("change", "most", "exhaustive", "careful")
@@ -260,7 +298,7 @@ def _sensitivity(
     goal = Goal.of(fixed, column, change, lax.stop_gradient(level))
     present = by_unit(used.astype(jnp.int32), clusters) > 0
     if limit is None:
-        limit = jnp.maximum(jnp.sum(present, dtype=jnp.int32) // 10, 1)
+        limit = jnp.maximum(jnp.sum(present, dtype=jnp.int32) // _ONE_IN, 1)
     estimate, stderr, _ = reading(fixed, column)
     invalid = jnp.isnan(level) | (column < 0) | (column >= len(flat(fit.coef)))
     invalid |= False if clusters is None else clusters.invalid(fit.weights)
@@ -318,7 +356,7 @@ def _search(
     best, too_few = Found(jnp.zeros(units, jnp.int32), size + 1), jnp.int32(0)
     if not Design.suits(fit, goal):
         return search_units(fit, column, goal, clusters, best), too_few
-    design = Design.of(fit, column, goal.change != "sign")
+    design = Design.of(fit, column, inference=goal.change != "sign")
     if clusters is not None:
         best = search_units(fit, column, goal, clusters, best)
     else:

@@ -294,7 +294,7 @@ def _absorbed(
         _within=found.within,
         _nesting=nesting,
     )
-    fit = nan_if_failed(fit)._replace(status=status | flags | fit_status(df, found.is_exact(), rss))
+    fit = nan_if_failed(fit, outcome=flags | fit_status(df, found.is_exact(), rss))
     return _sandwiched(fit, found, dependence, careful)
 
 

@@ -81,7 +81,7 @@ class QuantileFit(InferenceFit):
     rank: Scalar
     aliased: Bool[Array, " p"]
     iterations: Scalar
-    _slopes: Vector = per_row()
+    _slopes: Float[Array, " n"] = per_row()
     """The check loss's slope in each row; on the fit, the value that makes the scores sum to 0."""
     _middle: Scalar
     """The median of the weighted residuals."""
