@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxreg.formula._code import category_of, lag_roles
+from jaxreg.formula._code import category_of, lag_roles, names_in
 from jaxreg.formula._expression import Expression
 from jaxreg.formula._parse import spelled
 from jaxreg.formula._source import Source
@@ -24,6 +24,9 @@ class Columns:
     Attributes:
         names: the columns' names, by symbol.
         needed: the symbols of those that a row must have itself, as it need not one that is lagged.
+        variables: the names of those that are more than the units of a lag.
+        categories: the names of those that stand in ``C()``.
+        lagged: whether a factor holds a lag.
     """
 
     def __init__(self, factors: Collection[Expression], source: Source) -> None:
@@ -38,6 +41,11 @@ class Columns:
             values |= {*factor.columns} - units - {category_of(factor.code)}
             if not _TEXT_ON_PURPOSE.search(factor.code):
                 self._plain |= {*factor.columns} - units
+        self.categories = [name for one, name in self.names.items() if one in self._in_categories]
+        self.variables = [
+            name for one, name in self.names.items() if one in values | self._in_categories
+        ]
+        self.lagged = any("lag" in names_in(factor.code) for factor in factors)
         # As floats, identifiers of more than 15 digits could fall into one category.
         self._identifiers = {
             one

@@ -124,6 +124,15 @@ class Design:
         built = self._materialize(values, len(table))
         return self._checked(built, values, complete, source, complete)
 
+    def levels_of(self, column: str) -> list[Any] | None:
+        """Return a column's categories in the order of their coding, if a factor is just those."""
+        own = (
+            found
+            for name, found in self._levels.items()
+            if spelled(category_of(name) or name) == column
+        )
+        return next(own, None)
+
     def width(self, terms: SimpleFormula) -> int:
         """Count the columns that some of the terms have."""
         return sum(own.stop - own.start for term, own in self._places.items() if term in terms)

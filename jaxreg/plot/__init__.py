@@ -11,6 +11,7 @@ _require("matplotlib", "plot")
 
 from jaxreg.plot._curves import criterion, smoother
 from jaxreg.plot._distribution import dot_plot, half_normal, histogram, normal
+from jaxreg.plot._effects import effect, quantile_coefficients
 from jaxreg.plot._forward import forward_search, stalactite
 from jaxreg.plot._influence import index, leverage
 from jaxreg.plot._multivariate import outlier_map, scatter_matrix, tolerance_ellipses
@@ -27,6 +28,7 @@ __all__ = [
     "component_residual",
     "criterion",
     "dot_plot",
+    "effect",
     "forward_search",
     "half_normal",
     "histogram",
@@ -38,6 +40,7 @@ __all__ = [
     "outlier_map",
     "overview",
     "performance",
+    "quantile_coefficients",
     "residuals",
     "scatter_matrix",
     "sensitivity",

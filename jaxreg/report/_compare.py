@@ -108,7 +108,7 @@ def compare(
     flags = [
         f"{heading}: {note}"
         for heading, fit in named.items()
-        for note in filter(None, [doubtful_tests(fit), *status_notes(fit)])
+        for note in filter(None, [doubtful_tests(fit, shown), *status_notes(fit)])
     ]
     remarks = [notes] if isinstance(notes, str) else list(map(str, notes))
     return Summary._of(title, table, style.legend(), caveat, *flags, *remarks)

@@ -1,5 +1,6 @@
 """What a summary says of a robust covariance."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ def covariance_facts(fit: Any) -> dict[str, Any]:
     return facts
 
 
-def doubtful_tests(fit: Any) -> str | None:
+def doubtful_tests(fit: Any, among: Collection[str] | None = None) -> str | None:
     """Name the coefficients whose robust standard errors rest on next to nothing."""
     if not isinstance(fit, InferenceFit) or fit.dependence() is None:
         return None
@@ -35,6 +36,8 @@ def doubtful_tests(fit: Any) -> str | None:
         carried = w[alone] @ (u[alone] @ contrasts.T) ** 2
         few = carried > 0.25 * np.sum(contrasts**2, axis=1)
         cause = "Rows of leverage 1, which have no residual, carry much of"
+    if among is not None:
+        few &= np.isin(fit.coef_names(), list(among))
     names = np.array(fit.coef_names())[few & np.isfinite(np.asarray(fit.stderr))]
     if not len(names):
         return None
