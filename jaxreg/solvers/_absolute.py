@@ -1,7 +1,7 @@
 """The minimum of a sum of absolute values, which a quantile other than 0.5 tilts.
 
 Pivots find a minimum that is the only one. An interior-point method, in O(n p^2) a step, takes
-what is left: a quadratic term, heavy ties, and a flat minimum, of which it finds an inner point.
+what is left: penalties, heavy ties, and a flat minimum, of which it finds an inner point.
 The general cone solver would need n more unknowns, and so an n-by-n matrix.
 """
 
@@ -73,14 +73,16 @@ def _pivot_first(A: Matrix, b: Vector, quantile: Scalar, start: Vector, max_iter
     corner = batch_last(pivot)(A, b, quantile, start, max_iter)
     stiffness = jnp.where(corner.on_fit, jnp.inf, jnp.zeros_like(b))
     found = Vertex(corner.x, corner.dual, stiffness, corner.pivots, corner.proven)
-    Q, steps = jnp.zeros_like(A, shape=2 * start.shape), jnp.where(corner.proven, 0, max_iter)
+    steps = jnp.where(corner.proven, 0, max_iter)
     return only_if(
-        ~corner.proven & (max_iter > 0), lambda: _interior(A, b, Q, quantile, start, steps), found
+        ~corner.proven & (max_iter > 0),
+        lambda: _interior(A, b, None, quantile, start, steps),
+        found,
     )
 
 
 def _interior(
-    A: Matrix, b: Vector, Q: Matrix, quantile: Scalar, start: Vector, max_iter: Scalar
+    A: Matrix, b: Vector, Q: Matrix | None, quantile: Scalar, start: Vector, max_iter: Scalar
 ) -> Vertex:
     """Split each residual into two positive ``parts``, and take Mehrotra's primal-dual steps.
 
@@ -89,6 +91,7 @@ def _interior(
     """
     eps, used = epsilon(A), jnp.any(A != 0, axis=1)
     count = jnp.maximum(jnp.sum(used), 1).astype(b.dtype)
+    ridge = jnp.zeros_like(A, shape=2 * start.shape) if Q is None else Q
     side = jnp.array([[1], [-1]], b.dtype)
     column_sizes, least = jnp.sum(jnp.abs(A), axis=0) / count, smallest_size(b)
 
@@ -107,12 +110,12 @@ def _interior(
     def advance(state: Any) -> Any:
         x, parts, slacks, steps = state
         stiffness = jnp.where(used, 1 / jnp.sum(parts / slacks, axis=0), 0)
-        solve = cholesky_solver(damped((A * (stiffness + friction)[:, None]).T @ A + Q))
+        solve = cholesky_solver(damped((A * (stiffness + friction)[:, None]).T @ A + ridge))
         r, dual = b - A @ x, dual_of(slacks)
 
         def direction(target: Array) -> tuple[Array, ...]:
             gap = r - jnp.sum(side * target / slacks, axis=0)
-            dx = solve((dual + stiffness * gap) @ A - Q @ x)
+            dx = solve((dual + stiffness * gap) @ A - ridge @ x)
             d_slacks = -side * (stiffness * (gap - A @ dx))[None]
             d_parts = jnp.where(used[None], (target - parts * d_slacks) / slacks - parts, 0)
             return dx, d_parts, d_slacks, jnp.max(-jnp.minimum(d_parts / parts, d_slacks / slacks))
@@ -131,7 +134,7 @@ def _interior(
     r = b - A @ start
     parts = jnp.maximum(side * r[None], 0) + mean(jnp.abs(r)[None]) + noise(start)
     # On a flat minimum the stiffness vanishes, and rounding alone would push the fit along it.
-    friction = jnp.where(jnp.any(Q != 0), 0, eps**0.5 / mean(parts))
+    friction = eps**0.5 / mean(parts) if Q is None else 0
     slacks = 2 * jnp.stack([quantile, 1 - quantile])[:, None] * jnp.ones_like(parts)
     x, parts, slacks, steps = loops.while_loop(
         unfinished, advance, (start, parts, slacks, jnp.int32(0))

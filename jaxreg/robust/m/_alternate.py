@@ -130,7 +130,8 @@ def _stacked(problem: Problem, scale: Scalar) -> tuple[Matrix, Vector, Matrix]:
 def _vertex(problem: Problem, x: Vector, scale: Scalar) -> tuple[Vertex, Scalar]:
     settings = problem.settings
     A, b, Q = _stacked(problem, scale)
-    vertex = least_absolute(A, b, None if settings.l2 is None else Q, x, settings.max_iter)
+    plain = settings.l1 is None and settings.l2 is None
+    vertex = least_absolute(A, b, None if plain else Q, x, settings.max_iter)
     if settings.l1 is not None:
         # Interior points only approach 0. A coefficient is there if its subgradient is no sign.
         inside = jnp.abs(vertex.dual[-len(x) :]) < 1 - epsilon(x) ** 0.25
