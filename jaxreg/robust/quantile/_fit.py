@@ -85,12 +85,11 @@ class QuantileFit(InferenceFit):
     """The check loss's slope in each row; on the fit, the value that makes the scores sum to 0."""
     _middle: Scalar
     """The median of the weighted residuals."""
-    _weighting: Weighting = static()
-    _max_iter: Scalar
 
-    def fit_to(self, y: Array, weights: Vector) -> Self:
-        options = _Options(self.intercept, self._weighting, self.density)
-        return _fit(self.X, y, weights, self.quantile, self._max_iter, options)  # type: ignore[return-value]
+    @property
+    def _weighting(self) -> Weighting:
+        assert self._recipe is not None
+        return self._recipe.argument("options").weighting
 
     def loss_derivatives(self) -> Derivatives:
         w = jnp.where(self.weights > 0, self.weights, 0)
