@@ -27,7 +27,7 @@ from jaxreg._base import (
 )
 from jaxreg._base.result import presenter
 from jaxreg._inputs import as_choice, as_regression, as_setting, clean, estimator
-from jaxreg._model import Derivatives, Errors, InferenceFit, covariance_fields, row_fields
+from jaxreg._model import Derivatives, Errors, InferenceFit, Recipe, covariance_fields, row_fields
 from jaxreg._model.effects import bread_in_basis
 from jaxreg._model.noise import standard_noise
 from jaxreg._numerics import MAD_TO_SD, divide, median, nan_unless, safe_sqrt
@@ -277,8 +277,7 @@ def _fit(
         iterations=vertex.iterations,
         _slopes=vertex.dual_at(b - A @ x) / 2,
         _middle=middle,
-        _weighting=options.weighting,
-        _max_iter=max_iter,
+        _recipe=Recipe.of(_fit, (raw_quantile, max_iter), (options,)),
     )
     outcome |= flag(~converged, Status.NOT_CONVERGED) | flag(exact & ~short, Status.EXACT_FIT)
     return nan_if_failed(fit, outcome=outcome)
