@@ -29,6 +29,7 @@ class Status(enum.IntFlag):
     SINGULAR_COVARIANCE = 64
     INFEASIBLE = 128
     DEGENERATE = 256
+    SEPARATED = 512
 
 
 FATAL = Status.INVALID_INPUT | Status.TOO_FEW_ROWS
@@ -52,6 +53,10 @@ ADVICE = {
     Status.SINGULAR_COVARIANCE: "the covariance matrix is singular",
     Status.INFEASIBLE: "no solution satisfies the constraints; relax them",
     Status.DEGENERATE: "part of the result is undefined for these data",
+    Status.SEPARATED: (
+        "the regressors predict some responses perfectly, so some coefficients have no finite "
+        "estimate; use firth=True, or drop or merge those columns"
+    ),
 }
 
 

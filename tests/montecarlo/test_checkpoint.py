@@ -177,6 +177,23 @@ def test_version_1_keeps_opening(tmp_path, computed, kind):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*written by other versions")
+def test_counts_of_fewer_flags_are_joined_with_those_of_all(tmp_path):
+    """The stored study counted nine flags, and its continuation counts today's."""
+    folder = shutil.copytree(HERE / "checkpoint_v1" / "reduced", tmp_path / "reduced")
+    first = folder / "chunk-0000000000-0000000004.npz"
+    with np.load(first) as archive:
+        arrays = dict(archive)
+    assert arrays["array_0"].shape == (1, 9) and len(jaxreg.Status) > 9
+    arrays["array_0"][0, 8] = 3
+    np.savez(first, **arrays)
+    expected = {flag.name: 0 for flag in jaxreg.Status} | {"DEGENERATE": 3}
+    assert jaxreg.load_checkpoint(folder).flag_counts == expected
+    assert run(folder, 50, fn=stackloss_study, reduce=True).flag_counts == expected
+    mixed = jaxreg.load_checkpoint(folder)
+    assert mixed.flag_counts == expected and mixed.replicates == 50
+
+
 def test_after_an_upgrade_another_function_is_still_refused(tmp_path):
     run(tmp_path)
     path = tmp_path / "manifest.json"

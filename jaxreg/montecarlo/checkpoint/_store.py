@@ -12,6 +12,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from jaxreg._base import Status
 from jaxreg.montecarlo.checkpoint import _lock
 
 VERSION = 1
@@ -186,7 +187,18 @@ def decode(
         return None
     if not reduced:
         return [Block(edges[0], edges[-1], arrays)]
+    if arrays[0].ndim != 2 or len(arrays[0]) != len(edges) - 1:
+        return None
+    arrays[0] = _by_known_flag(arrays[0])
     return [Block(edges[i], edges[i + 1], [x[i] for x in arrays]) for i in range(len(edges) - 1)]
+
+
+def _by_known_flag(counts: np.ndarray) -> np.ndarray:
+    """Give stored ``(blocks, flags)`` counts a column for each of today's flags.
+
+    Flags are only ever added, at the end, and no stored replicate had one that did not yet exist.
+    """
+    return np.pad(counts, ((0, 0), (0, max(len(Status) - counts.shape[1], 0))))[:, : len(Status)]
 
 
 def _portable(array: np.ndarray) -> np.ndarray:
