@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 from jaxreg._base.precision import epsilon
 from jaxreg._base.types import Array
 from jaxreg._numerics import loops
+from jaxreg._numerics.special import stirling
 from jaxreg._runtime.compilation import kernel
 
 # The double-exponential rule for a decaying integrand on (0, infinity).
@@ -169,19 +170,9 @@ def _excess(u: Array) -> Array:
     return jnp.where(near, v * v * series, jnp.exp(u) - 1 - u)
 
 
-def _stirling(x: Array) -> Array:
-    """Return ln Gamma(x) less Stirling's approximation, by its series at x + 12."""
-    steps = x[None] + np.arange(12, dtype=x.dtype).reshape((-1,) + (1,) * x.ndim)
-    small = x < 12
-    r = 1 / jnp.where(small, x + 12, x)
-    r2 = r * r
-    series = r * (1 / 12 - r2 * (1 / 360 - r2 * (1 / 1260 - r2 * (1 / 1680 - r2 / 1188))))
-    return series + jnp.where(small, jnp.sum((steps + 0.5) * jnp.log1p(1 / steps) - 1, axis=0), 0)
-
-
 def _log_peak(a: Array, b: Array) -> Array:
     """Return the log density of ln F at its mode, 0."""
-    both, first, second = _stirling(jnp.stack([a + b, a, b]))
+    both, first, second = stirling(jnp.stack([a + b, a, b]))
     return 0.5 * jnp.log(a * (b / (a + b)) / (2 * math.pi)) + both - first - second
 
 
