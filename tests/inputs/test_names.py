@@ -42,6 +42,7 @@ SIMULATIONS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:calibrate. the unflagged residuals")
 @pytest.mark.parametrize(
     "name", [*CALLS, *(pytest.param(name, marks=pytest.mark.slow) for name in SIMULATIONS)]
 )
