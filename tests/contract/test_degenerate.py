@@ -1,4 +1,4 @@
-"""No result holds NaN in any field, rows of weight 0 aside, while its status is OK."""
+"""With status OK, no field is NaN, rows of weight 0 aside, and no standard error is rounding."""
 
 import dataclasses
 import warnings
@@ -33,6 +33,9 @@ def designs():
     yield "two-member category", second(index < 2), y, w
     yield "dummies", np.column_stack([index % 2, index % 3 == 0]) * 1.0, y, w
     yield "a row at the origin", X * (index > 0)[:, None], y, w
+    yield "one cluster an arm", np.eye(3)[index % 3, 1:], y, w
+    yield "a group of equal responses", second(index < 8), np.where(index < 8, 0.3, y), w
+    yield "an arm of equal responses", np.eye(3)[index % 3, 1:], np.where(index % 3, y, 0.3), w
     yield "symmetric", np.column_stack([index % 3 - 1, index // 8 - 1]) * 1.0, (-1.0) ** index, w
     yield "constant y", X, w, w
     yield "zero y", X, 0 * w, w
@@ -84,6 +87,15 @@ def least_squares(X, y, w):
     )
 
 
+def clustered(cov_type):
+    def run(X, y, w):
+        clusters = np.arange(N) % 3
+        fit = jaxreg.ols(X, y, weights=w, cov_type=cov_type, clusters=clusters)
+        return fit, fit.wald(np.eye(3)[1:]), jaxreg.influence(fit, clusters=clusters)
+
+    return run
+
+
 def search(name, starts=40):
     return lambda X, y, w: [getattr(jaxreg, name)(X, y, weights=w, key=KEY, starts=starts)]
 
@@ -94,6 +106,8 @@ def plain(name, *args):
 
 METHODS = {
     "ols": least_squares,
+    **{name: clustered(name) for name in ("CR1", "CR2", "CR3")},
+    "HAC": lambda X, y, w: [jaxreg.ols(X, y, weights=w, cov_type="HAC")],
     "checks": all_checks,
     "ridge": lambda X, y, w: with_influence(jaxreg.ridge(X, y, "gcv", weights=w)),
     "ridge-fixed": plain("ridge", 0.0),
@@ -159,8 +173,16 @@ def undefined(result, used):
                     yield name
 
 
+def has_stderr_of_rounding(result, X, y, w):
+    """Tell whether one is no more than what the last digits of y would give."""
+    if np.shape(getattr(result, "stderr", None)) != (3,):
+        return False
+    sizes = np.sqrt(w @ np.column_stack([np.ones(N), X]) ** 2)
+    return np.any(result.stderr * sizes < 100 * np.finfo(float).eps * np.sqrt(w @ y**2))
+
+
 @pytest.mark.parametrize("method", [slow_unless(name == "ridge-fixed", name) for name in METHODS])
-def test_nan_comes_with_a_flag(method):
+def test_what_is_undefined_comes_with_a_flag(method):
     silent, healthy = [], 0
     for label, X, y, w in designs():
         with warnings.catch_warnings(action="ignore", category=jaxreg.FitWarning):
@@ -168,7 +190,10 @@ def test_nan_comes_with_a_flag(method):
         for result in results:
             if isinstance(result, Result) and int(result.status) == 0:
                 healthy += 1
-                if names := list(undefined(result, w > 0)):
+                names = list(undefined(result, w > 0))
+                if has_stderr_of_rounding(result, X, y, w):
+                    names.append(f"stderr {result.stderr}")
+                if names:
                     silent.append(
                         f"{label}: {getattr(result, 'name', type(result).__name__)} {names}"
                     )

@@ -32,7 +32,7 @@ class GMFit(MStepFit):
     columns: Bool[Array, " k"]
 
     def explain(self, flag: Status) -> str | None:
-        if flag is Status.DEGENERATE and jnp.all(jnp.isnan(self.stderr)):
+        if flag is Status.DEGENERATE and jnp.any(jnp.isnan(self.stderr) & ~self.aliased):
             return super().explain(flag)
         return DISTANCE_ADVICE.get(flag) or super().explain(flag)
 

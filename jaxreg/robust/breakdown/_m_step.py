@@ -6,19 +6,19 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxreg._base import Array, Matrix, Scalar, Status, Vector, flag, nan_if_failed, per_row
-from jaxreg._model import InferenceFit, covariance_fields
 from jaxreg._numerics import divide
 from jaxreg.linalg.internal import invert_positive, solve_positive
 from jaxreg.losses import Loss
-from jaxreg.robust.breakdown._fit import BreakdownFit, beyond_cutoff
+from jaxreg.robust.breakdown._fit import beyond_cutoff
 from jaxreg.robust.breakdown._s import SSettings, SSolution
+from jaxreg.robust.breakdown._sandwich import SandwichFit, sandwich_fields
 from jaxreg.robust.breakdown._scaled import ScaledRegression
 from jaxreg.solvers.internal import solve_in_basis
 
 F = TypeVar("F", bound="MStepFit")
 
 
-class MStepFit(BreakdownFit, InferenceFit):
+class MStepFit(SandwichFit):
     """An M-estimate at the scale of an S-estimate.
 
     Attributes:
@@ -28,14 +28,6 @@ class MStepFit(BreakdownFit, InferenceFit):
 
     raw_coef: Float[Array, " p"]
     robust_weights: Float[Array, " n"] = per_row()
-
-    def explain(self, flag: Status) -> str | None:
-        if flag is Status.DEGENERATE and not super().explain(flag):
-            return (
-                "the loss is flat in some direction at the fit, so there are no standard errors; "
-                "merge rare categories or widen the loss"
-            )
-        return super().explain(flag)
 
 
 class MStep(NamedTuple):
@@ -105,23 +97,23 @@ def m_step_fit(
     **more: Any,
 ) -> F:
     """Build the result; ``cov`` is that of the coordinates, in units of the squared scale."""
-    transform = scaled.basis.transform * (scaled.unit * first.scale)
-    cov = transform @ cov @ transform.T
-    defined = ~scaled.basis.aliased & step.curved & ~first.exact
+    covariance, vanished = sandwich_fields(
+        scaled, step.theta, first.scale**2 * cov, step.bread, step.curved & ~first.exact
+    )
     fit = kind(
         **scaled.fields(step.theta, *data),
         scale=first.scale * scaled.scale_unit,
         status=status,
         outliers=beyond_cutoff(scaled, step.theta, first.scale),
         iterations=step.iterations,
-        **covariance_fields(cov, defined),
+        **covariance,
         df_resid=scaled.n - scaled.basis.rank,
         raw_coef=scaled.coef(first.theta),
         robust_weights=step.weights,
         _slopes=jnp.stack([step.weights, step.curvature], axis=1),
         **more,
     )
-    return nan_if_failed(fit, outcome=outcome | first.status | step.status)
+    return nan_if_failed(fit, outcome=outcome | first.status | step.status | vanished)
 
 
 def _reweight(r: Vector, params: tuple[Loss, Vector, Vector]) -> Vector:

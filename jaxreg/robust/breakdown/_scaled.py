@@ -66,11 +66,12 @@ class ScaledRegression(NamedTuple):
 
     def on_fit(self, theta: Vector) -> Mask:
         """Mark the rows whose residual is mere rounding error."""
-        theta = lax.stop_gradient(theta)
         size = jnp.abs(lax.stop_gradient(self.residuals(theta)))
-        own = 4 * (self.y_rounding + self.u_rounding @ jnp.abs(theta))
-        # Each row also feels the errors of the rows that fix the fit, which have size 1 or less.
-        return self.present & (size <= own + jnp.sum(own * self._bulk()))
+        return self.present & (size <= self._rounding(theta) + self.typical_rounding(theta))
+
+    def typical_rounding(self, theta: Vector) -> Scalar:
+        """Return the error of the residuals that fix the fit, which every other row feels too."""
+        return jnp.sum(self._rounding(theta) * self._bulk())
 
     def refit(self, theta: Vector, rows: Mask) -> tuple[Vector, Scalar]:
         """Return least squares on ``rows``, and a status; ``theta`` is a fit close to it.
@@ -97,6 +98,9 @@ class ScaledRegression(NamedTuple):
 
     def _centered_coef(self, theta: Vector) -> Vector:
         return self.pilot + self.unit * (self.basis.t @ theta)
+
+    def _rounding(self, theta: Vector) -> Vector:
+        return 4 * (self.y_rounding + self.u_rounding @ jnp.abs(lax.stop_gradient(theta)))
 
     def _bulk(self) -> Vector:
         """Return shares that sum to at most 1 and leave out far rows."""

@@ -5,11 +5,11 @@ from jaxtyping import Float
 
 from jaxreg._base import Array, Data, Matrix, Scalar, Status, Vector, flag, nan_if_failed, per_row
 from jaxreg._inputs import as_count, as_key, as_regression, as_setting, estimator
-from jaxreg._model import InferenceFit, Recipe, covariance_fields
+from jaxreg._model import Recipe
 from jaxreg._numerics import safe_sqrt
 from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import invert_positive
-from jaxreg.robust.breakdown._fit import BreakdownFit, beyond_cutoff
+from jaxreg.robust.breakdown._fit import beyond_cutoff
 from jaxreg.robust.breakdown._s import (
     SSettings,
     as_s_settings,
@@ -18,10 +18,11 @@ from jaxreg.robust.breakdown._s import (
     slopes,
     solve_s,
 )
+from jaxreg.robust.breakdown._sandwich import SandwichFit, sandwich_fields
 from jaxreg.robust.breakdown._scaled import prepare
 
 
-class TauFit(BreakdownFit, InferenceFit):
+class TauFit(SandwichFit):
     """The result of ``tau_estimate``; ``scale`` is the least tau-scale found.
 
     ``cov`` is the sandwich of the M-estimate that has the same weights.
@@ -87,11 +88,14 @@ def _fit(
     )
     scale = found.scale * to_tau / safe_sqrt(scaled.n.astype(y.dtype) * mean_loss(c)[0])
     bread, pivots = invert_positive((scaled.u * curvature[:, None]).T @ scaled.u)
-    effects = ((weight * r)[:, None] * scaled.u) @ bread @ (scaled.basis.transform.T * scaled.unit)
+    effects = ((weight * r)[:, None] * scaled.u) @ bread
     curved = jnp.all((pivots > 0) | scaled.basis.aliased)
+    covariance, vanished = sandwich_fields(
+        scaled, found.theta, effects.T @ effects, bread, curved & ~found.exact
+    )
     fit = TauFit(
         **scaled.fields(found.theta, X, y, weights),
-        **covariance_fields(effects.T @ effects, ~scaled.basis.aliased & curved & ~found.exact),
+        **covariance,
         df_resid=scaled.n - scaled.basis.rank,
         scale=scale * scaled.scale_unit,
         status=status,
@@ -102,4 +106,4 @@ def _fit(
         _recipe=Recipe.of(_fit, (c, settings), (intercept, starts), key),
     )
     flat = flag(~curved & ~found.exact, Status.DEGENERATE)
-    return nan_if_failed(fit, outcome=found.status | flat)
+    return nan_if_failed(fit, outcome=found.status | flat | vanished)
