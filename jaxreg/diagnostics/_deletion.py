@@ -1,8 +1,11 @@
 """Influence on any fit, from its protocol alone: by one step, or by a refit without each group."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Float
 
 from jaxreg._base import (
@@ -28,11 +31,13 @@ from jaxreg._base.status import warn
 from jaxreg._inputs import clean
 from jaxreg._model import AdditiveErrors, Fit, LinearFit, OneStep, flat
 from jaxreg._model.sandwich import without_sandwich
-from jaxreg._numerics import by_row, divide, nan_unless, safe_sqrt
+from jaxreg._numerics import by_row, divide, loops, nan_unless, safe_sqrt
+from jaxreg._numerics.branching import only_if
 from jaxreg._runtime import kernel
 from jaxreg.diagnostics._influence import Influence, Tail, flag_undefined, measure
 from jaxreg.diagnostics._limits import linear_limits
 from jaxreg.linalg.internal import invert_positive
+from jaxreg.linear.internal import least_remainder, with_care_if_needed
 from jaxreg.montecarlo import loo
 
 
@@ -143,6 +148,10 @@ class Refits(NamedTuple):
 
 def refits(fit: Any, clusters: Clusters | None = None) -> Refits:
     """Refit without each row, or each cluster; a cluster's ``dffit`` is the sum over its rows."""
+    return loo(_refitter(fit), fit.y, weights=fit.weights, clusters=clusters)
+
+
+def _refitter(fit: Any) -> Callable[[Array, Vector], Refits]:
     w = jnp.where(fit.weights > 0, fit.weights, 0)
     values = fit.regression_values()
 
@@ -161,7 +170,36 @@ def refits(fit: Any, clusters: Clusters | None = None) -> Refits:
         dfbeta, dffit, squares, scale = (nan_unless(usable, change) for change in changes)
         return Refits(dfbeta, dffit, squares, scale, stalled)
 
-    return loo(refit, fit.y, weights=fit.weights, clusters=clusters)
+    return refit
+
+
+def _heavy_rows(step: OneStep, used: Mask) -> Mask:
+    """Mark the rows for which a closed form divides by little more than rounding."""
+    undefined = ~jnp.all(jnp.isfinite(step.dfbeta), axis=1)
+    return used & (undefined | (jnp.abs(1 - step.leverage) < least_remainder(step.dfbeta)))
+
+
+def _with_refits(fit: Any, step: OneStep, heavy: Mask) -> OneStep:
+    """Refit without each heavy row; only that tells a gross value from a row with its own dummy."""
+    refit, index = _refitter(fit), jnp.arange(len(heavy), dtype=jnp.int32)
+    names = [name for name in Refits._fields if getattr(step, name, None) is not None]
+    # Leverages add up to the number of coefficients.
+    marked, rows = lax.top_k(heavy.astype(jnp.float32), min(step.dfbeta.shape[1], len(heavy)))
+
+    def mend(fields: dict, slot: tuple[Scalar, Scalar]) -> tuple[dict, None]:
+        own = index == slot[1]
+
+        def replaced() -> dict:
+            found = refit(fit.y, jnp.where(own, 0, fit.weights))
+            return {
+                name: jnp.where(by_row(own, old), getattr(found, name)[None], old)
+                for name, old in fields.items()
+            }
+
+        return only_if(slot[0] > 0, replaced, fields), None
+
+    fields = {name: getattr(step, name) for name in names}
+    return step._replace(**loops.scan(jax.checkpoint(mend), fields, (marked, rows))[0])
 
 
 def wants_refits(fit: Fit, exact: bool | None) -> bool:
@@ -192,15 +230,16 @@ def distances(fit: Any, dfbeta: Matrix, squares: Vector | None) -> Vector:
 
 @measure.register
 def _(fit: Fit, exact: bool | None) -> DeletionInfluence:
-    result = _influence(fit, wants_refits(fit, exact))
+    result = with_care_if_needed(_influence, fit, wants_refits(fit, exact))
     return with_labels(result, fit.derived_labels()) if is_eager() else result
 
 
-@kernel("exact", rows="fit")
-def _influence(fit: Any, exact: bool) -> DeletionInfluence:
+@kernel("exact", "careful", rows="fit")
+def _influence(fit: Any, exact: bool, careful: bool = True) -> DeletionInfluence:
     _, w, _ = clean(fit.weights)
     used, step = w > 0, fit.one_step()
     stalled, blank = jnp.zeros_like(used), jnp.full_like(w, jnp.nan)
+    unjudged: Any = False
     if step is None or (exact and not step.exact):
         found = refits(fit)
         leverage, unit_stderr = (
@@ -210,6 +249,10 @@ def _influence(fit: Any, exact: bool) -> DeletionInfluence:
             found.dfbeta, found.dffit, leverage, found.squares, unit_stderr, found.scale, exact=True
         )
         stalled = found.stalled
+    elif step.exact and careful:
+        step = _with_refits(fit, step, _heavy_rows(step, used))
+    elif step.exact:
+        unjudged = jnp.any(_heavy_rows(step, used))
     defined = used & jnp.all(jnp.isfinite(jnp.column_stack([step.dfbeta, step.dffit])), axis=1)
 
     # Undefined entries are computed on harmless stand-ins and blanked at the end.
@@ -242,6 +285,7 @@ def _influence(fit: Any, exact: bool) -> DeletionInfluence:
         kind, fields = ResidualInfluence, fields | _by_residuals(fit, w, step, defined)
     extra = flag(jnp.any(used & ~defined & ~stalled), Status.DEGENERATE)
     extra |= flag(jnp.any(used & stalled), Status.NOT_CONVERGED)
+    extra |= flag(unjudged, Status.ILL_CONDITIONED)
     result = nan_if_failed(kind(**fields), outcome=extra)
     # A coefficient that is aliased, or held at 0 or by a constraint, has no dfbetas in any row.
     explained = result._replace(dfbetas=result.cook)

@@ -201,3 +201,46 @@ def test_more_cluster_matrices_than_memory_holds_are_refused(monkeypatch):
     pairs = np.arange(800) // 2
     with pytest.raises(MemoryError, match="400 clusters and 400 coefficients"):
         jaxreg.ols(np.eye(400)[pairs][:, 1:], pairs, cov_type="CR3", clusters=pairs)
+
+
+OMEGA = 0.4 ** np.abs(np.arange(N)[:, None] - np.arange(N))
+CLOSED_FORMS = {
+    "gls": lambda X, y, w: jaxreg.gls(X, y, OMEGA.astype(X.dtype), weights=w),
+    "mixed": lambda X, y, w: jaxreg.mixed_model(
+        X, y, np.eye(6, dtype=X.dtype)[G], weights=w, ratios=[0.5]
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxreg.FitWarning")
+@pytest.mark.parametrize("name", CLOSED_FORMS)
+@pytest.mark.parametrize(("dtype", "code", "tolerance"), [("f4", 9999, 1e-2), ("f8", 1e9, 1e-6)])
+def test_other_closed_forms_equal_refits(name, dtype, code, tolerance):
+    fit_with, rng = CLOSED_FORMS[name], np.random.default_rng(0)
+    X, y, w = rng.normal(size=(N, 3)), rng.normal(size=N), np.ones(N)
+    X[3, 0], X[:, 2] = code, np.arange(N) == 7
+    whole, rest = fit_with(X, y, w), fit_with(X, y, w * (np.arange(N) != 3))
+    fit = fit_with(X.astype(dtype), y.astype(dtype), w)
+    for found in jaxreg.influence(fit), jax.jit(jaxreg.influence)(fit):
+        assert_allclose(found.dfbeta[3], whole.coef - rest.coef, tolerance)
+        assert_allclose(found.dffit[3], whole.fitted[3] - rest.fitted[3], tolerance)
+        assert np.flatnonzero(found.degenerate).tolist() == [7]
+        assert found.status == Status.DEGENERATE
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["mm_estimate", "tau_estimate", "gm_estimate"])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("intercept", [True, False])
+def test_an_arm_of_equal_responses_has_no_robust_standard_error(name, dtype, intercept):
+    arm = np.arange(N) % 3
+    y = np.where(arm == 0, 100.3, 100 + np.random.default_rng(0).normal(size=N)).astype(dtype)
+    X = np.eye(3, dtype=dtype)[arm, int(intercept) :]
+    method, options = getattr(jaxreg, name), {"key": jax.random.key(0), "intercept": intercept}
+    with pytest.warns(jaxreg.FitWarning, match="no standard error for (intercept|x0): the rows"):
+        fit = method(X, y, starts=40, **options)
+    untied = method(X.astype(float), y + 1e-6 * np.cos(np.arange(N)), starts=40, **options)
+    assert np.isnan(fit.stderr[0]) and untied.status == 0
+    # With ties MM's published covariance is singular, and gives way to the plain sandwich.
+    assert_allclose(fit.stderr[1:], untied.stderr[1:], 0.1 if name == "mm_estimate" else 0.01)
