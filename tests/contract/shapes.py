@@ -50,6 +50,9 @@ def suits(value, hint):
 
 def misshapen(result):
     """Describe the fields that break their annotations; an axis has one length in all of them."""
+    if np.ndim(getattr(result, "status", 0)):
+        # Annotations describe one member of a batch, such as the fit at one quantile.
+        return misshapen(jax.tree.map(lambda a: a[0], result))
     hints, found = typing.get_type_hints(type(result)), []
     with jaxtyping.jaxtyped("context"):
         for field in dataclasses.fields(result):

@@ -33,7 +33,7 @@ from jaxreg._model.noise import standard_noise
 from jaxreg._numerics import MAD_TO_SD, divide, median, nan_unless, safe_sqrt
 from jaxreg._numerics.distributions import normal_ppf
 from jaxreg._runtime import kernel
-from jaxreg.linalg.internal import orthonormalize
+from jaxreg.linalg.internal import orthonormalize, solve_positive
 from jaxreg.robust.quantile._density import bandwidth, by_kernel, by_neighbours
 from jaxreg.solvers import implicit
 from jaxreg.solvers.internal import Vertex, least_absolute
@@ -275,7 +275,7 @@ def _fit(
         rank=basis.rank,
         aliased=basis.aliased,
         iterations=vertex.iterations,
-        _slopes=vertex.dual_at(b - A @ x) / 2,
+        _slopes=_balanced_slopes(A, vertex, quantile),
         _middle=middle,
         _recipe=Recipe.of(_fit, (raw_quantile, max_iter), (options,)),
     )
@@ -287,6 +287,20 @@ def _balance(x: Vector, known: tuple[Matrix, Vector, Mask, Vertex]) -> Vector:
     """Return what is 0 at a minimum."""
     A, b, free, vertex = known
     return jnp.where(free, vertex.dual_at(b - A @ x) @ A, x)
+
+
+def _balanced_slopes(A: Matrix, vertex: Vertex, quantile: Scalar) -> Vector:
+    """Return the check loss's slopes, with the derivative that keeps the scores' sum at 0.
+
+    The rows on the fit take up any imbalance.
+    """
+    slopes = vertex.dual / 2 + (quantile - lax.stop_gradient(quantile))
+    yielding = A * divide(vertex.stiffness, jnp.max(vertex.stiffness))[:, None]
+    imbalance = slopes @ A
+    return (
+        slopes
+        - yielding @ solve_positive(yielding.T @ A, imbalance - lax.stop_gradient(imbalance))[0]
+    )
 
 
 def _row_sizes(w: Vector, weighting: Weighting) -> tuple[Vector, Vector]:
