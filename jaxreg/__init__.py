@@ -35,8 +35,8 @@ _FAMILIES = {
         simulate simulate_grid summarize
     """,
     "linear": """
-        AbsorbedFit Anova LeastSquaresFit LevelEffects OLSFit WildBootstrap anova ols
-        wild_cluster_bootstrap
+        AbsorbedFit AndersonRubinSet Anova FirstStage IVFit LeastSquaresFit LevelEffects OLSFit
+        OveridentificationTest WildBootstrap anova iv ols wild_cluster_bootstrap
     """,
     "penalized": """
         LassoFit LassoHomotopy LassoPath RidgeFit RidgePath lasso lasso_add_row lasso_homotopy

@@ -1,5 +1,7 @@
 """What a fit says about its rows."""
 
+# It registers the influence of two-stage least squares.
+from jaxreg.diagnostics import _instruments  # noqa: F401
 from jaxreg.diagnostics._calibrate import Calibration, calibrate
 from jaxreg.diagnostics._clusters import ClusterInfluence
 from jaxreg.diagnostics._deletion import DeletionInfluence, MInfluence, ResidualInfluence

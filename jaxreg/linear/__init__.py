@@ -6,15 +6,24 @@ from jaxreg.linear._ols import OLSFit, ols
 from jaxreg.linear._wild import WildBootstrap, wild_cluster_bootstrap
 from jaxreg.linear.absorbed._fit import AbsorbedFit
 from jaxreg.linear.absorbed._levels import LevelEffects
+from jaxreg.linear.instruments._anderson_rubin import AndersonRubinSet
+from jaxreg.linear.instruments._fit import IVFit
+from jaxreg.linear.instruments._iv import iv
+from jaxreg.linear.instruments._tests import FirstStage, OveridentificationTest
 
 __all__ = [
     "AbsorbedFit",
+    "AndersonRubinSet",
     "Anova",
+    "FirstStage",
+    "IVFit",
     "LeastSquaresFit",
     "LevelEffects",
     "OLSFit",
+    "OveridentificationTest",
     "WildBootstrap",
     "anova",
+    "iv",
     "ols",
     "wild_cluster_bootstrap",
 ]

@@ -13,21 +13,27 @@ from jaxreg.linear._ols import _ols as fit_least_squares
 from jaxreg.linear._ols import as_least_squares
 from jaxreg.linear.absorbed._absorber import has_table, require_table
 from jaxreg.linear.absorbed._clusters import cluster_deletions, require_clusters
-from jaxreg.linear.absorbed._expanded import is_expandable, nested_in
+from jaxreg.linear.absorbed._expanded import expanded, is_expandable, nested_in
+from jaxreg.linear.absorbed._graph import is_nested, singletons
 from jaxreg.linear.absorbed._rows import row_deletions, row_leverages, row_responses
+from jaxreg.linear.instruments._fit import weakness
+from jaxreg.linear.instruments._stages import on_instruments
 
 __all__ = [
     "Deletions",
     "as_least_squares",
     "cluster_deletions",
     "deletions",
+    "expanded",
     "fit_least_squares",
     "has_table",
     "is_expandable",
+    "is_nested",
     "least_remainder",
     "leverages",
     "may_have_dummies",
     "nested_in",
+    "on_instruments",
     "own_columns",
     "require_clusters",
     "require_room",
@@ -35,6 +41,8 @@ __all__ = [
     "row_deletions",
     "row_leverages",
     "row_responses",
+    "singletons",
     "spectra",
+    "weakness",
     "with_care_if_needed",
 ]
