@@ -106,10 +106,11 @@ def largest_sums(values: Array) -> Array:
     return jnp.cumsum(jnp.sort(values, axis=-1, descending=True), axis=-1)
 
 
-def grams(block: Scaled, rows: Scaled) -> Array:
+def grams(block: tuple[Array, ...], rows: Scaled) -> Array:
     """Return the ``(b, 3, n)`` inner products of ``z u``, of ``r u`` and of ``u u'`` by row."""
-    overlap = block.u @ rows.u.T
-    products = jnp.outer(block.z, rows.z), jnp.outer(block.r, rows.r), overlap
+    u, z, r = block
+    overlap = u @ rows.u.T
+    products = jnp.outer(z, rows.z), jnp.outer(r, rows.r), overlap
     return jnp.stack(products, axis=1) * overlap[:, None]
 
 
@@ -130,7 +131,7 @@ def _block_sums(rows: Scaled, sizes: int) -> Matrix:
 
     def best_of_rows(block: tuple[Array, ...]) -> tuple[Array, None]:
         own = (block[0][:, None] == index[None])[:, None]
-        return row_sums(grams(Scaled(*block[1:], rows.estimate), rows), own, sizes), None
+        return row_sums(grams(block[1:], rows), own, sizes), None
 
     totals = over_blocks(best_of_rows, (index, *rows[:3]), max(BLOCK_ENTRIES // len(index), 1))[0]
     best = largest(jnp.moveaxis(totals, 0, -1), sizes)

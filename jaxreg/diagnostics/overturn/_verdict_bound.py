@@ -126,7 +126,9 @@ def _robust(fit: Any, rows: Scaled, norms: Norms) -> Spread:
         squares, terms, more = jnp.sum((weight * z * r) ** 2), -((weight * z * r) ** 2), 0 * k
         by_z, by_r = (_norm((weight * one)[:, None] * u) for one in (z, r))
         by_both = jnp.max(weight * jnp.sqrt(h))
-        now, then = (n / df, (n - k) / (df - k)) if fit.cov_type == "HC1" else (1, jnp.ones_like(k))
+        now, then = jnp.ones_like(n), jnp.ones_like(k)
+        if fit.cov_type == "HC1":
+            now, then = n / df, (n - k) / (df - k)
         if power:
             # Leverages rise, by no more than the inverse Gram matrix does.
             spare = 1 - top * norms.growth
