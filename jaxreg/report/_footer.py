@@ -26,8 +26,8 @@ _MEASURES = {
 _OTHER_MEASURES = {"adj_r2": "Adjusted R-squared", "df_resid": "Residual df"}
 _CHANGES = {
     "sign": "flip the sign of {}",
-    "significance": "reverse the test of {}",
-    "significant_sign": "make {} significantly opposite",
+    "significance": "change the significance of {}",
+    "significant_sign": "make {} significant with the other sign",
 }
 
 
@@ -97,11 +97,9 @@ def overturning(
         unit = "Rows" if options.get("clusters") is None else "Clusters"
         cells = [_count(fit, options) if column in fit.coef_names() else "" for fit in fits]
         rows.append((rename(f"{unit} to {change.format(rename(str(column)))}"), cells))
-    note = (
-        "A count to drop is the smallest set found, and confirmed by a refit; a smaller may exist."
-    )
+    note = "Each count is the smallest set found whose removal does so; a smaller may exist."
     if any(cell.startswith("none") for _, cells in rows for cell in cells):
-        note += " The search stopped at the size after “none to”."
+        note += " “None to” gives the size at which the search stopped."
     return rows, note if rows else None
 
 

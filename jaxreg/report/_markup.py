@@ -81,6 +81,8 @@ def latex_table(
         return rf"\rlap{{{script}}}" if centered else script
 
     sides = "".join("l" if j in left else "c" if centered else "r" for j in range(len(rows[0])))
+    # Stars in the last column would stick out beyond the rules.
+    sides += r"@{\hspace{1.5em}}" * centered
     lines = [rf"\begin{{tabular}}{{{sides}}}", r"\toprule"]
     for i, row in enumerate(rows):
         cells = [latex(row[0]), *(_STARS.sub(raised, latex(cell)) for cell in row[1:])]
