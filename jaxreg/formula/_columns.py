@@ -55,7 +55,10 @@ class Columns:
 
     def complete(self, table: pd.DataFrame) -> np.ndarray:
         """Mark the rows that have every needed value."""
-        return ~table[list(self.needed)].isna().to_numpy(bool).any(axis=1)
+        known = np.ones(len(table), bool)
+        for one in self.needed:
+            known &= table[one].notna().to_numpy()
+        return known
 
     def read(self, source: Source) -> pd.DataFrame:
         """Return the fitted frame's columns, and note their types."""
@@ -98,7 +101,7 @@ class Columns:
 
 
 def _table(columns: dict[str, pd.Series], source: Source) -> pd.DataFrame:
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(source)))
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(source)), copy=False)
 
 
 def _in_other_precision(values: pd.Series) -> dict[float, float]:
