@@ -11,16 +11,19 @@ from jaxreg.linear._heavy import (
 )
 from jaxreg.linear._ols import _ols as fit_least_squares
 from jaxreg.linear._ols import as_least_squares
-from jaxreg.linear.absorbed._absorber import has_table, require_table
+from jaxreg.linear.absorbed._absorber import Absorber, has_table, require_table
 from jaxreg.linear.absorbed._clusters import cluster_deletions, require_clusters
-from jaxreg.linear.absorbed._expanded import expanded, is_expandable, nested_in
+from jaxreg.linear.absorbed._expanded import expanded, is_expandable, nested_in, with_dummies
+from jaxreg.linear.absorbed._factors import Factors
 from jaxreg.linear.absorbed._graph import is_nested, singletons
 from jaxreg.linear.absorbed._rows import row_deletions, row_leverages, row_responses
 from jaxreg.linear.instruments._fit import weakness
 from jaxreg.linear.instruments._stages import on_instruments
 
 __all__ = [
+    "Absorber",
     "Deletions",
+    "Factors",
     "as_least_squares",
     "cluster_deletions",
     "deletions",
@@ -45,4 +48,5 @@ __all__ = [
     "spectra",
     "weakness",
     "with_care_if_needed",
+    "with_dummies",
 ]

@@ -17,6 +17,7 @@ from jaxreg._model.estimable import is_determined
 from jaxreg._model.sandwich import with_same_covariance
 from jaxreg._numerics import loops, nan_unless
 from jaxreg._numerics.branching import only_if
+from jaxreg.diagnostics.overturn._centred import design_of, has_design
 from jaxreg.diagnostics.overturn._goal import (
     Found,
     Goal,
@@ -27,7 +28,6 @@ from jaxreg.diagnostics.overturn._goal import (
     rows_of,
 )
 from jaxreg.diagnostics.overturn._gross import gross_groups
-from jaxreg.diagnostics.overturn._subset import Design
 from jaxreg.linalg.internal import refactorized
 from jaxreg.linear import OLSFit
 
@@ -51,7 +51,7 @@ def refitted(fit: Any, column: Scalar, kept: Mask, most: int = 0) -> tuple[Any, 
     if isinstance(fit, LinearFit) and len(fit.coef) < len(w):
         # Other coefficients may go, as when a cluster takes its own dummy with it.
         def own_is_lost() -> Scalar:
-            (X,), left, _ = lax.stop_gradient(clean(w, fit.X))
+            (X,), left, _ = lax.stop_gradient(clean(w, refit.design_columns()))
             basis = refactorized(X, left, fit.intercept)
             return (
                 ~is_determined(basis, X, left, fit.aliased_coef(), column)
@@ -67,8 +67,8 @@ def refitted(fit: Any, column: Scalar, kept: Mask, most: int = 0) -> tuple[Any, 
 
 def judge(fit: Any, column: Scalar, goal: Goal) -> Callable[[Mask], tuple[Scalar, Any, Scalar]]:
     """Return the function that gives the estimate, the half-width and the margin for any rows."""
-    if Design.suits(fit, goal):
-        design = Design.of(fit, column, inference=goal.change != "sign")
+    if has_design(fit, goal):
+        design = design_of(fit, column, inference=goal.change != "sign")
         return lambda kept: design.judge(goal, kept & design.used)
 
     def by_refit(kept: Mask) -> tuple[Scalar, Any, Scalar]:

@@ -20,7 +20,6 @@ from jaxreg._runtime.tpu import pick
 from jaxreg.diagnostics.overturn._goal import Found, Goal, Ranking, needed
 from jaxreg.diagnostics.overturn._gross import gross_groups
 from jaxreg.diagnostics.overturn._subset import Design, Subset
-from jaxreg.linalg.internal import combine
 from jaxreg.linear.internal import least_remainder
 
 _OVERSHOOTS = 1, 2, 4, 16
@@ -106,13 +105,9 @@ def _by_updates(design: Design, goal: Goal, best: Found, most: int) -> Found:
 
 def _toggled(design: Design, fit: Subset, row: Scalar, stays: Any = False) -> Subset:
     """Drop a row that is kept, or bring it back."""
-    columns = design.basis, design.root, fit.kept, fit.h, fit.r, fit.z
-    u, root, kept, h, r, z = (pick(column, row) for column in columns)
+    kept, h, r, z = (pick(column, row) for column in (fit.kept, fit.h, fit.r, fit.z))
     leaving = jnp.where(stays, 0, jnp.where(kept, 1, -1)).astype(h.dtype)
-    direction = materialize(fit.inverse @ (root * u))
-    wide = design.basis.shape[1] > 8
-    overlap = design.basis @ direction if wide else combine(direction, design.basis.T)
-    overlap *= design.root
+    direction, overlap, levels = design.moved(fit, row, leaving)
     gain, r, z = materialize(jnp.stack([leaving / (1 - leaving * h), r, z]))
     return Subset(
         kept=fit.kept ^ ((jnp.arange(len(overlap)) == row) & (leaving != 0)),
@@ -124,6 +119,7 @@ def _toggled(design: Design, fit: Subset, row: Scalar, stays: Any = False) -> Su
         rss=fit.rss - gain * r * r,
         unit_variance=fit.unit_variance + gain * z * z,
         df=fit.df - leaving,
+        levels=levels,
     )
 
 

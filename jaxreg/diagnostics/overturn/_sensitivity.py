@@ -44,12 +44,11 @@ from jaxreg._numerics import divide, nan_unless, safe_sqrt, t_interval
 from jaxreg._numerics.branching import only_if
 from jaxreg._runtime import kernel
 from jaxreg.diagnostics.overturn._by_refits import refitted, search_units
+from jaxreg.diagnostics.overturn._centred import design_of, has_design
 from jaxreg.diagnostics.overturn._exact import try_all, two_means
 from jaxreg.diagnostics.overturn._goal import Change, Found, Goal, by_unit, reading, rows_of
 from jaxreg.diagnostics.overturn._proof import lower_bound
 from jaxreg.diagnostics.overturn._rank_one import needs_refits, search_rows
-from jaxreg.diagnostics.overturn._subset import Design
-from jaxreg.linear import OLSFit
 from jaxreg.montecarlo.internal import as_options, run_study
 
 _ONE_IN = 10
@@ -272,14 +271,14 @@ def dropped_units(result: Sensitivity) -> Clusters | None:
 
 def _needs_care(fit: Fit, column: Scalar, clusters: Clusters | None) -> bool:
     """Spare an eager call on ordinary rows the refits, which double the time to compile."""
-    if not is_eager() or clusters is not None or not isinstance(fit, OLSFit):
+    if not is_eager() or clusters is not None or not has_design(fit):
         return True
     return bool(_has_gross_rows(fit, column))
 
 
 @kernel(rows="fit")
-def _has_gross_rows(fit: OLSFit, column: Scalar) -> Scalar:
-    return needs_refits(Design.of(fit, column, inference=False))
+def _has_gross_rows(fit: Fit, column: Scalar) -> Scalar:
+    return needs_refits(design_of(fit, column, inference=False))
 
 
 @kernel("change", "most", "exhaustive", "careful")
@@ -354,9 +353,9 @@ def _search(
 ) -> tuple[Found, Scalar]:
     """Return the best set of at most ``size``, and the size up to which no set can do it."""
     best, too_few = Found(jnp.zeros(units, jnp.int32), size + 1), jnp.int32(0)
-    if not Design.suits(fit, goal):
+    if not has_design(fit, goal):
         return search_units(fit, column, goal, clusters, best), too_few
-    design = Design.of(fit, column, inference=goal.change != "sign")
+    design = design_of(fit, column, inference=goal.change != "sign")
     if clusters is not None:
         best = search_units(fit, column, goal, clusters, best)
     else:

@@ -9,8 +9,17 @@ from jaxreg._inputs import clean
 from jaxreg._model.estimable import is_determined
 from jaxreg._numerics import divide, nan_unless, safe_sqrt
 from jaxreg._numerics.branching import only_if
+from jaxreg._runtime.platform import materialize
+from jaxreg._runtime.tpu import pick
 from jaxreg.diagnostics.overturn._goal import Goal, slack
-from jaxreg.linalg.internal import Basis, invert_positive, lapack, least_squares, refactorized
+from jaxreg.linalg.internal import (
+    Basis,
+    combine,
+    invert_positive,
+    lapack,
+    least_squares,
+    refactorized,
+)
 from jaxreg.linear import OLSFit
 from jaxreg.linear.internal import (
     least_remainder,
@@ -18,6 +27,8 @@ from jaxreg.linear.internal import (
 )
 
 _FEW_PRODUCTS = 2**14
+_NARROW = 8
+"""Up to this many columns, a written-out sum beats a product."""
 
 
 class Subset(NamedTuple):
@@ -27,6 +38,7 @@ class Subset(NamedTuple):
         inverse: ``(p, p)`` that of their Gram matrix.
         r, z, h: ``(n,)`` residuals, the estimate's derivative in each response, and leverages.
         unit_variance: the estimate's variance for errors of variance 1.
+        levels: what a design with absorbed effects keeps of them.
     """
 
     kept: Mask
@@ -38,6 +50,7 @@ class Subset(NamedTuple):
     rss: Scalar
     unit_variance: Scalar
     df: Scalar
+    levels: Any = None
 
 
 class Design(Result):
@@ -70,7 +83,7 @@ class Design(Result):
             factor=fit.design_basis(),
             X=X,
             y=y,
-            axes=_axes(fit.design_basis()),
+            axes=axes_of(fit.design_basis()),
             root=safe_sqrt(w),
             e=safe_sqrt(w) * e,
             used=w > 0,
@@ -88,7 +101,7 @@ class Design(Result):
         determined = is_determined(factor, self.X, w, self.factor.aliased, self.column)
         return self._replace(
             factor=factor,
-            axes=_axes(factor),
+            axes=axes_of(factor),
             root=root,
             e=root * e,
             used=kept,
@@ -110,12 +123,6 @@ class Design(Result):
     def u(self) -> Matrix:
         """``(n, p)`` orthonormal columns; a product with them is cheaper without this copy."""
         return self.root[:, None] * self.basis
-
-    @staticmethod
-    def suits(fit: object, goal: Goal) -> bool:
-        """Tell whether a fit is least squares, with a covariance that sums over single rows."""
-        simple = "classical", "HC0", "HC1", "HC2", "HC3"
-        return isinstance(fit, OLSFit) and (goal.change == "sign" or fit.cov_type in simple)
 
     def aim(self, goal: Goal) -> Goal:
         """Give a goal the slack of these rows."""
@@ -181,6 +188,13 @@ class Design(Result):
         left = ones @ self.e**2 - jnp.sum(step * scores)
         return fit, regular & (left >= least * (self.e @ self.e))
 
+    def moved(self, fit: Subset, row: Scalar, leaving: Scalar) -> tuple[Vector, Vector, Any]:
+        """Return a row's direction, its column of the hat matrix, and ``levels`` once it moves."""
+        direction = materialize(fit.inverse @ (pick(self.root, row) * pick(self.basis, row)))
+        wide = self.basis.shape[1] > _NARROW
+        overlap = self.basis @ direction if wide else combine(direction, self.basis.T)
+        return direction, overlap * self.root, None
+
     def outcome(self, goal: Goal, fit: Subset) -> tuple[Scalar, Scalar, Scalar]:
         """Return a fit's estimate, the half-width, and how far it is from the goal."""
         half = goal.half_width(self.stderr(fit), fit.df) + jnp.zeros_like(fit.estimate)
@@ -222,7 +236,8 @@ def squared_residual_factors(cov_type: str, one_minus_h: Vector, inflation: Scal
     return divide(1, one_minus_h if cov_type == "HC2" else one_minus_h * one_minus_h)
 
 
-def _axes(basis: Basis) -> Matrix:
+def axes_of(basis: Basis) -> Matrix:
+    """Return each column of a design as a unit vector in its basis."""
     transform = basis.transform + jnp.diag(basis.aliased).astype(basis.t.dtype)
     columns = lapack.solve_triangular(transform, jnp.eye(len(transform), dtype=transform.dtype))
     return columns / jnp.linalg.norm(columns, axis=0, keepdims=True)
