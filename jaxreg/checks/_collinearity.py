@@ -114,7 +114,7 @@ def condition_indices(fit: LinearFit) -> ConditionIndices:
 def _design(name: str, fit: Any) -> tuple[Matrix, Vector, Scalar, bool]:
     if not isinstance(fit, LinearFit):
         raise TypeError(f"{name} takes a fit with a design matrix; got a {type(fit).__name__}.")
-    return fit.X, fit.weights, fit.status, fit.intercept
+    return fit.design_columns(), fit.weights, fit.status, fit.intercept
 
 
 @kernel("intercept", "places", rows="X weights")

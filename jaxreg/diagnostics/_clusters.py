@@ -68,7 +68,7 @@ class ClusterInfluence(DeletionInfluence):
 
         Cook's distance divides by the scale of all rows, so its limit is that of rows.
         """
-        return super().cutoffs() | {"cook": _cook_limits(self)}
+        return super().cutoffs() | _own_limits(self)
 
     def explain(self, flag: Status) -> str | None:
         return (text := super().explain(flag)) and text.replace("rows", "clusters")
@@ -94,9 +94,15 @@ def _(fit: Fit, clusters: Clusters) -> ClusterInfluence:
 
 
 @kernel()
-def _cook_limits(result: ClusterInfluence) -> tuple[Scalar, Scalar]:
+def _own_limits(result: ClusterInfluence) -> dict[str, tuple[Scalar, Scalar]]:
     n, p = jnp.sum(result.size, axis=-1), jnp.maximum(result.rank, 1)
-    return linear_limits(n.astype(result.cook.dtype), p.astype(result.cook.dtype))["cook"]
+    n, p, count = (one.astype(result.cook.dtype) for one in (n, p, result.rows))
+    # The leverages include those of absorbed effects, which the rank leaves out.
+    total = jnp.maximum(p, jnp.round(jnp.sum(result.leverage, axis=-1)))
+    return {
+        "cook": linear_limits(n, p)["cook"],
+        "leverage": linear_limits(count, total)["leverage"],
+    }
 
 
 @kernel("careful", "nested")

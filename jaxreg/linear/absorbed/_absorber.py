@@ -8,12 +8,25 @@ and is inverted; beyond that it is solved by passes over the rows.
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxreg._base import Array, Clusters, Mask, Matrix, Scalar, Status, Vector, epsilon, flag
+from jaxreg._base import (
+    Array,
+    Clusters,
+    Indices,
+    Mask,
+    Matrix,
+    Scalar,
+    Status,
+    Vector,
+    epsilon,
+    flag,
+)
 from jaxreg._numerics import by_row, divide, safe_sqrt
+from jaxreg._numerics.blocks import over_blocks
 from jaxreg._numerics.branching import only_if
 from jaxreg._numerics.sums import add
 from jaxreg.linalg.internal import inverse_factor, invert_positive, own_units, pivoted
@@ -25,6 +38,8 @@ MOST_LEVELS, MOST_CELLS = 2**11, 2**25
 """The limits of a table: the levels of all factors but the largest, and those times its own."""
 _SMALL = 64
 """Up to this many levels, a table always pays and needs no LAPACK."""
+_BLOCK_ENTRIES = 2**18
+"""Fresh memory costs more than arithmetic, so large arrays are read in blocks."""
 _PRODUCTS_PER_ROW = 4096
 """What the iterations cost, in the multiplications of a matrix product."""
 
@@ -45,6 +60,21 @@ def require_table(factors: Factors, what: str, cure: str) -> None:
             f"{MOST_LEVELS:,} levels beside the largest factor's, and {MOST_CELLS:,} for the "
             f"product of the two numbers; traced labels count as a level a row. {cure}"
         )
+
+
+def column_squares(X: Matrix, w: Vector, center: Vector | None = None) -> Vector:
+    """Return each column's weighted sum of squares, with no derivative and no copy of X."""
+    X, w, center = lax.stop_gradient((X, w, center))
+
+    def of_block(block: tuple[Matrix, Vector]) -> tuple[None, Vector]:
+        rows = block[0] if center is None else block[0] - center[None]
+        return None, block[1] @ jnp.where((block[1] > 0)[:, None], rows, 0) ** 2
+
+    return over_blocks(of_block, (X, w), _block_rows(X))[1]
+
+
+def _block_rows(values: Matrix) -> int:
+    return max(_BLOCK_ENTRIES // values.shape[1], 1)
 
 
 class Table(NamedTuple):
@@ -106,12 +136,15 @@ class Absorber(NamedTuple):
 
     def split(self, values: Array) -> tuple[Array, list[Array]]:
         """Return those residuals, and one solution for the effects of each factor's levels."""
-        left = values.reshape(len(values), -1)
-        effects = self._solve(left)
-        left = self._less(left, effects)
+        columns, codes = values.reshape(len(values), -1), [one.codes for one in self.factors]
+        effects = self._solve(self._sums(columns))
         # A second round makes the error proportional to the residuals instead of to the values.
-        more = self._solve(left)
-        left = self._less(left, more)
+        more = self._solve(self._sums(columns, effects))
+
+        def residuals(block: tuple) -> tuple[Matrix, None]:
+            return self._less(self._less(block[0], effects, block[1]), more, block[1]), None
+
+        left = over_blocks(residuals, (columns, codes), _block_rows(columns))[0]
         both = [(a + b).reshape(-1, *values.shape[1:]) for a, b in zip(effects, more, strict=True)]
         return left.reshape(values.shape), both
 
@@ -125,13 +158,13 @@ class Absorber(NamedTuple):
 
     def without_noise(self, X: Matrix, within: Matrix) -> Matrix:
         """Do the same, given ``within(X)``."""
-        return jnp.where((self.w @ within**2 > self.noise(X))[None], within, 0)
+        return jnp.where((column_squares(within, self.w) > self.noise(X))[None], within, 0)
 
     def noise(self, X: Matrix) -> Vector:
         """Return the sum of squares below which a fit with dummies takes a column for aliased."""
         w, eps = self.w, epsilon(X)
         mean = divide(w @ X, jnp.sum(w))
-        return eps ** (4 / 3) * (w @ (X - mean[None]) ** 2) + (8 * eps * mean) ** 2 * jnp.sum(w)
+        return eps ** (4 / 3) * column_squares(X, w, mean) + (8 * eps * mean) ** 2 * jnp.sum(w)
 
     def unconverged(self, values: Array, within: Array) -> Scalar:
         """Return ``NOT_CONVERGED`` if iterations left the residuals unbalanced in some level."""
@@ -182,11 +215,23 @@ class Absorber(NamedTuple):
         missed = self.at_rows([a - b for a, b in zip(drawn, found, strict=True)], rows)
         return jnp.all(jnp.abs(missed) < epsilon(self.w) ** 0.4, axis=1)
 
-    def _less(self, values: Matrix, effects: list[Matrix]) -> Matrix:
+    def _less(self, values: Matrix, effects: list[Matrix], codes: list[Indices]) -> Matrix:
         """Take off the effects in turn; in their sum, the constant would round the others."""
         for j in self.largest, *self._others(list(range(len(effects)))):
-            values -= effects[j][self.factors[j].codes]
+            values -= effects[j][codes[j]]
         return values
+
+    def _sums(self, values: Matrix, effects: list[Matrix] | None = None) -> list[Matrix]:
+        """Return the weighted sums in each factor's levels of the values, less any effects."""
+        counts = [one.count for one in self.factors]
+
+        def of_block(block: tuple) -> tuple[None, list[Matrix]]:
+            values, w, codes = block
+            weighted = w[:, None] * (self._less(values, effects, codes) if effects else values)
+            return None, list(map(jax.ops.segment_sum, [weighted] * len(codes), codes, counts))
+
+        rows = values, self.w, [one.codes for one in self.factors]
+        return over_blocks(of_block, rows, max(_block_rows(values), 2 * sum(counts)))[1]
 
     def _others(self, parts: list) -> list:
         return parts[: self.largest] + parts[self.largest + 1 :]
@@ -210,15 +255,14 @@ class Absorber(NamedTuple):
         masses = lax.stop_gradient(jnp.concatenate(self._others(self.masses)))
         return divide(1, safe_sqrt(masses))[:, None]
 
-    def _solve(self, values: Matrix) -> list[Matrix]:
+    def _solve(self, sums: list[Matrix]) -> list[Matrix]:
         w, first = self.w[:, None], self.factors[self.largest].codes
-        weighted = w * values
-        means = self._means(weighted)
+        means = divide(sums[self.largest], self.masses[self.largest][:, None])
         if not self.components:
             return [means]
+        right = jnp.concatenate(self._others(sums))
         if self.table is not None:
-            explained = self.table.shares.T @ (self.masses[self.largest][:, None] * means)
-            rest = self.table.inverse @ (self._totals(weighted) - explained)
+            rest = self.table.inverse @ (right - self.table.shares.T @ sums[self.largest])
             means -= self.table.shares @ rest
         else:
             scales, places = self._scales(), self._places(self.factors)
@@ -227,9 +271,8 @@ class Absorber(NamedTuple):
                 rows = add((scales * x)[a] for a in places)
                 return scales * self._totals(w * (rows - self._means(w * rows)[first]))
 
-            rest = scales * solve_semidefinite(
-                times, scales * self._totals(w * (values - means[first]))
-            )
+            right -= self._totals(w * means[first])
+            rest = scales * solve_semidefinite(times, scales * right)
             means -= self._means(w * add(rest[a] for a in places))
         effects = jnp.split(rest, self._starts()[1:-1])
         return [*effects[: self.largest], means, *effects[self.largest :]]

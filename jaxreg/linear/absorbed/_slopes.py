@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
 from jaxreg._base import Matrix, Scalar, Vector, epsilon
-from jaxreg.linalg.internal import Basis, diagnose, least_squares, orthonormalize
-from jaxreg.linear.absorbed._absorber import Absorber
+from jaxreg.linalg.internal import Basis, combine, diagnose, least_squares, orthonormalize
+from jaxreg.linear.absorbed._absorber import Absorber, column_squares
 from jaxreg.linear.absorbed._factors import Factors
 
 
@@ -50,7 +49,7 @@ class Slopes(NamedTuple):
 
     def rounding(self) -> Scalar:
         """Return the sum of squares that this rounding may have."""
-        terms = jnp.abs(self.y) + jnp.abs(self.X) @ jnp.abs(self.coef)
+        terms = jnp.abs(self.y) + combine(jnp.abs(self.coef), jnp.abs(self.X.T))
         return (2 * epsilon(terms)) ** 2 * ((self.w * terms) @ terms)
 
     def variances(self) -> Vector:
@@ -69,7 +68,7 @@ def fit_slopes(
     basis = orthonormalize(within, w, False)
     coef, e, _ = least_squares(basis, within, response, w)
     # Centring cannot bring back the digits that large effects took from the stored columns.
-    stored = lax.stop_gradient(jnp.sqrt(jnp.sum(w[:, None] * X * X, axis=0)))
+    stored = jnp.sqrt(column_squares(X, w))
     status = absorber.status | basis.status | diagnose(basis.t, jnp.zeros_like(stored), stored)[1]
     status |= absorber.unconverged(X, whole) | absorber.unconverged(y, response)
     return Slopes(factors, X, y, w, absorber, within, basis, coef, e), status

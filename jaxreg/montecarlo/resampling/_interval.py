@@ -233,8 +233,10 @@ def _wild_response(fit: Any, groups: Clusters, key: Array) -> Vector:
     """
     (r, fitted), w, _ = clean(fit.weights, fit.residuals, fit.fitted)
     present = groups.sizes(w) > 0
-    n, count = jnp.sum(w > 0, dtype=w.dtype), jnp.sum(present, dtype=w.dtype)
-    inflation = divide(count * (n - 1), (count - 1) * (n - fit.dimension().astype(w.dtype)))
+    effects = fit.effects("CR1", groups)
+    rows = w > 0 if effects.counted is None else effects.counted
+    n, count = jnp.sum(rows, dtype=w.dtype), jnp.sum(groups.sizes(rows) > 0, dtype=w.dtype)
+    inflation = divide(count * (n - 1), (count - 1) * effects.df_resid.astype(w.dtype))
     draws = draw_by_row(jax.random.normal, key, present).astype(w.dtype)
     return fitted + safe_sqrt(inflation) * draws[groups.codes] * r
 
