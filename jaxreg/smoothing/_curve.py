@@ -215,7 +215,7 @@ def interval(center: Vector, variance: Vector, fit: Any, level: Scalar) -> Matri
 
 def spread(
     residuals: Vector, size: Vector, w: Vector, edf: Scalar
-) -> tuple[dict[str, Scalar], Scalar]:
+) -> tuple[dict[str, Any], Scalar]:
     """Return the fields that measure the noise, and a status; ``size`` sets their rounding."""
     n, eps = jnp.sum(w > 0, dtype=w.dtype), epsilon(w)
     rss, df = jnp.sum(w * residuals * residuals), n - edf

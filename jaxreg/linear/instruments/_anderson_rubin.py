@@ -85,7 +85,7 @@ def anderson_rubin_set(fit: Any, column: Scalar, level: Scalar) -> AndersonRubin
     units = lax.stop_gradient(safe_sqrt(divide(w @ y**2, lengths)) * ~basis.aliased[-m:])
     responses = jnp.column_stack([y, D * units[None]])
 
-    if fit._dependence is None:
+    if fit._stated_dependence is None:
         ends = _classical(stages, responses, place, level)
     else:
         guess = jnp.stack([fit.coef[-1] - center[-1], fit.scale * stages.second.t[-1, -1]])
@@ -157,7 +157,7 @@ def _robust(fit: Any, responses: Matrix, guess: Vector, level: Scalar) -> Ends:
     q, (y, d) = fit.instruments.shape[1], responses.T
 
     def regression(response: Vector) -> tuple[Vector, Matrix, Mask, FTest]:
-        found = on_instruments(fit, response, fit._dependence)
+        found = on_instruments(fit, response, fit._stated_dependence)
         live = ~found.aliased[-q:]
         cov = jnp.where(live[:, None] & live[None], found.cov[-q:, -q:], 0)
         return found.coef[-q:], cov, live, last_are_zero(found, q)

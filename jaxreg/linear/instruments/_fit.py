@@ -277,6 +277,11 @@ class IVFit(InferenceFit, AdditiveErrors):
             return text.replace("earlier columns", "the absorbed effects or earlier columns")
         return text
 
+    @property
+    def _stated_dependence(self) -> Dependence | None:
+        """That of the errors as it was given, so that a test's regression chooses its own lags."""
+        return self._dependence
+
     def _second_stage(self) -> Any:
         """Return least squares on the projections, with this fit's residuals and coefficients."""
         fit = regress(self, self._projected, self.residuals, self._dependence)

@@ -99,7 +99,7 @@ def first_stage(fit: Any) -> FirstStage:
         columns = jnp.hstack([columns, columns @ (block @ block.T)])
 
     def test(column: Vector) -> FTest:
-        regression = on_instruments(fit, column, fit._dependence)
+        regression = on_instruments(fit, column, fit._stated_dependence)
         found, exact = last_are_zero(regression, q), has(regression.status, Status.EXACT_FIT)
         return found._replace(
             statistic=jnp.where(exact, jnp.inf, found.statistic),
@@ -132,7 +132,7 @@ def wu_hausman(fit: Any) -> FTest:
     """Add the first stage's residuals to the regressors of least squares, and test them."""
     widened = jnp.hstack([fit.X, stages_of(fit).V])
     return _of_fit(
-        fit, last_are_zero(regress(fit, widened, fit.y, fit._dependence), fit.endogenous)
+        fit, last_are_zero(regress(fit, widened, fit.y, fit._stated_dependence), fit.endogenous)
     )
 
 
@@ -140,7 +140,9 @@ def wu_hausman(fit: Any) -> FTest:
 def anderson_rubin_test(fit: Any, value: Vector) -> FTest:
     """Test whether the instruments predict what these coefficients leave of the response."""
     left = fit.y - fit.X[:, -fit.endogenous :] @ value
-    return last_are_zero(on_instruments(fit, left, fit._dependence), fit.instruments.shape[1])
+    return last_are_zero(
+        on_instruments(fit, left, fit._stated_dependence), fit.instruments.shape[1]
+    )
 
 
 @kernel("robust", rows="fit")
@@ -155,10 +157,10 @@ def overidentification(fit: Any, robust: bool) -> OveridentificationTest:
     total, df = jnp.sum(scores, axis=0), jnp.sum(free, dtype=jnp.int32)
     status = flag(df == 0, Status.DEGENERATE)
     if robust:
-        inverse, pivots = invert_positive(_squares(scores, fit._dependence, w))
+        inverse, pivots = invert_positive(_squares(scores, fit._stated_dependence, w))
         statistic, singular = total @ inverse @ total, jnp.any(free & ~(pivots > 0))
         # With as many restrictions as clusters, the statistic is their number whatever the data.
-        for clusters in fit._dependence.ways if fit._dependence else ():
+        for clusters in fit._stated_dependence.ways if fit._stated_dependence else ():
             singular |= jnp.sum(clusters.sizes(w) > 0) <= df
         status |= flag(singular, Status.SINGULAR_COVARIANCE)
     else:
