@@ -77,15 +77,18 @@ class _Linear:
         self.weights = variables.weights[variables.used]
         X = np.asarray(fit.X[equation] if system else fit.X, float)[variables.used]
         self.fitted_design = self._with_ones(X)
-        self.level = 0.0
+        sizes = np.linalg.norm(self.fitted_design, axis=0)
+        self.sizes, self.level, self.center = (
+            np.where(sizes > 0, sizes, 1),
+            0.0,
+            np.zeros_like(sizes),
+        )
         if getattr(fit, "absorbed", ()):
             effects = np.asarray(fit.fitted, float)[variables.used] - X @ self.coef
             self.level = np.average(effects, weights=self.weights)
             self.center = np.average(X, axis=0, weights=self.weights)
             u = np.asarray(fit.design_basis().u, float)[variables.used]
             self.fitted_design = u @ ((u.T * self.weights) @ X)
-        else:
-            self.center = None
 
     def mean(self, frame: pd.DataFrame, shares: np.ndarray, linked: bool) -> Linearized:
         rows, eta, shares = *self._rows(frame, shares), shares[shares > 0]
@@ -104,19 +107,20 @@ class _Linear:
         return Linearized(shares @ (first * rise), np.append(gradient, 0))
 
     def errors(self, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        R, levels, extra = gradients[:, :-1], gradients[:, -1], 0
-        if self.center is not None:
+        levels, extra = gradients[:, -1], 0
+        R = gradients[:, :-1] - levels[:, None] * self.center[None]
+        known = self._estimable(R, np.abs(gradients[:, :-1]))
+        if getattr(self.fit, "absorbed", ()):
             # The fit passes through the means, whose error is apart from that of the slopes.
-            R = R - levels[:, None] * self.center[None]
             extra = levels**2 * float(self.fit.scale) ** 2 / self.weights.sum()
         if not hasattr(self.fit, "cov"):
-            return np.full(len(R), np.nan), np.full(len(R), np.nan), self._estimable(R)
-        whole = np.zeros((len(R), self.count), self.fit.cov.dtype)
+            return np.full(len(R), np.nan), np.full(len(R), np.nan), known
+        whole: Any = np.zeros((len(R), self.count), self.fit.cov.dtype)
         whole[:, self.before : self.before + len(self.coef)] = R
         own = isinstance(self.fit, InferenceFit)
         stderr, df = self.fit.contrast_stderr(whole) if own else _stderr_from_cov(self.fit, whole)
         df = np.broadcast_to(np.asarray(df, float), len(R))
-        return np.sqrt(np.asarray(stderr, float) ** 2 + extra), df, self._estimable(R)
+        return np.sqrt(np.asarray(stderr, float) ** 2 + extra), df, known
 
     def _rows(self, frame: pd.DataFrame, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the design and the linear predictor of the rows that count, in float64."""
@@ -136,16 +140,15 @@ class _Linear:
             return eta, np.ones_like(eta), np.zeros_like(eta)
         return np.asarray(link_derivatives(self.fit, eta.astype(self.fit.coef.dtype)), float)
 
-    def _estimable(self, R: np.ndarray) -> np.ndarray:
-        """Mark the rows of R that obey every linear relation among the fitted columns."""
+    def _estimable(self, R: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        """Mark the rows of R that obey every relation among the columns, relative to ``terms``."""
         aliased = np.asarray(self.fit.aliased_coef())[self.before : self.before + len(self.coef)]
         if not aliased.any():
             return np.ones(len(R), bool)
-        sizes = np.linalg.norm(self.fitted_design, axis=0)
-        design, R = (a / np.where(sizes > 0, sizes, 1)[None] for a in (self.fitted_design, R))
+        design, R, terms = (a / self.sizes[None] for a in (self.fitted_design, R, terms))
         relations = np.linalg.lstsq(design[:, ~aliased], design[:, aliased], rcond=None)[0]
         miss = np.abs(R[:, aliased] - R[:, ~aliased] @ relations).max(axis=1)
-        return miss <= epsilon(self.fit.weights) ** 0.4 * np.abs(R).sum(axis=1)
+        return miss <= epsilon(self.fit.weights) ** 0.4 * terms.sum(axis=1)
 
 
 class _Smoother:
@@ -192,7 +195,7 @@ def matrix_of(design: Design, frame: pd.DataFrame, shares: np.ndarray) -> np.nda
 
 
 @kernel()
-def link_derivatives(fit: LinearFit, eta: Vector) -> Array:
+def link_derivatives(fit: LinearFit, eta: Any) -> Array:
     """Return the ``(3, m)`` means at linear predictors, and their first two derivatives."""
 
     def with_slope(eta: Vector) -> tuple[Vector, Vector]:
@@ -203,6 +206,6 @@ def link_derivatives(fit: LinearFit, eta: Vector) -> Array:
 
 
 @kernel()
-def _smoothed_sum(fit: Any, new: tuple[Array, ...], factors: Vector) -> tuple[Array, Vector]:
+def _smoothed_sum(fit: Any, new: tuple[Array, ...], factors: Any) -> tuple[Array, Vector]:
     y = jnp.where(jnp.isfinite(fit.y), fit.y, 0)
     return jax.value_and_grad(lambda y: factors @ fit.fit_to(y, fit.weights).predict(*new))(y)

@@ -147,7 +147,7 @@ def read(name: str, fit: Any, equation: str | None) -> tuple[Variables, Averages
         raise TypeError(f"{name} takes a regression fit from jaxreg.formula.fit.")
     place = 0
     if fit.labels.encode.layout == "system":
-        equations = list(fit.labels.response or ())
+        equations: list[Any] = list(fit.labels.response or ())
         place = equations.index(as_choice("equation", equation, equations))
     elif equation is not None:
         raise ValueError(f"equation is for systems, and a {type(fit).__name__} has only one.")
@@ -195,8 +195,11 @@ def _slope(
             return model.slope(frames, high - low, shares, linked)
 
     slope, wider = difference(model.step), difference(2 * model.step)
-    # Across a jump, the quotient halves.
-    if np.abs(slope.gradient - wider.gradient).sum() > 0.05 * np.abs(slope.gradient).sum():
+    # Across a jump the quotient halves, and dwarfs the terms themselves, as rounding does not.
+    change = np.abs(slope.gradient - wider.gradient).sum()
+    if change > 0.05 * np.abs(slope.gradient).sum() and (
+        change * spread > 0.01 * np.abs(model.mean(frame, shares, linked).gradient).sum()
+    ):
         raise ValueError(
             f"A term jumps at some fitted values of {name}, so it has no slope there. Leave it out "
             "of terms, and compare chosen values by marginal_means(at=)."
@@ -208,7 +211,7 @@ def _table(
     name: str, fit: Fit, model: Averages, estimates: list[Linearized], level: float
 ) -> pd.DataFrame:
     dtype = fit.weights.dtype
-    level = as_setting("level", level, dtype, above=0, below=1)  # type: ignore[assignment]
+    coverage = as_setting("level", level, dtype, above=0, below=1)
     stderr, df, known = model.errors(np.stack([one.gradient for one in estimates]))
     if not known.all():
         warn(
@@ -217,10 +220,10 @@ def _table(
             FitWarning,
         )
     values, stderr = (np.where(known, a, np.nan) for a in ([e.value for e in estimates], stderr))
-    typed = [a.astype(dtype) for a in (values, stderr, df)]
-    low, high = np.asarray(t_interval(*typed, level), float).T
+    typed: tuple[Any, Any, Any] = values.astype(dtype), stderr.astype(dtype), df.astype(dtype)
+    low, high = np.asarray(t_interval(*typed, coverage), np.float64).T
     columns = {"estimate": values, "stderr": stderr, "df": df, "low": low, "high": high}
-    return pd.DataFrame(columns | {"pvalue": np.asarray(t_pvalues(*typed), float)})
+    return pd.DataFrame(columns | {"pvalue": np.asarray(t_pvalues(*typed), np.float64)})
 
 
 def _text(level: Any) -> str:

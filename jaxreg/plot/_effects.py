@@ -89,14 +89,13 @@ def effect(
             places = np.arange(len(x)) + 0.6 * ((i + 0.5) / len(groups) - 0.5)
             ax.vlines(places, part["low"], part["high"], color=color)
             lines += ax.plot(places, part["estimate"], _MARKERS[i], color=color)
-            turned = {"rotation": 45, "ha": "right"} if len(x) > 5 else {}
+            turned: dict[str, Any] = {"rotation": 45, "ha": "right"} if len(x) > 5 else {}
             ax.set_xticks(range(len(x)), shorten_apart(list(map(_level, x))), **turned)
             ax.set_xlim(-0.5, len(x) - 0.5)
     if curve:
         ticks = np.unique(values[values.between(at[term][0], at[term][-1])])
         ticks = ticks[:: 1 + len(ticks) // _MOST_TICKS]
-        rug = {"color": "0.45", "linewidth": 0.6, "transform": ax.get_xaxis_transform()}
-        ax.vlines(ticks, 0, 0.025, **rug)
+        ax.vlines(ticks, 0, 0.025, color="0.45", linewidth=0.6, transform=ax.get_xaxis_transform())
     if by is not None:
         legend(ax, names=[f"{by} = {_level(name)}" for name, _ in groups], handles=lines)
     response = shorten(options.get("equation") or fit.labels.response)

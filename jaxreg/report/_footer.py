@@ -1,6 +1,6 @@
 """The rows of ``compare`` that describe whole fits."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -113,7 +113,11 @@ def own_rows(
             for heading in values.keys() - set(headings):
                 raise ValueError(f"rows[{name!r}] names {heading!r}, which is not in {headings}.")
             values = [values.get(heading) for heading in headings]
-        if isinstance(values, str) or not np.iterable(values) or len(values) != len(headings):
+        if (
+            isinstance(values, str)
+            or not isinstance(values, Collection)
+            or len(values) != len(headings)
+        ):
             raise ValueError(
                 f"rows[{name!r}] must be a list of {len(headings)} values, or a dict by heading."
             )

@@ -101,6 +101,18 @@ def test_absorbed_effects_are_averaged_as_dummies_are():
     assert_allclose(marginal_means(absorbed, "a"), expected, 1e-8)
 
 
+def test_only_what_the_effects_absorb_is_unknown():
+    with pytest.warns(jaxreg.FitWarning):
+        found = fit("y ~ x + I(g**2) | g")
+    with pytest.warns(jaxreg.FitWarning, match="cannot determine 1 of the 2"):
+        assert_allclose(average_effects(found).estimate, [found.coef[0], np.nan])
+
+
+def test_slopes_that_cancel_are_no_jump():
+    found = fit("y ~ I(c**2)", frame=FRAME.assign(c=FRAME.x - FRAME.x.mean()))
+    assert_allclose(average_effects(found).estimate, 0, atol=1e-9)
+
+
 def test_a_lag_adds_to_the_effect_of_its_variable():
     with pytest.warns(jaxreg.formula.MissingRowsWarning):
         found = fit("y ~ x + lag(x, by=g)")
