@@ -53,6 +53,7 @@ def method(fn: Callable[P, T]) -> Callable[P, T]:
             announce(fn.__name__, result, int(known))
         elif isinstance(result, Result) and hasattr(result, "status"):
             record_status(result.status)
+            result = _with_coefficient_names(result, source)
         if screen and isinstance(result, Result) and hasattr(result, "status"):
             return screen(result)
         return result
@@ -105,6 +106,15 @@ def key_after_data(fn: Callable[P, T]) -> Callable[P, T]:
         return fn(*args, **kwargs)
 
     return wrapped
+
+
+def _with_coefficient_names(result: Any, source: Any) -> Any:
+    """Let a study find a traced fit's coefficients by the names of a frame that it closes over."""
+    labels = labels_of(source, ())
+    if result.labels is not Result.labels or not hasattr(result, "coef_names"):
+        return result
+    names = labels.coefficients or (labels.columns and with_labels(result, labels).coef_names())
+    return with_labels(result, Labels(coefficients=names)) if names else result
 
 
 def announce(name: str, result: Result, known: int = 0) -> None:

@@ -3,13 +3,13 @@
 from jaxreg.montecarlo.engine._job import MOST_REPLICATES, as_options
 from jaxreg.montecarlo.engine._summary import is_status, leaf_names
 from jaxreg.montecarlo.resampling._determined import without_coefficients
-from jaxreg.montecarlo.studies._performance import as_estimates
+from jaxreg.montecarlo.studies._outcome import as_outcome
 from jaxreg.montecarlo.studies._simulate import run_study
 
 __all__ = [
     "MOST_REPLICATES",
-    "as_estimates",
     "as_options",
+    "as_outcome",
     "is_status",
     "leaf_names",
     "run_study",

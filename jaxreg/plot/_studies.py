@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from jaxreg._base import Data
 from jaxreg._inputs import as_choice, as_setting
 from jaxreg._numerics import t_interval
-from jaxreg.montecarlo.internal import as_estimates
+from jaxreg.montecarlo.internal import as_outcome
 from jaxreg.plot._labels import shorten, shorten_apart
 from jaxreg.plot._style import (
     BLUE,
@@ -167,7 +167,7 @@ def zip_plot(
     >>> jaxreg.plot.zip_plot(np.linspace(-2, 2, 50), 0.0, stderr=np.ones(50)).get_xlabel()
     '95 % interval'
     """
-    found = as_estimates(estimates, stderr=stderr, df=df)
+    found = as_outcome(estimates, stderr=stderr, df=df)
     if column is not None:
         found = jax.tree.map(lambda part: part[:, column] if part.ndim > 1 else part, found)
     if found.stderr is None or found.estimate.ndim != 1:

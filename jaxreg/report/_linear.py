@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxreg._model import FTest
-from jaxreg.inference import Estimates
+from jaxreg.inference import Estimates, PermutationTest
 from jaxreg.linear import AbsorbedFit, Anova, LeastSquaresFit, WildBootstrap
 from jaxreg.report._covariance import covariance_facts, doubtful_tests
 from jaxreg.report._summary import (
@@ -130,3 +130,15 @@ def _(result: Estimates) -> Summary:
     }
     names = result.labels.rows or range(result.estimate.size)
     return Summary._of(heading("Estimates", result), Table(list(names), columns), *notes(result))
+
+
+@tabulate.register
+def _(test: PermutationTest) -> Summary:
+    columns = {
+        "t": list(map(decimals, np.ravel(test.statistic))),
+        "p-value": list(map(pvalue, np.ravel(test.pvalue))),
+        "failed": np.ravel(test.failed),
+    }
+    table = Table(list(test.labels.rows or range(test.pvalue.size)), columns)
+    facts = Facts({"Permutations": len(test.permuted)})
+    return Summary._of("Permutation test", facts, table, *notes(test))

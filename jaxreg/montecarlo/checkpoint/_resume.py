@@ -33,28 +33,12 @@ _CONTINUED = "continued"
 _STILL_READ = "Use another folder; jaxreg.load_checkpoint still reads this one."
 
 
-def load_checkpoint(folder: str | os.PathLike[str]) -> Any:
-    """Read a checkpoint's finished replicates, from the first on, without its function.
-
-    Returns a dict of stacked NumPy arrays by output name (``"value"`` for a lone array), or
-    for a study with ``reduce=True`` the ``MonteCarloSummary`` of such a dict. It warns if the
-    last run asked for more replicates than are finished.
-
-    >>> import tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     _ = jaxreg.simulate(jax.random.normal, jax.random.key(0), 40, checkpoint=folder)
-    ...     print(jaxreg.load_checkpoint(folder)["value"].shape)
-    (40,)
-    """
+def read_checkpoint(folder: str | os.PathLike[str]) -> Any:
+    """Do as ``load_checkpoint`` for one checkpoint."""
     store = Store(folder)
     if (later := Store(store.folder / _CONTINUED)).finished() >= max(store.finished(), 1):
-        return load_checkpoint(later.folder)
+        return read_checkpoint(later.folder)
     manifest = store.manifest()
-    if manifest is None and (parts := sorted(store.folder.glob("*/manifest.json"))):
-        raise CheckpointError(
-            f"{folder} holds a grid, with a checkpoint for each of {len(parts)} scenarios. Pass "
-            f"one of them, such as {parts[0].parent}, or run the grid again to get its table."
-        )
     if manifest is None or not store.ranges():
         raise CheckpointError(f"{folder} holds no finished replicates.")
     blocks: list[Block] = []

@@ -234,7 +234,6 @@ def make_job(
         program, constants = known.get(key, traced, keep=lambda both: not _any_tracer(both[1]))
     else:
         program, constants = traced()
-    constants = [*constants, *program.constants]
     # What the function closes over may lie on a mesh, which is then part of the trace's types.
     bound = next((x for x in constants if not mesh_of(x).empty), None)
     results = result_layout(options.mesh, mapped, count) if eagerly else None

@@ -54,6 +54,7 @@ class Program:
         own: how many inputs differ between replicates; the first is the replicate's number.
         tree: the structure of the outputs. A piece of a program has none, and no such union.
         constants: the arrays that jitted functions inside it closed over.
+        reads: which of the function's own constants, and then of those, the outline takes.
         reports: whether the outputs hold a status.
         filled: the least share of real rows in its padded kernels; None if it has none.
         ran: how many of its replicates studies have asked for.
@@ -64,6 +65,7 @@ class Program:
     own: int
     tree: Any = None
     constants: list[Any] = dataclasses.field(default_factory=list)
+    reads: list[int] = dataclasses.field(default_factory=list)
     reports: bool = False
     filled: float | None = None
     ran: int = 0
@@ -141,7 +143,7 @@ class Program:
 def trace(
     fn: Callable[[list, list], Any], own: list, shared: list, spread: bool, padded: bool
 ) -> tuple[Program, list]:
-    """Trace ``fn(own, shared)`` as it is now; also return copies of the arrays it closes over.
+    """Trace ``fn(own, shared)`` as it is now; also return copies of the constants it reads.
 
     A trace that equals an earlier one gets that one's program, and so its compiled code. One
     that is to be ``spread`` over devices gets no mesh in its types, so that it can run on any.
@@ -160,22 +162,40 @@ def trace(
         inputs = [*closed.jaxpr.invars, *closed.jaxpr.constvars]
         opened = _jaxpr(closed.jaxpr, inputs, closed.jaxpr.outvars, closed.jaxpr.eqns)
         key = name_of(opened, differentiable), differentiable, tree, len(own), spread
-        program = caches().programs.get(key, lambda: _outline(opened, len(own), tree, shares))
-    return program, list(map(_snapshot, closed.consts))
+        make = functools.partial(_outline, opened, len(own), len(own) + len(shared), tree, shares)
+        program = caches().programs.get(key, make)
+    constants, given = [*closed.consts, *program.constants], len(closed.consts)
+    return program, [_snapshot(constants[i]) if i < given else constants[i] for i in program.reads]
 
 
-def _outline(jaxpr: core.Jaxpr, own: int, tree: Any, shares: list[float]) -> Program:
+def _outline(
+    jaxpr: core.Jaxpr, own: int, arguments: int, tree: Any, shares: list[float]
+) -> Program:
     flat = _Flat(lambda eqn: not is_kernel(eqn))
     inputs = [core.Var(var.aval) for var in jaxpr.invars]
     outputs = flat.call(jaxpr, inputs)
     names, statuses = leaf_names(tree.unflatten(range(tree.num_leaves))), flat.statuses
     reports = any(map(is_status, names)) or any(a is b for a in outputs for b in statuses)
+    pairs = zip(names, outputs, strict=True)
+    if any(name == "status" and isinstance(atom, core.Literal) for name, atom in pairs):
+        # A constant status waives the methods' flags, so those that nothing reads need not run.
+        statuses = []
     unite = jax.make_jaxpr(_unite)(*(abstract(atom.aval, 0) for atom in statuses))
     outputs += flat.call(unite, statuses)
     inputs += flat.constants
     outline, _ = _pruned(_jaxpr(jaxpr, inputs, outputs, flat.equations), len(inputs))
+    # Constants come in the order of their use, so code that is dead leaves no trace in the name.
+    places = {var: i for i, var in enumerate(outline.invars[arguments:])}
+    atoms = [*(x for eqn in outline.eqns for x in eqn.invars), *outline.outvars]
+    read = [var for var in dict.fromkeys(map(_variable, atoms)) if var in places]
     return Program(
-        outline, own, tree, [*flat.constants.values()], reports, min(shares, default=None)
+        _jaxpr(outline, [*outline.invars[:arguments], *read], outline.outvars, outline.eqns),
+        own,
+        tree,
+        constants=[*flat.constants.values()],
+        reads=[places[var] for var in read],
+        reports=reports,
+        filled=min(shares, default=None),
     )
 
 

@@ -4,36 +4,26 @@ Every measure follows from means and variances of numbers that each replicate gi
 stacked and streamed results share one route.
 """
 
+import functools
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._base import Array, Data, Labels, Result, Scalar, is_eager, scoped, with_labels
+from jaxreg._base import Array, Data, Labels, Result, Scalar, epsilon, is_eager, scoped, with_labels
 from jaxreg._base.status import warn
 from jaxreg._inputs import as_choice, as_setting
-from jaxreg._inputs.conversion import as_numeric
-from jaxreg._model import Fit, flat
-from jaxreg._numerics import by_row, nan_unless, safe_sqrt
+from jaxreg._numerics import by_row, divide, nan_unless, safe_sqrt
 from jaxreg._numerics.distributions import t_isf
 from jaxreg._runtime import kernel
-from jaxreg.montecarlo.engine._arguments import unwrapped
 from jaxreg.montecarlo.engine._summary import MonteCarloSummary, same_replicates, summarize
+from jaxreg.montecarlo.studies._outcome import Outcome, as_outcome, is_one_method
 
 _MEANS = "bias", "mse", "coverage", "bias_eliminated_coverage", "power", "interval_length"
 _RATES = "coverage", "bias_eliminated_coverage", "power"
 _PAIRED = "bias", "mse", "coverage", "power"
-
-
-class Estimates(NamedTuple):
-    """What one method gave."""
-
-    estimate: Any
-    stderr: Any = None
-    df: Any = None
-    status: Any = None
 
 
 class Performance(Result):
@@ -97,33 +87,39 @@ def performance(
     level: Data = 0.95,
     null: Data = 0.0,
     baseline: str | None = None,
+    relative: bool = False,
 ) -> Performance:
     """Measure how well R estimates t, with standard errors s, recover the ``truth``.
 
     The measures are ``bias``, ``empirical_se``, ``mse`` and ``rmse``. ``stderr`` adds
     ``model_se``, ``sqrt(mean(s**2))``; its ``relative_error``, ``model_se / empirical_se - 1``;
     ``coverage``; ``bias_eliminated_coverage``, of the mean estimate; ``power``; and
-    ``interval_length``. See Morris, White and Crowther (2019).
+    ``interval_length``. A method's own ``low`` and ``high``, or ``pvalue``, take the place of
+    those from ``stderr``. Where ``truth`` equals ``null``, the power is also given as ``size``.
+    See Morris, White and Crowther (2019).
 
     Among several methods, each is compared with the ``baseline`` on the replicates where both
     succeed: ``relative_precision``, ``var(baseline) / var(t) - 1``, and the paired
     ``bias_difference``, ``mse_difference``, ``coverage_difference`` and ``power_difference``.
 
     Args:
-        estimates: an ``(R, ...)`` array or stacked fits, or a dict of either by method.
-        truth: a number, or an array like one estimate.
+        estimates: an ``(R, ...)`` array; stacked fits, tests or intervals; a dict with any of
+            ``estimate``, ``stderr``, ``df``, ``pvalue``, ``low``, ``high`` and ``status``; or a
+            dict of any of these by method.
+        truth: a number, an array like one estimate, or one like them all, with each replicate's.
         stderr: like ``estimates``; a fit brings its own, and its ``df`` and ``status`` too.
         df: degrees of freedom of t intervals; by default they are normal.
         status: ``(R,)`` flags, or like ``estimates``. A failure or a NaN counts for its own method.
-        level: that of the intervals.
+        level: that of the intervals; a ``pvalue`` rejects if it is at most ``1 - level``.
         null: the value whose rejection is ``power``.
         baseline: the method to compare with; by default the first.
+        relative: also give ``relative_bias``, ``mean((t - truth) / truth)``.
 
     >>> result = jaxreg.performance(np.array([0.4, 0.7, 0.4]), 0.5, stderr=np.full(3, 0.1))
     >>> print(result.value["rmse"].round(4), result.value["coverage"].round(3))
     0.1414 0.667
     """
-    several = isinstance(estimates, Mapping) and "estimate" not in estimates
+    several = not is_one_method(estimates)
     given = {"stderr": stderr, "df": df, "status": status}
     same_replicates(estimates=estimates, **given)
 
@@ -134,48 +130,27 @@ def performance(
         if isinstance(value, Mapping) and (not several or value.keys() - estimates.keys()):
             raise ValueError(f"{name} names methods that are not in estimates: {list(value)}.")
     methods = estimates if several else {"": estimates}
-    found = {method: as_estimates(one, **own(method)) for method, one in methods.items()}
-    sizes = {np.shape(one.estimate)[:1] for one in found.values()}
+    found = {method: as_outcome(one, **own(method)) for method, one in methods.items()}
+    sizes = {np.shape(one.main)[:1] for one in found.values()}
     if len(sizes) != 1 or sizes & {(), (0,)}:
         raise ValueError("estimates must have the same, positive, number of replicates on axis 0.")
     place = baseline_place(list(found), baseline)
     settings = as_targets(list(found.values()), truth, level, null, 1)
-    rows = contributions(list(found.values()), *settings, None, place, 1)
-    centers = [one["bias"] for one in summarize([{"bias": one["bias"]} for one in rows]).mean]
-    rows = contributions(list(found.values()), *settings, centers, place, 1)
-    summary = summarize(rows)
+    measure = functools.partial(
+        contributions, list(found.values()), *settings, baseline=place, relative=relative
+    )
+    errors = [one.get("bias") for one in measure(None)]
+    summary = summarize(measure([None if one is None else summarize(one).mean for one in errors]))
     for method, count in zip(found, summary.count, strict=True) if is_eager() else ():
-        if missing := np.max(count["bias"] - count.get("coverage", count["bias"]), initial=0):
+        if missing := np.max(
+            count.get("bias", 0) - count.get("variance", count.get("bias", 0)), initial=0
+        ):
             warn(
                 f"performance: {missing} replicates{f' of {method!r}' * several} have an estimate "
                 "but no usable stderr or df, so the measures that need one leave them out.",
                 UserWarning,
             )
-    return conclude(summary, list(found) if several else None)
-
-
-def as_estimates(result: Any, **given: Any) -> Estimates:
-    """Read one method's result: a fit, a dict with the fields of ``Estimates``, or an array."""
-    if isinstance(result, Fit):
-        found = Estimates(flat(result.coef), status=result.status)
-        if hasattr(result, "stderr"):
-            found = found._replace(stderr=flat(result.stderr), df=result.coef_df())  # type: ignore[attr-defined]
-    elif isinstance(result, Mapping):
-        if "estimate" not in result or result.keys() - set(Estimates._fields):
-            raise ValueError(
-                f"A method's dict takes estimate, stderr, df and status; got {list(result)}."
-            )
-        found = Estimates(**result)
-    else:
-        found = Estimates(result)
-    found = found._replace(**{name: value for name, value in given.items() if value is not None})
-    parts = found._asdict().items()
-    found = Estimates(*(None if x is None else unwrapped(as_numeric(name, x)) for name, x in parts))
-    shape = found.estimate.shape
-    for name, part in found._asdict().items():
-        if part is not None and part.shape != shape[: part.ndim]:
-            raise ValueError(f"{name} has shape {part.shape}, but the estimates have {shape}.")
-    return found
+    return conclude(summary, list(found) if several else None, null_is_true(truth, null))
 
 
 def baseline_place(methods: list, baseline: str | None) -> int:
@@ -185,78 +160,102 @@ def baseline_place(methods: list, baseline: str | None) -> int:
 
 @scoped
 def as_targets(
-    found: list[Estimates], truth: Data, level: Data, null: Data, axes: int
+    found: list[Outcome], truth: Data, level: Data, null: Data, axes: int
 ) -> tuple[Array, Scalar, Array]:
-    """Check the truth, the level and the null value; estimates have ``axes`` for replicates."""
-    dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, found[0].estimate.dtype))
+    """Check the truth, the level and the null value; outcomes have ``axes`` for replicates."""
+    dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, found[0].main.dtype))
     named = {"truth": truth, "null": null}
     values = [as_setting(name, v, dtype, ndim=np.ndim(v)) for name, v in named.items()]
-    for one in found:
+    # A test by itself needs neither.
+    for shape in (one.main.shape for one in found if one.main is not one.pvalue):
         for name, value in zip(named, values, strict=True):
-            if (
-                value.shape
-                != one.estimate.shape[axes:][max(one.estimate.ndim - axes - value.ndim, 0) :]
-            ):
-                raise ValueError(
-                    f"{name} has shape {value.shape}, not {one.estimate.shape[axes:]}."
-                )
+            if value.shape not in (shape, shape[axes:][max(len(shape) - axes - value.ndim, 0) :]):
+                raise ValueError(f"{name} has shape {value.shape}, not {shape[axes:]}.")
     return values[0], as_setting("level", level, dtype, above=0, below=1), values[1]
 
 
-@kernel("baseline", "axes")
+def null_is_true(truth: Any, null: Any) -> bool:
+    """Tell whether concrete values are equal throughout."""
+    concrete = not any(isinstance(one, jax.core.Tracer) for one in (truth, null))
+    return concrete and bool(np.all(np.asarray(truth) == np.asarray(null)))
+
+
+@kernel("baseline", "relative")
 def contributions(
-    methods: list[Estimates],
+    methods: list[Outcome],
     truth: Array,
     level: Scalar,
     null: Array,
     biases: list | None,
+    *,
     baseline: int,
-    axes: int,
+    relative: bool,
 ) -> list[dict[str, Array]]:
     """Return, by method, the numbers whose moments give the measures; NaN where it failed."""
-
-    def one(found: Estimates, bias: Array | None) -> dict[str, Array]:
-        t = found.estimate.astype(level.dtype)
-        sound = jnp.isfinite(t)
-        if found.status is not None:
-            sound &= by_row(found.status == 0, t)
-        t = jnp.where(sound, t, 0)
-        error = t - jnp.broadcast_to(truth, t.shape)
-        parts = {"bias": nan_unless(sound, error), "mse": nan_unless(sound, error * error)}
-        if found.stderr is None:
-            return parts
-        s = jnp.broadcast_to(by_row(found.stderr, t), t.shape).astype(t.dtype)
-        df = jnp.asarray(jnp.inf if found.df is None else found.df).astype(t.dtype)
-        quantile = by_row(t_isf((1 - level) / 2, df), t)
-        sound &= jnp.isfinite(s) & (s >= 0) & jnp.isfinite(quantile)
-        s = jnp.where(sound, s, 0)
-        half = jnp.where(sound, quantile, 0) * s
-        more = {
-            "variance": s * s,
-            "coverage": jnp.abs(error) <= half,
-            "power": jnp.abs(t - jnp.broadcast_to(null, t.shape)) > half,
-            "interval_length": 2 * half,
-        }
-        if bias is not None:
-            centered = error - jnp.broadcast_to(bias, t.shape).astype(t.dtype)
-            more["bias_eliminated_coverage"] = jnp.abs(centered) <= half
-        return parts | {name: nan_unless(sound, a.astype(t.dtype)) for name, a in more.items()}
-
-    rows = [one(*pair) for pair in zip(methods, biases or [None] * len(methods), strict=True)]
+    pairs = zip(methods, biases or [None] * len(methods), strict=True)
+    rows = [_numbers(found, truth, level, null, bias, relative) for found, bias in pairs]
     base = dict(rows[baseline])
-    for own in rows if len(rows) > 1 else ():
-        if own["bias"].shape == base["bias"].shape:
+    for found, own in zip(methods, rows, strict=True) if len(rows) > 1 else ():
+        if found.main.shape == methods[baseline].main.shape:
             shared = [name for name in _PAIRED if name in own and name in base]
             own |= {f"{name}_difference": own[name] - base[name] for name in shared}
+        if "bias_difference" in own:
             both = ~jnp.isnan(own["bias_difference"])
             own |= {"own": nan_unless(both, own["bias"]), "base": nan_unless(both, base["bias"])}
     return rows
 
 
-def conclude(summary: MonteCarloSummary, methods: list | None) -> Performance:
-    """Turn the moments of ``contributions`` into measures."""
+def _numbers(
+    found: Outcome, truth: Array, level: Scalar, null: Array, bias: Array | None, relative: bool
+) -> dict[str, Array]:
+    shape, dtype, parts = found.main.shape, level.dtype, {}
+
+    def each(values: Array) -> Array:
+        return jnp.broadcast_to(by_row(values, found.main), shape).astype(dtype)
+
+    def add(known: Array, **numbers: Array) -> None:
+        parts.update({name: nan_unless(known, one.astype(dtype)) for name, one in numbers.items()})
+
+    sound = jnp.ones(shape, bool) if found.status is None else each(found.status) == 0
+    if found.main is not found.pvalue:
+        truth = jnp.broadcast_to(truth, shape) if found.truth is None else each(found.truth)
+        null = jnp.broadcast_to(null, shape)
+    if found.estimate is not None:
+        sound &= jnp.isfinite(found.estimate)
+        t = jnp.where(sound, each(found.estimate), 0)
+        add(sound, bias=t - truth, mse=(t - truth) ** 2)
+        if relative:
+            add(sound & (truth != 0), relative_bias=divide(t - truth, truth))
+    if found.stderr is not None:
+        df = jnp.asarray(jnp.inf if found.df is None else found.df).astype(dtype)
+        s, quantile = each(found.stderr), each(t_isf((1 - level) / 2, df))
+        known = sound & jnp.isfinite(s) & (s >= 0) & jnp.isfinite(quantile)
+        s = jnp.where(known, s, 0)
+        half = jnp.where(known, quantile, 0) * s
+        add(known, variance=s * s)
+        low, high, length = t - half, t + half, 2 * half
+    if found.low is not None:
+        low, high = each(found.low), each(found.high)
+        known, length = sound & ~jnp.isnan(low) & ~jnp.isnan(high), high - low
+    if found.stderr is not None or found.low is not None:
+        add(known, coverage=(low <= truth) & (truth <= high), interval_length=length)
+        add(known, power=(null < low) | (high < null))
+        if bias is not None:
+            center = truth + jnp.broadcast_to(bias, shape).astype(dtype)
+            add(known, bias_eliminated_coverage=(low <= center) & (center <= high))
+    if found.pvalue is not None:
+        # A permutation test's p-value can equal 1 - level, but for the rounding of that.
+        p = each(found.pvalue)
+        add(sound & ~jnp.isnan(p), power=p <= 1 - level + 2 * epsilon(level))
+    return parts
+
+
+def conclude(summary: MonteCarloSummary, methods: list | None, size: bool = False) -> Performance:
+    """Turn the moments of ``contributions`` into measures; a power may also be a ``size``."""
     with np.errstate(divide="ignore", invalid="ignore"):
         measures = list(map(_measures, summary.mean, summary.variance, summary.count))
+    for one in measures:
+        one |= {"size": one["power"]} if size and "power" in one else {}
 
     def by_method(values: list) -> Any:
         pairs = zip(methods or [""], values, strict=True)
@@ -267,7 +266,10 @@ def conclude(summary: MonteCarloSummary, methods: list | None) -> Performance:
         {name: by_method([one.get(name, [None] * 3)[i] for one in measures]) for name in names}
         for i in range(3)
     )
-    count, failed = ([one["bias"] for one in part] for part in (summary.count, summary.failed))
+    count, failed = (
+        [one["bias" if "bias" in one else "power"] for one in part]
+        for part in (summary.count, summary.failed)
+    )
     result = Performance(
         value=value, mcse=mcse, count=by_method(count), failed=by_method(failed), used=used
     )
@@ -285,14 +287,15 @@ def _measures(mean: dict, variance: dict, count: dict) -> dict[str, tuple[Any, A
         spread = mean[name] * (1 - mean[name]) if name in _RATES else variance[name]
         return mean[name], root(spread / count[name]), count[name]
 
-    spread, (mse, mse_error, n) = root(variance["bias"]), average("mse")
-    relative = 1 / root(2.0 * (n - 1)).astype(spread.dtype)
-    found = {
-        "bias": average("bias"),
-        "empirical_se": (spread, spread * relative, n),
-        "mse": (mse, mse_error, n),
-        "rmse": (root(mse), mse_error / xp.where(mse > 0, 2 * root(mse), 1), n),
-    }
+    found = {name: average(name) for name in ("bias", "relative_bias") if name in mean}
+    if "bias" in mean:
+        spread, (mse, mse_error, n) = root(variance["bias"]), average("mse")
+        relative = 1 / root(2.0 * (n - 1)).astype(spread.dtype)
+        found |= {
+            "empirical_se": (spread, spread * relative, n),
+            "mse": (mse, mse_error, n),
+            "rmse": (root(mse), mse_error / xp.where(mse > 0, 2 * root(mse), 1), n),
+        }
     if "variance" in mean:
         square, error, n = average("variance")
         ratio = root(square) / spread

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
+from jaxreg._base.status import warn
 from jaxreg._inputs import as_setting
 from jaxreg.montecarlo.engine._summary import MonteCarloSummary, is_status, leaf_names
 from jaxreg.montecarlo.studies._performance import Performance
@@ -62,6 +63,13 @@ def _largest_ratio(named: Mapping[str, tuple], mcse: Any, replicates: int) -> fl
             scarcity = np.sqrt(fewest_usable(replicates) / count)
             ratios.append(np.max(np.maximum(ratio, scarcity), initial=0))
     return float(max(ratios))
+
+
+def warn_if_short(done: int, ratio: float) -> None:
+    """Say so if a study has used up its replicates before it reached its target."""
+    if ratio > 1:
+        message = f"After all {done:,} replicates a Monte Carlo error is {ratio:.3g} times mcse"
+        warn(f"{message}; raise replicates.", UserWarning)
 
 
 def next_look(done: int, ratio: float, most: int) -> int:

@@ -1,10 +1,12 @@
 """Names for a grid's values and folders for its scenarios, the same in every process."""
 
+import contextlib
 import enum
 import functools
 import hashlib
 import inspect
 import itertools
+import json
 import linecache
 import pathlib
 import re
@@ -17,6 +19,7 @@ import numpy as np
 Grid: TypeAlias = Mapping[str, Sequence[Any] | Mapping[str, Any]] | Sequence[Mapping[str, Any]]
 
 _DEPTH = 4
+_LABEL = "scenario.json"
 
 
 class Level(NamedTuple):
@@ -84,6 +87,25 @@ def subfolder(root: pathlib.Path, scenario: dict[str, Level], taken: set[str]) -
         name = f"{readable[:80] or 'scenario'}-{_digest(text)}"
     taken.add(name)
     return root / name
+
+
+def label_folder(folder: pathlib.Path, shown: dict[str, Any], place: int) -> None:
+    """Leave a scenario's values and its place in the grid for ``load_checkpoint``."""
+    label = {"place": place, "values": shown}
+    # The run itself says what is wrong with a folder that cannot be written.
+    with contextlib.suppress(OSError):
+        if folder_label(folder) is None:
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / _LABEL).write_text(json.dumps(label, default=_describe), encoding="utf-8")
+
+
+def folder_label(folder: pathlib.Path) -> tuple[int, dict[str, Any]] | None:
+    """Return that place and those values, if they are there and whole."""
+    try:
+        label = json.loads((folder / _LABEL).read_text(encoding="utf-8"))
+        return int(label["place"]), dict(label["values"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
 
 
 def _digest(text: str | bytes) -> str:

@@ -13,7 +13,6 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxreg._base import Array, is_eager
-from jaxreg._base.status import warn
 from jaxreg._inputs import as_count, as_key
 from jaxreg.montecarlo.checkpoint._resume import resume
 from jaxreg.montecarlo.checkpoint._store import Block
@@ -25,7 +24,13 @@ from jaxreg.montecarlo.engine._plan import Options
 from jaxreg.montecarlo.engine._progress import compiling, progress_bar
 from jaxreg.montecarlo.engine._summary import finish, leaf_names, merge, moments, summarize
 from jaxreg.montecarlo.studies._frozen import warn_if_key_is_unused, watch_generators
-from jaxreg.montecarlo.studies._precision import FIRST_LOOK, Shortfall, next_look, of_means
+from jaxreg.montecarlo.studies._precision import (
+    FIRST_LOOK,
+    Shortfall,
+    next_look,
+    of_means,
+    warn_if_short,
+)
 
 
 def simulate(
@@ -66,6 +71,19 @@ def simulate(
     """
     options = as_options(chunk_size, max_memory, mesh, progress)
     return run_study(fn, key, replicates, {}, reduce, options, checkpoint, of_means(mcse))
+
+
+def replay(fn: Callable[..., Any], key: Array, replicate: int, /, **scenario: Any) -> Any:
+    """Return one replicate of a study for inspection: ``fn(fold_in(key, replicate), **scenario)``.
+
+    The call is eager, so results have their summaries, and a failed fit says why.
+
+    >>> draws = jaxreg.simulate(jax.random.normal, jax.random.key(0), 20)
+    >>> bool(jnp.isclose(jaxreg.replay(jax.random.normal, jax.random.key(0), 7), draws[7]))
+    True
+    """
+    index = as_count("replicate", replicate, 0, MOST_REPLICATES)
+    return fn(jax.random.fold_in(as_key(key), index), **scenario)
 
 
 def run_study(
@@ -193,9 +211,7 @@ def drive(study: Study, reduce: bool, checkpoint: Any, shortfall: Shortfall | No
                     advance(max(stop - max(start, done), 0))
             done, ratio = count, 0 if shortfall is None else shortfall(finish(total, count, tree))
             count = next_look(done, ratio, job.count) if ratio > 1 else done
-    if ratio > 1:
-        message = f"After all {done:,} replicates a Monte Carlo error is {ratio:.3g} times mcse"
-        warn(f"{message}; raise replicates.", UserWarning)
+    warn_if_short(done, ratio)
     if not job.program.reports:
         warn_of_flags(flags, INCLUDED)
     return finish(total, done, tree) if reduce else job.to_result([x[:done] for x in stacked])
