@@ -280,6 +280,34 @@ def sandwiches(X, y, w, key):
     }
 
 
+@study(2000)
+def distribution_free(X, y, w, key):
+    """Lognormal errors; the last row is the new one."""
+    noise, shuffle, deal = jax.random.split(key, 3)
+    y, w = X[:, 0] + jaxreg.designs.errors(noise, ROWS, "lognormal"), w.at[-1].set(0)
+    fit = jaxreg.ols(X, y, weights=w)
+    test = jaxreg.permutation_test(fit, [2, 3], shuffle, replicates=99)
+    limits = {
+        "`ols`": jaxreg.jackknife_plus(fit, X[-1:], 0.9),
+        "`ols`, 10 folds": jaxreg.jackknife_plus(fit, X[-1:], 0.9, folds=10, key=deal),
+        "`lasso`": jaxreg.jackknife_plus(jaxreg.lasso(X, y, 0.1, weights=w), X[-1:], 0.9),
+    }
+    return {
+        "`permutation_test`, lognormal errors | 5": test.pvalue[0] <= 0.05,
+        **{
+            f"`adjust_pvalues` of two such tests, {name} | 5": jaxreg.adjust_pvalues(
+                test, name
+            ).min()
+            <= 0.05
+            for name in ("holm", "bh", "max_t")
+        },
+        **{
+            f"`jackknife_plus` of {name} | 90": covers(one[0], y[-1])
+            for name, one in limits.items()
+        },
+    }
+
+
 @study(1000)
 def resampled(X, y, w, key):
     def slope(X, y, weights):

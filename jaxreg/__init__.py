@@ -14,7 +14,7 @@ from jaxreg._base.result import present_with
 from jaxreg._model import Fit, FTest
 
 if TYPE_CHECKING:
-    from jaxreg import checks, datasets, extend, linalg, losses, solvers
+    from jaxreg import checks, datasets, designs, extend, linalg, losses, solvers
     from jaxreg.diagnostics import *
     from jaxreg.inference import *
     from jaxreg.linear import *
@@ -25,14 +25,14 @@ if TYPE_CHECKING:
     from jaxreg.systems import *
 
 __version__ = "0.3.0"
-_MODULES = "checks", "datasets", "extend", "linalg", "losses", "solvers"
+_MODULES = "checks", "datasets", "designs", "extend", "linalg", "losses", "solvers"
 _OPTIONAL = "formula", "plot", "report"
 _SHARED = "FTest", "Fit", "FitWarning", "PrecisionWarning", "Status"
 _FAMILIES = {
     "montecarlo": """
         BootstrapInterval CheckpointError MonteCarloSummary Performance SampleSize batch bootstrap
-        bootstrap_interval kfold load_checkpoint loo performance performance_grid sample_size
-        simulate simulate_grid summarize
+        bootstrap_interval kfold load_checkpoint loo on_host performance performance_grid replay
+        sample_size simulate simulate_grid summarize
     """,
     "linear": """
         AbsorbedFit AndersonRubinSet Anova FirstStage IVFit LeastSquaresFit LevelEffects OLSFit
@@ -56,7 +56,10 @@ _FAMILIES = {
     "systems": """
         AR1Fit GLSFit SURFTest SURFit SURTest ar1 gls sur
     """,
-    "inference": "Estimates contrast delta_method",
+    "inference": """
+        Estimates PermutationTest adjust_pvalues contrast delta_method jackknife_plus
+        permutation_test
+    """,
     "diagnostics": """
         Calibration ClusterInfluence DeletionInfluence ForwardEnvelopes ForwardSearch ForwardVerdict
         GroupInfluence HadiSimonoffFit Influence InfluentialGroups MInfluence OLSInfluence

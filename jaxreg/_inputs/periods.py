@@ -17,8 +17,9 @@ MOST_PERIODS = 2**30
 def as_periods(time: Data, weights: Vector, of: Any = None) -> Indices:
     """Count ``(n,)`` whole numbers or dates from the first; what is unknown becomes -1.
 
-    A period of numbers is 1. That of dates is the longest step, in months or else in time, of
-    which all their differences are multiples. ``time`` may name a column ``of`` a fit's frame.
+    A period of numbers is 1. That of dates is the longest step of which all their differences
+    are multiples: in months if no two share one, and otherwise in time. ``time``
+    may name a column ``of`` a fit's frame.
     """
     time = by_name("time", time, of)
     same_rows(**{"the data": of}, time=time)
@@ -55,8 +56,15 @@ def _plain(time: Data) -> np.ndarray:
     own: Any = getattr(time, "dt", time)
     if str(kind).startswith("period"):
         time = own.to_timestamp()
-    elif getattr(kind, "tz", None) is not None:
-        time = own.tz_localize(None)
+    elif getattr(kind, "tz", None) or getattr(kind, "time_zone", None):
+        # Daily data keep to the clock across a change of summer time, and finer data do not.
+        clock = np.asarray(
+            own.tz_localize(None) if hasattr(kind, "tz") else own.replace_time_zone(None)
+        )
+        of_day = clock - clock.astype("M8[D]")
+        if len(np.unique(of_day[of_day == of_day])) == 1:
+            return clock
+        time = own.tz_convert(None) if hasattr(kind, "tz") else time
     values = np.asarray(time)
     if values.dtype.kind in "mMiu":
         return values
@@ -68,12 +76,9 @@ def _plain(time: Data) -> np.ndarray:
 
 def _steps(dates: np.ndarray) -> np.ndarray:
     if dates.dtype.kind == "M":
-        # Months differ in length, so one date in each, or each one's last day, counts by months.
-        for shifted in dates, dates + np.timedelta64(1, "D"):
-            months = shifted.astype("M8[M]")
-            if len(np.unique(shifted - months)) == 1:
-                dates = months
-                break
+        # Months differ in length, so dates that each have a month to themselves count by months.
+        months = dates.astype("M8[M]")
+        dates = months if len(np.unique(months)) == len(np.unique(dates)) else dates
     ticks = dates.astype(np.int64)
     ticks = ticks - ticks[:1]
     return ticks // max(np.gcd.reduce(ticks), 1)

@@ -1,6 +1,5 @@
 """What a robust covariance allows for: unequal variances, clusters, or neighbours in time."""
 
-import math
 from typing import Any, Literal, get_args
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxreg._base import Array, Clusters, Data, Result, Scalar, Vector, is_eager, per_row, static
+from jaxreg._base.status import warn
 from jaxreg._inputs import as_choice, as_clusters, as_setting
 from jaxreg._inputs.periods import as_periods
 from jaxreg._runtime import kernel
@@ -73,13 +73,16 @@ def as_dependence(
         )
     if cov_type == "HAC":
         choose = isinstance(lags, str) and bool(as_choice("lags", lags, ("auto",)))
-        return Dependence(
+        serial = Dependence(
             cov_type=cov_type,
             units=ways[0] if ways else None,
             time=None if time is None else as_periods(time, weights, of),
             lags=None if choose or lags is None else _as_lags(lags, weights.dtype),
             choose_lags=choose,
         )
+        if is_eager() and serial.time is not None:
+            _warn_of_reach(np.unique(np.asarray(serial.time)[np.asarray(weights) > 0]), serial.lags)
+        return serial
     if len(ways) == 2:
         return Dependence(cov_type=cov_type, clusters=ways[0], second=ways[1], cells=_cells(*ways))
     return Dependence(cov_type=cov_type, clusters=ways[0] if ways else None)
@@ -95,10 +98,25 @@ def by_way(clusters: Data | None, rows: Data) -> list[Any]:
 
 
 def _as_lags(lags: Data, dtype: Any) -> Scalar:
-    lags = as_setting("lags", lags, dtype, at_least=0, below=math.inf)
+    lags = as_setting("lags", lags, dtype, at_least=0)
     if is_eager() and lags % 1:
         raise ValueError(f"lags must be a whole number, but is {lags:g}.")
     return lags
+
+
+def _warn_of_reach(periods: np.ndarray, lags: Any) -> None:
+    """Tell of lags that are in other units than the time index, it seems."""
+    if len(periods) < 2 or lags == 0:
+        return
+    step, span = np.diff(periods).min(), periods[-1] - periods[0]
+    if step > (1 if lags is None else lags):
+        cure = "Number the periods 1, 2, 3 and so on, or give lags in the units of time."
+        warn(
+            f"The nearest periods of time are {step} apart, so few or no lags count. {cure}",
+            UserWarning,
+        )
+    elif lags is not None and lags > span:
+        warn(f"lags passes all {span + 1} periods, which makes the errors too small.", UserWarning)
 
 
 def _cells(first: Clusters, second: Clusters) -> Clusters:

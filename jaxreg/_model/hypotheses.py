@@ -80,6 +80,33 @@ def _checked(R: Any, r: Data, names: Sequence[str], dtype: Any) -> tuple[Matrix,
     return R, as_setting("r", r + np.zeros(len(R), dtype), dtype, ndim=1)
 
 
+def orthogonal_rows(
+    R: Matrix, r: Vector, rows: Matrix, aliased: Mask
+) -> tuple[Matrix, Vector, Matrix]:
+    """Restate ``R coef = r`` so that its ``rows``, in well-conditioned coordinates, are orthogonal.
+
+    Their covariance would square what columns far from 0 cost. A row that repeats others becomes 0.
+    """
+    if len(R) == 1:
+        return R, r, rows
+    q, index, eps = rows.shape[1], jnp.arange(len(R)), epsilon(R)
+    table = jnp.column_stack([rows, R, r])
+    sizes = jax.lax.stop_gradient(jnp.stack([safe_sqrt(jnp.sum(rows**2, axis=1)), jnp.abs(r)], 1))
+
+    def project(state: tuple[Matrix, Matrix], j: Array) -> tuple[tuple[Matrix, Matrix], Array]:
+        table, sizes = state
+        products = table[:, :q] @ table[j, :q]
+        new = ~(products[j] <= (64 * eps * sizes[j, 0]) ** 2)
+        slopes = jnp.where(index > j, divide(products, jnp.where(new, products[j], 0)), 0)
+        grown = sizes + jax.lax.stop_gradient(jnp.outer(jnp.abs(slopes), sizes[j]))
+        return (table - jnp.outer(slopes, table[j]), grown), new
+
+    (table, sizes), new = loops.scan(project, (table, sizes), index)
+    agrees = ~new & (jnp.abs(table[:, -1]) <= eps**0.5 * sizes[:, 1])
+    R = jnp.where(new[:, None] | aliased[None], table[:, q:-1], 0)
+    return R, jnp.where(agrees, 0, table[:, -1]), jnp.where(new[:, None], table[:, :q], 0)
+
+
 def wald_test(
     coef: Vector,
     R: Matrix,

@@ -19,6 +19,7 @@ from jaxreg._base import (
     Vector,
     epsilon,
     flag,
+    has,
     per_coef,
     per_row,
     single,
@@ -31,7 +32,7 @@ from jaxreg._model.dependence import CovType, Dependence, as_dependence
 from jaxreg._model.effects import effects_of
 from jaxreg._model.few_clusters import FEWEST_CLUSTERS, effective_clusters, too_many_restrictions
 from jaxreg._model.fit import AdditiveErrors
-from jaxreg._model.hypotheses import FTest, as_hypothesis, wald_test
+from jaxreg._model.hypotheses import FTest, as_hypothesis, orthogonal_rows, wald_test
 from jaxreg._model.linear import LinearFit, Scale
 from jaxreg._model.sandwich import Effects, Sandwich, with_sandwich
 from jaxreg._numerics import nan_unless, safe_sqrt, t_interval, t_pvalues, t_ratios
@@ -189,6 +190,7 @@ class InferenceFit(LinearFit):
         rows = R @ sandwich.transform
         variance = sandwich.variances(rows)
         known = self._covers(R) & ~sandwich.vanishes(rows, variance)
+        known &= _has_digits(rows, sandwich.matrix, variance)
         return nan_unless(known, safe_sqrt(variance)), df
 
     @kernel(rows="self")
@@ -211,7 +213,14 @@ class InferenceFit(LinearFit):
         involved = jnp.any(R != 0, axis=0)
         cov = jnp.where(involved[:, None] & involved[None], self.cov, 0)
         df = jnp.min(jnp.where(involved, self.coef_df().astype(R.dtype), jnp.inf))
-        return wald_test(self.coef, R, r, R @ cov @ R.T, df, self.aliased_coef())
+        test = wald_test(self.coef, R, r, R @ cov @ R.T, df, self.aliased_coef())
+        # Beside columns far from 0, cov has lost the digits that tell some restrictions apart.
+        rows = orthogonal_rows(R, r, R * jnp.nan_to_num(self.stderr)[None], self.aliased_coef())[2]
+        lost = test.df < jnp.sum(jnp.any(rows != 0, axis=1), dtype=jnp.int32)
+        lost &= (test.df > 0) & ~has(self.status, Status.SINGULAR_COVARIANCE)
+        lost &= ~has(test.status, Status.INVALID_INPUT | Status.RANK_DEFICIENT)
+        status = jnp.where(lost, flag(True, Status.ILL_CONDITIONED), test.status)
+        return test._replace(statistic=nan_unless(~lost, test.statistic), status=status)
 
     @kernel(rows="self")
     def effective_clusters(self, contrasts: Matrix | None = None) -> Vector:
@@ -270,6 +279,7 @@ def sandwich_test(
     ``rows`` and ``in_basis`` are the rows of R in the sandwich's coordinates and the design's.
     """
     sandwich, ways = fit._sandwich, fit._dependence.ways
+    R, r, rows = orthogonal_rows(R, r, rows, aliased)
     df, noise = jnp.min(fit.coef_df().astype(R.dtype)), rows * jnp.sqrt(sandwich.noise)[None]
     variance = nan_unless(jnp.any(sandwich.known), sandwich.of(rows))
     if not ways:
@@ -289,12 +299,15 @@ def stderr_from_cov(fit: Any, R: Matrix) -> tuple[Vector, Vector]:
     aliased, missing = fit.aliased_coef(), jnp.isnan(jnp.diagonal(fit.cov))
     cov = jnp.where(missing[:, None] | missing[None], 0, fit.cov)
     variance = jnp.sum((R @ cov) * R, axis=1)
-    # Columns far from 0 make the terms cancel, and a covariance cannot bring the digits back.
-    rounding = epsilon(R) * jnp.sum((jnp.abs(R) @ jnp.abs(cov)) * jnp.abs(R), axis=1)
-    known = (rounding <= 0.01 * variance) & ~jnp.any((R != 0) & (missing & ~aliased)[None], axis=1)
+    known = _has_digits(R, cov, variance) & ~jnp.any((R != 0) & (missing & ~aliased)[None], axis=1)
     df = jnp.broadcast_to(fit.coef_df().astype(R.dtype), R.shape)
     fewest = jnp.min(jnp.where(R != 0, df, jnp.nanmax(df, axis=1, keepdims=True)), axis=1)
     return nan_unless(known, safe_sqrt(variance)), fewest
+
+
+def _has_digits(R: Matrix, cov: Matrix, variance: Vector) -> Mask:
+    """Columns far from 0 make the terms cancel, and a covariance cannot bring the digits back."""
+    return epsilon(R) * jnp.sum((jnp.abs(R) @ jnp.abs(cov)) * jnp.abs(R), axis=1) <= 0.01 * variance
 
 
 def t_limits(center: Array, stderr: Array, df: Array, level: Data) -> Array:

@@ -39,14 +39,23 @@ def read_relations(texts: Sequence[str], names: Sequence[str], labels: Labels) -
 
 def _read(text: str, names: Sequence[str], labels: Labels) -> list[tuple[np.ndarray, float, str]]:
     """Return each relation's factors followed by its constant, its right side, and its name."""
-    units = np.eye(len(names) + 1)
-    try:
-        return [(units[j], 0, names[j]) for j in coefficient_places(text, names, labels)]
-    except ValueError:
-        if not re.search("[-+*/=,]", text):
-            raise
+    units, known = np.eye(len(names) + 1), [*names, *(labels.terms or ())]
+
+    def whole(term: str) -> list[tuple[np.ndarray, float, str]]:
+        return [(units[j], 0, names[j]) for j in coefficient_places(term, names, labels)]
+
+    if text in known or not re.search("[-+*/=,]", text):
+        return whole(text)
+    tokens = _tokens(text, known)
+    for token in tokens:
+        pieces = [piece.strip() for piece in re.split("[-+*/]", token)]
+        if len(pieces) > 1 and set(pieces) <= set(known):
+            raise ValueError(f"{token!r} is a name, and a sum of names; use backticks or spaces.")
     found = []
-    for part in _split(_tokens(text, [*names, *(labels.terms or ())]), ","):
+    for part in _split(tokens, ","):
+        if len(part) == 1 or part[1:] == ["=", "0"]:
+            found += whole(part[0].strip("`") if part[0].strip("`") in names else part[0])
+            continue
         sides = [_Side(side, text, names, labels) for side in _split(part, "=")]
         if len(sides) == 1:
             found.append((sides[0].form, 0.0, sides[0].name))

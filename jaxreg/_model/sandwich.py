@@ -155,6 +155,13 @@ def with_sandwich(fit: Any, dependence: Dependence | None, find: FindEffects | N
             dependence = dependence._replace(lags=lags, choose_lags=False)
         matrix, status = newey_west(effects.values, timeline, lags)
         squares, effects = _rounded(matrix, None), effects._replace(status=effects.status | status)
+        if dependence.time is not None and dependence.units is None:
+            # Periods that hold several rows are as clusters are.
+            shared = timeline.periods < jnp.sum(w > 0, dtype=jnp.int32)
+            df = jnp.where(
+                shared, (timeline.periods - 1).astype(w.dtype), fit.df_resid.astype(w.dtype)
+            )
+            effects = effects._replace(df=jnp.full_like(fit.coef, df))
     else:
         squares = _squares(effects, _inflation(dependence.cov_type, effects, w, None))
 

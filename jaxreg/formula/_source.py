@@ -45,7 +45,8 @@ class Source:
         elif not isinstance(frame, pd.DataFrame):
             frame = nw.from_native(frame)
             frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
-        self.frame = frame
+        # A fit reads columns later, by when their owner may have sorted the frame in place.
+        self.frame = frame.copy(deep=False) if isinstance(frame, pd.DataFrame) else frame.clone()
         self.names = [str(name) for name in frame.columns]
         self.index = frame.index if isinstance(frame, pd.DataFrame) else None
 

@@ -118,7 +118,7 @@ def delta_method(
 
     Args:
         fit: any fit that has a covariance.
-        fn: a JAX function of ``fit.coef`` that returns a number, an array, or a dict of numbers.
+        fn: a JAX function of ``fit.coef`` that returns a number, an array, or a dict of them.
         r: a number or an array like the estimates, the value under the hypothesis.
         level: that of the limits.
 
@@ -132,10 +132,17 @@ def delta_method(
     def values(coef: Any) -> tuple[Array, Array]:
         found = fn(coef)
         if isinstance(found, dict):
-            rows[:], found = map(str, found), list(found.values())
+            parts = {name: jnp.asarray(one, dtype) for name, one in found.items()}
+            rows[:] = [
+                f"{name}{list(index) or ''}"
+                for name, one in parts.items()
+                for index in np.ndindex(one.shape)
+            ]
+            found = jnp.concatenate([one.ravel() for one in parts.values()])
         found = jnp.asarray(found, dtype)
         return found.ravel(), found
 
+    _check_indices(fn, fit.coef)
     jacobian, estimate = jax.jacfwd(values, has_aux=True)(fit.coef)
     r = as_setting("r", r, dtype, ndim=np.ndim(r))
     if r.shape not in ((), estimate.shape):
@@ -148,6 +155,17 @@ def _with_covariance(name: str, fit: Any) -> Fit:
     if not isinstance(fit, Fit) or not hasattr(fit, "cov"):
         raise TypeError(f"{name} takes a fit that has a covariance; got a {type(fit).__name__}.")
     return fit
+
+
+def _check_indices(fn: Callable[[Any], Any], coef: Any) -> None:
+    """Try ``fn`` on NumPy's arrays, since JAX reads an index past the end as the last one."""
+    try:
+        with np.errstate(all="ignore"):
+            fn(jax.tree.map(lambda one: np.ones(one.shape, one.dtype), coef))
+    except IndexError as error:
+        raise ValueError(f"fn reads past the end of coef, which counts from 0: {error}") from None
+    except (AttributeError, TypeError):
+        pass  # It needs what only JAX's arrays have.
 
 
 def _named(result: Estimates, fit: Fit, rows: Sequence[str] | None) -> Estimates:

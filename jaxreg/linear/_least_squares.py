@@ -24,7 +24,7 @@ from jaxreg._model import (
     FTest,
     InferenceFit,
 )
-from jaxreg._model.hypotheses import wald_test
+from jaxreg._model.hypotheses import orthogonal_rows, wald_test
 from jaxreg._model.inference import sandwich_test
 from jaxreg._model.likelihood import Likelihood, normal_loglik
 from jaxreg._model.noise import standard_noise
@@ -131,7 +131,8 @@ class LeastSquaresFit(InferenceFit, AdditiveErrors, Likelihood):
     def _test(self, coef: Vector, R: Matrix, r: Vector, contrasts: Matrix, aliased: Mask) -> FTest:
         """Test ``R coef = r``, where the rows of R are these ``contrasts`` in the basis."""
         if self._sandwich is None:
-            variance = nan_unless(self.df_resid > 0, self._covariance.of(contrasts))
+            R, r, rows = orthogonal_rows(R, r, contrasts, aliased)
+            variance = nan_unless(self.df_resid > 0, self._covariance.of(rows))
             return wald_test(coef, R, r, variance, self.df_resid.astype(R.dtype), aliased)
         test = sandwich_test(self, coef, R, r, contrasts, contrasts, aliased)
         # A row in the basis may involve any coefficient.
@@ -143,7 +144,7 @@ class LeastSquaresFit(InferenceFit, AdditiveErrors, Likelihood):
         if self.cov_type != "CR2":
             return test
         # Hotelling's approximation, as in Pustejovsky and Tipton (2018).
-        wishart = hotelling_df(self._moments(), contrasts)
+        wishart = hotelling_df(self._moments(), orthogonal_rows(R, r, contrasts, aliased)[2])
         df = wishart - test.df.astype(R.dtype) + 1
         return test._replace(
             statistic=nan_unless(df > 0, test.statistic * df / wishart),

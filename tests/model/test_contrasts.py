@@ -25,6 +25,8 @@ def row(**factors):
         (f"-(a + {NAMES[2]}) + 3 == {NAMES[4]}", row(b1=-1, b2=-1, b4=-1), -3),
         (f"{NAMES[5]} = {NAMES[6]}", row(b5=1, b6=-1), 0),
         ("a:c=a", row(b7=1, b1=-1), 0),
+        ("g = 0, a", np.stack([row(b5=1), row(b6=1), row(b1=1)]), 0),
+        ("I(c-1)", row(b4=1), 0),
         ("c:a = a = 0", np.stack([row(b7=1), row(b1=1)]), 0),
         ("a = 1, intercept = 2", np.stack([row(b1=1), row(b0=1)]), [1, 2]),
     ],
@@ -39,7 +41,7 @@ def test_wald_reads_equations(text, R, r):
         ("a * log(c) = 1", "not linear"),
         ("a / 0", "not linear"),
         ("a = d", "no term or coefficient 'd'"),
-        ("g = 0", "several coefficients"),
+        ("g = 1", "several coefficients"),
         ("a = ", "Cannot read"),
     ],
 )
@@ -86,3 +88,18 @@ def test_what_has_no_standard_error_is_flagged():
     assert np.isnan(jaxreg.contrast(twice, ["d - c", "c"]).estimate).tolist() == [True, False]
     with pytest.raises(TypeError, match="has a covariance"):
         jaxreg.contrast(jaxreg.ridge(DATA[["a"]], DATA.y, 1.0), "a")
+
+
+def test_a_name_that_reads_as_a_sum_is_not_guessed_at():
+    fit = jaxreg.ols(DATA[["a", "c", "a b"]].set_axis(["a", "c", "a-c"], axis=1), DATA.y)
+    found = jaxreg.contrast(fit, ["a - c", "a-c", "2 * `a-c`"]).estimate
+    assert_allclose(found, [fit.coef[1] - fit.coef[2], fit.coef[3], 2 * fit.coef[3]])
+    with pytest.raises(ValueError, match="backticks or spaces"):
+        fit.wald("2*a-c")
+
+
+def test_the_delta_method_names_arrays_and_checks_indices():
+    found = jaxreg.delta_method(FIT, lambda b: {"sum": b.sum(), "g": b[5:7]})
+    assert list(found.to_frame().index) == ["sum", "g[0]", "g[1]"]
+    with pytest.raises(ValueError, match="counts from 0"):
+        jaxreg.delta_method(FIT, lambda b: b[8])

@@ -5,6 +5,7 @@ import pathlib
 import jax
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
@@ -218,3 +219,56 @@ def test_intervals_cover():
     assert_allclose(
         np.mean(jaxreg.simulate(replicate, jax.random.key(0), 2000), axis=1), 0.945, atol=0.02
     )
+
+
+@pytest.mark.parametrize("cov_type", ["classical", "HC1"])
+def test_years_in_float32_cost_a_joint_test_no_restriction(cov_type):
+    post = (PANEL.firm <= 2).to_numpy()
+    design = np.column_stack([PANEL.year, post, post * PANEL.year])
+    want, found = (
+        jaxreg.ols(design.astype(kind), Y.astype(kind), cov_type=cov_type).wald("x1, x2, x1 = x2")
+        for kind in ("f8", "f4")
+    )
+    assert found.df == want.df == 2 and np.isclose(found.statistic, want.statistic, rtol=1e-2)
+    with pytest.warns(jaxreg.FitWarning, match="ILL_CONDITIONED"):
+        assert np.isnan(jaxreg.huber(design.astype("f4"), Y.astype("f4")).wald("x1, x2").pvalue)
+
+
+def test_timestamps_cost_none_in_float64():
+    want = jaxreg.ols(PANEL.year, Y).wald(np.eye(2)).statistic
+    assert_allclose(jaxreg.ols(1.7e9 + 60 * PANEL.year, Y).wald(np.eye(2)).statistic, want, 1e-6)
+
+
+def test_sorting_the_frame_later_changes_no_fit():
+    frame = PANEL.copy()
+    fit = jaxreg.formula.fit(jaxreg.ols, "y ~ a + b", frame)
+    frame.sort_values("year", inplace=True)
+    assert_allclose(fit.with_covariance("CR1", clusters="firm").cov, R["ols"]["CR1"], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "start, step, zone",
+    [
+        ("2000", "BME", None),
+        ("2021-03-01", "D", "Europe/Berlin"),
+        ("2021-10-29", "h", "Europe/Berlin"),
+    ],
+)
+def test_regular_dates_have_no_gaps(start, step, zone):
+    dates = pd.Series(pd.date_range(start, periods=120, freq=step, tz=zone))
+    for time in dates, pl.Series(dates):
+        assert_allclose(
+            fitted("ols").with_covariance("HAC", lags=3, time=time).cov, R["ols"]["HAC"]
+        )
+
+
+def test_lags_in_other_units_are_warned_of():
+    with pytest.warns(UserWarning, match="5 apart"):
+        fitted("ols").with_covariance("HAC", lags=3, time=5 * PANEL.year)
+    assert_allclose(fitted("ols").with_covariance("HAC", time="year").coef_df(), 9)
+
+
+def test_a_robust_fit_with_clusters_has_no_residual_bootstrap():
+    fit = fitted("huber").with_covariance("CR1", clusters="firm")
+    with pytest.raises(ValueError, match="too narrow"):
+        jaxreg.bootstrap_interval(lambda one: one.coef, fit, key=jax.random.key(0))

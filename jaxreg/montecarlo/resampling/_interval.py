@@ -197,6 +197,11 @@ def _by_residuals(fn: Any, fit: Any, key: Array, replicates: int) -> _Plan:
     groups = dependence.clusters if dependence else None
     if dependence and dependence.second is not None:
         raise ValueError("Residuals are resampled in one way of clustering; this fit has two.")
+    if groups is not None and fit.robust_scale:
+        raise ValueError(
+            "Multiplying a cluster's residuals changes which of them a robust fit distrusts, and "
+            "gives intervals that are too narrow. Pass the data and clusters, to resample those."
+        )
     if dependence and groups is None:
         warn(
             "The residual bootstrap takes the errors as independent and of one variance, which "
