@@ -94,6 +94,7 @@ def brute_newey_west(fit, time, units, lags):
 
 
 @pytest.mark.parametrize("lags", [0, 2, 40])
+@pytest.mark.filterwarnings("ignore:lags passes")
 def test_gaps_count_in_any_order_of_the_rows(lags):
     rng = np.random.default_rng(lags)
     rows = PANEL.iloc[rng.permutation(120)[:90]]
@@ -239,10 +240,10 @@ def test_timestamps_cost_none_in_float64():
     assert_allclose(jaxreg.ols(1.7e9 + 60 * PANEL.year, Y).wald(np.eye(2)).statistic, want, 1e-6)
 
 
-def test_sorting_the_frame_later_changes_no_fit():
+def test_changing_the_frame_later_changes_no_fit():
     frame = PANEL.copy()
     fit = jaxreg.formula.fit(jaxreg.ols, "y ~ a + b", frame)
-    frame.sort_values("year", inplace=True)
+    frame["firm"] = frame.firm.sample(frac=1, random_state=0).to_numpy()
     assert_allclose(fit.with_covariance("CR1", clusters="firm").cov, R["ols"]["CR1"], rtol=1e-9)
 
 
