@@ -44,4 +44,4 @@ def large(run):
         lambda: jaxreg.quantile_regression(X[0], y[0], 0.9, density=None).coef,
     )
     code = "rq.fit.fnb(cbind(1, X), y, 0.9)$coefficients"
-    run.agree(ours, run.r("rq.fit.fnb", code, {"X": X, "y": y}, **QUANTREG), 1e-6)
+    run.agree([ours], run.r("rq.fit.fnb", code, {"X": X, "y": y}, **QUANTREG), 1e-6)
