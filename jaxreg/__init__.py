@@ -14,8 +14,9 @@ from jaxreg._base.result import present_with
 from jaxreg._model import Fit, FTest
 
 if TYPE_CHECKING:
-    from jaxreg import checks, datasets, designs, extend, linalg, losses, solvers
+    from jaxreg import checks, datasets, designs, extend, families, linalg, losses, solvers
     from jaxreg.diagnostics import *
+    from jaxreg.generalized import *
     from jaxreg.inference import *
     from jaxreg.linear import *
     from jaxreg.montecarlo import *
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from jaxreg.systems import *
 
 __version__ = "0.3.0"
-_MODULES = "checks", "datasets", "designs", "extend", "linalg", "losses", "solvers"
+_MODULES = "checks", "datasets", "designs", "extend", "families", "linalg", "losses", "solvers"
 _OPTIONAL = "formula", "plot", "report"
 _SHARED = "FTest", "Fit", "FitWarning", "PrecisionWarning", "Status"
 _FAMILIES = {
@@ -37,6 +38,10 @@ _FAMILIES = {
     "linear": """
         AbsorbedFit AndersonRubinSet Anova FirstStage IVFit LeastSquaresFit LevelEffects OLSFit
         OveridentificationTest WildBootstrap anova iv ols wild_cluster_bootstrap
+    """,
+    "generalized": """
+        AnalysisOfDeviance GLMFit GeneralizedFit ResidualEnvelope RobustGLMFit glm residual_envelope
+        robust_glm
     """,
     "penalized": """
         LassoFit LassoHomotopy LassoPath RidgeFit RidgePath lasso lasso_add_row lasso_homotopy
@@ -62,9 +67,9 @@ _FAMILIES = {
     """,
     "diagnostics": """
         Calibration ClusterInfluence DeletionInfluence ForwardEnvelopes ForwardSearch ForwardVerdict
-        GroupInfluence HadiSimonoffFit Influence InfluentialGroups MInfluence OLSInfluence
-        OutlierMap OverturnRate PartialLinearInfluence ResidualInfluence RidgeInfluence Sensitivity
-        SmoothInfluence calibrate classical_outlier_map forward_envelopes forward_search
+        GLMInfluence GroupInfluence HadiSimonoffFit Influence InfluentialGroups MInfluence
+        OLSInfluence OutlierMap OverturnRate PartialLinearInfluence ResidualInfluence RidgeInfluence
+        Sensitivity SmoothInfluence calibrate classical_outlier_map forward_envelopes forward_search
         forward_verdict group_influence hadi_simonoff influence influential_groups outlier_map
         sensitivity shift_power
     """,

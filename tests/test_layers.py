@@ -15,9 +15,9 @@ LAYERS = [
     ["_inputs"],
     ["linalg"],
     ["_model"],
-    ["solvers", "losses"],
+    ["solvers", "losses", "families"],
     ["montecarlo"],
-    ["linear", "penalized", "robust", "smoothing", "systems"],
+    ["linear", "generalized", "penalized", "robust", "smoothing", "systems"],
     ["diagnostics", "checks", "inference"],
     ["formula", "plot", "report", "datasets"],
 ]

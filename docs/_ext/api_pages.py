@@ -9,6 +9,7 @@ import jaxreg
 
 FAMILIES = {
     "linear": "Least squares",
+    "generalized": "Generalised linear models",
     "inference": "Contrasts and the delta method",
     "diagnostics": "Influence and outliers",
     "robust": "Robust fits",
@@ -17,7 +18,7 @@ FAMILIES = {
     "systems": "GLS and systems",
     "montecarlo": "Batches and studies",
 }
-MODULES = "checks formula report plot losses solvers linalg datasets extend".split()
+MODULES = "checks formula report plot families losses solvers linalg datasets extend".split()
 
 
 def members(package):

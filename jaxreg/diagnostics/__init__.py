@@ -5,6 +5,7 @@ from jaxreg.diagnostics import _instruments  # noqa: F401
 from jaxreg.diagnostics._calibrate import Calibration, calibrate
 from jaxreg.diagnostics._clusters import ClusterInfluence
 from jaxreg.diagnostics._deletion import DeletionInfluence, MInfluence, ResidualInfluence
+from jaxreg.diagnostics._glm import GLMInfluence
 from jaxreg.diagnostics._influence import Influence, influence
 from jaxreg.diagnostics._ols import OLSInfluence
 from jaxreg.diagnostics._outlier_map import OutlierMap, classical_outlier_map, outlier_map
@@ -35,6 +36,7 @@ __all__ = [
     "ForwardEnvelopes",
     "ForwardSearch",
     "ForwardVerdict",
+    "GLMInfluence",
     "GroupInfluence",
     "HadiSimonoffFit",
     "Influence",

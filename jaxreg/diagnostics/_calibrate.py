@@ -29,7 +29,7 @@ from jaxreg.diagnostics import _errors
 from jaxreg.diagnostics._influence import Influence, Tail, measure
 from jaxreg.montecarlo.internal import MOST_REPLICATES, as_options, run_study
 
-_FAILED = Status.INVALID_INPUT | Status.NOT_CONVERGED
+_FAILED = Status.INVALID_INPUT | Status.NOT_CONVERGED | Status.SEPARATED
 _RESIDUAL_MEASURES = ("rstudent", "rstandard")
 
 
@@ -43,7 +43,7 @@ class Calibration(Result):
         pvalues: ``(n,)`` chance that clean data hold any row this extreme; NaN where the
             measure is undefined.
         flags: ``(n,)`` masks of the rows with a p-value of at most ``alpha``.
-        failed: replicates that gave no usable fit and were left out.
+        failed: replicates that gave no usable fit, as separated ones do, and were left out.
         level: ``alpha``, the chance that clean data show any flag, for each measure by itself.
         replicates: how many were run.
     """
@@ -81,6 +81,7 @@ def calibrate(
     alpha: Data | None = None,
     level: Data = FIVE_PERCENT,
     exact: bool = False,
+    one_step: bool = False,
     errors: Errors | None = None,
     chunk_size: int | None = None,
     max_memory: int | None = None,
@@ -103,7 +104,7 @@ def calibrate(
         replicates: how many clean data sets to draw.
         alpha: the chance that clean data show any flag.
         level: another name for ``alpha``.
-        exact: as for ``influence``.
+        exact, one_step: as for ``influence``.
         errors: ``errors(key, n)`` draws the ``(n,)`` noise of one clean data set, for rows of
             weight 1; by default it is normal. Its size does not matter: the fit sets that.
         chunk_size, max_memory, mesh, progress: as for ``batch``.
@@ -114,7 +115,10 @@ def calibrate(
     """
     options = as_options(chunk_size, max_memory, mesh, progress)
     replicates = as_count("replicates", replicates)
-    observed = measure(fit, bool(exact))
+    if one_step and exact:
+        raise ValueError("one_step=True excludes exact=True.")
+    refits = None if one_step else bool(exact)
+    observed = measure(fit, refits)
     alpha = as_alpha(alpha, level, fit.fitted.dtype)
     if is_eager() and (replicates + 1) * float(alpha) < 1 - 1e-6:
         needed = int(np.ceil(1 / float(alpha))) - 1
@@ -124,13 +128,13 @@ def calibrate(
         draws = _errors.pilot(errors, jax.random.fold_in(key, MOST_REPLICATES), fit)
         unit = _errors.unit(draws, fit)
 
-    def replicate(key: Array, fit: Fit, unit: Any, exact: bool) -> dict[str, Array]:
+    def replicate(key: Array, fit: Fit, unit: Any, exact: bool | None) -> dict[str, Array]:
         noise = None if errors is None else lambda *args: errors(*args) / unit
         return _extremes(fit.fit_to_clean_data(key, noise), exact)
 
     # Only the user's errors can have been edited since the last call.
     owner = _extremes if errors is None else None
-    scenario = {"fit": fit, "unit": unit, "exact": bool(exact)}
+    scenario = {"fit": fit, "unit": unit, "exact": refits}
     found = run_study(
         replicate,
         key,
@@ -161,7 +165,7 @@ def _scores(values: Array, tail: Tail) -> Array:
     return jnp.max(jnp.where(jnp.isnan(scores), -jnp.inf, scores), axis=2)
 
 
-def _extremes(fit: Fit, exact: bool) -> dict[str, Array]:
+def _extremes(fit: Fit, exact: bool | None) -> dict[str, Array]:
     result = measure(fit, exact)
     scores = [_scores(getattr(result, name), tail) for name, tail in result.tails.items()]
     extremes = jnp.concatenate([jnp.max(score, axis=1) for score in scores])

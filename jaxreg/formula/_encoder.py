@@ -22,6 +22,7 @@ class Encoder:
         components: the names of a mixed model's random terms, which predictions leave out.
         weights: the name of the column that weighted the fit.
         absorbed: the columns of each absorbed factor.
+        offsets: the terms whose sum is the offset.
     """
 
     designs: tuple[Design, ...]
@@ -30,6 +31,7 @@ class Encoder:
     components: tuple[str, ...] = ()
     weights: str | None = None
     absorbed: tuple[tuple[str, ...], ...] = ()
+    offsets: Design | None = None
 
     @property
     def smooth_name(self) -> str | None:
@@ -42,7 +44,8 @@ class Encoder:
             if self.layout == "partial":
                 raise ValueError("Pass a frame with the model's columns, or both Z and x.")
             return frame
-        reach = {where: name for design in self.designs for name, where in design.reach.items()}
+        designs = filter(None, (*self.designs, self.offsets))
+        reach = {where: name for design in designs for name, where in design.reach.items()}
         if name := reach.get("nowhere"):
             raise ValueError(
                 f"{name} depends on the other rows of its frame, so it would mean something else "
@@ -66,6 +69,12 @@ class Encoder:
             return None
         source = Source(frame)
         return as_weights(self.weights, source) if source.find(self.weights) else None
+
+    def offset_in(self, frame: Any) -> np.ndarray | None:
+        """Return a new frame's offset, if the formula has one."""
+        if self.offsets is None or not is_frame(frame):
+            return None
+        return self.offsets.matrix(Source(frame)).sum(axis=1)
 
     def absorbed_in(self, frame: Any) -> tuple[Any, ...] | None:
         """Return a new frame's labels of each absorbed factor, if the formula names them."""

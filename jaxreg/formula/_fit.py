@@ -15,10 +15,11 @@ from jaxreg._model import Fit
 from jaxreg.formula import _groups, _kind
 from jaxreg.formula._design import Design
 from jaxreg.formula._encoder import Encoder, Layout
-from jaxreg.formula._parse import Equation, joined, parse, spelled
+from jaxreg.formula._parse import Equation, joined, parse, spelled, symbol
 from jaxreg.formula._random import components
 from jaxreg.formula._sample import Sample
 from jaxreg.formula._source import Source
+from jaxreg.generalized.internal import takes_labels
 from jaxreg.smoothing import SmoothingSpline
 
 
@@ -79,7 +80,7 @@ def fit(
         formula: such as ``"log(rent) ~ area + C(heating)"``. ``s(x)`` marks a smooth term and
             ``(1 | g)`` a random one; ``mcd`` takes ``"~ a + b"``, and ``sur`` a dict of
             formulas by equation name. ``"y ~ x + [price ~ tax] | firm + year"`` passes
-            ``endogenous``, ``instruments`` and ``absorb``.
+            ``endogenous``, ``instruments`` and ``absorb``, and ``offset(log(t))`` an ``offset``.
         frame: a pandas or polars frame, a dict of columns, or a bundled data set.
         args, options: the estimator's other arguments. ``columns``, ``clusters`` and ``time`` take
             names. For ``sur``, ``observed="available"`` lets each equation keep all its own
@@ -117,7 +118,7 @@ def prepare(
         raise ValueError('The formula sets the intercept; write "y ~ 0 + x" to leave it out.')
     weights, context = options.pop("weights", None), options.pop("context", None) or {}
     takes, source = _kind.declared(estimator), Source(frame)
-    skip = [weights] if isinstance(weights, str) else []
+    skip = [name for name in (weights, options.get("offset")) if isinstance(name, str)]
     unlabelled = _groups.missing_labels("clusters", _groups.from_frame(resampled, source), source)
     for option in (name for name in _groups.OPTIONS if options.get(name) is not None):
         names = _groups.named_columns(options[option], source)
@@ -165,6 +166,7 @@ def _single(
         unlabelled = unlabelled | _groups.missing_labels("absorb", options["absorb"], source)
 
     designs = [request.design(equation.terms, equation.endogenous)]
+    offsets = _offsets(estimator, equation, request, options)
     for term in equation.random:
         designs += [request.design(term.effects), request.design(term.groups, grouping=True)]
     if instrumented := len(equation.endogenous) > 0:
@@ -172,8 +174,12 @@ def _single(
         designs.append(request.design(equation.terms, equation.instruments))
     if has_response:
         designs.append(request.design(equation.response))
-    sample = Sample([designs], source, request.weights, True, unlabelled)
-    design, matrices = designs[0], sample.matrices[0]
+    sample = Sample([designs + offsets], source, request.weights, True, unlabelled)
+    design, matrices = designs[0], sample.matrices[0][: len(designs)]
+    if offsets:
+        if offsets[0].categorical:
+            raise ValueError(f"An offset must be numeric; got {', '.join(offsets[0].terms)}.")
+        options["offset"] = sample.matrices[0][-1].sum(axis=1)
     sides = list(zip(designs, matrices, strict=True))[1 : 1 + 2 * len(equation.random)]
     random = components([term.group for term in equation.random], sides, source)
 
@@ -185,6 +191,7 @@ def _single(
         tuple(random.matrices),
         sample.weighted_by,
         equation.absorbed or _named_factors(options.get("absorb"), request.skip),
+        *offsets,
     )
     columns = [
         n for j, n in enumerate(design.names) if layout != "partial" or j not in design.smoothers
@@ -199,8 +206,8 @@ def _single(
         data[0] = data[0].iloc[:, :own]
     response = None
     if has_response:
-        response = _response_name(designs[-1])
-        data.append(matrices[-1][:, 0])
+        response = _response_name(designs[-1], _is_binary(estimator, args, options))
+        data.append(matrices[-1][:, -1])
     if equation.random:
         data.append(list(random.matrices.values()))
     if random.correlated:
@@ -226,6 +233,30 @@ def _single(
     return Call(data, args, options, dataclasses.replace(labels, factors=design.factors))
 
 
+def _offsets(
+    estimator: Callable[..., Any], equation: Equation, request: Request, options: dict[str, Any]
+) -> list[Design]:
+    """Return the design of any ``offset(...)`` terms, or of the column that the option names."""
+    terms = equation.offsets
+    if len(terms):
+        _kind.require_option(estimator, "offset", "an offset", "take it off y, as in I(y - z) ~ x")
+        _set(options, offset=None)
+    elif isinstance(column := options.get("offset"), str):
+        request.source.column(column)
+        terms = request.parse(f"~ offset({symbol(column)})").offsets
+    return [request.design(terms)] if len(terms) else []
+
+
+def _is_binary(estimator: Callable[..., Any], args: tuple, options: dict[str, Any]) -> bool:
+    """Tell whether a call names a family whose response may be two labels."""
+    try:
+        call = inspect.signature(estimator).bind_partial(None, None, *args)
+    except TypeError:
+        return False
+    call.apply_defaults()
+    return takes_labels(options.get("family", call.arguments.get("family")))
+
+
 def _set(options: dict[str, Any], **written: Any) -> None:
     """Add the options that a formula spells out."""
     for name in (name for name in written if options.get(name) is not None):
@@ -249,8 +280,8 @@ def _system(formulas: Any, request: Request, args: tuple, options: dict[str, Any
     for text, one in zip(texts, parsed, strict=True):
         if one.response is None:
             raise ValueError(f'Each equation needs a response, as in "y ~ x"; got {text!r}.')
-        if one.random or one.absorbed:
-            raise ValueError(f"A system has no random or absorbed terms; got {text!r}.")
+        if one.random or one.absorbed or len(one.offsets):
+            raise ValueError(f"A system has no random or absorbed terms, or offsets; got {text!r}.")
     equations = [
         [request.design(one.terms, one.endogenous), request.design(one.response)] for one in parsed
     ]
@@ -347,9 +378,17 @@ def _with_smoother(
     return default, *args[1:]
 
 
-def _response_name(design: Design) -> str:
+def _response_name(design: Design, binary: bool = False) -> str:
+    """Name the response; that of a ``binary`` one is its second category's dummy."""
     if design.categorical:
         text = ", ".join(design.columns.names.values())
+        if binary and len(design.names) == 2 and len(design.terms) == 1:
+            return design.names[1]
+        if binary:
+            raise ValueError(
+                f"A binary response has two categories, but {text} has {len(design.names)}; "
+                f'write I({text} == "label") ~ x.'
+            )
         raise ValueError(f"The response must be numeric, but {text} holds categories.")
     if len(design.names) != 1:
         raise ValueError(

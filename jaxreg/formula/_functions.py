@@ -49,6 +49,7 @@ _OWN = {
     "exp10": lambda x: 10.0**x,
     "lag": lag,
     "log": _log,
+    "offset": lambda x: x,
     "s": _smooth_term,
     "__counted__": _counted,
     **{kind.__name__: kind for kind in (LocalPolynomial, PenalizedSpline, SmoothingSpline)},

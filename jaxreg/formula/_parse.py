@@ -26,6 +26,7 @@ _TOKEN = re.compile(
 )
 _SYMBOL = re.compile(r"__u((?:[0-9a-f]{2})*)__")
 _ABSORBED = re.compile(r"([^\W\d]\w*)|C\(\s*(\w+)\s*\)")
+_REMOVED_OFFSET = re.compile(r"-\s*offset\(")
 _REMOVED = re.compile(r"-\s*([^\W\d]\w*+)(?!\s*[(.])")
 
 
@@ -40,7 +41,8 @@ class Random(NamedTuple):
 class Equation(NamedTuple):
     """The parts of ``response ~ terms + (random) + [endogenous ~ instruments] | absorbed``.
 
-    Each absorbed factor is the names of the columns whose combinations are its levels.
+    Each absorbed factor is the names of the columns whose combinations are its levels. The
+    ``offsets`` are the terms that were written as ``offset(x)``.
     """
 
     response: SimpleFormula | None
@@ -49,6 +51,7 @@ class Equation(NamedTuple):
     endogenous: SimpleFormula
     instruments: SimpleFormula
     absorbed: tuple[tuple[str, ...], ...]
+    offsets: SimpleFormula
 
 
 def joined(*parts: Iterable[Any]) -> SimpleFormula:
@@ -167,7 +170,15 @@ def parse(
                 f"The formula removes {name!r}, which is no column. {source.suggest(name)}",
                 UserWarning,
             )
-    return Equation(response, terms, random, endogenous, instruments, absorbed)
+    offsets = joined(() if "offset" in context else filter(_is_offset, terms))
+    if any(len(term.factors) > 1 for term in offsets) or _REMOVED_OFFSET.search(right):
+        raise ValueError(f"An offset in {text!r} must be added alone, as in + offset(-log(t)).")
+    terms = joined(term for term in terms if term not in offsets) if len(offsets) else terms
+    return Equation(response, terms, random, endogenous, instruments, absorbed, offsets)
+
+
+def _is_offset(term: Any) -> bool:
+    return any(factor.expr.startswith("offset(") for factor in term.factors)
 
 
 def _has_member(owner: Any, name: str) -> bool:

@@ -18,7 +18,7 @@ from jaxreg.formula._fit import named, prepare
 from jaxreg.montecarlo.internal import MOST_REPLICATES
 
 _ENGINE = "chunk_size", "max_memory", "mesh", "progress"
-_BY_ROW = "observed", "endogenous", "instruments"
+_BY_ROW = "observed", "endogenous", "instruments", "offset", "x_weights"
 """The options that a resample must draw along with the data."""
 
 
@@ -145,6 +145,7 @@ def _run(
     clusters = by_name("clusters", clusters, call)
     interval, resamples = engine is montecarlo.bootstrap_interval, "replicates" in own
     by_row = {name: call.options[name] for name in _BY_ROW if call.options.get(name) is not None}
+    by_row = {name: value for name, value in by_row.items() if not isinstance(value, str)}
     if resamples and (absorb := call.options.get("absorb")) is not None:
         unchecked: Any = np.zeros(len(call.data[0]))
         factors = absorb if isinstance(absorb, tuple) else (absorb,)

@@ -1,5 +1,6 @@
 """What other packages of jaxreg may use of this one. It is no promise to users."""
 
+from jaxreg.linear._anova import between_fits, by_terms
 from jaxreg.linear._clusters import may_have_dummies, require_room, spectra
 from jaxreg.linear._heavy import (
     Deletions,
@@ -25,6 +26,8 @@ __all__ = [
     "Deletions",
     "Factors",
     "as_least_squares",
+    "between_fits",
+    "by_terms",
     "cluster_deletions",
     "deletions",
     "expanded",

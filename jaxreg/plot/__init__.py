@@ -13,6 +13,7 @@ from jaxreg.plot._curves import criterion, smoother
 from jaxreg.plot._distribution import dot_plot, half_normal, histogram, normal
 from jaxreg.plot._effects import effect, quantile_coefficients
 from jaxreg.plot._forward import forward_search, stalactite
+from jaxreg.plot._generalized import quantile_residuals
 from jaxreg.plot._influence import index, leverage
 from jaxreg.plot._multivariate import outlier_map, scatter_matrix, tolerance_ellipses
 from jaxreg.plot._overview import overview
@@ -41,6 +42,7 @@ __all__ = [
     "overview",
     "performance",
     "quantile_coefficients",
+    "quantile_residuals",
     "residuals",
     "scatter_matrix",
     "sensitivity",

@@ -13,6 +13,7 @@ from jaxreg._inputs import as_count, as_key, as_setting
 from jaxreg._model import Fit
 from jaxreg.checks import normal_scores
 from jaxreg.diagnostics import influence
+from jaxreg.generalized import GeneralizedFit, residual_envelope
 from jaxreg.linear import AbsorbedFit, OLSFit
 from jaxreg.montecarlo import simulate
 from jaxreg.plot._influence import measure_values, title
@@ -121,7 +122,8 @@ def half_normal(
 ) -> Axes:
     """Plot sorted absolute residuals against half-normal scores; arguments as in ``normal``.
 
-    See Cook and Weisberg (1982).
+    A generalised linear model shows its deviance residuals, within ``residual_envelope``. See Cook
+    and Weisberg (1982).
 
     >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss())
     >>> ax = jaxreg.plot.half_normal(fit)
@@ -157,6 +159,10 @@ def _quantiles(
     if measure is not None:
         values = measure_values(influence(fit), measure, None)[0][data.used]
         name = title(measure)
+    refits = half and measure is None and isinstance(fit, GeneralizedFit)
+    if refits:
+        values = np.asarray(fit.deviance_residuals / fit.scale, float)[data.used]  # type: ignore[attr-defined]
+        name = "Deviance residual"
     if half and np.any(values < 0):
         values, name = np.abs(values), f"|{name}|"
     known = np.isfinite(values)
@@ -174,10 +180,17 @@ def _quantiles(
         # Evenly spaced along the axis, these ranks keep the tails of a large sample.
         ranks = np.searchsorted(scores, np.linspace(scores[0], scores[-1], _ENVELOPE_POINTS))
         ranks = np.unique(ranks.clip(max=len(scores) - 1))
-        draws = _draws(fit, data, measure, key, replicates)
-        sorted_ = [np.sort(np.abs(draw[known]) if half else draw[known])[ranks] for draw in draws]
-        tails = [(1 - level) / 2, 0.5, (1 + level) / 2]
-        low, middle, high = np.nanquantile(sorted_, tails, axis=0)
+        if refits:
+            key = jax.random.key(0) if key is None else key
+            band = residual_envelope(fit, key, replicates=replicates, level=level, progress=False)
+            low, middle, high = np.array([band.low, band.median, band.high])[:, ranks]
+        else:
+            draws = _draws(fit, data, measure, key, replicates)
+            sorted_ = [
+                np.sort(np.abs(draw[known]) if half else draw[known])[ranks] for draw in draws
+            ]
+            tails = [(1 - level) / 2, 0.5, (1 + level) / 2]
+            low, middle, high = np.nanquantile(sorted_, tails, axis=0)
         label = f"{100 * level:g} % pointwise envelope"
         ax.fill_between(scores[ranks], low, high, color=BAND, linewidth=0, label=label)
         ax.plot(scores[ranks], middle, **LIMIT, label="Median")

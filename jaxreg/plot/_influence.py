@@ -31,6 +31,8 @@ _TITLES = {
     "cook_coef": "Cook's distance, coefficients",
     "cook_smooth": "Cook's distance, curve",
     "cook_weisberg": "Cook–Weisberg measure",
+    "delta_chi2": "Drop in chi-square",
+    "delta_deviance": "Drop in deviance",
     "distances": "Distance",
     "hadi": "Hadi's measure",
     "leverage_f": "Leverage F",

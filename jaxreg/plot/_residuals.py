@@ -14,6 +14,7 @@ from jaxreg._inputs.conversion import as_numeric
 from jaxreg._inputs.groups import ranks
 from jaxreg._model import Fit, LinearFit
 from jaxreg.checks.internal import as_ordering
+from jaxreg.generalized import GeneralizedFit
 from jaxreg.linear import LeastSquaresFit
 from jaxreg.plot._labels import shorten, shorten_apart
 from jaxreg.plot._style import BAND, GREY, GUIDE, canvas, legend, scatter, whole_ticks
@@ -44,7 +45,7 @@ def residuals(
         order_by: the ordering for ``"order"`` and ``"lag"``, as in ``jaxreg.checks``.
         lag: how many rows back ``"lag"`` looks.
         scaled: divide weighted residuals by the scale, and for least squares by
-            ``sqrt(1 - leverage)`` too.
+            ``sqrt(1 - leverage)`` too. A generalised linear model shows its quantile residuals.
         trend: add a local linear smooth, except for ``"order"`` and ``"lag"``.
         flagged: a mask or numbers of the rows to mark. By default the fit's outliers if it has
             any such field, and else the scaled residuals beyond 2.5, or beyond the size that
@@ -133,6 +134,8 @@ def component_residual(
     name, x = data.variables[j]
     center, ends = np.average(x, weights=data.weights), np.array([x.min(), x.max()])
     y = b * (x - center) + data.residuals
+    if isinstance(fit, GeneralizedFit):
+        y = b * (x - center) + np.nan_to_num(fit.working_residuals)[data.used]
     ax = canvas(ax)
     ax.plot(ends, b * (ends - center), "--", color=GREY, linewidth=1.2, label=f"Slope {b:.4g}")
     scatter(ax, x, y, data.flagged, data.names, np.abs(data.scaled))
