@@ -213,7 +213,11 @@ class InferenceFit(LinearFit):
         involved = jnp.any(R != 0, axis=0)
         cov = jnp.where(involved[:, None] & involved[None], self.cov, 0)
         df = jnp.min(jnp.where(involved, self.coef_df().astype(R.dtype), jnp.inf))
-        test = wald_test(self.coef, R, r, R @ cov @ R.T, df, self.aliased_coef())
+        variance = R @ cov @ R.T
+        # Terms that cancel leave their rounding behind, which is no variance.
+        cancelled = jnp.sum((jnp.abs(R) @ jnp.abs(cov)) * jnp.abs(R), axis=1) - jnp.diag(variance)
+        noise = jnp.diag(safe_sqrt(8 * epsilon(R) * cancelled))
+        test = wald_test(self.coef, R, r, variance, df, self.aliased_coef(), noise)
         # Beside columns far from 0, cov has lost the digits that tell some restrictions apart.
         rows = orthogonal_rows(R, r, R * jnp.nan_to_num(self.stderr)[None], self.aliased_coef())[2]
         lost = test.df < jnp.sum(jnp.any(rows != 0, axis=1), dtype=jnp.int32)

@@ -244,3 +244,15 @@ def test_an_arm_of_equal_responses_has_no_robust_standard_error(name, dtype, int
     assert np.isnan(fit.stderr[0]) and untied.status == 0
     # With ties MM's published covariance is singular, and gives way to the plain sandwich.
     assert_allclose(fit.stderr[1:], untied.stderr[1:], 0.1 if name == "mm_estimate" else 0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["mm_estimate", "tau_estimate"])
+def test_two_arms_of_equal_responses_cannot_be_compared(name):
+    X = np.eye(6)[np.arange(2 * N) % 6, 1:3]
+    for seed in range(4):
+        y = np.where(X.any(axis=1), X @ [0.3, 0.7], np.random.default_rng(seed).normal(size=2 * N))
+        fit = getattr(jaxreg, name)(X, y, key=jax.random.key(0), starts=40)
+        assert_allclose(fit.wald([0, 1, 0]).pvalue, fit.pvalues[1])
+        with pytest.warns(jaxreg.FitWarning):
+            assert np.isnan(fit.wald([0, 1, -1]).pvalue)
