@@ -63,6 +63,39 @@ def test_packages_share_only_what_they_declare():
     assert used == declared
 
 
+def private_members(tree):
+    """Yield the private names that the classes in a module define."""
+    for kind in (node for node in ast.walk(tree) if isinstance(node, ast.ClassDef)):
+        for node in ast.walk(kind):
+            if isinstance(node, ast.FunctionDef):
+                yield node.name
+            elif isinstance(getattr(node, "ctx", None), ast.Store):
+                yield getattr(node, "id", None) or getattr(node, "attr", None)
+
+
+def private_reads(tree):
+    """Yield the private attributes that are read, but for those that a subclass inherits."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute):
+            owner, name = node.value, node.attr
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr"):
+            owner, name = node.args[0], getattr(node.args[1], "value", "")
+        else:
+            continue
+        if re.match("_[^_]", str(name)) and ast.unparse(owner) not in ("self", "super()", "sys"):
+            yield name
+
+
+@pytest.mark.parametrize("package", list(HEIGHT))
+def test_no_package_reads_anothers_private_fields(package):
+    paths = (ROOT / package).rglob("*.py")
+    trees = {path: ast.parse(path.read_text(encoding="utf-8")) for path in paths}
+    allowed = {"_asdict", "_fields", "_make", "_replace"}  # Those of named tuples are public.
+    allowed |= {name for tree in trees.values() for name in private_members(tree)}
+    for path, tree in trees.items():
+        assert set(private_reads(tree)) <= allowed, path
+
+
 @pytest.mark.parametrize("package", sorted(p.parent.name for p in ROOT.glob("*/__init__.py")))
 def test_imports_point_downwards(package):
     for path in (ROOT / package).rglob("*.py"):

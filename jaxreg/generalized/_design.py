@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
-from jaxreg._base import Mask, Matrix, Result, Scalar, Vector, epsilon
+from jaxreg._base import Array, Mask, Matrix, Result, Scalar, Vector, epsilon
 from jaxreg._numerics import loops
 from jaxreg._numerics.blocks import over_blocks
 from jaxreg._numerics.sums import add, inner_products
@@ -54,7 +55,7 @@ class TallDesign(Result):
         frame: the basis, without its ``u``.
     """
 
-    X: Matrix
+    X: Float[Array, "n k"]
     frame: Basis
 
     @property

@@ -52,7 +52,7 @@ class RobustGLMFit(GeneralizedFit):
     robust_weights: Float[Array, " n"] = per_row()
     x_weights: Float[Array, " n"] = per_row()
     k: Scalar
-    _given_x_weights: Vector | None = per_row()
+    _given_x_weights: Float[Array, " n"] | None = per_row()
 
     def fit_to(self, y: Array, weights: Vector) -> Self:
         return _estimate(self.X, y, weights, self.offset, self._given_x_weights, self._settings)  # type: ignore[return-value]
