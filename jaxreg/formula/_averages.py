@@ -126,7 +126,7 @@ class _Linear:
         """Return the design and the linear predictor of the rows that count, in float64."""
         rows = self._with_ones(matrix_of(self.design, frame, shares))
         eta = rows @ self.coef + self.level
-        if (offsets := getattr(self.fit.labels.encode, "offsets", None)) is not None:
+        if (offsets := self.fit.labels.encode.offsets) is not None:
             eta += matrix_of(offsets, frame, shares).sum(axis=1)
         elif OFFSET in frame:
             eta += frame[OFFSET].to_numpy()[shares > 0]

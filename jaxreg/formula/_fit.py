@@ -137,6 +137,8 @@ def named(result: Any, labels: Labels) -> Any:
     """Give a result, and any fit inside it, the names of its formula."""
     if not isinstance(result, Result):
         return result
+    # The estimator is what numbers the levels of absorbed factors.
+    labels = dataclasses.replace(labels, absorbed=result.labels.absorbed)
     inner = getattr(result, "fit", None)
     if isinstance(inner, Fit):
         result = result._replace(fit=with_labels(inner, labels))

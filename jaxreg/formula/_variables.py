@@ -25,10 +25,7 @@ class Variables:
     """
 
     def __init__(self, fit: Any, equation: int) -> None:
-        design, offsets = (
-            fit.labels.encode.designs[equation],
-            getattr(fit.labels.encode, "offsets", None),
-        )
+        design, offsets = (fit.labels.encode.designs[equation], fit.labels.encode.offsets)
         designs = [design] if offsets is None else [design, offsets]
         reach = {where: name for one in designs for name, where in one.reach.items()}
         if name := reach.get("nowhere"):

@@ -21,7 +21,7 @@ def fit(formula, estimator=jaxreg.ols, *args, frame=FRAME, **options):
 
 
 def assert_as_in_r(table, name):
-    theirs = pd.DataFrame(R[name]).replace("NA", np.nan).astype(float)
+    theirs = [[np.nan if cell == "NA" else cell for cell in row] for row in R[name]]
     assert_allclose(table[["estimate", "stderr", "low", "high"]], theirs, 1e-6)
 
 
@@ -72,6 +72,46 @@ def test_effects_equal_brute_force(estimator):
     assert_allclose(table.loc["a: r - p"], change, 1e-6)
     observed = marginal_means(found, "a", average="observed").loc["q", ["estimate", "stderr"]]
     assert_allclose(observed, brute_force(found, lambda one: mean_at(one, a="q")), 1e-6)
+
+
+def test_means_through_a_link_equal_emmeans():
+    logit = fit("yes ~ x + a + z", jaxreg.glm, "binomial")
+    assert_as_in_r(marginal_means(logit, "a"), "response")
+    assert_as_in_r(marginal_means(logit, "a", scale="link"), "link")
+    rate = fit("count ~ x + a + offset(log(t))", jaxreg.glm, "poisson")
+    assert_as_in_r(marginal_means(rate, "a", at={"t": 2}), "rate")
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [("yes ~ log(x) * a", "binomial"), ("count ~ x + a + offset(log(t * x))", "poisson")],
+)
+def test_effects_through_a_link_equal_brute_force(formula, family):
+    found = fit(formula, jaxreg.glm, family).with_covariance("HC0")
+    table = average_effects(found)[["estimate", "stderr"]]
+    assert list(table.index) == ["x", "a: q - p", "a: r - p"]
+    assert_allclose(table.loc["x"], brute_force(found, slope_in_x), 1e-5)
+    change = brute_force(found, lambda one: mean_at(one, a="r") - mean_at(one, a="p"))
+    assert_allclose(table.loc["a: r - p"], change, 1e-5)
+
+
+def test_an_offset_may_be_an_array():
+    written = fit("count ~ x + a + offset(log(t))", jaxreg.glm, "poisson")
+    passed = fit("count ~ x + a", jaxreg.glm, "poisson", offset=np.log(FRAME.t))
+    assert_allclose(average_effects(passed), average_effects(written), 1e-7)
+    at = {"t": np.exp(np.log(FRAME.t).mean())}
+    assert_allclose(marginal_means(passed, "a"), marginal_means(written, "a", at=at), 1e-7)
+
+
+@pytest.mark.slow
+def test_the_interval_of_an_effect_holds_its_level():
+    rng, share = np.random.default_rng(0), 1 / (1 + np.exp(1.5 - FRAME.x / 2))
+    truth, covered = np.mean(share * (1 - share)) / 2, []
+    for _ in range(200):
+        frame = FRAME.assign(yes=1.0 * (rng.uniform(size=80) < share))
+        found = average_effects(fit("yes ~ x", jaxreg.glm, "binomial", frame=frame)).loc["x"]
+        covered.append(found.low < truth < found.high)
+    assert 0.89 < np.mean(covered) < 0.99
 
 
 def test_effects_at_chosen_values():

@@ -19,6 +19,8 @@ means <- function(...) {
 linear <- lm(y ~ log(x) * a + z + factor(b), d, weights = w)
 clustered <- sandwich::vcovCL(linear, d$g, type = "HC1")
 logit <- glm(yes ~ x + a + z, binomial, d, epsilon = 1e-14)
+# glm takes its covariance from the step before the last, so it starts again at its solution.
+logit <- update(logit, start = coef(logit))
 rate <- glm(count ~ x + a + offset(log(t)), poisson, d, epsilon = 1e-14)
 gap <- lm(y ~ a * factor(b) + x, d[d$a != "r" | d$b != 2, ])
 
