@@ -10,7 +10,7 @@ import jaxreg
 FAMILIES = {
     "linear": "Least squares",
     "generalized": "Generalised linear models",
-    "inference": "Contrasts and the delta method",
+    "inference": "Inference for any fit",
     "diagnostics": "Influence and outliers",
     "robust": "Robust fits",
     "penalized": "Penalised fits",
@@ -18,7 +18,9 @@ FAMILIES = {
     "systems": "GLS and systems",
     "montecarlo": "Batches and studies",
 }
-MODULES = "checks formula report plot families losses solvers linalg datasets extend".split()
+MODULES = (
+    "checks formula report plot families losses solvers linalg datasets designs extend".split()
+)
 
 
 def members(package):
