@@ -11,11 +11,13 @@ for _package in ("formulaic", "narwhals"):
 
 from jaxreg._inputs.levels import SuspectLevelsWarning  # noqa: E402
 from jaxreg.formula._fit import fit  # noqa: E402
+from jaxreg.formula._grouped import GroupedFit  # noqa: E402
 from jaxreg.formula._margins import average_effects, marginal_means  # noqa: E402
 from jaxreg.formula._refits import bootstrap, bootstrap_interval, kfold, loo  # noqa: E402
 from jaxreg.formula._sample import MissingRowsWarning  # noqa: E402
 
 __all__ = [
+    "GroupedFit",
     "MissingRowsWarning",
     "SuspectLevelsWarning",
     "average_effects",

@@ -1,6 +1,7 @@
 """Call any estimator with a formula and a frame."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -13,12 +14,14 @@ from jaxreg._base import Labels, Result, with_labels
 from jaxreg._inputs.method import Takes
 from jaxreg._model import Fit
 from jaxreg.formula import _groups, _kind
+from jaxreg.formula._by import fit_each
 from jaxreg.formula._design import Design
 from jaxreg.formula._encoder import Encoder, Layout
 from jaxreg.formula._parse import Equation, joined, parse, spelled, symbol
 from jaxreg.formula._random import components
 from jaxreg.formula._sample import Sample
 from jaxreg.formula._source import Source
+from jaxreg.formula._subsets import Split
 from jaxreg.generalized.internal import takes_labels
 from jaxreg.smoothing import SmoothingSpline
 
@@ -64,6 +67,10 @@ def fit(
     *args: Any,
     weights: Any = None,
     context: Mapping[str, Any] | None = None,
+    by: str | Sequence[str] | None = None,
+    window: int | None = None,
+    min_rows: int | None = None,
+    order_by: str | None = None,
     **options: Any,
 ) -> Any:
     """Call ``estimator`` on the columns that ``formula`` describes, and name its result.
@@ -87,6 +94,11 @@ def fit(
             complete rows, and ``instruments`` may be terms, such as ``"~ income + cost"``.
         weights: a column name, or ``(n,)`` precision weights.
         context: further functions and constants that the formula may name.
+        by: a column's name, or several. Each group is then fitted by itself, all in one batch, and
+            the result is a ``GroupedFit``. Terms such as ``center(x)`` are learnt once, from all.
+        window: fit each row with those before it, so many in all, within any groups.
+        min_rows: the fewest complete rows that are fitted; by default 1, or a whole ``window``.
+        order_by: the column that orders the rows of groups and windows; by default the frame does.
 
     >>> fit = jaxreg.formula.fit(jaxreg.ols, "log(rent) ~ area", jaxreg.datasets.rent())
     >>> fit.labels.columns
@@ -94,9 +106,22 @@ def fit(
     >>> print(fit.predict({"area": [80, 120]}).round(2))
     [6.36 6.78]
     """
-    call = prepare(
-        estimator, formula, frame, args, {**options, "weights": weights, "context": context}
-    )
+    run = functools.partial(_run, estimator)
+    options |= {"weights": weights, "context": context}
+    asked = {"by": by, "window": window, "min_rows": min_rows, "order_by": order_by}
+    asked = {name: value for name, value in asked.items() if value is not None}
+    if asked and callable(estimator):
+        # An estimator of the user's keeps an option of its own that has one of these names.
+        own = asked.keys() & inspect.signature(estimator).parameters
+        options |= {name: asked.pop(name) for name in own}
+    if not asked:
+        return run(prepare(estimator, formula, frame, args, options))
+    split, source = Split.of(estimator, **asked), Source(frame)
+    call = prepare(estimator, formula, source.frame, args, options, keys=split.columns)
+    return fit_each(run, call, source, split)
+
+
+def _run(estimator: Callable[..., Any], call: Call) -> Any:
     return named(estimator(*call.data, *call.args, **call.options), call.labels)
 
 
@@ -107,10 +132,12 @@ def prepare(
     args: tuple,
     options: dict[str, Any],
     resampled: Any = None,
+    keys: Sequence[str] = (),
 ) -> Call:
     """Build an estimator's arguments; ``options`` may hold ``weights`` and ``context``.
 
     ``resampled`` are the clusters of a refit, in which every fitted row needs a label too.
+    So it does in the columns ``keys``, which split the frame.
     """
     if not callable(estimator):
         raise TypeError(f"estimator must be a function such as jaxreg.ols; got {estimator!r}.")
@@ -120,6 +147,8 @@ def prepare(
     takes, source = _kind.declared(estimator), Source(frame)
     skip = [name for name in (weights, options.get("offset")) if isinstance(name, str)]
     unlabelled = _groups.missing_labels("clusters", _groups.from_frame(resampled, source), source)
+    skip += keys
+    unlabelled |= {key: source.labelled(key).isna().to_numpy() for key in keys}
     for option in (name for name in _groups.OPTIONS if options.get(name) is not None):
         names = _groups.named_columns(options[option], source)
         # An estimator of the user's may mean something else by time.

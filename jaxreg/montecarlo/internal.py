@@ -2,7 +2,7 @@
 
 from jaxreg.montecarlo.engine._job import MOST_REPLICATES, as_options
 from jaxreg.montecarlo.engine._summary import is_status, leaf_names
-from jaxreg.montecarlo.resampling._determined import without_coefficients
+from jaxreg.montecarlo.resampling._determined import determined, without_coefficients
 from jaxreg.montecarlo.studies._outcome import as_outcome
 from jaxreg.montecarlo.studies._simulate import run_study
 
@@ -10,6 +10,7 @@ __all__ = [
     "MOST_REPLICATES",
     "as_options",
     "as_outcome",
+    "determined",
     "is_status",
     "leaf_names",
     "run_study",

@@ -1,6 +1,13 @@
 """What other packages of jaxreg may use of this one. It is no promise to users."""
 
 from jaxreg.report._extras import require
+from jaxreg.report._grouped import (
+    flagged_groups,
+    grouped_coef_frame,
+    grouped_frame,
+    grouped_rows_frame,
+    grouped_summary,
+)
 from jaxreg.report._names import (
     check_single,
     coef_names,
@@ -16,6 +23,11 @@ from jaxreg.report._table import percent
 __all__ = [
     "check_single",
     "coef_names",
+    "flagged_groups",
+    "grouped_coef_frame",
+    "grouped_frame",
+    "grouped_rows_frame",
+    "grouped_summary",
     "level_names",
     "percent",
     "require",

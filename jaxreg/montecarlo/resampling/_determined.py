@@ -91,14 +91,16 @@ def _screened(replicate: Callable[..., Any], known: list[Known], *arguments: Any
     ahead, top = iter(known), find_top_trace(())
 
     def screen(result: Any) -> Any:
-        return _determined(result, next(ahead, Known()) if find_top_trace(()) is top else Known())
+        return determined(result, next(ahead, Known()) if find_top_trace(()) is top else Known())
 
     with screening(screen, alters=True):
         return replicate(*arguments)
 
 
 @scoped
-def _determined(result: Any, known: Known) -> Any:
+def determined(result: Any, known: Known | None = None) -> Any:
+    """Blank what a result does not determine, beyond what is ``known`` to be lost."""
+    known = known or Known()
     if not (isinstance(result, Fit) and hasattr(result, "aliased") and hasattr(result, "X")):
         # It does not say what was lost, so all of it is.
         new = union(jnp.int32(result.status)) & ~union(jnp.int32(known.status))
