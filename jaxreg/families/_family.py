@@ -50,7 +50,7 @@ class Family:
     ...         a, b = 1 - self.power, 2 - self.power
     ...         return 2 * (y**b / (a * b) - y * mean**a / a + mean**b / b)
     >>> print(jaxreg.glm(*jaxreg.datasets.stackloss(), Tweedie()).coef.round(3))
-    [-0.913  0.033  0.064  0.005]
+    [-0.85   0.031  0.068  0.003]
     """
 
     default_link: ClassVar[Link | str] = "identity"

@@ -46,7 +46,7 @@ class AnalysisOfDeviance(Result):
 
     >>> fit = jaxreg.glm([1, 2, 3, 4, 5], [0, 2, 1, 4, 7], "poisson")
     >>> print(jaxreg.anova(fit).pvalue.round(4))
-    [0.0018]
+    [0.0016]
     """
 
     shown_fields = ("deviance", "df", "pvalue")

@@ -119,7 +119,9 @@ def residual_envelope(
 
 def _sizes(fit: Any) -> Vector:
     if isinstance(fit, GeneralizedFit):
-        return jnp.abs(divide(fit.deviance_residuals, fit.scale, jnp.nan))
+        used = fit.weights > 0
+        sizes = jnp.abs(jnp.where(used, fit.deviance_residuals, 0))
+        return nan_unless(used, divide(sizes, fit.scale, jnp.nan))
     if (residuals := fit.standardized_residuals()) is None or residuals.ndim != 1:
         raise TypeError(f"A {type(fit).__name__} has no single residual for each row to compare.")
     return jnp.abs(residuals)

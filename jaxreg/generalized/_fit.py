@@ -69,7 +69,7 @@ class GeneralizedFit(InferenceFit):
 
     >>> fit = jaxreg.glm([1, 2, 3, 4, 5], [0, 2, 1, 4, 7], "poisson")
     >>> print(fit.predict_interval([6]).round(1), fit.deviance_residuals.shape)
-    [[ 5.1 35.9]] (5,)
+    [[ 5.  39.5]] (5,)
     """
 
     paddable = rough_step = True

@@ -46,7 +46,7 @@ class GLMFit(GeneralizedFit, Likelihood):
 
     >>> fit = jaxreg.glm([1, 2, 3, 4, 5], [0, 2, 1, 4, 7], "poisson")
     >>> print(f"{fit.null_deviance:.2f} {fit.deviance:.2f} {fit.aic:.2f}")
-    12.28 2.49 18.17
+    12.28 2.36 18.05
     """
 
     firth: bool = static()

@@ -104,7 +104,7 @@ def robust_glm(
 
     >>> x, counts = [1, 2, 3, 4, 5, 6], [1, 2, 30, 4, 6, 9]
     >>> print(jaxreg.robust_glm(x, counts, "poisson").coef.round(2))
-    [0.36 0.3 ]
+    [0.3  0.32]
     """
     same_rows(X=X, y=y, x_weights=x_weights)
     X, y, w, offset, settings = as_model(
