@@ -36,6 +36,7 @@ from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import Basis, invert_positive
 from jaxreg.losses import Absolute, Huber, Loss, Lp
 from jaxreg.robust.m._alternate import absolute, descend
+from jaxreg.robust.m._collapse import warn_if_collapsed
 from jaxreg.robust.m._newton import newton
 from jaxreg.robust.m._problem import Found, Problem, Settings, condition, is_exact, pose
 from jaxreg.robust.m._settings import as_settings
@@ -126,6 +127,9 @@ def huber(
     point at ``2/3 * (median(abs(r)) + 4 * MAD(abs(r)))`` of the fit's own residuals; the constant
     that this amounts to is ``fit.loss.k``. See Huber (1981).
 
+    Weights are precisions by default, and enter the scale. To learn them, or to say how much each
+    row should count, pass ``weighting="loss"``: small precisions on many rows collapse the scale.
+
     >>> X, y = jaxreg.datasets.stackloss()
     >>> print(jaxreg.huber(X, y).coef.round(3))
     [-41.026   0.829   0.926  -0.128]
@@ -145,7 +149,10 @@ def huber(
         max_iter=max_iter,
         tol=tol,
     )
-    return estimate(X, y, w, settings._replace(rule="verboon") if adaptive else settings)
+    fit = estimate(X, y, w, settings._replace(rule="verboon") if adaptive else settings)
+    if weights is not None:
+        warn_if_collapsed("huber", fit.residuals, w, settings)
+    return fit
 
 
 @estimator
@@ -181,7 +188,8 @@ def m_estimate(
             an optax optimiser.
         weights: ``(n,)`` weights; 0 removes a row.
         weighting: ``"precision"`` puts ``sqrt(w) * r`` for ``r``, in the scale too; ``"loss"``
-            multiplies each row's ``rho`` by ``w``.
+            multiplies each row's ``rho`` by ``w``. Use ``"loss"`` for weights that are learned or
+            say how much a row counts: small precisions on many rows collapse the scale.
         intercept: whether to put an intercept at ``coef[0]``.
         start: ``(p,)`` first coefficients, which matter to a redescending loss; by default
             those of least squares.
@@ -210,7 +218,10 @@ def m_estimate(
         start = as_setting("start", start, y.dtype, ndim=1)
         if len(start) != p:
             raise ValueError(f"start has {len(start)} entries but the fit has {p} coefficients.")
-    return estimate(X, y, w, settings._replace(start=start))
+    fit = estimate(X, y, w, settings._replace(start=start))
+    if weights is not None:
+        warn_if_collapsed("m_estimate", fit.residuals, w, settings)
+    return fit
 
 
 @kernel(rows="raw_X raw_y weights exempt")
