@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0"
 _MODULES = "checks", "datasets", "designs", "extend", "families", "linalg", "losses", "solvers"
-_OPTIONAL = "formula", "plot", "report"
+_OPTIONAL = "formula", "plot", "report", "sklearn"
 _SHARED = "FTest", "Fit", "FitWarning", "PrecisionWarning", "Status"
 _FAMILIES = {
     "montecarlo": """
@@ -36,16 +36,16 @@ _FAMILIES = {
         sample_size simulate simulate_grid summarize
     """,
     "linear": """
-        AbsorbedFit AndersonRubinSet Anova FirstStage IVFit LeastSquaresFit LevelEffects OLSFit
-        OveridentificationTest WildBootstrap anova iv ols wild_cluster_bootstrap
+        AbsorbedFit AndersonRubinSet Anova FirstStage IVFit LeastSquaresFit LevelEffects MultiOLSFit
+        OLSFit OveridentificationTest WildBootstrap anova iv ols wild_cluster_bootstrap
     """,
     "generalized": """
         AnalysisOfDeviance GLMFit GeneralizedFit ResidualEnvelope RobustGLMFit glm residual_envelope
         robust_glm
     """,
     "penalized": """
-        LassoFit LassoHomotopy LassoPath RidgeFit RidgePath lasso lasso_add_row lasso_homotopy
-        lasso_path ridge ridge_path
+        LassoFit LassoHomotopy LassoPath MultiLassoFit MultiRidgeFit RidgeFit RidgePath lasso
+        lasso_add_row lasso_homotopy lasso_path ridge ridge_path
     """,
     "robust": """
         CovarianceFit FitMeasures GMFit HuberChoice MFit MMFit MeanShiftFit QuantileFit SFit

@@ -207,8 +207,18 @@ def _brief(name: str, value: Any) -> str:
     return np.array2string(np.asarray(value), formatter={"float_kind": "{:.4g}".format})
 
 
+def one_response(result: Any, name: str) -> None:
+    """Refuse a fit of several responses."""
+    if count := getattr(result, "response_count", None):
+        raise TypeError(
+            f"{name} takes the fit of one response, but this one has {count}; "
+            "fit.response(j) is that of response j."
+        )
+
+
 def single(result: T, name: str) -> T:
-    """Refuse a batch of results, on which ``name`` would mix up the axes."""
+    """Refuse a batch of results or of responses, on which ``name`` would mix up the axes."""
+    one_response(result, name)
     if shape := np.shape(getattr(result, "status", 0)):
         raise ValueError(
             f"{name} takes one fit, but got a batch of shape {shape}; "

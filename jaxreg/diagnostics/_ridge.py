@@ -94,7 +94,8 @@ def _(fit: RidgeFit, exact: bool) -> RidgeInfluence:
 @kernel(rows="fit")
 def _influence(fit: RidgeFit) -> RidgeInfluence:
     (residuals,), w, _ = clean(fit.weights, fit.residuals)
-    data = center(fit.X, fit.y, fit.weights, Form(fit.intercept, fit.standardize))[0]
+    form = Form(fit.intercept, fit.standardize)
+    data = center(fit.X, fit.y, fit.weights, form, factors=fit.penalty_factors)[0]
     solved = solve(data, jnp.where(jnp.isnan(fit.penalty), 1, fit.penalty), fit.intercept)
     # How the coefficients move with each weighted response.
     direction = solved.direction / data.x_scale[None]
@@ -116,7 +117,8 @@ def _influence(fit: RidgeFit) -> RidgeInfluence:
     # H is no projection: its square has a smaller diagonal, and it does not remove residuals.
     spread = weighted_squares(jnp.ones_like(w))
     # This is h - spread, which would cancel where h is near 1.
-    shrunk = jnp.nan_to_num(fit.penalty, posinf=0) * w * jnp.sum(solved.direction**2, axis=1)
+    squares = solved.direction**2 if data.factors is None else solved.direction**2 * data.factors
+    shrunk = jnp.nan_to_num(fit.penalty, posinf=0) * w * jnp.sum(squares, axis=1)
     smoothed = safe_sqrt(w) * (u @ ((w * residuals) @ u))
     rss = fit.rss + press * (2 * smoothed - press * (one_minus_h + shrunk))
     rss = jnp.where(rss > 8 * epsilon(e) * fit.rss / one_minus_h, rss, 0)

@@ -56,7 +56,7 @@ def jackknife_plus(
     >>> print(jaxreg.jackknife_plus(jaxreg.ols(X, y), X[:1], 0.9).round(1))
     [[32.2 45.5]]
     """
-    if not isinstance(fit, Fit) or np.ndim(single(fit, "jackknife_plus").fitted) != 1:
+    if not isinstance(single(fit, "jackknife_plus"), Fit) or np.ndim(fit.fitted) != 1:
         raise TypeError(f"jackknife_plus takes a fit of one equation; got a {type(fit).__name__}.")
     if (folds is None) != (key is None):
         raise ValueError("folds and key go together; pass both.")

@@ -2,7 +2,7 @@
 
 from jaxreg.linear._anova import Anova, anova
 from jaxreg.linear._least_squares import LeastSquaresFit
-from jaxreg.linear._ols import OLSFit, ols
+from jaxreg.linear._ols import MultiOLSFit, OLSFit, ols
 from jaxreg.linear._wild import WildBootstrap, wild_cluster_bootstrap
 from jaxreg.linear.absorbed._fit import AbsorbedFit
 from jaxreg.linear.absorbed._levels import LevelEffects
@@ -19,6 +19,7 @@ __all__ = [
     "IVFit",
     "LeastSquaresFit",
     "LevelEffects",
+    "MultiOLSFit",
     "OLSFit",
     "OveridentificationTest",
     "WildBootstrap",

@@ -4,6 +4,7 @@ import functools
 from typing import Any, Self
 
 import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
 from jaxreg._base import (
     Array,
@@ -11,12 +12,15 @@ from jaxreg._base import (
     Data,
     Mask,
     Matrix,
+    Scalar,
     Vector,
     is_eager,
     nan_if_failed,
+    per_row,
     scoped,
+    static,
 )
-from jaxreg._inputs import as_regression, clean, estimator, same_rows
+from jaxreg._inputs import clean, estimator, same_rows
 from jaxreg._inputs.method import labels_of
 from jaxreg._model import (
     CovType,
@@ -28,6 +32,13 @@ from jaxreg._model import (
     total_squares,
 )
 from jaxreg._model.dependence import Dependence, as_dependence, by_way
+from jaxreg._model.inference import t_limits, t_pvalues, t_ratios
+from jaxreg._model.responses import (
+    MultiResponseFit,
+    as_responses,
+    by_response,
+    with_response_names,
+)
 from jaxreg._model.sandwich import with_sandwich
 from jaxreg._numerics import divide, nan_unless, safe_sqrt
 from jaxreg._runtime import kernel
@@ -83,6 +94,50 @@ class OLSFit(LeastSquaresFit):
         return Moments.of(spectra(self._basis, X, w, e, self._clusters, careful=True))
 
 
+class MultiOLSFit(MultiResponseFit):
+    """The result of ``ols`` for several responses.
+
+    Attributes:
+        stderr, df_coef: ``(p, m)`` standard errors, and the degrees of freedom of their t tests.
+        r2, adj_r2, fvalue: ``(m,)`` as in ``LeastSquaresFit``.
+        df_resid, rank, aliased, cov_type: likewise, and the same for all responses.
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> print(jaxreg.ols(X, np.column_stack([y, np.log(y)])).r2.round(3))
+    [0.914 0.903]
+    """
+
+    shared_fields = ("df_resid", "rank", "aliased")
+
+    stderr: Float[Array, "p m"]
+    df_coef: Float[Array, "p m"]
+    r2: Float[Array, " m"]
+    adj_r2: Float[Array, " m"]
+    fvalue: Float[Array, " m"]
+    df_resid: Scalar
+    rank: Scalar
+    aliased: Bool[Array, " p"]
+    cov_type: CovType = static()
+    _dependence: Dependence | None = per_row(shown=False)
+
+    @property
+    def tvalues(self) -> Matrix:
+        """``(p, m)`` ratios ``coef / stderr``."""
+        return t_ratios(self.coef, self.stderr)
+
+    @property
+    def pvalues(self) -> Matrix:
+        """``(p, m)`` two-sided p-values of ``tvalues``, each by itself."""
+        return t_pvalues(self.coef, self.stderr, self.df_coef)
+
+    def conf_int(self, level: Data = 0.95) -> Array:
+        """Return the ``(p, m, 2)`` limits ``coef -+ t * stderr``."""
+        return t_limits(self.coef, self.stderr, self.df_coef, level)
+
+    def _fit_one(self, y: Vector) -> OLSFit:
+        return _ols(self.X, y, self.weights, self.intercept, self._dependence)
+
+
 @estimator
 def ols(
     X: Data,
@@ -102,7 +157,7 @@ def ols(
 
     Args:
         X: ``(n, k)`` or ``(n,)`` regressors, without a constant column.
-        y: ``(n,)`` response.
+        y: ``(n,)`` response, or ``(n, m)`` for several, which share one factorisation.
         weights: ``(n,)`` precision weights; 0 removes a row.
         intercept: whether to put an intercept at ``coef[0]``.
         cov_type: ``"classical"`` for ``s**2 * inv(X'WX)``, or a sandwich as in
@@ -116,7 +171,8 @@ def ols(
             as in fixest.
 
     Returns:
-        An ``OLSFit``; with ``absorb``, an ``AbsorbedFit``.
+        An ``OLSFit``; with ``absorb``, an ``AbsorbedFit``; for several responses, a
+        ``MultiOLSFit``.
 
     >>> X, y = jaxreg.datasets.stackloss()
     >>> print(jaxreg.ols(X, y).coef.round(4))
@@ -125,7 +181,11 @@ def ols(
     ways = {"clusters" + " (second)" * i: one for i, one in enumerate(by_way(clusters, y))}
     same_rows(X=X, y=y, time=time, **ways)
     given = X, y, weights, clusters, time, absorb
-    X, y, w = as_regression(X, y, weights, intercept)
+    X, y, w = as_responses(X, y, weights)
+    if X.shape[1] == 0 and not intercept:
+        raise ValueError("X has no columns and intercept is False, which leaves nothing to fit.")
+    if y.ndim == 2 and absorb is not None:
+        raise ValueError("absorb takes one response; pass y[:, j], or the factor as dummies.")
     dependence = as_dependence(cov_type, clusters, lags, time, w, None)
     if absorb is not None:
         return absorbed_ols(X, y, w, absorb, dependence, labels_of(given[0], given))
@@ -133,6 +193,8 @@ def ols(
     deleted = dependence.ways if dependence and cov_type != "CR1" else []
     for groups in deleted:
         require_room(groups, p, w, cov_type, NO_ROOM)
+    if y.ndim == 2:
+        return with_response_names(_many(*arguments), *given)
     if cov_type in LEVERAGED or any(not may_have_dummies(one, p) for one in deleted):
         return with_care_if_needed(_ols, *arguments)
     return _ols(*arguments)
@@ -150,6 +212,27 @@ def _ols(
     (finite,), w, _ = clean(weights, X)
     basis = orthonormalize(X if is_tall(X) else finite, w, intercept)
     return _fit(basis, X, y, weights, dependence, careful)
+
+
+@kernel("intercept", rows="X y weights dependence")
+def _many(
+    X: Matrix, y: Matrix, weights: Vector, intercept: bool, dependence: Dependence | None
+) -> MultiOLSFit:
+    (finite,), w, _ = clean(weights, X)
+    basis = orthonormalize(X if is_tall(X) else finite, w, intercept)
+    # Each response has a p-by-p covariance, and under a sandwich scores as large as X.
+    at_once = max(len(X) // len(basis.t), 1) if dependence is None else 1
+    return by_response(
+        MultiOLSFit,
+        lambda y: _fit(basis, X, y, weights, dependence),
+        at_once,
+        X=X,
+        y=y,
+        weights=weights,
+        intercept=intercept,
+        cov_type="classical" if dependence is None else dependence.cov_type,
+        _dependence=dependence,
+    )
 
 
 @scoped

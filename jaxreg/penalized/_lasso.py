@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxreg._base import (
     FATAL,
@@ -22,6 +22,12 @@ from jaxreg._base import (
 )
 from jaxreg._inputs import as_choice, as_count, as_key, as_limits, as_setting, estimator
 from jaxreg._model import AdditiveErrors, LinearFit, OneStep, Recipe, row_fields
+from jaxreg._model.responses import (
+    MultiResponseFit,
+    by_response,
+    map_responses,
+    with_response_names,
+)
 from jaxreg._numerics import divide, nan_unless, safe_sqrt
 from jaxreg._runtime import eager, kernel
 from jaxreg._runtime.transfer import to_device
@@ -43,6 +49,7 @@ from jaxreg.penalized._shared import (
     Centered,
     Form,
     as_data,
+    as_factors,
     as_penalties,
     center,
     one_of,
@@ -71,6 +78,7 @@ class LassoFit(LinearFit, AdditiveErrors):
         iterations: the solver's steps.
         penalties, cv_error: ``(L,)`` the grid of a cross-validation, and the weighted mean
             squared error of its held-out rows; otherwise None.
+        penalty_factors: ``(k,)`` as passed, or None.
         standardize: as passed; ``coef`` is in the units of ``X`` either way.
     """
 
@@ -87,6 +95,7 @@ class LassoFit(LinearFit, AdditiveErrors):
     iterations: Scalar
     penalties: Float[Array, " penalties"] | None = None
     cv_error: Float[Array, " penalties"] | None = None
+    penalty_factors: Float[Array, " k"] | None = None
     standardize: bool = static()
     _moments: Matrix
 
@@ -110,6 +119,37 @@ class LassoFit(LinearFit, AdditiveErrors):
         }.get(flag)
 
 
+class MultiLassoFit(MultiResponseFit):
+    """The result of ``lasso`` for several responses, which share the penalty but not their zeros.
+
+    Attributes:
+        objective, nonzero, gap, iterations: ``(m,)`` as in ``LassoFit``.
+        penalty, l1_ratio, penalty_factors, standardize: as in ``LassoFit``.
+        penalties, cv_error: likewise, with the errors summed over the responses.
+
+    >>> X, y = jaxreg.datasets.stackloss()
+    >>> print(jaxreg.lasso(X, np.column_stack([y, np.log(y)]), 1.0).nonzero)
+    [3 1]
+    """
+
+    shown_fields = ("coef", "penalty", "nonzero")
+    shared_fields = ("penalty", "l1_ratio")
+
+    penalty: Scalar
+    l1_ratio: Scalar
+    objective: Float[Array, " m"]
+    nonzero: Int[Array, " m"]
+    gap: Float[Array, " m"]
+    iterations: Int[Array, " m"]
+    penalties: Float[Array, " penalties"] | None = None
+    cv_error: Float[Array, " penalties"] | None = None
+    penalty_factors: Float[Array, " k"] | None = None
+    standardize: bool = static()
+
+    def _fit_one(self, y: Vector) -> LassoFit:
+        return super()._fit_one(y)._replace(penalties=self.penalties, cv_error=self.cv_error)
+
+
 @estimator
 def lasso(
     X: Data,
@@ -120,6 +160,7 @@ def lasso(
     weights: Data | None = None,
     intercept: bool = True,
     standardize: bool = False,
+    penalty_factors: Data | None = None,
     max_l1_norm: Data | None = None,
     max_residual_norm: Data | None = None,
     key: Any = None,
@@ -127,7 +168,7 @@ def lasso(
     penalties: Data = 100,
     max_iter: Data = 10_000,
     tol: Data | None = None,
-) -> LassoFit:
+) -> Any:
     """Fit the LASSO or the elastic net, with exact zeros.
 
     It minimises ``sum(w * r**2) / (2 * sum(w)) + penalty * P(b)``, where
@@ -136,13 +177,16 @@ def lasso(
 
     Args:
         X: ``(n, k)`` or ``(n,)`` regressors, without a constant column; k may exceed n.
-        y: ``(n,)`` response.
+        y: ``(n,)`` response, or ``(n, m)`` for several. Each then has its own zeros, and they
+            share ``X'X`` and one penalty, which if chosen has the least summed error.
         penalty: a number, or the entry of ``penalties`` with the least error under k-fold
             (``"cv"``) or leave-one-out (``"loo"``) refits.
         l1_ratio: 1 for the LASSO, less for the elastic net.
         weights: ``(n,)`` precision weights; 0 removes a row.
         intercept: whether to put an intercept at ``coef[0]``.
         standardize: whether to penalise the slopes of columns scaled to unit variance.
+        penalty_factors: ``(k,)`` multiples of each slope's terms in ``P(b)``, or a dict of some by
+            column name. They are not rescaled. 0 leaves a slope free, and infinity holds it at 0.
         max_l1_norm: find the least residuals with ``P(b)`` at most this.
         max_residual_norm: find the least ``P(b)`` that keeps ``sqrt(rss)`` within this.
         key, folds: the random key that deals rows into folds for ``"cv"``, and their number.
@@ -150,22 +194,35 @@ def lasso(
         max_iter: the most steps for one fit.
         tol: the duality gap to reach, relative to the objective; by default ``eps ** 0.75``.
 
+    Returns:
+        A ``LassoFit``; for several responses, a ``MultiLassoFit``. The two bounds take one
+        response, and no ``penalty_factors``.
+
     >>> X, y = jaxreg.datasets.stackloss()
     >>> print(jaxreg.lasso(X, y, 5.0).coef.round(4))
     [-41.8376   0.8749   0.3078   0.    ]
     """
-    X, y, w = as_data(X, y, weights)
+    given = X, y, weights
+    X, y, w = as_data(X, y, weights, many=True)
+    factors = as_factors(penalty_factors, X, given[0])
     rule, value = one_of(
         penalty=penalty, max_l1_norm=max_l1_norm, max_residual_norm=max_residual_norm
     )
+    if rule != "penalty" and y.ndim == 2:
+        raise ValueError(f"{rule} takes one response; pass y[:, j], or give all one penalty.")
+    if rule != "penalty" and factors is not None:
+        raise ValueError(f"{rule} takes no penalty_factors; give a penalty instead.")
     limits = Limits(*as_limits(max_iter, tol, y.dtype))
     form = Form(bool(intercept), bool(standardize))
     if not isinstance(penalty, str):
         value = as_setting(rule, value, y.dtype, at_least=0, finite=rule == "penalty")
         ratio = as_ratio(l1_ratio, y, searched=rule != "penalty")
-        if rule == "penalty" and in_sets(*X.shape) and X.size > eager.SMALL and is_eager():
+        if y.ndim == 2:
+            return with_response_names(_many(X, y, w, value, ratio, limits, factors, form), *given)
+        plain = rule == "penalty" and factors is None
+        if plain and in_sets(*X.shape) and X.size > eager.SMALL and is_eager():
             return _in_stages((to_device(X), y, w), (value, ratio, limits), form)
-        return _lasso(X, y, w, value, ratio, limits, rule, form)
+        return _lasso(X, y, w, value, ratio, limits, factors, rule, form)
 
     if as_choice("penalty", penalty, ("cv", "loo")) == "loo":
         key, folds = None, 0
@@ -174,7 +231,8 @@ def lasso(
         key, folds = as_key(key), as_count("folds", folds, 2, rows)
     grid, count = as_penalties(penalties, y.dtype)
     ratio = as_ratio(l1_ratio, y, searched=grid is None)
-    return _validated(X, y, w, grid, ratio, limits, key, count, folds, form)
+    fit = _validated(X, y, w, grid, ratio, limits, factors, key, count, folds, form)
+    return with_response_names(fit, *given)
 
 
 @kernel()
@@ -185,7 +243,7 @@ def _one_step(fit: LassoFit) -> OneStep:
         # Without a square penalty no more slopes than rows are free, and those suffice.
         columns = lax.top_k(free.astype(w.dtype), n)[1]
     places = jnp.concatenate([jnp.arange(first), first + columns])
-    units = penalty_units(fit.X, w, fit.intercept, fit.standardize)
+    units = penalty_units(fit.X, w, Form(fit.intercept, fit.standardize), fit.penalty_factors)
     step = one_step(
         jnp.where(free[None], fit.X, 0)[:, columns],
         w * fit.residuals,
@@ -209,18 +267,57 @@ def _lasso(
     value: Scalar,
     ratio: Scalar,
     limits: Limits,
+    factors: Vector | None,
     rule: str,
     form: Form,
+    moments: Matrix | None = None,
 ) -> LassoFit:
-    data, status = center(X, y, weights, form, (value, ratio, limits))
-    problem = set_up(data, form.intercept)
+    data, status = center(X, y, weights, form, (value, ratio, limits), factors)
+    problem = set_up(data, form.intercept, moments)
     if rule == "penalty":
         solved = solve(problem, value, ratio, limits)
         slopes, _ = differentiable(data, solved.b * problem.unit, value, ratio)
     else:
         slopes, value, solved = solve_bounded(data, problem, rule, value, ratio, limits)
     raw, settings = (X, y, weights), (value, ratio, limits)
-    return assemble(raw, data, problem, slopes, solved, settings, status, form)
+    return assemble(raw, data, problem, slopes, solved, settings, status, form, factors)
+
+
+@kernel("form", rows="X y weights")
+def _many(
+    X: Matrix,
+    y: Matrix,
+    weights: Vector,
+    penalty: Scalar,
+    ratio: Scalar,
+    limits: Limits,
+    factors: Vector | None,
+    form: Form,
+) -> MultiLassoFit:
+    arrays, moments = (penalty, ratio, limits, factors), _moments(X, weights, factors, form)
+    return by_response(
+        MultiLassoFit,
+        lambda y: _lasso(X, y, weights, *arrays, "penalty", form, moments),
+        _at_once(X),
+        X=X,
+        y=y,
+        weights=weights,
+        penalties=None,
+        cv_error=None,
+        penalty_factors=factors,
+        **form._asdict(),
+        _recipe=Recipe.of(_lasso, arrays, ("penalty", form)),
+    )
+
+
+def _moments(X: Matrix, weights: Vector, factors: Vector | None, form: Form) -> Matrix:
+    data, _ = center(X, jnp.zeros_like(weights), weights, form, factors=factors)
+    return set_up(data, form.intercept).moments
+
+
+def _at_once(X: Matrix) -> int:
+    """Return how many responses' k-by-k Newton systems are together no larger than ``X``."""
+    return max(len(X) // X.shape[1], 1)
 
 
 def _in_stages(raw: Rows, settings: Settings, form: Form) -> LassoFit:
@@ -268,12 +365,14 @@ def assemble(
     settings: Settings,
     status: Scalar,
     form: Form,
+    factors: Vector | None = None,
 ) -> LassoFit:
     """Build the fit; ``status`` is that of the input."""
     penalty, ratio, limits = settings
     e = data.y - data.X @ slopes
     rss, nonzero = data.w @ (e * e), jnp.sum(slopes != 0, dtype=jnp.int32)
     df = (problem.rank - nonzero).astype(e.dtype)
+    term = penalty_term(slopes, ratio, data.factors)
     fit = LassoFit(
         **row_fields(*raw, e),
         coef=data.complete(slopes, form.intercept),
@@ -284,38 +383,47 @@ def assemble(
         penalty=penalty,
         l1_ratio=ratio,
         rss=rss,
-        objective=divide(rss, 2 * jnp.sum(data.w)) + penalty * penalty_term(slopes, ratio),
+        objective=divide(rss, 2 * jnp.sum(data.w)) + penalty * term,
         nonzero=nonzero,
         gap=solved.gap,
         iterations=solved.iterations,
+        penalty_factors=factors,
         _moments=problem.moments,
     )
     fit = nan_if_failed(fit, FATAL | Status.INFEASIBLE)
     # A refit holds the penalty at its value, however that was found.
     return fit._replace(
-        _recipe=Recipe.of(_lasso, (fit.penalty, fit.l1_ratio, limits), ("penalty", form))
+        _recipe=Recipe.of(_lasso, (fit.penalty, fit.l1_ratio, limits, factors), ("penalty", form))
     )
 
 
 @kernel("count", "folds", "form")
 def _validated(
     X: Matrix,
-    y: Vector,
+    y: Array,
     weights: Vector,
     grid: Vector | None,
     ratio: Scalar,
     limits: Limits,
+    factors: Vector | None,
     key: Array | None,
     count: int,
     folds: int,
     form: Form,
-) -> LassoFit:
-    data, status = center(X, y, weights, form, (grid, ratio, limits))
+) -> LassoFit | MultiLassoFit:
+    data, status = center(X, y, weights, form, (grid, ratio, limits), factors)
     penalties = default_penalties(data, ratio, count) if grid is None else grid
 
-    def held_out(X: Matrix, y: Vector, weights: Vector) -> tuple[Vector, Scalar]:
-        part, _ = center(X, y, weights, form)
-        slopes, solved = follow(part, penalties, ratio, limits, form.intercept)
+    def held_out(X: Matrix, y: Array, weights: Vector) -> tuple[Vector, Scalar]:
+        if y.ndim == 1:
+            return of_one(X, y, weights, None)
+        moments = _moments(X, weights, data.factors, form)
+        errors, flags = map_responses(lambda y: of_one(X, y, weights, moments), y.T, _at_once(X))
+        return jnp.sum(errors, axis=0), union(flags)
+
+    def of_one(X: Matrix, y: Vector, weights: Vector, moments: Any) -> tuple[Vector, Scalar]:
+        part, _ = center(X, y, weights, form, factors=data.factors)
+        slopes, solved = follow(part, penalties, ratio, limits, form.intercept, moments)
         left_out = data.w - part.w
         if key is None:
             # One row is out, so predicting all n would be the larger part of the work.
@@ -326,14 +434,23 @@ def _validated(
         return errors, union(solved.status)
 
     if key is None:
-        errors, flags = loo(held_out, data.X, data.y, weights=data.w)
+        errors, flags = loo(held_out, data.X, data.y.T, weights=data.w)
     else:
-        errors, flags = kfold(held_out, data.X, data.y, weights=data.w, key=key, folds=folds)
+        errors, flags = kfold(held_out, data.X, data.y.T, weights=data.w, key=key, folds=folds)
     error = divide(jnp.sum(errors, axis=0), jnp.sum(data.w))
-    fit = _lasso(X, y, weights, penalties[jnp.argmin(error)], ratio, limits, "penalty", form)
+    arrays = penalties[jnp.argmin(error)], ratio, limits, factors
     status |= flag(jnp.sum(data.w > 0) < 2, Status.TOO_FEW_ROWS)
     # Slopes that a fold leaves open do not matter to the choice, but an unfinished fit does.
-    outcome = fit.status | (union(flags) & Status.NOT_CONVERGED.value)
+    unfinished = union(flags) & Status.NOT_CONVERGED.value
+    fit: Any
+    if y.ndim == 1:
+        fit = _lasso(X, y, weights, *arrays, "penalty", form)
+    else:
+        # Bad input in one response spoils the choice, and so the fits of all.
+        fit = _many(X, y, weights, nan_unless(status == 0, arrays[0]), *arrays[1:], form)
+        statuses = jnp.where(status == 0, fit.statuses | unfinished, status)
+        fit = fit._replace(statuses=statuses, status=union(statuses))
+    outcome = fit.status | unfinished
     fit = fit._replace(
         penalties=penalties, cv_error=error, status=status | (fit.status & FATAL.value)
     )

@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float, Int
 
-from jaxreg._base import Array, Data, Matrix, Scalar, Vector, nan_if_failed, union
+from jaxreg._base import Array, Data, Matrix, Scalar, Vector, epsilon, nan_if_failed, union
 from jaxreg._inputs import as_limits, as_setting, estimator
 from jaxreg._numerics import divide, loops, safe_sqrt
 from jaxreg._runtime import kernel
 from jaxreg.penalized._lasso_problem import differentiable, set_up
 from jaxreg.penalized._lasso_solver import Limits, Solved, solve
-from jaxreg.penalized._shared import Centered, Form, Path, as_data, as_penalties, center
+from jaxreg.penalized._shared import Centered, Form, Path, as_data, as_factors, as_penalties, center
 
 _DEPTH = 1e-3
 """The default grid of standardised columns ends at this share of its start."""
@@ -40,6 +40,7 @@ def lasso_path(
     weights: Data | None = None,
     intercept: bool = True,
     standardize: bool = False,
+    penalty_factors: Data | None = None,
     max_iter: Data = 10_000,
     tol: Data | None = None,
 ) -> LassoPath:
@@ -53,17 +54,18 @@ def lasso_path(
         penalties: ``(L,)`` values, best in falling order, or their number. Those fall
             geometrically from the least penalty at which every slope is 0 to a thousandth of
             it, and further if some columns are in smaller units than others.
-        l1_ratio, weights, intercept, standardize, max_iter, tol: as for ``lasso``.
+        l1_ratio, weights, intercept, standardize, penalty_factors, max_iter, tol: as for ``lasso``.
 
     >>> print(jaxreg.lasso_path(*jaxreg.datasets.stackloss(), [50.0, 5.0, 0.1]).nonzero)
     [1 2 3]
     """
-    X, y, w = as_data(X, y, weights)
+    given_X, (X, y, w) = X, as_data(X, y, weights)
+    factors = as_factors(penalty_factors, X, given_X)
     values, count = as_penalties(penalties, y.dtype)
     ratio = as_ratio(l1_ratio, y, searched=values is None)
     limits = Limits(*as_limits(max_iter, tol, y.dtype))
     return _lasso_path(
-        X, y, w, values, ratio, limits, count, Form(bool(intercept), bool(standardize))
+        X, y, w, values, ratio, limits, factors, count, Form(bool(intercept), bool(standardize))
     )
 
 
@@ -77,18 +79,29 @@ def as_ratio(l1_ratio: Data, y: Vector, *, searched: bool) -> Scalar:
 
 def default_penalties(data: Centered, ratio: Scalar, count: int) -> Vector:
     """Return a grid that reaches low enough for the column in the smallest units to enter."""
-    share = divide(data.w, jnp.sum(data.w))
-    spread, cross = safe_sqrt(share @ data.X**2), jnp.abs((share * data.y) @ data.X)
+    share, X, y = divide(data.w, jnp.sum(data.w)), data.X, data.y
+    if data.factors is not None:
+        # A factor acts as a change of units. The grid starts from the fit of the free columns.
+        u = data.free_basis().u
+        X, y = divide(X, data.factors), y - ((data.w * y) @ u) @ u.T
+        # A hair higher, so that the rounding of that fit lets no other column in.
+        y *= 1 + epsilon(y) ** 0.5
+    spread, cross = safe_sqrt(share @ X**2), jnp.abs((share * y) @ X)
     least = jnp.min(jnp.where(spread > 0, spread, jnp.max(spread)))
     span = divide(_DEPTH * least * jnp.max(divide(cross, spread)), jnp.max(cross), 1)
     return jnp.max(cross) / ratio * span ** jnp.linspace(0, 1, count, dtype=span.dtype)
 
 
 def follow(
-    data: Centered, penalties: Vector, ratio: Scalar, limits: Limits, intercept: bool
+    data: Centered,
+    penalties: Vector,
+    ratio: Scalar,
+    limits: Limits,
+    intercept: bool,
+    moments: Matrix | None = None,
 ) -> tuple[Matrix, Solved]:
     """Return the differentiable ``(L, k)`` slopes, and the solver's reports."""
-    problem = set_up(data, intercept)
+    problem = set_up(data, intercept, moments)
 
     def step(start: Vector, penalty: Scalar) -> tuple[Vector, tuple[Vector, Solved]]:
         solved = solve(problem, penalty, ratio, limits, start)
@@ -106,10 +119,11 @@ def _lasso_path(
     penalties: Vector | None,
     ratio: Scalar,
     limits: Limits,
+    factors: Vector | None,
     count: int,
     form: Form,
 ) -> LassoPath:
-    data, status = center(X, y, weights, form, (penalties, ratio, limits))
+    data, status = center(X, y, weights, form, (penalties, ratio, limits), factors)
     if penalties is None:
         penalties = default_penalties(data, ratio, count)
     slopes, solved = follow(data, penalties, ratio, limits, form.intercept)

@@ -15,7 +15,7 @@ from jaxreg._base import Array, Indices, Mask, Matrix, Scalar, Vector, epsilon
 from jaxreg._numerics import divide
 from jaxreg._numerics.branching import only_if
 from jaxreg.linalg.internal import lapack
-from jaxreg.penalized._shared import Centered
+from jaxreg.penalized._shared import Centered, times_factors
 from jaxreg.solvers import implicit
 
 FEW_COLUMNS = 32
@@ -34,6 +34,7 @@ class Problem(NamedTuple):
         cross, total: ``Z'y`` and ``y'y``.
         curvature: a diagonal that is no less than ``Z'Z``; for wide data, only about its size.
         rank: the most columns that the rows could determine.
+        factors: the multiples of each slope's penalty, or None.
     """
 
     share: Vector
@@ -46,6 +47,7 @@ class Problem(NamedTuple):
     total: Scalar
     curvature: Vector
     rank: Scalar
+    factors: Vector | None
 
     @property
     def wide(self) -> bool:
@@ -59,6 +61,7 @@ class Problem(NamedTuple):
 
     def penalties(self, penalty: Scalar, ratio: Scalar) -> tuple[Vector, Vector]:
         """Return ``l1`` and ``l2``."""
+        penalty = times_factors(penalty, self.factors)
         return penalty * ratio * self.unit, penalty * (1 - ratio) * self.unit * self.unit
 
     def fitted(self, b: Array) -> Array:
@@ -205,7 +208,8 @@ def set_up(data: Centered, intercept: bool, moments: Matrix | None = None) -> Pr
         curvature = jnp.maximum(jnp.sum(jnp.abs(gram), axis=1), 1)
     rank = jnp.sum(w > 0, dtype=jnp.int32) - intercept
     cross = _correlate(table, share, unit, y, wide=gram.size == 0)
-    return Problem(share, table, y, unit, moments, gram, cross, y @ y, curvature, rank)
+    factors = lax.stop_gradient(data.factors)
+    return Problem(share, table, y, unit, moments, gram, cross, y @ y, curvature, rank, factors)
 
 
 def largest_penalty(data: Centered, ratio: Scalar) -> Scalar:
@@ -240,13 +244,15 @@ def differentiable(
         (slopes, penalty), (data, signs, stated, ratio, known) = unknown, given
         share = divide(data.w, jnp.sum(data.w))
         variance = lax.stop_gradient(share @ data.X**2)
-        active = (signs != 0) | ((stated * ratio == 0) & (variance > 0))
+        free = times_factors(stated * ratio, data.factors) == 0
+        active, each = (signs != 0) | (free & (variance > 0)), times_factors(penalty, data.factors)
         kept = jnp.where(active, slopes, 0)
-        e = data.y - data.X @ kept
-        descent = (share * e) @ data.X - penalty * (1 - ratio) * kept
+        # The other slopes are 0 too. Unmasked, the Jacobian's X'X serves a batch of responses.
+        e = data.y - data.X @ slopes
+        descent = (share * e) @ data.X - each * (1 - ratio) * kept
         # This is 0, but keeps the Jacobian regular when active columns are dependent.
         anchor = 16 * epsilon(e) * variance * (slopes - lax.stop_gradient(slopes))
-        optimal = jnp.where(active, descent - penalty * ratio * signs - anchor, slopes)
+        optimal = jnp.where(active, descent - each * ratio * signs - anchor, slopes)
         if pin is None:
             return optimal, penalty - stated
         return optimal, pin(Point(kept, penalty, ratio, descent, data.w @ (e * e)), known)
@@ -255,7 +261,7 @@ def differentiable(
     return implicit(condition, (slopes, penalty), given)
 
 
-def penalty_term(slopes: Vector, ratio: Scalar) -> Scalar:
+def penalty_term(slopes: Vector, ratio: Scalar, factors: Vector | None = None) -> Scalar:
     """Return what the penalty multiplies."""
-    signs = jnp.sign(lax.stop_gradient(slopes))
-    return ratio * (signs @ slopes) + (1 - ratio) * (slopes @ slopes) / 2
+    signs, pulled = jnp.sign(lax.stop_gradient(slopes)), times_factors(slopes, factors)
+    return ratio * (signs @ pulled) + (1 - ratio) * (slopes @ pulled) / 2

@@ -85,8 +85,9 @@ def _add_row(
     free = (row >= 0) & (row < len(old_y)) & (old_weights[row] == 0)
     all_X, all_y = old_X.at[row].set(x), old_y.at[row].set(y)
     raw = all_X, all_y, old_weights.at[row].set(weight)
-    before, _ = center(all_X, all_y, old_weights, form)
-    after, status = center(*raw, form, (penalty, ratio, fit.coef))
+    factors = fit.penalty_factors
+    before, _ = center(all_X, all_y, old_weights, form, factors=factors)
+    after, status = center(*raw, form, (penalty, ratio, fit.coef), factors)
     status |= flag(~free, Status.INVALID_INPUT)
 
     scales = lax.stop_gradient(jnp.stack([before.x_scale, after.x_scale]))
@@ -103,14 +104,19 @@ def _add_row(
     problems = set_up(before, intercept, known[0]), set_up(after, intercept, known[1])
     totals = jnp.stack([jnp.sum(before.w), jnp.sum(after.w)])
     frozen = lax.stop_gradient((fit.coef[int(intercept) :], fit.penalty, penalty, ratio, totals))
-    b, events = _follow(problems, scales, *frozen)
+    if factors is None:
+        b, events = _follow(problems, scales, *frozen)
+    else:
+        # The homotopy takes one level for all columns, so the solver starts from the old slopes.
+        b, events = divide(frozen[0] * scales[1], problems[1].unit), jnp.int32(0)
 
     # The solver has nothing to do unless ties or rounding led the homotopy astray.
     problem = problems[1]
     solved = solve(problem, penalty, ratio, limits, jnp.nan_to_num(b))
     solved = solved._replace(iterations=solved.iterations + events)
     slopes, _ = differentiable(after, solved.b * problem.unit, penalty, ratio)
-    return assemble(raw, after, problem, slopes, solved, (penalty, ratio, limits), status, form)
+    settings = penalty, ratio, limits
+    return assemble(raw, after, problem, slopes, solved, settings, status, form, factors)
 
 
 def _follow(

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._base import Matrix, Scalar, Status, Vector, epsilon, flag
-from jaxreg._numerics import divide
+from jaxreg._base import Array, Matrix, Scalar, Status, Vector, epsilon, flag
+from jaxreg._numerics import divide, safe_sqrt
 from jaxreg.linalg.internal import lapack
-from jaxreg.penalized._ridge_solve import Measures, solve
+from jaxreg.penalized._ridge_solve import Measures, summed_measures
 from jaxreg.penalized._shared import Centered
 from jaxreg.solvers import implicit
 from jaxreg.solvers.internal import POINTS, Plan, bisect, locate
@@ -27,6 +27,8 @@ class Spectrum(NamedTuple):
     """The weighted design as ``u diag(s) vt``, from which a fit costs O(k), or O(nk) with PRESS.
 
     It carries no derivative, because that of an SVD fails at repeated singular values.
+    With several responses, ``z`` and ``residuals`` have a row for each, and sums of squares run
+    over all. With penalty factors it is that of the penalised columns, given the free ones.
 
     Attributes:
         s: singular values; those at rounding level are 0, and so are their columns of ``u``.
@@ -38,8 +40,8 @@ class Spectrum(NamedTuple):
     u: Matrix
     s: Vector
     vt: Matrix
-    z: Vector
-    residuals: Vector
+    z: Array
+    residuals: Array
     one_minus_h: Vector
     edf: Scalar
     df: Scalar
@@ -59,14 +61,14 @@ class Spectrum(NamedTuple):
         total = jnp.where(self.s > 0, self.s**2 + penalty, 1)
         lost = jnp.where(self.s > 0, penalty / total, 0)
         coordinates = self.s * self.z / total
-        errors = self._deleted(self.residuals + self.u @ (lost * self.z), (self.u * self.u) @ lost)
+        errors = self._deleted(self.residuals + _times(self.u, lost * self.z), self.u**2 @ lost)
         return Measures(
-            rss=self.residuals @ self.residuals + jnp.sum((lost * self.z) ** 2),
-            square=coordinates @ coordinates,
-            decline=2 * (coordinates / total) @ coordinates,
+            rss=jnp.vdot(self.residuals, self.residuals) + jnp.sum((lost * self.z) ** 2),
+            square=jnp.vdot(coordinates, coordinates),
+            decline=jnp.vdot(2 * (coordinates / total), coordinates),
             edf=self.edf - jnp.sum(lost),
             df=self.df + jnp.sum(lost),
-            press=errors @ errors,
+            press=jnp.vdot(errors, errors),
         )
 
     def change(self, rule: str, penalty: Scalar) -> Scalar:
@@ -80,16 +82,18 @@ class Spectrum(NamedTuple):
             def log_growth(base: Scalar, more: Scalar) -> Scalar:
                 return jnp.where(base > 0, jnp.log1p(divide(more, base)), jnp.log(more))
 
-            rss = log_growth(self.residuals @ self.residuals, jnp.sum((lost * self.z) ** 2))
+            rss = log_growth(
+                jnp.vdot(self.residuals, self.residuals), jnp.sum((lost * self.z) ** 2)
+            )
             return rss - 2 * log_growth(self.df, jnp.sum(lost))
         # A row of high leverage may have a huge error at least squares, which is no baseline.
         plain, gained = self.one_minus_h > 0.5, (self.u * self.u) @ lost
         base = jnp.where(plain, divide(self.residuals, self.one_minus_h), 0)
-        moved = jnp.where(plain, -base * gained, self.residuals) + self.u @ (lost * self.z)
+        moved = jnp.where(plain, -base * gained, self.residuals) + _times(self.u, lost * self.z)
         step = self._deleted(moved, gained)
-        return step @ (step + 2 * base)
+        return jnp.vdot(step, step + 2 * base)
 
-    def _deleted(self, residuals: Vector, gained: Vector) -> Vector:
+    def _deleted(self, residuals: Array, gained: Vector) -> Array:
         """Divide by 1 - h, given the penalty's part of it; NaN where rounding would decide."""
         one_minus_h = self.one_minus_h + gained
         # Only in an interpolant is the other part known to be exactly 0.
@@ -104,9 +108,23 @@ class Spectrum(NamedTuple):
 
 def decompose(data: Centered, intercept: bool) -> Spectrum:
     """Decompose centred data."""
-    X, y, w = lax.stop_gradient((data.X, data.y, data.w))
-    X, y, eps = jnp.sqrt(w)[:, None] * X, jnp.sqrt(w) * y, epsilon(y)
+    data = lax.stop_gradient(data)
+    w, eps = data.w, epsilon(data.y)
+    X, y = jnp.sqrt(w)[:, None] * data.X, jnp.sqrt(w) * data.y
+    if data.factors is not None:
+        X *= divide(1, safe_sqrt(data.factors))
+    # Rounding goes by the sizes before the free columns take their part.
     norms, n = jnp.linalg.norm(X, axis=0), jnp.sum(w > 0)
+    size = jnp.linalg.norm(y, axis=-1, keepdims=True)
+    # These are the rank and the leverages of what is not penalised.
+    free: Any = intercept
+    leverage = divide(w, jnp.sum(w)) if intercept else 0
+    if data.factors is not None:
+        basis = data.free_basis()
+        q = jnp.sqrt(w)[:, None] * basis.u
+        free, leverage = free + basis.rank, leverage + jnp.sum(q * q, axis=1)
+        for _ in range(2):
+            X, y = X - q @ (q.T @ X), y - _times(q, y @ q)
     # With the largest columns first, small singular values keep their relative accuracy.
     order = jnp.argsort(-norms)
     u, s, vt = lapack.svd(X[:, order])
@@ -115,27 +133,33 @@ def decompose(data: Centered, intercept: bool) -> Spectrum:
     ill = jnp.any((misfit > eps ** (1 / 3) * norms) & (norms > 0))
 
     real = s > eps ** (2 / 3) * jnp.linalg.norm(vt * norms[None], axis=1)
-    real &= jnp.arange(len(s)) < jnp.minimum(n - intercept, jnp.sum(norms > 0))
+    real &= jnp.arange(len(s)) < jnp.minimum(n - free, jnp.sum(norms > 0))
     u, s = u * real[None], s * real
     z = y @ u
-    residuals = y - u @ z
+    residuals = y - _times(u, z)
     # A second pass leaves residuals that are orthogonal to their own last digit.
-    residuals -= u @ (residuals @ u)
-    one_minus_h = 1 - jnp.sum(u * u, axis=1) - (divide(w, jnp.sum(w)) if intercept else 0)
-    rank = jnp.sum(real) + intercept
+    residuals -= _times(u, residuals @ u)
+    one_minus_h = 1 - jnp.sum(u * u, axis=1) - leverage
+    rank = jnp.sum(real) + free
     interpolated, near = (rank >= n) & (w > 0), one_minus_h < eps**0.75
-    rounding = near & (jnp.abs(residuals) <= 16 * eps * jnp.linalg.norm(y))
+    rounding = near & (jnp.abs(residuals) <= 16 * eps * size)
     residuals = jnp.where(interpolated | rounding, 0, residuals)
     one_minus_h = jnp.where(interpolated | near, 0, one_minus_h)
     edf, df = rank.astype(y.dtype), (n - rank).astype(y.dtype)
     return Spectrum(u, s, vt, z, residuals, one_minus_h, edf, df, flag(ill, Status.ILL_CONDITIONED))
 
 
+def _times(u: Matrix, z: Array) -> Array:
+    """Return ``u @ z``, for each row of ``z`` if it has several."""
+    return u @ z if z.ndim == 1 else z @ u.T
+
+
 def choose(data: Centered, rule: str, bound: Scalar, intercept: bool) -> tuple[Scalar, Scalar]:
     """Return the penalty that a criterion or a bound picks, with its derivative, and a status."""
     spectrum, margin = decompose(data, intercept), -jnp.log(epsilon(bound))
     least, largest = spectrum.log_range()
-    regular = jnp.sum(spectrum.s > 0) == data.X.shape[1]
+    penalised = data.X.shape[1] if data.factors is None else jnp.sum(data.factors > 0)
+    regular = jnp.sum(spectrum.s > 0) == penalised
 
     def measures(x: Scalar) -> Measures:
         return spectrum.measures(jnp.exp(x))
@@ -153,7 +177,7 @@ def choose(data: Centered, rule: str, bound: Scalar, intercept: bool) -> tuple[S
                 _score(rule, measures, x) if rule == "lcurve" else spectrum.change(rule, jnp.exp(x))
             )
 
-        plan = Plan(scans=11, lanes=POINTS if len(data.y) <= 2**17 else 1)
+        plan = Plan(scans=11, lanes=POINTS if data.y.size <= 2**17 else 1)
         t, _, found = locate(criterion, None, plan, bound.dtype)
         x, interior = low + t * span, (t > 0) & (t < 1)
         otherwise = jnp.exp(x)
@@ -174,7 +198,7 @@ def choose(data: Centered, rule: str, bound: Scalar, intercept: bool) -> tuple[S
 
     def condition(x: Scalar, known: tuple[Centered, Scalar, Scalar]) -> Scalar:
         data, bound, interior = known
-        value = _excess(rule, lambda x: solve(data, jnp.exp(x), intercept).measures, bound, x)
+        value = _excess(rule, lambda x: summed_measures(data, jnp.exp(x), intercept), bound, x)
         return jnp.where(interior, value, x)
 
     x = implicit(condition, jnp.where(interior, x, largest), (data, bound, interior))

@@ -2,16 +2,17 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._base import Mask, Matrix, Scalar, Vector, epsilon
+from jaxreg._base import Array, Mask, Matrix, Scalar, Vector, epsilon
 from jaxreg._inputs import with_intercept
-from jaxreg._numerics import divide
+from jaxreg._numerics import divide, safe_sqrt
 from jaxreg._numerics.branching import only_if
 from jaxreg._runtime import kernel
 from jaxreg.linalg.internal import lapack, least_squares, orthonormalize
-from jaxreg.penalized._shared import Centered
+from jaxreg.penalized._shared import Centered, times_factors
 
 
 class Measures(NamedTuple):
@@ -19,7 +20,7 @@ class Measures(NamedTuple):
 
     Attributes:
         rss: weighted residual sum of squares.
-        square: squared norm of the slopes.
+        square: squared norm of the slopes, each square times its penalty factor.
         decline: minus its derivative with respect to the penalty.
         edf: trace of the hat matrix.
         df: n less that trace, held apart because it can be tiny.
@@ -74,39 +75,54 @@ class Solved(NamedTuple):
 def solve(data: Centered, penalty: Scalar, intercept: bool) -> Solved:
     """Fit ridge in O(n k min(n, k)), accurately however the columns are scaled."""
     (n, k), y, w, first = data.X.shape, data.y, data.w, int(intercept)
-    # An infinite penalty is the same as having no regressors.
-    X = jnp.where(jnp.isinf(penalty), 0, data.X)
+    # An infinite penalty is the same as having no penalised regressors.
+    gone = jnp.isinf(penalty) if data.factors is None else jnp.isinf(penalty) & (data.factors > 0)
+    X, factors = jnp.where(gone, 0, data.X), data.factors
     penalty = jnp.where(jnp.isinf(penalty), 1, penalty)
-    span = _row_space(lax.stop_gradient(X), w > 0) if k > n else None
-    design = with_intercept(X if span is None else X @ span, intercept)
+    narrow = _Narrow.of(X, w, factors) if k > (n if factors is None else 2 * n) else None
+    if narrow is not None:
+        X, factors = narrow.design, narrow.factors
+    design = with_intercept(X, intercept)
     m = design.shape[1]
     # The penalty enters as a weight, so the basis has its derivative, even at 0.
     design = jnp.concatenate([design, jnp.eye(m, dtype=y.dtype)[first:]])
-    weights = jnp.concatenate([w, jnp.full(m - first, penalty)])
+    weights = jnp.concatenate([w, times_factors(jnp.full(m - first, penalty), factors)])
     basis = orthonormalize(design, weights, intercept=False)
     coef, r, _ = least_squares(basis, design, jnp.pad(y, (0, m - first)), weights)
     slopes, u, t = coef[first:], basis.u[:n], basis.t[first:]
 
-    h, turned = w * jnp.sum(u * u, axis=1), slopes @ t
+    pulled = times_factors(slopes, factors)
+    h, turned = w * jnp.sum(u * u, axis=1), pulled @ t
     near = h > 1 - epsilon(h) ** 0.25
     e, one_minus_h = only_if(
         jnp.any(near), lambda: _from_other_rows(basis.u, weights, r, h, near), (r[:n], 1 - h)
     )
     h = jnp.where(near, 1 - one_minus_h, h)
     measures = row_measures(e, h, one_minus_h, w)._replace(
-        square=slopes @ slopes, decline=2 * turned @ turned
+        square=pulled @ slopes, decline=2 * turned @ turned
     )
     noise = epsilon(y) * (jnp.abs(y) + jnp.abs(data.y_mean) + jnp.abs(design[:n]) @ jnp.abs(coef))
     exact = measures.rss <= jnp.sum(w * noise * noise)
     direction, aliased = u @ t.T, basis.aliased[first:]
-    if span is not None:
+    if narrow is not None:
         # A change in X also turns the row space. These terms are 0 but for that derivative.
-        change = X - lax.stop_gradient(X)
-        change = divide(change - (change @ span) @ span.T, penalty)
-        slopes = span @ slopes + (w * e) @ change
-        direction = direction @ span.T + change - u @ ((w[:, None] * u).T @ change)
-        aliased = jnp.zeros(k, bool)
+        change = divide(narrow.turning(), penalty)
+        slopes = narrow.widen(slopes, (w * e) @ change)
+        direction = narrow.widen(direction, change - u @ ((w[:, None] * u).T @ change))
+        aliased = narrow.aliased(aliased)
     return Solved(slopes, e, u, direction, h, one_minus_h, measures, exact, aliased, basis.status)
+
+
+def summed_measures(data: Centered, penalty: Scalar, intercept: bool) -> Measures:
+    """Return the measures of ``solve``, with the sums of squares added over any responses."""
+    if data.y.ndim == 1:
+        return solve(data, penalty, intercept).measures
+
+    def one(y: Vector, mean: Scalar) -> Measures:
+        return solve(data._replace(y=y, y_mean=mean), penalty, intercept).measures
+
+    each = jax.vmap(one)(data.y, data.y_mean)
+    return Measures._make(map(jnp.sum, each))._replace(edf=each.edf[0], df=each.df[0])
 
 
 class Estimate(NamedTuple):
@@ -166,6 +182,57 @@ def row_measures(e: Vector, h: Vector, one_minus_h: Vector, w: Vector) -> Measur
         df=jnp.sum(jnp.where(w > 0, one_minus_h, 0)),
         press=jnp.sum(w * divide(e, one_minus_h, jnp.nan) ** 2),
     )
+
+
+class _Narrow(NamedTuple):
+    """A wide design in few columns: slopes that are penalised alike lie in the span of its rows.
+
+    Columns are scaled so that their penalty factors become alike. That cannot be done with a
+    factor of 0, so the n columns of the least factors are kept as they are, and come first.
+
+    Attributes:
+        rest: ``(n, k)`` X times ``scale``, which is 0 in the ``kept`` columns.
+        span: ``(k, n)`` orthonormal columns that span its rows.
+        factors: those of the columns of ``design``.
+    """
+
+    design: Matrix
+    rest: Matrix
+    span: Matrix
+    factors: Vector | None = None
+    scale: Vector | None = None
+    kept: Array | None = None
+
+    @classmethod
+    def of(cls, X: Matrix, w: Vector, factors: Vector | None) -> "_Narrow":
+        if factors is None:
+            span = _row_space(lax.stop_gradient(X), w > 0)
+            return cls(X @ span, X, span)
+        kept = jnp.sort(jnp.argsort(lax.stop_gradient(factors))[: len(X)])
+        scale = divide(1, safe_sqrt(factors)).at[kept].set(0)
+        rest = cls.of(X * scale, w, None)
+        design = jnp.concatenate([X[:, kept], rest.design], axis=1)
+        own = jnp.concatenate([factors[kept], jnp.ones_like(w)])
+        return cls(design, rest.rest, rest.span, own, scale, kept)
+
+    def turning(self) -> Matrix:
+        """Return zeros, whose derivative is the part of a change in ``rest`` across the span."""
+        change = self.rest - lax.stop_gradient(self.rest)
+        return change - (change @ self.span) @ self.span.T
+
+    def widen(self, slopes: Array, across: Array) -> Array:
+        """Turn slopes of ``design``, and a part across the span, into ``(..., k)`` slopes."""
+        n = len(self.rest)
+        wide = (self.span @ slopes[..., -n:].T).T + across
+        if self.scale is None:
+            return wide
+        return (wide * self.scale).at[..., self.kept].set(slopes[..., :n])
+
+    def aliased(self, own: Mask) -> Mask:
+        """Mark the kept columns that are aliased, and the free ones that found no room."""
+        if self.scale is None:
+            return jnp.zeros(len(self.span), bool)
+        return (self.scale == 0).at[self.kept].set(own[: len(self.rest)])
 
 
 def _row_space(X: Matrix, used: Mask) -> Matrix:

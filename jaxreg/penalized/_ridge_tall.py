@@ -95,6 +95,9 @@ def _seminormal(X: Matrix, y: Vector, w: Vector, penalty: Scalar, form: Form) ->
     noise = eps * (jnp.abs(y - mean) + jnp.abs(mean) + terms)
     h = w * design.map(squares)[0]
     h = jnp.where(h > 1 - eps**0.75 - jnp.minimum(rounding, 0.01), 1, h)
+    # Under vmap, a result must be batched here if it is in the route that gives its derivative,
+    # and there the leverages depend on y.
+    h = jnp.where(jnp.isnan(e), jnp.nan, h)
     return Estimate(
         coef=coef.at[:first].add(mean - design.center @ coef[first:]),
         residuals=e,

@@ -1,5 +1,6 @@
 """What ridge and the LASSO share: centring, the choice of a form, and paths."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -8,8 +9,11 @@ from jaxtyping import Float
 
 from jaxreg._base import Array, Data, Matrix, Result, Scalar, Status, Vector, flag, static
 from jaxreg._inputs import as_count, as_new_rows, as_rows, as_setting, clean, linear_prediction
+from jaxreg._inputs.conversion import column_labels, row_index
+from jaxreg._model.responses import as_responses
 from jaxreg._numerics import divide
 from jaxreg._runtime import kernel
+from jaxreg.linalg.internal import Basis, orthonormalize
 
 
 class Form(NamedTuple):
@@ -23,6 +27,8 @@ class Centered(NamedTuple):
     """Finite data less their weighted means, which removes an unpenalised intercept.
 
     ``X`` is also divided by ``x_scale``, which is 1 unless the columns are standardised.
+    Several responses are the rows of an ``(m, n)`` ``y``. ``factors`` are the multiples of each
+    slope's penalty, or None if all are 1; a column whose factor was infinite is 0.
     """
 
     X: Matrix
@@ -31,6 +37,13 @@ class Centered(NamedTuple):
     x_mean: Vector
     y_mean: Scalar
     x_scale: Vector
+    factors: Vector | None = None
+
+    def free_basis(self) -> Basis:
+        """Return the basis of the columns whose factor is 0; n of them span all that they can."""
+        assert self.factors is not None
+        places = jnp.argsort(lax.stop_gradient(self.factors))[: len(self.X)]
+        return orthonormalize(jnp.where(self.factors == 0, self.X, 0)[:, places], self.w, False)
 
     def complete(self, slopes: Array, intercept: bool) -> Array:
         """Return ``(..., k)`` slopes in the user's units, after the intercept if any."""
@@ -42,10 +55,15 @@ class Centered(NamedTuple):
 
 @kernel("form")
 def center(
-    X: Matrix, y: Vector, weights: Vector, form: Form, settings: Any = ()
+    X: Matrix,
+    y: Array,
+    weights: Vector,
+    form: Form,
+    settings: Any = (),
+    factors: Vector | None = None,
 ) -> tuple[Centered, Scalar]:
     """Clean and centre a data set, and return it with the status of its input."""
-    (y,), w, status = clean(weights, y, settings=settings)
+    (y,), w, status = clean(weights, y, settings=(settings, factors))
     share, row = divide(w, jnp.sum(w)), jnp.argmax(w)
 
     def split(values: Array, axis: int = -1) -> tuple[Array, Array, Scalar]:
@@ -66,29 +84,67 @@ def center(
     else:
         columns, x_mean, finite = split(X.T)
         X = columns.T
-    y, y_mean, _ = split(y)
+    y, y_mean, _ = split(y.T)
     status |= flag(~finite, Status.INVALID_INPUT)
     scale = jnp.ones_like(x_mean)
     if form.standardize:
         variance = share @ (X * X)
         scale = jnp.sqrt(jnp.where(variance > 0, variance, 1))
         X = X / scale[None]
-    return Centered(X, y, w, x_mean, y_mean, scale), status
+    if factors is not None:
+        X, factors = without_barred(X, factors), jnp.where(jnp.isfinite(factors), factors, 1)
+    return Centered(X, y, w, x_mean, y_mean, scale, factors), status
 
 
-def penalty_units(X: Matrix, weights: Vector, intercept: bool, standardize: bool) -> Vector:
+def without_barred(X: Matrix, factors: Vector | None) -> Matrix:
+    """Return ``X`` with 0 in the columns that an infinite factor keeps out of the fit."""
+    return X if factors is None else jnp.where(jnp.isinf(factors), 0, X)
+
+
+def times_factors(values: Array, factors: Vector | None) -> Array:
+    """Multiply by each slope's penalty factor, if there are any."""
+    return values if factors is None else values * factors
+
+
+def penalty_units(X: Matrix, weights: Vector, form: Form, factors: Vector | None) -> Vector:
     """Return ``(p,)`` what turns a square penalty into one on the coefficients as reported."""
-    no_response = jnp.zeros_like(weights)
-    scale = center(X, no_response, weights, Form(intercept, standardize))[0].x_scale
-    return jnp.pad(scale**2, (int(intercept), 0))
+    data, _ = center(X, jnp.zeros_like(weights), weights, form, factors=factors)
+    return jnp.pad(times_factors(data.x_scale**2, data.factors), (int(form.intercept), 0))
 
 
-def as_data(X: Data, y: Data, weights: Data | None) -> tuple[Matrix, Vector, Vector]:
-    """Check the data of a penalised fit."""
-    (X, y), w = as_rows(weights, X=(X, 2), y=(y, 1))
+def as_data(
+    X: Data, y: Data, weights: Data | None, *, many: bool = False
+) -> tuple[Matrix, Array, Vector]:
+    """Check the data of a penalised fit, which may take ``many`` responses."""
+    if many:
+        X, y, w = as_responses(X, y, weights)
+    else:
+        (X, y), w = as_rows(weights, X=(X, 2), y=(y, 1))
     if X.shape[1] == 0:
         raise ValueError("X has no columns, which leaves nothing to penalise; use jaxreg.ols.")
     return X, y, w
+
+
+def as_factors(factors: Any, X: Matrix, given_X: Data) -> Vector | None:
+    """Check ``penalty_factors``: one for each column, or a mapping from some columns' names."""
+    if factors is None:
+        return None
+    names, index = column_labels(given_X), row_index(factors)
+    if isinstance(factors, Mapping) or (
+        names and index is not None and index.dtype.kind not in "iu"
+    ):
+        named = {str(name): value for name, value in factors.items()}
+        if unknown := [name for name in named if name not in (names or ())]:
+            known = f"the columns {list(names)}" if names else "no column names"
+            raise ValueError(f"penalty_factors names {unknown}, but X has {known}.")
+        factors = [named.get(name, 1.0) for name in names or [""] * X.shape[1]]
+    values = as_setting("penalty_factors", factors, X.dtype, at_least=0, ndim=1, finite=False)
+    if len(values) != X.shape[1]:
+        raise ValueError(
+            f"penalty_factors has {len(values)} entries but X has {X.shape[1]} columns; "
+            "the intercept takes none."
+        )
+    return values
 
 
 def one_of(**forms: Any) -> tuple[str, Any]:

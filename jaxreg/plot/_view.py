@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxreg._base import Data, Result, Status
+from jaxreg._base.result import one_response
 from jaxreg._inputs import column_names, same_rows
 from jaxreg._model import AdditiveErrors, Fit, LinearFit
 from jaxreg.linear import AbsorbedFit, OLSFit
@@ -68,6 +69,7 @@ def position(names: Sequence[str], column: Column, what: str = "column") -> int:
 
 def expect(name: str, result: Any, kind: Any, source: str) -> None:
     """Check that a figure got a single result of the kind that it draws."""
+    one_response(result, f"plot.{name}")
     if not isinstance(result, kind):
         raise TypeError(f"plot.{name} takes {source}; got a {type(result).__name__}.")
     check_single(f"plot.{name}", result)

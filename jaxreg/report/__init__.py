@@ -7,6 +7,7 @@ from jaxreg.report import (  # noqa: F401
     _instruments,
     _linear,
     _penalized,
+    _responses,
     _robust,
     _sensitivity,
     _smoothing,

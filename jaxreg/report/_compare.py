@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from jaxreg._base.result import one_response
 from jaxreg._inputs import as_choice, as_count
 from jaxreg._model import Fit, flat
 from jaxreg.report import _footer
@@ -206,6 +207,7 @@ def _merged(
 
 
 def _by_heading(fits: Mapping[Any, Fit] | Sequence[Fit]) -> dict[Any, Fit]:
+    one_response(fits, "compare")
     if isinstance(fits, Fit):
         raise TypeError("compare takes a list or a dict of fits; got one fit.")
     named = (

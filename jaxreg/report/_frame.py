@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxreg._base import Data, Result, is_eager, marked_fields
+from jaxreg._base.result import one_response
 from jaxreg._inputs import as_choice
 from jaxreg._inputs.conversion import row_index
 from jaxreg._model import flat
@@ -26,7 +27,7 @@ def to_frame(result: Result, backend: Literal["pandas", "polars"] = "pandas") ->
     >>> list(jaxreg.report.to_frame(fit))
     ['fitted', 'residuals', 'weights', 'y']
     """
-    check_single("to_frame", result)
+    check_single("to_frame", result, many_responses=True)
     as_choice("backend", backend, ("pandas", "polars"))
     n, columns = row_count(result), row_fields(result)
     if n is None or not columns:
@@ -48,6 +49,7 @@ def coef_frame(
     ['coef', 'stderr', 'tvalue', 'pvalue', 'low', 'high']
     """
     as_choice("backend", backend, ("pandas", "polars"))
+    one_response(fit, "coef_frame")
     if not is_eager() or np.ndim(fit.status) > 1:
         raise ValueError("coef_frame takes a fit or one stack of fits, outside jit and vmap.")
     coef, names = np.asarray(flat(fit.coef)), fit.coef_names()
@@ -79,7 +81,7 @@ def predict_frame(
     >>> list(jaxreg.report.predict_frame(fit, {"area": [80, 120]}, level=0.9))
     ['prediction', 'low', 'high']
     """
-    check_single("predict_frame", fit)
+    check_single("predict_frame", fit, many_responses=True)
     shared = {name: options[name] for name in options.keys() - {"kind", "weights"}}
     columns = {"prediction": np.asarray(fit.predict(frame, *more, **shared))}
     if level is not None:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxreg._base import Result, field_names, marked_fields
+from jaxreg._base.result import one_response
 from jaxreg._inputs import column_names
 from jaxreg._model import Fit
 from jaxreg.diagnostics import OutlierMap
@@ -19,8 +20,10 @@ def is_single(result: Result) -> bool:
     return not traced and np.ndim(getattr(result, "status", 0)) == 0
 
 
-def check_single(name: str, result: Any) -> None:
+def check_single(name: str, result: Any, *, many_responses: bool = False) -> None:
     """Refuse what cannot be shown: a batch, tracers, or no result at all."""
+    if not many_responses:
+        one_response(result, name)
     if not isinstance(result, Result):
         raise TypeError(f"{name} takes a jaxreg result; got a {type(result).__name__}.")
     if not is_single(result):

@@ -1,5 +1,7 @@
 """Summaries of ridge and LASSO fits and paths."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxreg.penalized import LassoFit, RidgeFit
@@ -19,7 +21,7 @@ def _(fit: RidgeFit) -> Summary:
         "GCV": fit.gcv,
         "PRESS": fit.press,
     }
-    return fit_summary(fit, "Ridge regression", facts)
+    return fit_summary(fit, "Ridge regression", facts, factor_note(fit))
 
 
 @tabulate.register
@@ -33,7 +35,23 @@ def _(fit: LassoFit) -> Summary:
         "Relative gap": number(fit.gap, 2),
         "Iterations": fit.iterations,
     }
-    return fit_summary(fit, "LASSO" if float(fit.l1_ratio) == 1 else "Elastic net", facts)
+    return fit_summary(fit, lasso_name(fit), facts, factor_note(fit))
+
+
+def lasso_name(fit: Any) -> str:
+    """Name the method by its ``l1_ratio``."""
+    return "LASSO" if float(fit.l1_ratio) == 1 else "Elastic net"
+
+
+def factor_note(fit: Any) -> str | None:
+    """Say so if the slopes are not penalised alike."""
+    if fit.penalty_factors is None:
+        return None
+    factors = np.asarray(fit.penalty_factors)
+    return (
+        f"Penalty factors run from {factors.min():g} to {factors.max():g}, and leave "
+        f"{np.sum(factors == 0)} of {len(factors)} slopes free."
+    )
 
 
 @tabulate.register

@@ -35,7 +35,7 @@ def summary_of(result: Any) -> Summary:
     >>> "R-squared" in jaxreg.report.summary_of(fit)
     True
     """
-    check_single("summary", result)
+    check_single("summary", result, many_responses=True)
     summary = tabulate(result)
     # A program's own summary may be plain text.
     return summary._abridged(shortened) if isinstance(summary, Summary) else summary

@@ -164,7 +164,7 @@ def spoil(array, index, value):
         ({"X": spoil(X, (4, 0), "1,5")}, "X holds text.*row 4"),
         ({"X": X[:0], "y": Y[:0]}, "X has no rows"),
         ({"y": Y[1:]}, "y has 55 rows but X has 56"),
-        ({"y": X}, r"y must have shape \(n,\)"),
+        ({"y": X[..., None]}, r"y must have shape \(n,\)"),
         ({"y": Y * 1j}, "real numbers"),
         ({"cov_type": "HC9"}, "cov_type"),
     ],

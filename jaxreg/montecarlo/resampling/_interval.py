@@ -25,6 +25,7 @@ from jaxreg._base import (
     scoped,
     single,
 )
+from jaxreg._base.result import one_response
 from jaxreg._base.status import warn
 from jaxreg._inputs import as_choice, as_count, as_key, as_setting, clean
 from jaxreg._inputs.method import announce, key_after_data
@@ -82,6 +83,8 @@ def bootstrap_interval(
     as_choice("method", method, get_args(Method))
     replicates, key = as_count("replicates", replicates, 2, MOST_REPLICATES), as_key(key)
     options, fn = as_options(chunk_size, max_memory, mesh, progress), _without_rows(fn)
+    for one in data:
+        one_response(one, "bootstrap_interval")
     if len(data) == 1 and isinstance(data[0], Fit):
         if weights is not None or clusters is not None:
             raise ValueError("The residual bootstrap takes no weights or clusters beside the fit.")
