@@ -19,7 +19,7 @@ LAYERS = [
     ["montecarlo"],
     ["linear", "generalized", "penalized", "robust", "smoothing", "systems"],
     ["diagnostics", "checks", "inference"],
-    ["formula", "plot", "report", "datasets"],
+    ["formula", "plot", "report", "sklearn", "datasets"],
 ]
 ENGINE_ROOMS = {
     "engine": [],

@@ -55,7 +55,7 @@ def members(name, cls):
             yield from signature(full, getattr(cls, member)) if method else [full]
 
 
-OPTIONAL = "formula", "plot", "report"
+OPTIONAL = "formula", "plot", "report", "sklearn"
 
 
 def current():

@@ -18,9 +18,9 @@ FAMILIES = {
     "systems": "GLS and systems",
     "montecarlo": "Batches and studies",
 }
-MODULES = (
-    "checks formula report plot families losses solvers linalg datasets designs extend".split()
-)
+MODULES = """
+    checks formula report plot sklearn families losses solvers linalg datasets designs extend
+""".split()
 
 
 def members(package):
