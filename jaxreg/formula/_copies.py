@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._base import Indices, Mask, Matrix, Vector, is_eager, scoped
+from jaxreg._base import Clusters, Indices, Mask, Matrix, Vector, is_eager, scoped
 from jaxreg._inputs import as_clusters
 from jaxreg._model import LinearFit
 from jaxreg._runtime import kernel
+from jaxreg.linear.internal import Factors, nested_in
 from jaxreg.montecarlo.internal import without_coefficients
 
 
@@ -57,6 +58,50 @@ class Copies:
             if isinstance(fit := estimator(separate, *rest), LinearFit):
                 return without_coefficients(fit, lost[-len(fit.coef) :])
         return estimator(X, *rest)
+
+
+class AbsorbedCopies:
+    """Numbers the levels of each absorbed factor that is nested in the clusters within those.
+
+    Attributes:
+        data: what to resample, and then to pass to ``separate``.
+        levels: the factors' names, and the levels of those that keep theirs.
+    """
+
+    def __init__(self, absorb: Any, n: int, clusters: Any) -> None:
+        unchecked: Any = np.zeros(n)
+        given = absorb if isinstance(absorb, tuple) else (absorb,)
+        self.data = [as_clusters(one, unchecked, name="absorb") for one in given]
+        names = [str(getattr(one, "name", None) or f"factor {j}") for j, one in enumerate(given)]
+        self.levels = {name: one.labels.rows for name, one in zip(names, self.data, strict=True)}
+        codes: Any = np.stack([one.codes for one in self.data], axis=1)
+        factors = Factors(codes=codes, counts=tuple(one.count for one in self.data))
+        groups = None if clusters is None else as_clusters(clusters, unchecked)
+        self._nested = () if groups is None else nested_in(factors, groups)
+        self._count = 0 if groups is None else groups.count
+        for j in self._nested:
+            self.data[j] = _within_clusters(self.data[j], groups)
+            self.levels[names[j]] = None
+
+    def separate(self, data: list[Clusters], copies: Indices) -> list[Clusters]:
+        """Give each of the ``copies`` in a resample its own levels."""
+
+        def by_copy(own: Clusters) -> Clusters:
+            codes = jnp.where(own.codes < 0, -1, copies * own.count + own.codes)
+            return Clusters(codes=codes, count=self._count * own.count)
+
+        return [by_copy(one) if j in self._nested else one for j, one in enumerate(data)]
+
+
+def _within_clusters(factor: Clusters, groups: Any) -> Clusters:
+    """Number a nested factor's levels from 0 in each cluster."""
+    codes, labelled = np.asarray(factor.codes), (factor.codes >= 0) & (groups.codes >= 0)
+    owners = np.full(factor.count, -1)
+    owners[codes[labelled]] = groups.codes[labelled]
+    order, places = np.argsort(owners, kind="stable"), np.zeros(factor.count, np.int32)
+    places[order] = np.arange(factor.count) - np.searchsorted(owners[order], owners[order])
+    own: Any = np.where(labelled, places[codes], -1).astype(np.int32)
+    return Clusters(codes=own, count=int(own.max()) + 1)
 
 
 def has_random_effects(data: list) -> bool:

@@ -167,7 +167,7 @@ def named(result: Any, labels: Labels) -> Any:
     if not isinstance(result, Result):
         return result
     # The estimator is what numbers the levels of absorbed factors.
-    labels = dataclasses.replace(labels, absorbed=result.labels.absorbed)
+    labels = dataclasses.replace(labels, absorbed=labels.absorbed or result.labels.absorbed)
     inner = getattr(result, "fit", None)
     if isinstance(inner, Fit):
         result = result._replace(fit=with_labels(inner, labels))

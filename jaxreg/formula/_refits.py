@@ -6,14 +6,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxreg import montecarlo
 from jaxreg._base import Array, Data
 from jaxreg._base.status import warn
-from jaxreg._inputs import as_clusters, as_key, by_name
+from jaxreg._inputs import as_key, by_name
 from jaxreg._model import flat
-from jaxreg.formula._copies import Copies, has_random_effects
+from jaxreg.formula._copies import AbsorbedCopies, Copies, has_random_effects
 from jaxreg.formula._fit import named, prepare
 from jaxreg.montecarlo.internal import MOST_REPLICATES
 
@@ -85,8 +84,8 @@ def bootstrap(
 ) -> Any:
     """Stack the fits to resamples, as ``jaxreg.bootstrap`` does; see ``formula.loo``.
 
-    Each copy of a drawn cluster has its own dummy and random effects. The fixed effect of a cluster
-    that was not drawn is NaN, and random effects go by copy.
+    Each copy of a drawn cluster has its own dummy, absorbed and random effects. The fixed effect of
+    a cluster that was not drawn is NaN, and random effects go by copy.
 
     >>> rent, key = jaxreg.datasets.rent(), jax.random.key(0)
     >>> jaxreg.formula.bootstrap(jaxreg.ols, "rent ~ area", rent, key=key).coef_names()
@@ -146,10 +145,11 @@ def _run(
     interval, resamples = engine is montecarlo.bootstrap_interval, "replicates" in own
     by_row = {name: call.options[name] for name in _BY_ROW if call.options.get(name) is not None}
     by_row = {name: value for name, value in by_row.items() if not isinstance(value, str)}
-    if resamples and (absorb := call.options.get("absorb")) is not None:
-        unchecked: Any = np.zeros(len(call.data[0]))
-        factors = absorb if isinstance(absorb, tuple) else (absorb,)
-        by_row["absorb"] = tuple(as_clusters(labels, unchecked) for labels in factors)
+    labels, absorbed = call.labels, None
+    if (absorb := call.options.get("absorb")) is not None:
+        absorbed = AbsorbedCopies(absorb, len(call.data[0]), clusters if resamples else None)
+        labels = dataclasses.replace(labels, absorbed=absorbed.levels)
+        by_row |= {"absorb": absorbed.data} if resamples else {}
     names: list[str] = []
     copies = None
     if resamples and clusters is not None:
@@ -163,11 +163,13 @@ def _run(
 
     def refit(rows: Any, *data: Any, weights: Array, copy: Any = None) -> Any:
         more = (rows or {}) | ({"clusters": copy} if copies and clustered else {})
+        if absorbed and copies:
+            more["absorb"] = absorbed.separate(more["absorb"], copy)
 
         def on(*arrays: Any) -> Any:
             return estimator(*arrays, *call.args, weights=weights, **(call.options | more))
 
-        fit = named(copies.fit(on, data, copy, weights) if copies else on(*data), call.labels)
+        fit = named(copies.fit(on, data, copy, weights) if copies else on(*data), labels)
         if statistic is None and interval:
             names[:] = fit.coef_names()
             return flat(fit.coef)
@@ -178,7 +180,7 @@ def _run(
 
     fn, data = (by_copy, copies.data) if copies else (refit, call.data)
     result = engine(fn, by_row or None, *data, weights=weights, clusters=clusters, **own)
-    labels = dataclasses.replace(call.labels, coefficients=names or None)
+    labels = dataclasses.replace(labels, coefficients=names or None)
     return named(
         result, dataclasses.replace(labels, rows=None, column=None) if resamples else labels
     )
