@@ -183,9 +183,9 @@ def m_estimate(
         scale: a positive number, or ``"mad"`` for ``median(abs(r)) / 0.6745`` of the fit's own
             residuals.
         l1, l2: penalties on the coefficients but the intercept. Zeros are exact.
-        solver: ``"auto"`` for reweighting with Newton steps (an interior-point method for the
-            absolute loss), ``"irls"`` for plain reweighting, ``"proximal"``, ``"lbfgs"``, or
-            an optax optimiser.
+        solver: ``"auto"`` for reweighting with Newton steps (the absolute loss is solved as in
+            ``quantile_regression``), ``"irls"`` for plain reweighting, ``"proximal"``,
+            ``"lbfgs"``, or an optax optimiser.
         weights: ``(n,)`` weights; 0 removes a row.
         weighting: ``"precision"`` puts ``sqrt(w) * r`` for ``r``, in the scale too; ``"loss"``
             multiplies each row's ``rho`` by ``w``. Use ``"loss"`` for weights that are learned or
