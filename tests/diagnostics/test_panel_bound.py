@@ -80,6 +80,16 @@ def test_one_instrument_never_passes_brute_force():
     assert np.all(found <= truth) and np.sum((found == truth) & (truth > 1)) >= 3
 
 
+@pytest.mark.filterwarnings("ignore:iv. The instruments are weak")
+def test_the_search_with_an_instrument_finds_the_fewest():
+    rng = np.random.default_rng(1)
+    for z, y, w in map(panel, [1, 2, 3, 4, 6, 8]):
+        x = z + 0.5 * rng.normal(size=N)
+        fit = jaxreg.iv(np.eye(6)[FIRMS][:, 1:], y, endogenous=x, instruments=z, weights=w)
+        found, truth = jaxreg.sensitivity(fit, -1, max_rows=MOST), fewest(slopes(z, x, y, w, False))
+        assert found.count == (truth if truth <= MOST else -1) and found.lower_bound <= truth
+
+
 def test_the_bound_passes_the_size_of_the_levels():
     rng = np.random.default_rng(0)
     firm, x = np.arange(600) // 4, rng.normal(size=600)

@@ -49,6 +49,7 @@ def test_diagnostics_equal_r(weights):
             close([sargan.statistic, sargan.pvalue], [statistic[3], pvalue[3]])
 
 
+@pytest.mark.slow
 def test_cr2_equals_club_sandwich_and_cr3_is_the_jackknife():
     fit = iv(cov_type="CR2", clusters="firm")
     close([fit.stderr, fit.coef_df()], [R["CR2"]["stderr"], R["CR2"]["df"]])
@@ -77,6 +78,7 @@ def test_the_conditional_f_sees_instruments_that_cannot_tell_regressors_apart():
 
 
 @weak
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["classical", "HC1", "HC3", "CR2", "CR3"])
 def test_absorbed_effects_equal_dummies(kind):
     options = {"weights": "w", "cov_type": kind, "clusters": "firm" if kind[0] == "C" else None}
@@ -119,6 +121,20 @@ def test_a_deletion_may_destroy_the_first_stage():
         assert np.isnan(jaxreg.influence(fit).dfbeta).any(axis=1).sum() == 1
 
 
+@weak
+@pytest.mark.slow
+@pytest.mark.parametrize("effects", ["", " | firm"])
+def test_clusters_are_deleted_by_refits(effects):
+    fit = iv(MODEL + effects)
+    found, change = (
+        jaxreg.influence(fit, clusters="firm"),
+        fit.coef - fit.refit(weights=D.firm != 3).coef,
+    )
+    close(found.dfbeta[2], change)
+    close(found.cook[2], change @ np.linalg.solve(fit.cov, change) / len(change))
+
+
+@pytest.mark.slow
 def test_designs_of_deficient_rank():
     with pytest.raises(ValueError, match="at least as many"):
         iv("y ~ [p + s ~ z1]")
@@ -145,6 +161,7 @@ def test_units_and_offsets_do_not_matter():
 
 
 @weak
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["classical", "HC3", "CR2"])
 @pytest.mark.parametrize("count", [1, 2])
 def test_the_anderson_rubin_set_inverts_its_test(kind, count):

@@ -19,7 +19,7 @@ from jaxreg.diagnostics.overturn._goal import by_unit
 MOST_PAIRS = 2**27
 """With more pairs of rows than this, only the bounds that look at single rows are used."""
 BLOCK_ENTRIES = 2**21
-_SIZES = 512
+MOST_SIZES = 512
 """The largest sets for which pairs of rows are looked at."""
 
 
@@ -66,14 +66,14 @@ class Norms(NamedTuple):
     share: Array
 
     @classmethod
-    def of(cls, rows: Scaled, clusters: Clusters | None) -> "Norms":
-        """Bound them by single rows or clusters, and where that is affordable by pairs of rows."""
+    def of(cls, rows: Scaled, clusters: Clusters | None, sizes: int) -> "Norms":
+        """Bound them by single rows or clusters, and up to ``sizes`` by pairs of rows too."""
         u, z, r, _ = rows
         singles = jnp.stack([z * z, r * r, jnp.sum(u * u, axis=1)], axis=1)
         zz, rr, share = largest_sums(by_unit(singles, clusters).T)
         pairs = jnp.full((3, len(share)), jnp.inf, u.dtype)
         if clusters is None and len(u) ** 2 <= MOST_PAIRS:
-            sizes = min(_SIZES, len(u))
+            sizes = min(sizes, len(u))
             pairs = pairs.at[:, :sizes].set(safe_sqrt(_block_sums(rows, sizes)))
         share = jnp.minimum(share, pairs[2])
         a, b = jnp.minimum(safe_sqrt(jnp.stack([zz, rr]) * share[None]), pairs[:2])

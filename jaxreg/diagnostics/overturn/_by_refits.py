@@ -23,6 +23,7 @@ from jaxreg.diagnostics.overturn._goal import (
     Goal,
     Ranking,
     by_unit,
+    is_ratio,
     needed,
     reading,
     rows_of,
@@ -36,6 +37,8 @@ _SINGLE_STEPS = 32
 """While more units than this seem needed, they leave in batches."""
 _RETURNS = 64
 """The most units of a set whose return is tried."""
+_SURPLUSES = 2, 4, 8
+"""How many units too many leave in each attempt to shorten a set."""
 
 
 def refitted(fit: Any, column: Scalar, kept: Mask, most: int = 0) -> tuple[Any, Scalar]:
@@ -86,14 +89,14 @@ def _effects(
     """Return how much each row's removal would lower the score, and the present margin."""
 
     def score(w: Vector) -> tuple[Scalar, tuple]:
-        refit = (fit.fit_to if goal.change == "sign" else fit.refitted)(fit.y, w)
+        refit = (fit.fit_to if goal.quantiles is None else fit.refitted)(fit.y, w)
         (estimate, stderr, df), step = reading(refit, column), lax.stop_gradient(refit).one_step()
         half = goal.half_width(stderr, lax.stop_gradient(df))
-        margin = goal.margin(estimate, half)
+        margin, local = goal.margin(estimate, half), ranking.near(estimate, half)
         # For a robust fit, one step is much nearer to deletion than the derivative in a weight.
         if step is None:
-            return ranking.score(estimate, half), (0, margin)
-        return ranking.half * half, (ranking.estimate * step.dfbeta[:, column], margin)
+            return local.score(estimate, half), (0, margin)
+        return local.half * half, (local.estimate * step.dfbeta[:, column], margin)
 
     w = jnp.where(kept, fit.weights, 0)
     slopes, (stepped, margin) = jax.grad(score, has_aux=True)(w)
@@ -185,4 +188,47 @@ def search_units(fit: Any, column: Scalar, goal: Goal, clusters: Any, best: Foun
         )
         return loops.while_loop(lambda state: ~state.done, step, start).best, None
 
-    return loops.scan(attempt, best, goal.attempts(emphases=(1,)))[0]
+    found = loops.scan(attempt, best, goal.attempts(emphases=(1,), ratio=is_ratio(fit)))[0]
+    return _shortened(fit, column, goal, clusters, found) if is_ratio(fit) else found
+
+
+def _shortened(fit: Any, column: Scalar, goal: Goal, clusters: Any, best: Found) -> Found:
+    """Drop a few units too many by their t, and bring back all that the goal can spare."""
+    present = by_unit((fit.weights > 0).astype(jnp.int32), clusters) > 0
+    evaluate, side = judge(fit, column, goal), goal.sign
+    if goal.change == "significance":
+        gained = -jnp.sign(evaluate(rows_of(best.steps == 0, clusters))[0])
+        side = jnp.where(goal.width > 0, gained, side)
+    ranking = Ranking(side, jnp.zeros_like(side), jnp.bool_(True))
+
+    def move(state: Any) -> tuple[Indices, Scalar, Found, Scalar]:
+        gone, dropping = state.steps > 0, state.surplus > 0
+        movable = jnp.where(dropping, present & ~gone, gone)
+        effects = _effects(fit, column, goal, ranking, rows_of(~gone, clusters))[0]
+        order = jnp.argsort(jnp.where(movable, -by_unit(effects, clusters), jnp.inf))
+        units = jnp.arange(len(gone))
+
+        def trial(slot: Scalar, chosen: tuple[Scalar, Mask]) -> tuple[Scalar, Mask]:
+            moved = units == order[slot]
+            estimate, half, margin = evaluate(rows_of(gone == moved, clusters))
+            score = ranking.score(estimate, half)
+            better = (margin < 0) & (score < chosen[0])
+            return jnp.where(better, score, chosen[0]), jnp.where(better, moved, chosen[1])
+
+        tried = jnp.minimum(
+            jnp.sum(movable, dtype=jnp.int32), jnp.where(dropping, _SHORTLIST, _RETURNS)
+        )
+        moved = loops.fori_loop(
+            0, tried, trial, (jnp.full_like(side, jnp.inf), jnp.zeros_like(gone))
+        )[1]
+        steps = jnp.where(moved, dropping * (jnp.max(state.steps) + 1), state.steps)
+        count = jnp.sum(steps > 0, dtype=jnp.int32)
+        shorter = state.best.unless(count < state.best.size, Found(steps, count))
+        return steps, state.surplus - 1, shorter, dropping | jnp.any(moved)
+
+    def attempt(best: Found, surplus: Scalar) -> tuple[Found, None]:
+        going = jnp.any(best.steps > 0) & (best.size > 1) & (best.size + surplus <= _RETURNS)
+        start = {"steps": best.steps, "surplus": surplus, "best": best, "going": going}
+        return loops.iterate(lambda state: state.going, move, **start).best, None
+
+    return loops.scan(attempt, best, jnp.array(_SURPLUSES, jnp.int32))[0]

@@ -4,11 +4,13 @@ from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxreg._base import Array, Clusters, Indices, Mask, Result, Scalar, Vector, epsilon, static
 from jaxreg._model import flat
-from jaxreg._numerics import nan_unless
+from jaxreg._numerics import divide, nan_unless
 from jaxreg._numerics.distributions import t_isf
+from jaxreg.linear import IVFit
 
 Change = Literal["sign", "significance", "significant_sign"]
 
@@ -33,14 +35,28 @@ class Found(NamedTuple):
 
 
 class Ranking(NamedTuple):
-    """A way to rank moves: by these multiples of the estimate and of the half-width after them."""
+    """A way to rank moves: by these multiples of the estimate and of the half-width after them.
+
+    Where ``ratio`` is true, it is by that multiple of the estimate over the half-width instead.
+    """
 
     estimate: Array
     half: Array
+    ratio: Array | None = None
 
     def score(self, estimate: Array, half: Any) -> Array:
-        """Return the sum, which a search makes small."""
-        return self.estimate * estimate + self.half * half
+        """Return the sum or the ratio, which a search makes small."""
+        total = self.estimate * estimate + self.half * half
+        if self.ratio is None:
+            return total
+        return jnp.where(self.ratio, self.estimate * estimate / half, total)
+
+    def near(self, estimate: Scalar, half: Any) -> "Ranking":
+        """Return the sum that ranks small moves from these values alike."""
+        if self.ratio is None:
+            return self
+        slope = lax.stop_gradient(-self.estimate * divide(estimate, half))
+        return Ranking(self.estimate, jnp.where(self.ratio, slope, self.half))
 
 
 class Goal(Result):
@@ -64,7 +80,7 @@ class Goal(Result):
         """Read the conclusion from a fit."""
         estimate, stderr, df = reading(fit, column)
         width, quantiles = jnp.ones_like(estimate), None
-        if change != "sign":
+        if change != "sign" or is_ratio(fit):
             quantiles = t_isf(level / 2, (1 / _INVERSE_DF).astype(level.dtype))
         if change == "significance":
             width = jnp.where(jnp.abs(estimate) > t_isf(level / 2, df) * stderr, -width, width)
@@ -90,7 +106,7 @@ class Goal(Result):
         if self.change == "significance":
             margin = self.width * (half - jnp.abs(estimate))
         else:
-            margin = self.sign * estimate + half
+            margin = self.sign * estimate + (0 if self.change == "sign" else half)
         return jnp.where(jnp.isnan(margin), jnp.inf, margin + self.slack)
 
     def is_met(self, estimate: Scalar, stderr: Scalar, df: Scalar) -> Scalar:
@@ -98,16 +114,26 @@ class Goal(Result):
         half = 0 if self.change == "sign" else t_isf(self.level / 2, df) * stderr
         return self._replace(slack=0 * self.slack).margin(estimate, half) < 0
 
-    def attempts(self, emphases: tuple[float, ...]) -> tuple[Ranking, Mask]:
-        """List the ways to rank units, for each emphasis on the half-width.
+    def attempts(self, emphases: tuple[float, ...], ratio: bool = False) -> tuple[Ranking, Mask]:
+        """List the ways to rank units, for each emphasis on the half-width, and by their ``ratio``.
 
         An estimate that is not significant can become so on either side; the mask marks the ways
         that apply.
         """
         sides = (1, -1) if self.change == "significance" else (1,)
         ways = [(side, e) for side in sides for e in ((0,) if self.change == "sign" else emphases)]
+        ways += [(side, 0) for side in sides if ratio]
         side, emphasis = np.array(ways, self.sign.dtype).T
-        return Ranking(self.sign * side, self.width * emphasis), (side > 0) | (self.width > 0)
+        last = jnp.arange(len(ways)) >= len(ways) - len(sides) if ratio else None
+        return Ranking(self.sign * side, self.width * emphasis, last), (side > 0) | (self.width > 0)
+
+
+def is_ratio(fit: Any) -> bool:
+    """Tell whether estimates divide by a first stage.
+
+    A search that moves such an estimate most wastes rows on the divisor, which t does not hold.
+    """
+    return isinstance(fit, IVFit)
 
 
 def slack(estimate: Array, noise: Array) -> Array:

@@ -71,10 +71,10 @@ class Levels(NamedTuple):
         return by_place[self.first + jnp.maximum(self.size - self.taken - 1, 0)]
 
 
-def keeps_sign(rows: Scaled, norms: Norms, factor: Clusters, w: Vector) -> Mask:
+def keeps_sign(rows: Scaled, norms: Norms, factor: Clusters, w: Vector, sizes: int) -> Mask:
     """Mark the sizes 1, 2, ... at which no set changes the sign; ``rows`` are centred by level."""
     n, levels = len(w), Levels.of(factor, w)
-    sizes, by_pairs = min(_SIZES, n), n * n <= MOST_PAIRS
+    sizes, by_pairs = min(sizes, _SIZES, n), n * n <= MOST_PAIRS
     tables = _tables(rows, levels, w, sizes if by_pairs else 0)
 
     # No table rises faster than its steepest chord from 0 to a later place.

@@ -43,6 +43,7 @@ from jaxreg._model.terms import as_coefficient
 from jaxreg._numerics import divide, nan_unless, safe_sqrt, t_interval
 from jaxreg._numerics.branching import only_if
 from jaxreg._runtime import kernel
+from jaxreg.diagnostics.overturn._bound import MOST_SIZES
 from jaxreg.diagnostics.overturn._by_refits import refitted, search_units
 from jaxreg.diagnostics.overturn._centred import design_of, has_design
 from jaxreg.diagnostics.overturn._exact import try_all, two_means
@@ -54,6 +55,8 @@ from jaxreg.montecarlo.internal import as_options, run_study
 _ONE_IN = 10
 """By default, one row or cluster in so many may leave."""
 _FEW_ROWS = 30
+
+_FEW = 64
 
 
 class OverturnRate(Result):
@@ -130,7 +133,9 @@ class Sensitivity(Result):
         In least squares this takes O(n^2 p) time, when you ask for it, in blocks;
         above 11,585 rows, and for clusters, a weaker bound takes O(n log n).
         """
-        return _lower_bound(self)
+        # No bound passes a set that was found, so larger sets need no work.
+        few = is_eager() and np.all(self.found) and np.max(self.count) <= _FEW
+        return _lower_bound(self, _FEW if few else MOST_SIZES)
 
     @property
     def certified(self) -> Scalar:
@@ -372,16 +377,16 @@ def _search(
     return best, too_few
 
 
-@kernel()
-def _lower_bound(result: Sensitivity) -> Scalar:
+@kernel("sizes")
+def _lower_bound(result: Sensitivity, sizes: int) -> Scalar:
     if jnp.ndim(result.status):
-        return jax.vmap(_lower_bound)(result)
+        return jax.vmap(lambda one: _lower_bound(one, sizes))(result)
     known, fit = result._too_few + 1, lax.stop_gradient(result.fit)
     sound = ~has(result.status, Status.INVALID_INPUT | Status.DEGENERATE)
     goal = Goal.of(fit, result.column, result.change, lax.stop_gradient(result.level))
     return only_if(
         sound & (known != result.count),
-        lambda: jnp.maximum(known, lower_bound(fit, result.column, goal, result._clusters)),
+        lambda: jnp.maximum(known, lower_bound(fit, result.column, goal, result._clusters, sizes)),
         known,
     )
 

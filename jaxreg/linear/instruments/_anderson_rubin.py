@@ -127,7 +127,8 @@ def _quadratic(form: Matrix) -> Ends:
     c, b, a = form[0, 0], form[0, 1], form[1, 1]
     real = b * b > a * c
     larger = b + jnp.where(b < 0, -1, 1) * safe_sqrt(b * b - a * c)
-    roots = jnp.stack([divide(c, larger), jnp.where(a == 0, larger * jnp.inf, divide(larger, a))])
+    far = jnp.where(a == 0, jnp.where(b < 0, -jnp.inf, jnp.inf), divide(larger, a))
+    roots = jnp.stack([divide(c, larger), far])
     roots = jnp.stack([jnp.min(roots), jnp.max(roots)])
     return Ends(nan_unless(real, roots), (a < 0) | ((a == 0) & ~real & (c <= 0)))
 
