@@ -37,6 +37,7 @@ class Labels:
         coefficients: the names of a fit's coefficients, in a result that is derived from it.
         factors: the variables that each of the ``terms`` multiplies.
         absorbed: the levels of each absorbed factor, by its name.
+        clustered_by: the names of the clusters of the covariance.
     """
 
     columns: Sequence[str] | None = None
@@ -49,6 +50,7 @@ class Labels:
     coefficients: Sequence[str] | None = None
     factors: Mapping[str, frozenset[str]] | None = None
     absorbed: Mapping[str, Sequence[Any] | None] | None = None
+    clustered_by: tuple[str, ...] = ()
 
 
 def static(**options: Any) -> Any:

@@ -1,5 +1,6 @@
 """What a robust covariance allows for: unequal variances, clusters, or neighbours in time."""
 
+import dataclasses
 from typing import Any, Literal, get_args
 
 import jax
@@ -7,7 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from jaxreg._base import Array, Clusters, Data, Result, Scalar, Vector, is_eager, per_row, static
+from jaxreg._base import (
+    Array,
+    Clusters,
+    Data,
+    Labels,
+    Result,
+    Scalar,
+    Vector,
+    is_eager,
+    per_row,
+    static,
+    with_labels,
+)
 from jaxreg._base.status import warn
 from jaxreg._inputs import as_choice, as_clusters, as_setting
 from jaxreg._inputs.periods import as_periods
@@ -95,6 +108,22 @@ def by_way(clusters: Data | None, rows: Data) -> list[Any]:
         if names or any(np.ndim(one) or isinstance(one, Clusters) for one in clusters):
             return list(clusters)
     return [] if clusters is None else [clusters]
+
+
+def cluster_names(clusters: Data | None, rows: Data) -> tuple[str, ...]:
+    """Name each way of clustering, if all are columns that have a name."""
+    ways = by_way(clusters, rows)
+    names = [one if isinstance(one, str) else getattr(one, "name", None) for one in ways]
+    return tuple(map(str, names)) if all(isinstance(name, str) and name for name in names) else ()
+
+
+def with_cluster_names(fit: Any, labels: Labels, clusters: Data | None) -> Any:
+    """Give a fit with a new covariance its old ``labels``, and the names of its new clusters."""
+    if not is_eager():
+        return fit
+    names = cluster_names(clusters, fit.weights)
+    same = names == labels.clustered_by
+    return with_labels(fit, labels if same else dataclasses.replace(labels, clustered_by=names))
 
 
 def _as_lags(lags: Data, dtype: Any) -> Scalar:

@@ -28,7 +28,7 @@ from jaxreg._base import (
 from jaxreg._base.status import warn
 from jaxreg._inputs import as_choice, as_setting, clean, method, same_rows, with_intercept
 from jaxreg._inputs.new_weights import finds_new_weights
-from jaxreg._model.dependence import CovType, Dependence, as_dependence
+from jaxreg._model.dependence import CovType, Dependence, as_dependence, with_cluster_names
 from jaxreg._model.effects import effects_of
 from jaxreg._model.few_clusters import FEWEST_CLUSTERS, effective_clusters, too_many_restrictions
 from jaxreg._model.fit import AdditiveErrors
@@ -108,9 +108,10 @@ class InferenceFit(LinearFit):
         >>> print(fit.with_covariance("CR1", clusters=np.arange(21) % 7).stderr.shape)
         (4,)
         """
-        return _with_covariance(
+        fit = _with_covariance(
             self, as_dependence(cov_type, clusters, lags, time, self.weights, self)
         )
+        return with_cluster_names(fit, self.labels, clusters)
 
     def dependence(self) -> Dependence | None:
         """Return the clusters, time index and lags of a robust covariance; else None."""

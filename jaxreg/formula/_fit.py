@@ -13,6 +13,7 @@ from jax.core import Tracer
 from jaxreg._base import Labels, Result, with_labels
 from jaxreg._inputs.method import Takes
 from jaxreg._model import Fit
+from jaxreg._model.dependence import cluster_names
 from jaxreg.formula import _groups, _kind
 from jaxreg.formula._by import fit_each
 from jaxreg.formula._design import Design
@@ -261,7 +262,9 @@ def _single(
     labels = Labels(
         tuple(columns), source.index, response, sample.dropped, encoder, terms, source.labelled
     )
-    return Call(data, args, options, dataclasses.replace(labels, factors=design.factors))
+    by = cluster_names(options.get("clusters"), range(len(source)))
+    labels = dataclasses.replace(labels, factors=design.factors, clustered_by=by)
+    return Call(data, args, options, labels)
 
 
 def _offsets(

@@ -75,8 +75,13 @@ def covariances(fits: Sequence[Any], rename: Rename) -> list[Row]:
             kinds.append(f"HAC({int(dependence.lags)})")
         else:
             kinds.append(dependence.cov_type)
+    by = [
+        " and ".join(map(rename, fit.labels.clustered_by)) if count else ""
+        for fit, count in zip(fits, counts, strict=True)
+    ]
     return [
         (rename("Standard errors"), kinds),
+        *_unless_empty(rename, "Clustered by", by),
         *_unless_empty(rename, "Clusters", counts),
     ]
 

@@ -65,6 +65,20 @@ def test_each_covariance_and_response_is_named():
     assert table["Response"] == list("yyxyyy")
 
 
+def test_clusters_and_absorbed_effects_are_named():
+    within = fit("y ~ x | firm + year", cov_type="CR1", clusters="firm")
+    fits = [
+        within,
+        fit("y ~ x | year").with_covariance("CR1", clusters=("firm", "year")),
+        within.with_covariance("CR1", clusters=np.arange(180) // 6),
+        within.with_covariance("classical"),
+    ]
+    table = rows(compare(fits, rename={"firm": "Firm"}))
+    assert table["Firm effects"] == ["yes", "no", "yes", "yes"]
+    assert table["Clustered by"] == ["Firm", "Firm and year", "", ""]
+    assert table["Clusters"] == ["60", "60 and 3", "30", ""]
+
+
 def test_errors_go_beneath_starred_estimates():
     one = FITS["b"]
     table = compare([one], errors="below", stars=True, decimals=3, measures=["r2"])

@@ -33,7 +33,7 @@ from jaxreg._inputs import as_choice, clean, method, same_rows
 from jaxreg._inputs.conversion import column_labels
 from jaxreg._inputs.new_weights import finds_new_weights
 from jaxreg._model import CovType, Effects, OneStep, covariance_fields, row_fields, total_squares
-from jaxreg._model.dependence import Dependence, as_dependence
+from jaxreg._model.dependence import Dependence, as_dependence, with_cluster_names
 from jaxreg._model.inference import IntervalKind, as_new_weights, t_limits
 from jaxreg._model.linear import Scale
 from jaxreg._model.sandwich import with_sandwich
@@ -146,7 +146,8 @@ class AbsorbedFit(LeastSquaresFit):
         """Do as other fits do; only CR1 may differ from a fit with dummies, as ``ols`` says."""
         dependence = as_dependence(cov_type, clusters, lags, time, self.weights, self)
         fit = self._replace(_nesting=Nesting.checked(self._factors, self.X, dependence))
-        return _carefully(_with_covariance, dependence, fit, dependence)
+        fit = _carefully(_with_covariance, dependence, fit, dependence)
+        return with_cluster_names(fit, self.labels, clusters)
 
     def factors(self) -> Factors:
         """Return each row's level of each factor, as ``codes`` from 0."""

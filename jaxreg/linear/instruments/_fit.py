@@ -39,7 +39,7 @@ from jaxreg._model import (
     row_fields,
     total_squares,
 )
-from jaxreg._model.dependence import Dependence, as_dependence
+from jaxreg._model.dependence import Dependence, as_dependence, with_cluster_names
 from jaxreg._model.effects import effects_of
 from jaxreg._model.linear import Scale
 from jaxreg._model.sandwich import with_sandwich, without_sandwich
@@ -187,7 +187,8 @@ class IVFit(InferenceFit, AdditiveErrors):
         """Do as other fits do; the tests of the instruments then follow that covariance too."""
         dependence = as_dependence(cov_type, clusters, lags, time, self.weights, self)
         fit = self._replace(_nesting=nesting_of(self._factors, self.X, dependence))
-        return warn_if_weak(with_labels(_with_covariance(fit, dependence), self.labels))
+        fit = _with_covariance(fit, dependence)
+        return warn_if_weak(with_cluster_names(fit, self.labels, clusters))
 
     def predict(self, X: Data, *, absorb: Data | None = None, scale: Scale = "response") -> Array:
         """Return the ``(m,)`` means if the regressors were set to ``X``, the endogenous ones last.
