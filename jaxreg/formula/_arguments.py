@@ -91,7 +91,7 @@ class Arguments:
     def filled(self, own: dict[int, Any], weights: Any) -> "Call":
         """Return the call with other arguments in some places."""
         leaves = [own.get(i, leaf) for i, leaf in enumerate(self._leaves)]
-        data, args, options = self._tree.unflatten(leaves)
+        data, args, options = jax.tree.unflatten(self._tree, leaves)
         return self.call._replace(
             data=list(data.values()), args=(*args.values(),), options=options | {"weights": weights}
         )
@@ -100,12 +100,16 @@ class Arguments:
 def _is_one_argument(node: Any) -> bool:
     """Tell a value, such as a list of labels, from a collection of arrays."""
     if type(node) in (tuple, list):
-        return not any(getattr(one, "shape", ()) or type(one) is dict for one in node)
+        return not any(_is_array(one) or type(one) is dict for one in node)
     return type(node) is not dict
 
 
+def _is_array(value: Any) -> bool:
+    return bool(getattr(value, "shape", None))
+
+
 def _length(value: Any) -> int | None:
-    return len(value) if isinstance(value, tuple | list) or getattr(value, "shape", ()) else None
+    return len(value) if isinstance(value, tuple | list) or _is_array(value) else None
 
 
 def _cut(value: Any, rows: np.ndarray, *, square: bool) -> Any:
@@ -137,7 +141,7 @@ def _own_effects(blocks: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
         # Blocks of one width may be correlated, and must then keep the same columns.
         alike = [one for one in blocks.values() if one.shape == block.shape]
         used = np.any([np.any(one != 0, axis=1) for one in alike], axis=0)
-        width = _roomy(used.sum(axis=1).max(), block.shape[2])
+        width = _roomy(int(used.sum(axis=1).max()), block.shape[2])
         columns = np.argsort(~used, axis=1, stable=True)[:, None, :width]
         kept[i] = np.take_along_axis(block, columns, axis=2)
     return kept
