@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from statistics import NormalDist
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxreg._base import Data, Result, Status
 from jaxreg._base.result import one_response
 from jaxreg._inputs import column_names, same_rows
 from jaxreg._model import AdditiveErrors, Fit, LinearFit
+from jaxreg.generalized import GeneralizedFit
 from jaxreg.linear import AbsorbedFit, OLSFit
 from jaxreg.linear.internal import has_table, leverages
 from jaxreg.plot._labels import shorten
@@ -145,6 +147,12 @@ def view(name: str, fit: Any, flagged: Data | None = None, equation: Column | No
 def _scaled(fit: Any, e: np.ndarray, scale: float, used: np.ndarray) -> tuple[np.ndarray, str]:
     if int(fit.status) & Status.EXACT_FIT or not e.any():
         return e, "Residual"
+    if isinstance(fit, GeneralizedFit):
+        # Pearson residuals of small counts are far from normal, and lie on curves.
+        if fit.has_distribution():
+            values = fit.quantile_residuals(jax.random.key(0))
+            return np.asarray(values, float)[used], "Quantile residual"
+        return np.asarray(fit.deviance_residuals, float)[used] / scale, "Deviance residual"
     if isinstance(fit, SURFit) or (isinstance(fit, AdditiveErrors) and not scale > 0):
         # That scale belongs to whitened errors, or is undefined.
         return e / np.sqrt(np.mean(e * e)), "Residual / scale"

@@ -4,6 +4,7 @@
 from jaxreg.report import (  # noqa: F401
     _checks,
     _diagnostics,
+    _generalized,
     _instruments,
     _linear,
     _penalized,

@@ -23,6 +23,17 @@ def _estimate(coef: float, stderr: float) -> str:
     return number(coef, 4) + ("" if np.isnan(stderr) else f" (s.e. {number(stderr, 4)})")
 
 
+def _separating(result: Sensitivity) -> str | None:
+    """Name the set without which the data are separated, if the search met one."""
+    named, marked = result, np.asarray(result.separating)
+    if not marked.any():
+        return None
+    if (groups := dropped_units(result)) is not None:
+        named, marked = groups, np.isin(np.arange(groups.count), np.asarray(groups.codes)[marked])  # type: ignore[assignment]
+    count = _counted(int(marked.sum()), unit_name(result))
+    return f"Dropping {count} separates the data: {list_rows(named, marked, 30)}."
+
+
 @tabulate.register
 def _(result: Sensitivity) -> Summary:
     fit, j, unit, groups = result.fit, int(result.column), unit_name(result), dropped_units(result)
@@ -41,7 +52,12 @@ def _(result: Sensitivity) -> Summary:
     if not result.found:
         most = _counted(int(result.max_rows), unit)
         answer = f"No set of up to {most} was found whose removal {effect}"
-        return Summary._of("", f"{answer}; raise max_rows to look further. {proof}", *notes(result))
+        return Summary._of(
+            "",
+            f"{answer}; raise max_rows to look further. {proof}",
+            _separating(result),
+            *notes(result),
+        )
 
     count, used, dropped = (
         int(result.count),
@@ -60,6 +76,7 @@ def _(result: Sensitivity) -> Summary:
         f"{effect}: the estimate goes from {_estimate(before, stderr)} to {after}. "
         + ("No smaller set can." if bound == count else proof),
         f"{unit.capitalize()}{'s' * (count > 1)}: {listed}.",
+        _separating(result),
         *notes(result),
     )
 

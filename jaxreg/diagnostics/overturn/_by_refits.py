@@ -65,20 +65,29 @@ def refitted(fit: Any, column: Scalar, kept: Mask, most: int = 0) -> tuple[Any, 
             jnp.sum(refit.aliased_coef()) > jnp.sum(fit.aliased_coef()), own_is_lost, lost
         )
     sound = ~lost & ~has(refit.status, Status.NOT_CONVERGED | Status.INVALID_INPUT)
-    return with_same_covariance(refit, fit), sound
+    return with_same_covariance(refit, fit), sound & ~_separates(fit, refit)
 
 
-def judge(fit: Any, column: Scalar, goal: Goal) -> Callable[[Mask], tuple[Scalar, Any, Scalar]]:
-    """Return the function that gives the estimate, the half-width and the margin for any rows."""
+def _separates(fit: Any, refit: Any) -> Scalar:
+    """Tell whether a refit predicts rows perfectly that the fit does not."""
+    already = has(fit.status, Status.SEPARATED)
+    return has(refit.status, Status.SEPARATED) & (~already | fit.is_lost_in(refit))
+
+
+def judge(fit: Any, column: Scalar, goal: Goal) -> Callable[[Mask], tuple]:
+    """Return the function that gives the estimate, the half-width and the margin for any rows.
+
+    Its last result tells whether those rows are separated, which makes the margin infinite.
+    """
     if has_design(fit, goal):
         design = design_of(fit, column, inference=goal.change != "sign")
-        return lambda kept: design.judge(goal, kept & design.used)
+        return lambda kept: (*design.judge(goal, kept & design.used), jnp.bool_(False))
 
-    def by_refit(kept: Mask) -> tuple[Scalar, Any, Scalar]:
+    def by_refit(kept: Mask) -> tuple:
         refit, sound = refitted(fit, column, kept)
         estimate, stderr, df = reading(refit, column)
         estimate, half = nan_unless(sound, estimate), goal.half_width(stderr, df)
-        return estimate, half, goal.margin(estimate, half)
+        return estimate, half, goal.margin(estimate, half), _separates(fit, refit)
 
     return by_refit
 
@@ -110,17 +119,24 @@ class _State(NamedTuple):
         steps: when each unit left, as in ``Found``.
         met: whether the goal has been met, after which units are tried for return.
         skipped: how many of the best-ranked units have been tried in vain since the last move.
+        separating: the smallest set so far without which the data are separated.
     """
 
     steps: Indices
     met: Scalar
     skipped: Scalar
     best: Found
+    separating: Found
     done: Scalar
 
 
-def search_units(fit: Any, column: Scalar, goal: Goal, clusters: Any, best: Found) -> Found:
-    """Return a set with fewer rows or clusters than ``best``, or else that."""
+def search_units(
+    fit: Any, column: Scalar, goal: Goal, clusters: Any, best: Found
+) -> tuple[Found, Found]:
+    """Return a set with fewer rows or clusters than ``best``, or else that.
+
+    The second result is the same for the sets that were found to separate the data.
+    """
     present = by_unit((fit.weights > 0).astype(jnp.int32), clusters) > 0
     evaluate, units = judge(fit, column, goal), jnp.arange(len(present), dtype=jnp.int32)
     slots = jnp.arange(min(_SHORTLIST, len(units)), dtype=jnp.int32)
@@ -130,8 +146,8 @@ def search_units(fit: Any, column: Scalar, goal: Goal, clusters: Any, best: Foun
         groups = gross_groups(jnp.concatenate([X.T, y[None]]), w > 0)
         gross = by_unit(jnp.sum(groups, axis=0, dtype=jnp.int32), clusters) > 0
 
-    def attempt(best: Found, way: tuple[Ranking, Scalar]) -> tuple[Found, None]:
-        ranking, applies = way
+    def attempt(sets: tuple[Found, Found], way: tuple[Ranking, Scalar]) -> tuple[tuple, None]:
+        (best, separating), (ranking, applies) = sets, way
 
         def step(state: _State) -> _State:
             gone, count = state.steps > 0, jnp.sum(state.steps > 0, dtype=jnp.int32)
@@ -149,16 +165,20 @@ def search_units(fit: Any, column: Scalar, goal: Goal, clusters: Any, best: Foun
             at_once &= jnp.sum(gross, dtype=jnp.int32) < state.best.size
             batches = ~state.met & (wanted > _SINGLE_STEPS) & (state.skipped == 0) & ~at_once
 
-            def trial(slot: Scalar) -> tuple[Mask, Scalar, Scalar]:
+            def trial(slot: Scalar) -> tuple[Mask, Scalar, Scalar, Scalar]:
                 moved = jnp.where(
                     batches, ranks <= wanted >> (2 + slot), ranks == slot + state.skipped
                 )
                 moved = jnp.where(at_once & (slot == slots[-1]), gross, moved) & movable
-                estimate, half, margin = evaluate(rows_of(gone == moved, clusters))
+                estimate, half, margin, separates = evaluate(rows_of(gone == moved, clusters))
                 margin = jnp.where(jnp.any(moved), margin, jnp.inf)
-                return moved, margin, ranking.score(estimate, half)
+                return moved, margin, ranking.score(estimate, half), separates
 
-            moved, margins, scores = lax.map(trial, slots)
+            moved, margins, scores, separates = lax.map(trial, slots)
+            tried = gone[None] != moved
+            sizes = jnp.where(separates, jnp.sum(tried, axis=1, dtype=jnp.int32), len(units) + 1)
+            least = Found(tried[jnp.argmin(sizes)].astype(jnp.int32), jnp.min(sizes))
+            separating = state.separating.unless(least.size < state.separating.size, least)
             meets = margins < 0
             # The largest batch that falls short, or else the best single unit.
             scores = jnp.where(batches, slots.astype(scores.dtype), scores)
@@ -177,19 +197,22 @@ def search_units(fit: Any, column: Scalar, goal: Goal, clusters: Any, best: Foun
             skipped = jnp.where(taken, 0, state.skipped + len(slots))
             spent = skipped >= jnp.minimum(jnp.sum(movable, dtype=jnp.int32), _RETURNS)
             done = spent | jnp.where(met, count <= 1, count >= best.size - 1)
-            return _State(steps, met, skipped, best, done)
+            return _State(steps, met, skipped, best, separating, done)
 
         start = _State(
             steps=jnp.zeros_like(units),
             met=jnp.bool_(False),
             skipped=jnp.int32(0),
             best=best,
+            separating=separating,
             done=~applies | (best.size <= 1),
         )
-        return loops.while_loop(lambda state: ~state.done, step, start).best, None
+        end = loops.while_loop(lambda state: ~state.done, step, start)
+        return (end.best, end.separating), None
 
-    found = loops.scan(attempt, best, goal.attempts(emphases=(1,), ratio=is_ratio(fit)))[0]
-    return _shortened(fit, column, goal, clusters, found) if is_ratio(fit) else found
+    ways = goal.attempts(emphases=(1,), ratio=is_ratio(fit))
+    found, separating = loops.scan(attempt, (best, best), ways)[0]
+    return _shortened(fit, column, goal, clusters, found) if is_ratio(fit) else found, separating
 
 
 def _shortened(fit: Any, column: Scalar, goal: Goal, clusters: Any, best: Found) -> Found:
@@ -210,7 +233,7 @@ def _shortened(fit: Any, column: Scalar, goal: Goal, clusters: Any, best: Found)
 
         def trial(slot: Scalar, chosen: tuple[Scalar, Mask]) -> tuple[Scalar, Mask]:
             moved = units == order[slot]
-            estimate, half, margin = evaluate(rows_of(gone == moved, clusters))
+            estimate, half, margin, _ = evaluate(rows_of(gone == moved, clusters))
             score = ranking.score(estimate, half)
             better = (margin < 0) & (score < chosen[0])
             return jnp.where(better, score, chosen[0]), jnp.where(better, moved, chosen[1])

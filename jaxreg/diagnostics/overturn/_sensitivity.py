@@ -92,6 +92,8 @@ class Sensitivity(Result):
         count: its size; -1 if none was found.
         coef, stderr: ``(p,)`` those of the refit without it; NaN if none was found.
         steps: ``(n,)`` rises with the order in which rows left; 0 for those that stay.
+        separating: ``(n,)`` marks the smallest set that the search met without which the data are
+            separated. Such a set never counts as a change; if no other does, the status says so.
         column, change, level, max_rows: the question.
         fit: the fit to all rows.
 
@@ -110,6 +112,7 @@ class Sensitivity(Result):
     coef: Float[Array, " p"] = per_coef()
     stderr: Float[Array, " p"] = per_coef()
     steps: Int[Array, " n"] = per_row()
+    separating: Bool[Array, " n"] = per_row(shown=False)
     column: Scalar
     change: Change = static()
     level: Scalar
@@ -186,7 +189,11 @@ class Sensitivity(Result):
             found = _sensitivity(
                 fit, *question, result.change, result._most, exhaustive=False, careful=careful
             )
-            return found.count, found.status
+            # A separating set is an answer, but a separated fit is a failure.
+            return (
+                found.count,
+                fit.status & Status.SEPARATED.value | found.status & ~Status.SEPARATED.value,
+            )
 
         count = as_count("replicates", replicates)
         found = run_study(
@@ -206,6 +213,11 @@ class Sensitivity(Result):
     def explain(self, flag: Status) -> str | None:
         if flag is Status.DEGENERATE:
             return "the coefficient is 0 or undefined, or it has no standard error to test it by"
+        if flag is Status.SEPARATED and np.any(self.separating):
+            return (
+                "without the rows in separating the data are separated, so some estimate ceases "
+                "to exist; that is not counted as a change, and firth=True keeps it finite"
+            )
         if flag is Status.ILL_CONDITIONED:
             return "a refit did not confirm the set that the search found; use float64"
         return None
@@ -310,7 +322,7 @@ def _sensitivity(
     failed = has(fit.status, Status.INVALID_INPUT) | invalid
     # A replicate that has no question takes no steps.
     size = jnp.where(open_question & ~failed, limit, 0)
-    best, too_few = _search(
+    best, separating, too_few = _search(
         fixed, column, goal, clusters, size, len(present), most, exhaustive, careful
     )
 
@@ -330,6 +342,7 @@ def _sensitivity(
         coef=nan_unless(found, coef),
         stderr=nan_unless(found, flat(getattr(refit, "stderr", jnp.full_like(coef, jnp.nan)))),
         steps=jnp.where(dropped & found, rows_of(best.steps, clusters), 0),
+        separating=used & rows_of(separating.steps > 0, clusters),
         column=column,
         change=change,
         level=level,
@@ -338,6 +351,7 @@ def _sensitivity(
         status=status
         | flag(invalid, Status.INVALID_INPUT)
         | flag(~open_question & ~failed, Status.DEGENERATE)
+        | flag((separating.size <= size) & ~found, Status.SEPARATED)
         | flag(proposed & ~found, Status.ILL_CONDITIONED),
         _clusters=clusters,
         _too_few=too_few,
@@ -355,14 +369,15 @@ def _search(
     most: int,
     exhaustive: bool,
     careful: bool,
-) -> tuple[Found, Scalar]:
-    """Return the best set of at most ``size``, and the size up to which no set can do it."""
+) -> tuple[Found, Found, Scalar]:
+    """Return the best set of at most ``size``, any that separates, and the size that must fail."""
     best, too_few = Found(jnp.zeros(units, jnp.int32), size + 1), jnp.int32(0)
     if not has_design(fit, goal):
-        return search_units(fit, column, goal, clusters, best), too_few
+        return *search_units(fit, column, goal, clusters, best), too_few
+    separating = best
     design = design_of(fit, column, inference=goal.change != "sign")
     if clusters is not None:
-        best = search_units(fit, column, goal, clusters, best)
+        best = search_units(fit, column, goal, clusters, best)[0]
     else:
         best = search_rows(design, goal, best, most, careful)
         if design.cov_type in (None, "classical"):
@@ -374,7 +389,7 @@ def _search(
     if exhaustive:
         best, proved = try_all(design, goal, clusters, best, most)
         too_few = jnp.maximum(too_few, proved)
-    return best, too_few
+    return best, separating, too_few
 
 
 @kernel("sizes")
@@ -418,7 +433,8 @@ def _path(result: Sensitivity, points: int) -> tuple[Indices, Vector, Matrix]:
 
 @kernel()
 def _rate(result: Sensitivity, counts: Indices, statuses: Array) -> OverturnRate:
-    usable = ~has(statuses, Status.INVALID_INPUT | Status.NOT_CONVERGED | Status.DEGENERATE)
+    failures = Status.INVALID_INPUT | Status.NOT_CONVERGED | Status.DEGENERATE | Status.SEPARATED
+    usable = ~has(statuses, failures)
     total = jnp.sum(usable, dtype=result.level.dtype)
     rate = divide(jnp.sum(usable & (counts > 0), dtype=total.dtype), total, jnp.nan)
     failed = jnp.sum(~usable, dtype=jnp.int32)

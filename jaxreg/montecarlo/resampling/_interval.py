@@ -97,7 +97,8 @@ def bootstrap_interval(
         # Whether a lost column matters shows in what failed.
         mended = Status.RANK_DEFICIENT.value * is_eager()
         flags = (np.asarray(statuses) if is_eager() else statuses) & ~mended
-        _refits.tell_of_flags(flags, reports, INCLUDED)
+        left_out = is_eager() and not np.any(flags[(flags & Status.SEPARATED.value) == 0])
+        _refits.tell_of_flags(flags, reports, "They are left out." if left_out else INCLUDED)
         return Refits(results, present, statuses)
 
     drawn = stack(plan.resamples, present=True)
@@ -128,8 +129,9 @@ def _warn_of_failures(result: BootstrapInterval, flagged: Any) -> None:
     if most := max(np.max(failed * ~np.isnan(t), initial=0) for failed, t in pairs):
         warn(
             f"bootstrap_interval: up to {most} of {result.replicates} resamples do not determine "
-            "a number, as when they lack a level, and are left out of its interval; failed counts "
-            "them. The interval is too narrow for what rests on a single row or cluster.",
+            "a number, as when they lack a level or are separated, and are left out of its "
+            "interval; failed counts them. "
+            "The interval is too narrow for what rests on a single row or cluster.",
             FitWarning if flagged else UserWarning,
         )
 

@@ -85,6 +85,8 @@ def limits(
     def usable(stacked: Any, present: Any, statuses: Any) -> list[Array]:
         """Blank the replicates that carry a flag which the estimate does not."""
         arrays = jax.tree.leaves(stacked)
+        # What a separated fit returns are limits, which no status among the results need show.
+        present &= ~has(statuses, Status.SEPARATED)
         for name, own, flags in zip(names, leaves, arrays, strict=True):
             if flags.shape[1:] != jnp.shape(own):
                 raise ValueError(f"fn's {name} changes shape with the rows; return a statistic.")
