@@ -65,7 +65,7 @@ def _in_words(found: AndersonRubinSet) -> str:
     pieces = [piece for piece in np.asarray(found.intervals) if not np.isnan(piece[0])]
     text = " and ".join(f"{number(low)} to {number(high)}" for low, high in pieces) or "undefined"
     if found.empty:
-        text = "empty, since the instruments contradict each other"
+        text = "empty, as the test rejects every value; the instruments may contradict each other"
     name = names[column] if names else f"coef[{column}]"
     return f"Anderson-Rubin {100 * float(found.level):g} % set for {name}: {text}."
 

@@ -93,6 +93,7 @@ def test_absorbed_effects_equal_dummies(kind):
     if kind == "classical":
         close(fit.wu_hausman().pvalue, dummies.wu_hausman().pvalue)
         close(fit.predict(D[::-1]), dummies.fitted[::-1])
+        assert fit.absorbed == ("firm", "year") and "firm" in fit.summary()
 
 
 @weak
