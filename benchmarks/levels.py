@@ -348,6 +348,51 @@ def verdict(X, y, w, key):
     return {"`forward_verdict`, any outlier | 5": found.outliers.any()}
 
 
+@study(2000)
+def binary(X, y, w, key):
+    """The slopes are 1, 0 and 0. An interval that is NaN, as under separation, does not cover."""
+    y = 1.0 * (jax.random.uniform(key, y.shape) < jax.nn.sigmoid(X[:, 0]))
+    fit, firth = (jaxreg.glm(X, y, "binomial", weights=w, firth=one) for one in (False, True))
+    return {
+        "`glm` logit, Wald interval | 95": covers(fit.conf_int()[1]),
+        "`glm` logit, profile interval | 95": covers(fit.profile_interval()[1]),
+        "`glm` logit, profile interval of Firth's fit | 95": covers(firth.profile_interval()[1]),
+        "`glm` logit, analysis of deviance | 5": jaxreg.anova(fit).pvalue[2] < 0.05,
+    }
+
+
+@study(2000)
+def generalized(X, y, w, key):
+    """The log of the mean is 1 + x / 2; the negative binomial and the gamma have shape 2."""
+    first, second = jax.random.split(key)
+    mean, factor = jnp.exp(1 + X[:, 0] / 2), jax.random.gamma(first, 2.0, y.shape) / 2
+    counts, spread = 1.0 * jax.random.poisson(second, jnp.stack([mean, mean * factor]))
+    fits = {
+        "`glm` Poisson": jaxreg.glm(X, counts, "poisson", weights=w),
+        "`glm` negative binomial": jaxreg.glm(X, spread, "negative_binomial", weights=w),
+        "`glm` gamma": jaxreg.glm(X, mean * factor, "gamma", link="log", weights=w),
+        "`robust_glm` Poisson": jaxreg.robust_glm(X, counts, "poisson", weights=w),
+    }
+    limits = fits["`glm` Poisson"].predict_interval(X[-1:])[0]
+    return {"`glm` Poisson, interval for a mean | 95": covers(limits, mean[-1])} | {
+        f"{name}, Wald interval | 95": covers(fit.conf_int()[1], 0.5) for name, fit in fits.items()
+    }
+
+
+@study(1000)
+def generalized_rows(X, y, w, key):
+    first, second = jax.random.split(key)
+    counts = 1.0 * jax.random.poisson(first, jnp.exp(1 + X[:, 0] / 2))
+    fit = jaxreg.glm(X, counts, "poisson", weights=w)
+    flags = jaxreg.calibrate(fit, second, replicates=39, one_step=True).flags
+    envelope = jaxreg.residual_envelope(fit, second, replicates=39)
+    return {
+        "`calibrate` on a Poisson fit, any flag, cook | 5": flags["cook"].any(),
+        "`calibrate` on a Poisson fit, any flag, delta_deviance | 5": flags["delta_deviance"].any(),
+        "`residual_envelope` of a Poisson fit, its test | 5": envelope.pvalue <= 0.05,
+    }
+
+
 def measure(fn, replicates):
     def replicate(key, n):
         data, own = jax.random.split(key)

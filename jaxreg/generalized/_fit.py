@@ -200,8 +200,8 @@ class GeneralizedFit(InferenceFit):
             return self._explain_separation()
         if flag is Status.NOT_CONVERGED and without_sandwich(self).status & flag:
             return (
-                f"no solution within tol after {int(self.iterations)} steps; raise max_iter, or "
-                "if a mean has reached a bound of the family, choose a link that keeps it away"
+                f"no solution within tol after {int(self.iterations)} steps; raise max_iter. If a "
+                "mean has reached a bound of the family, choose another link, or firth=True"
             )
         if flag is Status.INVALID_INPUT:
             return f"an input is not finite, or y is not {self.family.requirement()}"
