@@ -42,6 +42,10 @@ class Executable:
     def _compile(self) -> Future:
         # Lowering depends on the settings of the caller's thread.
         lowered, options, path = self.lower(), compiler_options(), self.path
+        # Code that came from JAX's own cache serialises without its functions, and cannot be told
+        # from fresh code.
+        if jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir:
+            path = None
 
         def compile_and_store() -> jax.stages.Compiled:
             compiled = lowered.compile(options)

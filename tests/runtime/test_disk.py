@@ -176,3 +176,22 @@ def test_a_users_own_code_and_constants_are_never_mixed_up(folder):
 
         sums, _ = afresh(lambda: jaxreg.simulate(replicate, jax.random.key(0), 4, chunk_size=2))
         assert np.all(sums == 3 * value)
+
+
+@pytest.mark.slow
+def test_code_from_jaxs_own_cache_spoils_no_later_run(folder, tmp_path):
+    script = (
+        "import jax, jaxreg; "
+        "print(jaxreg.loo(jaxreg.ols, *jaxreg.datasets.stackloss()).coef.tolist())"
+    )
+    shared = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    printed = {
+        subprocess.check_output(
+            [sys.executable, "-c", script], env=child_environment(JAXREG_CACHE=own, **shared)
+        )
+        for own in ("off", str(folder), str(folder))
+    }
+    assert len(printed) == 1
