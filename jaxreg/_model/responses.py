@@ -98,7 +98,8 @@ class MultiResponseFit(Result):
         j = names.index(which) if isinstance(which, str) else operator.index(which)
         if not -count <= j < count:
             raise ValueError(f"Responses run from 0 to {count - 1}; got {j}.")
-        fit = self._fit_one((np.asarray(self.y) if is_eager() else self.y)[:, j])
+        y: Any = np.asarray(self.y) if is_eager() else self.y
+        fit = self._fit_one(y[:, j])
         return with_labels(fit, dataclasses.replace(self.labels, response=names[j]))
 
     def predict(self, X: Data) -> Array:
@@ -157,7 +158,7 @@ def by_response(
     statuses = found.pop("status")
     # A response that failed has blanked its copy of what all share.
     sound = jnp.argmin(has(statuses, FATAL))
-    arranged = {
+    arranged: dict[str, Any] = {
         name: values[sound] if name in kind.shared_fields else jnp.moveaxis(values, 0, -1)
         for name, values in found.items()
     }

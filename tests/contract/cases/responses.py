@@ -7,8 +7,9 @@ from tests.contract.cases.penalized import together
 
 
 def two_responses(rng):
+    """The second is noisy, which keeps the best penalty off the end of its range."""
     X, y = regression(rng)
-    return X, np.column_stack([y, X[:, 1] + rng.normal(size=len(y))])
+    return X, np.column_stack([y, 2 * X[:, 1] + 3 * rng.normal(size=len(y))])
 
 
 def ridge(X, Y, w, t):
