@@ -393,6 +393,46 @@ def generalized_rows(X, y, w, key):
     }
 
 
+@study(2000)
+def quantiles(X, y, w, key):
+    def covered(quantile, density):
+        fit = jaxreg.quantile_regression(X, y, quantile, density=density, weights=w)
+        return covers(fit.conf_int()[1])
+
+    levels = jnp.array([0.5, 0.9])
+    return {
+        f"`quantile_regression` slope interval at {quantile}, {density} | 95": hit
+        for density in ("nid", "ker")
+        for quantile, hit in zip(
+            (0.5, 0.9), jax.lax.map(lambda q, d=density: covered(q, d), levels), strict=True
+        )
+    }
+
+
+@study(2000)
+def margins(X, y, w, key):
+    """Formulas cannot be traced, so these are the same estimates by ``delta_method``."""
+
+    def slope(coef):
+        mean = jax.nn.sigmoid(coef[0] + X @ coef[1:])
+        return coef[1] * share(mean * (1 - mean), w)
+
+    truth = jnp.array([0, 0.5, 0.5, 0.5])
+    outcome = 1.0 * jax.random.bernoulli(key, jax.nn.sigmoid(X @ truth[1:]))
+    fit = jaxreg.glm(X, outcome, "binomial", weights=w)
+    effect = jaxreg.delta_method(fit, slope)
+    mean = jaxreg.contrast(fit, jnp.array([1, 1, share(X[:, 1], w), share(X[:, 2], w)]))
+    at_mean = 0.5 * (1 + share(X[:, 1] + X[:, 2], w))
+    return {
+        "`formula.average_effects` interval in a logit | 95": covers(
+            jnp.stack([effect.low, effect.high]), slope(truth)
+        ),
+        "`formula.marginal_means` interval in a logit | 95": covers(
+            jnp.stack([mean.low, mean.high]), at_mean
+        ),
+    }
+
+
 def measure(fn, replicates):
     def replicate(key, n):
         data, own = jax.random.split(key)
