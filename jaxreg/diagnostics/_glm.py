@@ -1,6 +1,6 @@
 """Influence on a generalised linear model."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Float
@@ -83,7 +83,7 @@ class GLMInfluence(DeletionInfluence):
 
 @measure.register
 def _(fit: GLMFit, exact: bool | None) -> GLMInfluence:
-    deletion = measure.dispatch(Fit)(fit, exact)
+    deletion: Any = measure.dispatch(Fit)(fit, exact)
     return with_labels(_with_pregibon(fit, deletion), deletion.labels)
 
 
@@ -102,7 +102,7 @@ def _with_pregibon(fit: GLMFit, deletion: DeletionInfluence) -> GLMInfluence:
     if fit.family.dispersed:
         others = divide(fit.deviance, fit.dispersion) - d * d / (1 - h)
         rest = divide(others, (fit.df_resid - 1).astype(h.dtype))
-    measures = {
+    measures: dict[str, Any] = {
         "standardized_pearson": r / jnp.sqrt(1 - h),
         "rstandard": d / jnp.sqrt(1 - h),
         "rstudent": nan_unless(rest > 0, jnp.sign(d) * safe_sqrt(divide(drop, rest))),
@@ -111,10 +111,9 @@ def _with_pregibon(fit: GLMFit, deletion: DeletionInfluence) -> GLMInfluence:
         "delta_deviance": drop,
         "delta_chi2": chi2,
     }
-    result = GLMInfluence(
-        **{name: getattr(deletion, name) for name in field_names(deletion)},
-        **{name: nan_unless(defined, values) for name, values in measures.items()},
-    )
+    fields = {name: getattr(deletion, name) for name in field_names(deletion)}
+    fields |= {name: nan_unless(defined, values) for name, values in measures.items()}
+    result = GLMInfluence(**fields)
     return result._replace(status=flag_undefined(result._replace(dfbetas=result.cook), used).status)
 
 

@@ -122,7 +122,7 @@ def _statistic(drop: Array, df: Array, dispersion: Scalar, status: Scalar) -> Ar
 
 
 @kernel("kind", rows="fit")
-def _by_term(fit: Any, models: Array, which: Array, kind: int) -> AnalysisOfDeviance:
+def _by_term(fit: Any, models: Any, which: Any, kind: int) -> AnalysisOfDeviance:
     def refit(columns: Array) -> tuple[Scalar, ...]:
         one = fit.on_columns(columns)
         stalled = has(one.status, Status.NOT_CONVERGED)

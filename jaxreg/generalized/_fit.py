@@ -364,14 +364,14 @@ def _residuals(fit: GeneralizedFit, kind: str) -> Array:
 
 
 @kernel()
-def _quantile_residuals(fit: GeneralizedFit, key: Array | None) -> Vector:
+def _quantile_residuals(fit: GeneralizedFit, key: Any) -> Vector:
     (y, w, eta), family = Live.of(fit), fit.family
     live, w = w > 0, jnp.where(w > 0, w, 1) / fit.dispersion
     share = (
         draw_by_row(jax.random.uniform, key, fit.weights > 0).astype(w.dtype)
         if family.discrete
         else w
-    )  # type: ignore[arg-type]
+    )
 
     def block(rows: tuple[Vector, ...]) -> tuple[tuple[Vector, Vector], None]:
         y, mean, w, share = rows

@@ -61,7 +61,7 @@ def as_column(name: str, values: Data, w: Vector) -> Vector:
         values = values + (np.zeros(len(w), w.dtype) if is_eager() else jax.numpy.zeros_like(w))
     if np.ndim(values) and len(values) != len(w):
         raise ValueError(f"{name} has {len(values)} rows but X has {len(w)}; they must match.")
-    return as_rows(w, **{name: (values, 1)})[0][0].astype(w.dtype)
+    return as_rows(w, binary=False, **{name: (values, 1)})[0][0].astype(w.dtype)
 
 
 def _as_successes(y: Any) -> Any:
@@ -77,7 +77,7 @@ def _as_successes(y: Any) -> Any:
             f"y has {len(labels)} distinct labels, {', '.join(map(repr, map(str, labels[:5])))}"
             f"{' and more' * (len(labels) > 5)}, but a binary response has two; pass y == label."
         )
-    categories = getattr(getattr(y, "dtype", None), "categories", None)
+    categories: Any = getattr(getattr(y, "dtype", None), "categories", None)
     order = list(map(str, categories if np.ndim(categories) else labels))
     codes = codes if order.index(labels[0]) < order.index(labels[1]) else 1 - codes
     # Unlike an array of floats, neither of these has a say in the precision of the fit.

@@ -220,15 +220,16 @@ def _estimate(
     meat -= divide(jnp.outer(center, center), jnp.sum(problem.rows.w > 0, dtype=y.dtype))
     data = X, y, weights, offset
     fields, outcome = shared_fields(data, settings, problem, basis, found, bread @ meat @ bread)
-    clipped = jnp.abs(r) > settings.k
+    k: Any = settings.k
+    clipped = jnp.abs(r) > k
     fit = RobustGLMFit(
         **fields,
         robust_weights=jnp.where(
-            clipped & ~found.separated, settings.k / jnp.where(clipped, jnp.abs(r), 1), 1
+            clipped & ~found.separated, k / jnp.where(clipped, jnp.abs(r), 1), 1
         )
-        * used,  # type: ignore[operator]
+        * used,
         x_weights=jnp.ones_like(y) if x_weights is None else x_weights,
-        k=settings.k,  # type: ignore[arg-type]
+        k=k,
         status=status,
         _given_x_weights=given,
     )

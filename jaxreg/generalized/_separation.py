@@ -6,7 +6,7 @@ response is at a limit of the link, ``x @ d = 0`` in the others, and ``x @ d != 
 The simplex method runs on the dual, whose basis has only p columns.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -59,7 +59,7 @@ def find_separation(
     # Unequal prizes keep the vertices of the dual apart, so that the method does not cycle.
     prizes = 1 + (_GOLDEN * jnp.arange(len(a), dtype=design.dtype)) % 1
 
-    def widen(state: Separation) -> tuple:
+    def widen(state: Any) -> tuple:
         """Look for a direction that separates more rows, each of which lowers the others' rank."""
         open_rows = (sides != 0) & ~state.rows
         d, decided = _maximize(
