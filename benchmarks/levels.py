@@ -433,6 +433,25 @@ def margins(X, y, w, key):
     }
 
 
+@study(2000)
+def absorbed(X, y, w, key):
+    """Ten firms in 3 or 10 years; under clustering, errors and a regressor trend by firm."""
+    firm, year = np.arange(ROWS) % 10, np.arange(ROWS) // 10
+    trends = jax.random.normal(key, (2, 10))[:, firm] * year / 3
+    options = {"weights": w, "absorb": (firm, year)}
+    plain = jaxreg.ols(X, y + np.sin(firm), **options)
+    X, y = X.at[:, 0].add(trends[0]), y + trends[0] + trends[1]
+    kinds = "CR1", "CR2", "CR3"
+    fits = {kind: jaxreg.ols(X, y, cov_type=kind, clusters=firm, **options) for kind in kinds}
+    wild = jaxreg.wild_cluster_bootstrap(fits["CR1"], 0, key, null=1.0, replicates=1024)
+    name = "`ols` with 10 firms and their years absorbed"
+    return {
+        f"{name}, classical interval | 95": covers(plain.conf_int()[0]),
+        **{f"{name}, {k} interval | 95": covers(f.conf_int()[0]) for k, f in fits.items()},
+        f"{name}, wild bootstrap | 5": rejects(wild),
+    }
+
+
 def measure(fn, replicates):
     def replicate(key, n):
         data, own = jax.random.split(key)

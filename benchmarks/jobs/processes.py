@@ -15,7 +15,7 @@ import jaxreg
 from benchmarks.harness import job
 
 PROGRAMS = pathlib.Path(__file__).parents[1] / "programs"
-ROUNDS = 3
+ROUNDS = int(os.environ.get("JAXREG_ROUNDS", 1))
 
 
 def process(*command, **settings):

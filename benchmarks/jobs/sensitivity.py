@@ -68,7 +68,7 @@ def large(run):
     run.note(f"{count:,} rows")
 
 
-@job("clusters")
+@job("cr2")
 def clusters(run):
     X, y = ten_signals(5000, 9)
     g = np.arange(len(y)) % 50
