@@ -452,6 +452,36 @@ def absorbed(X, y, w, key):
     }
 
 
+@study(2000)
+def instruments(X, y, w, key):
+    """The regressors are the instruments, and the first stage's error has correlation 0.8."""
+    error, noise = y - 1 - X.sum(1), jax.random.normal(key, (ROWS,))
+    shock = 0.8 * error + 0.6 * noise
+
+    def iv(regressor, Z=X, **options):
+        y = regressor + error
+        return jaxreg.iv(None, y, endogenous=regressor, instruments=Z, weights=w, **options)
+
+    strong, useless = iv(X.sum(1) + shock), iv(shock)
+    rates = {
+        "`iv` slope interval, three strong instruments | 95": covers(strong.conf_int()[1]),
+        "`iv` slope interval, three useless instruments | 95": covers(useless.conf_int()[1]),
+        "`iv` first-stage F test | 5": useless.first_stage().pvalue[0] < 0.05,
+        "`iv` Wu-Hausman test | 5": rejects(iv(X.sum(1) + noise).wu_hausman()),
+        "`iv` Sargan test | 5": rejects(strong.sargan()),
+        "`iv` Hansen test | 5": rejects(strong.hansen()),
+    }
+    for name, Z, kind in (
+        ("three useless instruments", X, "classical"),
+        ("three useless instruments", X, "HC1"),
+        ("three useless instruments", X, "HC3"),
+        ("one useless instrument", X[:, 0], "HC1"),
+    ):
+        found = iv(shock, Z, cov_type=kind).anderson_rubin()
+        rates[f"`iv` Anderson-Rubin set, {name}, {kind} | 95"] = found.contains(1.0)
+    return rates
+
+
 def measure(fn, replicates):
     def replicate(key, n):
         data, own = jax.random.split(key)
