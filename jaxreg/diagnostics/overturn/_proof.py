@@ -81,8 +81,8 @@ def _(
         if sum(factor.count for factor in others) > min(_MOST_DUMMIES, _MOST_ENTRIES // len(w)):
             continue
         # No bound passes the size of a level that has a dummy.
-        sizes = jnp.concatenate([jnp.full(1, len(w), jnp.int32), *(one.sizes(w) for one in others)])
-        worthwhile = first_open(ruled_out) < jnp.min(sizes, where=sizes > 0, initial=len(w))
+        held = jnp.concatenate([jnp.full(1, len(w), jnp.int32), *(one.sizes(w) for one in others)])
+        worthwhile = first_open(ruled_out) < jnp.min(held, where=held > 0, initial=len(w))
         ruled_out |= only_if(worthwhile, functools.partial(centred_on, places), ruled_out)
     return first_open(ruled_out)
 
