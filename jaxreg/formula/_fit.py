@@ -204,6 +204,8 @@ def _single(
     if instrumented := len(equation.endogenous) > 0:
         _kind.require_option(estimator, "instruments", "[price ~ tax]", "use jaxreg.iv")
         designs.append(request.design(equation.terms, equation.instruments))
+    elif "endogenous" not in options:
+        _kind.require_no_instruments(estimator, formula)
     if has_response:
         designs.append(request.design(equation.response))
     sample = Sample([designs + offsets], source, request.weights, True, unlabelled)

@@ -46,6 +46,16 @@ def require_option(estimator: Callable[..., Any], option: str, written_as: str, 
         raise ValueError(f"{name_of(estimator)} cannot fit {written_as}; {cure}.")
 
 
+def require_no_instruments(estimator: Callable[..., Any], formula: str) -> None:
+    """Refuse a formula without brackets if the estimator needs an endogenous regressor."""
+    needed = inspect.signature(estimator).parameters.get("endogenous")
+    if needed is not None and needed.default is needed.empty:
+        raise ValueError(
+            f"{name_of(estimator)} needs an endogenous term and its instruments in brackets, as in "
+            f'"y ~ x + [price ~ tax]"; got {formula!r}. Factors after a | are absorbed.'
+        )
+
+
 def require_data(estimator: Callable[..., Any], count: int, formula: str) -> None:
     """Refuse a formula that gives more arguments than the estimator takes."""
     try:

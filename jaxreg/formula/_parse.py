@@ -6,6 +6,7 @@ hexadecimal. So no name is ever read as code, hides a function, or is taken for 
 
 import ast
 import inspect
+import itertools
 import re
 import unicodedata
 from collections import Counter
@@ -26,6 +27,7 @@ _TOKEN = re.compile(
 )
 _SYMBOL = re.compile(r"__u((?:[0-9a-f]{2})*)__")
 _ABSORBED = re.compile(r"([^\W\d]\w*)|C\(\s*(\w+)\s*\)")
+_LAGGED = re.compile(r"\b(?:lag|shift)\(")
 _REMOVED_OFFSET = re.compile(r"-\s*offset\(")
 _REMOVED = re.compile(r"-\s*([^\W\d]\w*+)(?!\s*[(.])")
 
@@ -162,6 +164,7 @@ def parse(
             f"The brackets in {text!r} need an endogenous term, and an instrument that is no "
             "regressor, as in [price ~ tax]."
         )
+    _warn_if_built_on(endogenous, [*terms, *instruments])
     absorbed = _absorbed(parts[1][1:]) if parts[1:] else ()
     for name in _REMOVED.findall(code):
         in_code = any(re.search(rf"\b{name}\b", str(term)) for term in [*terms, *(response or ())])
@@ -175,6 +178,17 @@ def parse(
         raise ValueError(f"An offset in {text!r} must be added alone, as in + offset(-log(t)).")
     terms = joined(term for term in terms if term not in offsets) if len(offsets) else terms
     return Equation(response, terms, random, endogenous, instruments, absorbed, offsets)
+
+
+def _warn_if_built_on(endogenous: Iterable[Any], exogenous: Iterable[Any]) -> None:
+    """Warn of an exogenous term that is a function of an endogenous one, unless it lags it."""
+    for term, source in itertools.product(map(str, exogenous), endogenous):
+        if all(str(factor) in term for factor in source.factors) and not _LAGGED.search(term):
+            warn(
+                f"{spelled(term)} is taken as exogenous, though {spelled(str(source))} is "
+                "endogenous. Put it before the ~ in the brackets, with an instrument of its own.",
+                UserWarning,
+            )
 
 
 def _is_offset(term: Any) -> bool:

@@ -13,6 +13,7 @@ from jaxreg._inputs import as_choice, as_count
 from jaxreg._model import Fit, flat
 from jaxreg.report import _footer
 from jaxreg.report._covariance import doubtful_tests
+from jaxreg.report._instruments import doubtful_instruments
 from jaxreg.report._names import check_single
 from jaxreg.report._summary import notes as status_notes
 from jaxreg.report._table import Summary, Table, number
@@ -109,7 +110,8 @@ def compare(
     flags = [
         f"{heading}: {note}"
         for heading, fit in named.items()
-        for note in filter(None, [doubtful_tests(fit, shown), *status_notes(fit)])
+        for note in [doubtful_tests(fit, shown), *doubtful_instruments(fit), *status_notes(fit)]
+        if note
     ]
     remarks = [notes] if isinstance(notes, str) else list(map(str, notes))
     return Summary._of(title, table, style.legend(), caveat, *flags, *remarks)

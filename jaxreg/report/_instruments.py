@@ -53,7 +53,20 @@ def _tests(fit: IVFit) -> tuple[Any, ...]:
     statistics, dfs, pvalues = zip(*rows.values(), strict=True)
     columns = {"statistic": np.array(statistics), "df": dfs, "p-value": [*map(pvalue, pvalues)]}
     single = _in_words(fit.anderson_rubin()) if fit.endogenous == 1 else None
-    return Table(list(rows), columns, "Tests of the instruments"), single, weakness(stage)
+    return Table(list(rows), columns, "Tests of the instruments"), single, *_doubts(stage)
+
+
+def doubtful_instruments(fit: Any) -> list[str]:
+    """Say if a fit has instruments that are weak, or whose strength cannot be tested."""
+    if not isinstance(fit, IVFit) or not np.isfinite(fit.scale):
+        return []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        return _doubts(fit.first_stage())
+
+
+def _doubts(stage: FirstStage) -> list[str]:
+    return [*filter(None, [weakness(stage)]), *(f"First stage: {note}" for note in notes(stage))]
 
 
 def _df(test: Any) -> str:

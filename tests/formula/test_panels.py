@@ -35,6 +35,20 @@ def test_instruments_are_coded_beside_the_exogenous_terms():
     assert every.shape[1] == np.linalg.matrix_rank(every) == 11
 
 
+@pytest.mark.parametrize("term", ["p:x", "I(p ** 2)"])
+def test_a_function_of_an_endogenous_term_is_not_silently_exogenous(term):
+    with pytest.warns(UserWarning, match="taken as exogenous, though p is endogenous"):
+        passed(f"y ~ {term} + [p ~ z]")
+
+
+@pytest.mark.filterwarnings("error:.*taken as exogenous")
+@pytest.mark.parametrize(
+    "right", ["x + [p + p:x ~ z + z:x]", "[p ~ lag(p, by=firm)]", "x + [p:x ~ z:x]"]
+)
+def test_lags_and_instrumented_interactions_are_in_order(right):
+    assert passed(f"y ~ {right}")[1]["instruments"].shape[1] == right.count("p:x") + ("p " in right)
+
+
 def test_a_system_shares_its_exogenous_terms():
     (Xs, _), options = passed(["y ~ x + [p ~ z]", "p ~ year + [y ~ x]"])
     assert [list(X) for X in Xs] == [["x", "p"], ["year", "y"]]
@@ -46,6 +60,7 @@ def test_a_system_shares_its_exogenous_terms():
     ("estimator", "formula", "message"),
     [
         (jaxreg.ols, "y ~ [p ~ z]", "use jaxreg.iv"),
+        (jaxreg.iv, "y ~ x + p | x + z", "instruments in brackets"),
         (jaxreg.lts, "y ~ x | firm", "factors after"),
         (jaxreg.ols, "y ~ x | log(year)", "Cannot absorb 'log"),
         (jaxreg.ols, "y ~ x | firm | p ~ z", "Its parts go"),

@@ -139,3 +139,17 @@ def test_a_long_summary_loses_its_dummies_and_says_so():
         assert whole.count("C(firm)") == 59 and "Shortened" not in whole
     wide = jaxreg.ols(rng.normal(size=(180, 70)), FRAME.y).summary()
     assert "... 31 more" in wide and "x69" in wide
+
+
+@pytest.mark.filterwarnings("ignore::jaxreg.FitWarning")
+def test_doubtful_instruments_are_noted():
+    halves = {"cov_type": "CR1", "clusters": np.arange(180) // 90}
+    fits = {
+        "strong": fit("z ~ [y ~ x]", jaxreg.iv),
+        "weak": fit("y ~ [x ~ year]", jaxreg.iv),
+        "untested": fit("z ~ [y ~ x + year]", jaxreg.iv, **halves),
+    }
+    text = " ".join(compare(fits).split())
+    assert "weak: The instruments are weak" in text and "strong:" not in text
+    assert "untested: First stage: INFEASIBLE" in text
+    assert "First stage: INFEASIBLE" in fits["untested"].summary()
