@@ -39,7 +39,7 @@ def effects_of(fit: Any, cov_type: CovType, clusters: Clusters | None) -> Effect
         values, transform = jnp.where(used[:, None], fit.scores(), 0) @ fit.bread().T, identity
     else:
         # The basis spares the products the digits that columns far from 0 would cost.
-        basis = fit.design_basis()
+        basis = fit.finite_part().design_basis()
         score, curvature = (jnp.where(used, one, 0) for one in (rows.score, rows.curvature))
         values = (score[:, None] * basis.u) @ bread_in_basis(basis, curvature)
         transform = basis.transform

@@ -148,6 +148,13 @@ class Fit(Result):
         """Tell whether a refit leaves undetermined what this fit determines."""
         return jnp.sum(refit.aliased_coef()) > jnp.sum(self.aliased_coef())
 
+    def finite_part(self) -> Self:
+        """Return the fit as one whose coefficients are all finite; most fits are that already.
+
+        Separated rows get weight 0, and the columns that the others leave open are aliased.
+        """
+        return self
+
     def derived_labels(self) -> Labels:
         """Return the labels for a result that has this fit's coefficients."""
         return dataclasses.replace(self.labels, coefficients=self.coef_names())

@@ -171,7 +171,7 @@ def _scores(fit: LinearFit) -> Matrix:
 
 @kernel()
 def _bread(fit: LinearFit) -> Matrix:
-    basis = fit.design_basis()
+    basis = fit.finite_part().design_basis()
     return basis.transform @ bread_in_basis(basis, _derivatives(fit).curvature) @ basis.transform.T
 
 

@@ -146,7 +146,7 @@ def _influence(
         size=size,
         leverage=leverage,
         partial_leverage=partial,
-        dfbeta=nan_unless(determined, dfbeta),
+        dfbeta=nan_unless(determined & ~jnp.isnan(flat(fit.coef))[None], dfbeta),
         dfbetas=nan_unless(determined, stderr_ratios(dfbeta, stderr[None])),
         dffit=nan_unless(whole, divide(dffit, by_row(size, dffit).astype(w.dtype))),
         cook=nan_unless(whole, cook),

@@ -151,12 +151,14 @@ def refits(fit: Any, clusters: Clusters | None = None) -> Refits:
     return loo(_refitter(fit), fit.y, weights=fit.weights, clusters=clusters)
 
 
-def _refitter(fit: Any) -> Callable[[Array, Vector], Refits]:
+def _refitter(whole: Any) -> Callable[[Array, Vector], Refits]:
+    fit = whole.finite_part()
     w = jnp.where(fit.weights > 0, fit.weights, 0)
     values = fit.regression_values()
 
     def refit(y: Array, weights: Vector) -> Refits:
-        one = fit.fit_to(y, weights)
+        kept = weights if fit is whole else jnp.where(whole.weights > w, 0, weights)
+        one = fit.fit_to(y, kept)
         moved = values - one.regression_values()
         moved = jnp.where(by_row(w > 0, moved) & ~jnp.isnan(values), moved, 0)
         stalled = has(one.status, Status.NOT_CONVERGED)
@@ -222,7 +224,7 @@ def distances(fit: Any, dfbeta: Matrix, squares: Vector | None) -> Vector:
         return divide(squares, fit.scale**2, jnp.nan)
     if not hasattr(fit, "cov"):
         raise TypeError(f"influence needs cov, or squares from one_step, of {type(fit).__name__}.")
-    cov = without_sandwich(fit).cov
+    cov = without_sandwich(fit.finite_part()).cov
     known = jnp.isfinite(cov)
     inverse = invert_positive(jnp.where(known, cov, 0))[0]
     return nan_unless(jnp.any(known), jnp.sum((dfbeta @ inverse) * dfbeta, axis=1))
@@ -267,7 +269,7 @@ def _influence(fit: Any, exact: bool, careful: bool = True) -> DeletionInfluence
         stderr = fit.scale * step.unit_stderr
     fields = {
         "leverage": jnp.where(used, step.leverage, 0),
-        "dfbeta": nan_unless(defined, dfbeta),
+        "dfbeta": nan_unless(defined[:, None] & ~jnp.isnan(flat(fit.coef))[None], dfbeta),
         "dfbetas": nan_unless(defined, stderr_ratios(dfbeta, stderr[None])),
         "dffit": nan_unless(defined, dffit),
         "cook": nan_unless(

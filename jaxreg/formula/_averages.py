@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxreg._base import Array, Vector, epsilon
+from jaxreg._base import Array, Vector, epsilon, with_labels
 from jaxreg._model import AdditiveErrors, InferenceFit, LinearFit
 from jaxreg._model.inference import has_link, stderr_from_cov, unstated_link
 from jaxreg._runtime import kernel
@@ -65,6 +65,7 @@ class _Linear:
     step = 1e-5
 
     def __init__(self, fit: Any, equation: int, variables: Variables) -> None:
+        fit = with_labels(part, fit.labels) if (part := fit.finite_part()) is not fit else fit
         self.fit, self.design = fit, fit.labels.encode.designs[equation]
         system = fit.labels.encode.layout == "system"
         blocks = fit.coef if system else [fit.coef]
@@ -76,7 +77,8 @@ class _Linear:
         self.linked = not system and has_link(fit)
         self.weights = variables.weights[variables.used]
         X = np.asarray(fit.X[equation] if system else fit.X, float)[variables.used]
-        self.fitted_design = self._with_ones(X)
+        kept = slice(None) if system else np.asarray(fit.weights)[variables.used] > 0
+        self.fitted_design = self._with_ones(X)[kept]
         sizes = np.linalg.norm(self.fitted_design, axis=0)
         self.sizes, self.level, self.center = (
             np.where(sizes > 0, sizes, 1),
@@ -92,7 +94,7 @@ class _Linear:
 
     def mean(self, frame: pd.DataFrame, shares: np.ndarray, linked: bool) -> Linearized:
         rows, eta, shares = *self._rows(frame, shares), shares[shares > 0]
-        mean, first, _ = self._link(eta, linked)
+        mean, first, _ = self._link(rows, eta, linked)
         return Linearized(shares @ mean, np.append((shares * first) @ rows, 1))
 
     def slope(
@@ -102,7 +104,7 @@ class _Linear:
         gaps, shares = gaps[shares > 0], shares[shares > 0]
         rates = (high - low) / gaps[:, None]
         rise = (eta_high - eta_low) / gaps
-        _, first, second = self._link((eta_low + eta_high) / 2, linked)
+        _, first, second = self._link((low + high) / 2, (eta_low + eta_high) / 2, linked)
         gradient = (shares * first) @ rates + (shares * second * rise) @ (low + high) / 2
         return Linearized(shares @ (first * rise), np.append(gradient, 0))
 
@@ -135,9 +137,11 @@ class _Linear:
     def _with_ones(self, X: np.ndarray) -> np.ndarray:
         return np.column_stack([np.ones(len(X)), X]) if self.intercept else X
 
-    def _link(self, eta: np.ndarray, linked: bool) -> Any:
+    def _link(self, rows: np.ndarray, eta: np.ndarray, linked: bool) -> Any:
         if not (linked and self.linked):
             return eta, np.ones_like(eta), np.zeros_like(eta)
+        # Behind a link, what is open in one row does not cancel against another.
+        eta = np.where(self._estimable(rows, np.abs(rows)), eta, np.nan)
         return np.asarray(link_derivatives(self.fit, eta.astype(self.fit.coef.dtype)), float)
 
     def _estimable(self, R: np.ndarray, terms: np.ndarray) -> np.ndarray:

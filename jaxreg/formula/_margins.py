@@ -216,7 +216,8 @@ def _table(
     if not known.all():
         warn(
             f"{name}: the fitted rows cannot determine {np.sum(~known)} of the {len(known)} "
-            "estimates, as when a cell has no data or a column is aliased, so those are NaN.",
+            "estimates, as when a cell has no data, a column is aliased or the data are separated, "
+            "so those are NaN.",
             FitWarning,
         )
     values, stderr = (np.where(known, a, np.nan) for a in ([e.value for e in estimates], stderr))

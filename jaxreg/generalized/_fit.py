@@ -1,6 +1,6 @@
 """What the fits of all generalised linear models share."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxreg._base import (
     epsilon,
     flag,
     has,
+    is_eager,
     name_rows,
     per_row,
     single,
@@ -95,6 +96,7 @@ class GeneralizedFit(InferenceFit):
     _span: Matrix
     _finite_coef: Vector
     """Coefficients that fit the rows which are not separated."""
+    _finite_cov: Matrix
 
     @property
     def pearson_residuals(self) -> Array:
@@ -169,7 +171,7 @@ class GeneralizedFit(InferenceFit):
         eta = single(self, "predict_interval").predict(X, scale="link", offset=offset)
 
         def limits(new: Matrix, eta: Vector) -> Matrix:
-            ends = t_limits(eta, *self.prediction_stderr(new, None), level)
+            ends = t_limits(eta, *self.finite_part().prediction_stderr(new, None), level)
             return ends if on_link else through_link(self, eta, ends)
 
         return by_new_rows(limits, self.new_rows(X), eta)
@@ -191,6 +193,11 @@ class GeneralizedFit(InferenceFit):
     def coef_df(self) -> Array:
         return super().coef_df() if self.cov_type in CLUSTERED else self._df
 
+    def finite_part(self) -> Self:
+        if is_eager() and not np.any(self.separated):
+            return self
+        return _finite_part(self)  # type: ignore[return-value]
+
     def is_lost_in(self, refit: Any) -> Scalar:
         more = jnp.any(refit.separated & ~self.separated)
         return super().is_lost_in(refit) | more
@@ -208,6 +215,9 @@ class GeneralizedFit(InferenceFit):
         return super().explain(flag)
 
     def _explain_separation(self) -> str:
+        values = np.unique(np.asarray(self.y)[np.asarray(self.weights) > 0])
+        if self.intercept and len(values) == 1:
+            return f"the response is {values[0]:g} in every row, so there is no finite estimate"
         words = {1: " (to +infinity)", -1: " (to -infinity)", 0: ""}
         signs, names = np.asarray(self.divergence), self.coef_names()
         lost = [names[j] + words[int(signs[j])] for j in np.flatnonzero(np.isnan(self.coef))]
@@ -293,12 +303,13 @@ def shared_fields(
     units = jnp.where(beyond, family.deviance(rows.y, jnp.where(beyond, mean, link.inverse(at))), 0)
     coef, transform = basis.uncenter(basis.t @ x), basis.transform @ found.span
     defined = ~basis.aliased & ~found.infinite
+    cov = dispersion * transform @ unit_cov @ transform.T
     fields = {
         "coef": nan_unless(~found.infinite, coef),
         **row_fields(X, y, weights, jnp.where(jnp.isfinite(y), y, 0) - mean, mean),
         "scale": safe_sqrt(dispersion),
         "intercept": basis.intercept,
-        **covariance_fields(dispersion * transform @ unit_cov @ transform.T, defined),
+        **covariance_fields(cov, defined),
         "df_resid": df,
         "family": family,
         "link": link,
@@ -318,6 +329,7 @@ def shared_fields(
         "_z": found.z,
         "_span": found.span,
         "_finite_coef": coef,
+        "_finite_cov": cov,
     }
     return fields, outcome
 
@@ -338,6 +350,25 @@ def _limit(coef: Array, finite: Array, span: Array, status: Array) -> tuple[Arra
     """Return coefficients for the rows that are not separated, and those that they leave open."""
     separated = has(status, Status.SEPARATED)[..., None]
     return jnp.where(separated & jnp.isnan(coef), finite, coef), jnp.all(span == 0, axis=-2)
+
+
+@kernel()
+def _finite_part(fit: GeneralizedFit) -> GeneralizedFit:
+    coef, lost = _limit(fit.coef, fit._finite_coef, fit._span, fit.status)
+    aliased = fit.aliased | (lost & jnp.any(fit.separated))
+    own = covariance_fields(fit._finite_cov, ~aliased)
+    if (sandwich := fit._sandwich) is not None:
+        # The jackknife has no changes of infinite coefficients.
+        freed = jnp.isnan(fit.coef) & ~aliased & (fit.cov_type != "CR3")
+        cov = covariance_fields(sandwich.of(sandwich.transform), ~jnp.isnan(fit.stderr) | freed)
+        own = cov | {"_sandwich": sandwich._replace(known=sandwich.known | freed, replaced=own)}
+    return fit._replace(
+        coef=coef,
+        weights=_kept_weights(fit.weights, fit.separated),
+        aliased=aliased,
+        separated=jnp.zeros_like(fit.separated),
+        **own,
+    )
 
 
 @kernel()

@@ -38,6 +38,11 @@ def as_model(
     """Return X, y, the weights, the offset and the settings."""
     same_rows(X=X, y=y, offset=offset, weights=weights)
     family = as_family(family)
+    if takes_labels(family) and getattr(y, "shape", ())[1:] == (2,):
+        raise ValueError(
+            "y has two columns; for successes and failures, pass successes / trials, with the "
+            "trials as weights."
+        )
     X, y, w = as_regression(X, _as_successes(y) if takes_labels(family) else y, weights, intercept)
     family = as_family(family, y.dtype)
     if is_eager():

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxreg.families import NegativeBinomial
+from jaxreg.families import Binomial, NegativeBinomial
 from jaxreg.families.internal import name_of
 from jaxreg.generalized import (
     AnalysisOfDeviance,
@@ -37,7 +37,23 @@ def _(fit: GLMFit) -> Summary:
     method = "Generalised linear model" + " with Firth's penalty" * fit.firth
     poisson = fit.shape_stderr is not None and np.isinf(facts["Shape"])
     remark = "The counts are not overdispersed, so this is the Poisson fit." if poisson else None
-    return fit_summary(fit, method, facts | {"Iterations": fit.iterations}, remark)
+    facts["Iterations"] = fit.iterations
+    return fit_summary(fit, method, facts, remark, _lacks_trials(fit))
+
+
+def _lacks_trials(fit: GLMFit) -> str | None:
+    y, w = (np.asarray(one)[np.asarray(fit.weights) > 0] for one in (fit.y, fit.weights))
+    if (
+        isinstance(fit.family, Binomial)
+        and not fit.family.dispersed
+        and np.all(w == 1)
+        and np.any(y % 1)
+    ):
+        return (
+            "Each share counts as one trial, which the standard errors assume; give the trials as "
+            'weights, or use "quasibinomial".'
+        )
+    return None
 
 
 @tabulate.register

@@ -27,9 +27,12 @@ def check_single(name: str, result: Any, *, many_responses: bool = False) -> Non
     if not isinstance(result, Result):
         raise TypeError(f"{name} takes a jaxreg result; got a {type(result).__name__}.")
     if not is_single(result):
+        split = ", or one of several quantiles from by_quantile()" * hasattr(
+            type(result), "by_quantile"
+        )
         raise ValueError(
             f"{name} takes the result of one data set, outside jit and vmap. "
-            "Take one of a batch with jax.tree.map(lambda a: a[i], result)."
+            f"Take one of a batch with jax.tree.map(lambda a: a[i], result){split}."
         )
 
 
