@@ -6,8 +6,9 @@ one <- function(columns, n, law) {
   X <- matrix(rnorm(columns * n), n)
   y <- rowSums(X) + law(n)
   # With mcd = TRUE, ltsReg would also find robust distances, which the study does not use.
-  fits <- list(ols = lm(y ~ X), huber = rlm(y ~ X, maxit = 100), lts = ltsReg(y ~ X, mcd = FALSE))
-  sapply(fits, function(fit) (coef(fit)[[2]] - 1)^2)
+  lts <- ltsReg(y ~ X, mcd = FALSE)$raw.coefficients
+  coefs <- list(ols = coef(lm(y ~ X)), huber = coef(rlm(y ~ X, maxit = 100)), lts = lts)
+  sapply(coefs, function(b) (b[[2]] - 1)^2)
 }
 laws <- list(normal = rnorm, t3 = function(n) rt(n, 3), laplace = function(n) rexp(n) - rexp(n))
 for (columns in c(2, 5)) for (n in c(50, 100, 200)) for (law in names(laws)) {

@@ -11,12 +11,13 @@ def replicate(key, columns, n, law):
     design, noise, search = jax.random.split(key, 3)
     X = jax.random.normal(design, (n, columns))
     y = X.sum(axis=1) + law(noise, (n,))
-    fits = {
-        "ols": jaxreg.ols(X, y),
-        "huber": jaxreg.huber(X, y),
-        "lts": jaxreg.lts(X, y, key=search),
+    # R reweights LTS by another cut-off, so the two programs compare the fit before that step.
+    coefs = {
+        "ols": jaxreg.ols(X, y).coef,
+        "huber": jaxreg.huber(X, y).coef,
+        "lts": jaxreg.lts(X, y, key=search).raw_coef,
     }
-    return {name: (fit.coef[1] - 1) ** 2 for name, fit in fits.items()}
+    return {name: (coef[1] - 1) ** 2 for name, coef in coefs.items()}
 
 
 laws = {
