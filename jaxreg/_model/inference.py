@@ -220,8 +220,10 @@ class InferenceFit(LinearFit):
         noise = jnp.diag(safe_sqrt(8 * epsilon(R) * cancelled))
         test = wald_test(self.coef, R, r, variance, df, self.aliased_coef(), noise)
         # Beside columns far from 0, cov has lost the digits that tell some restrictions apart.
-        rows = orthogonal_rows(R, r, R * jnp.nan_to_num(self.stderr)[None], self.aliased_coef())[2]
-        lost = test.df < jnp.sum(jnp.any(rows != 0, axis=1), dtype=jnp.int32)
+        scaled = orthogonal_rows(R, r, R * jnp.nan_to_num(self.stderr)[None], self.aliased_coef())[
+            2
+        ]
+        lost = test.df < jnp.sum(jnp.any(scaled != 0, axis=1), dtype=jnp.int32)
         lost &= (test.df > 0) & ~has(self.status, Status.SINGULAR_COVARIANCE)
         lost &= ~has(test.status, Status.INVALID_INPUT | Status.RANK_DEFICIENT)
         status = jnp.where(lost, flag(True, Status.ILL_CONDITIONED), test.status)

@@ -161,7 +161,8 @@ def _quantiles(
         name = title(measure)
     refits = half and measure is None and isinstance(fit, GeneralizedFit)
     if refits:
-        values = np.asarray(fit.deviance_residuals / fit.scale, float)[data.used]  # type: ignore[attr-defined]
+        scaled: Any = fit.deviance_residuals / fit.scale  # type: ignore[attr-defined]
+        values = np.asarray(scaled, float)[data.used]
         name = "Deviance residual"
     if half and np.any(values < 0):
         values, name = np.abs(values), f"|{name}|"

@@ -186,7 +186,7 @@ class IVFit(InferenceFit, AdditiveErrors):
     ) -> Self:
         """Do as other fits do; the tests of the instruments then follow that covariance too."""
         dependence = as_dependence(cov_type, clusters, lags, time, self.weights, self)
-        fit = self._replace(_nesting=nesting_of(self._factors, self.X, dependence))
+        fit: Any = self._replace(_nesting=nesting_of(self._factors, self.X, dependence))
         fit = _with_covariance(fit, dependence)
         return warn_if_weak(with_cluster_names(fit, self.labels, clusters))
 
