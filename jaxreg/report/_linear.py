@@ -22,7 +22,7 @@ from jaxreg.report._table import Facts, Summary, Table, decimals, pvalue
 def _(fit: LeastSquaresFit) -> Summary:
     w = np.asarray(fit.weights, float)
     w, e = w[w > 0], np.asarray(fit.residuals, float)[w > 0]
-    n, rank = len(w), int(fit.design_basis().rank)
+    n, rank = len(w), int(np.sum(~np.asarray(fit.aliased)))
     facts = row_facts(fit) | {
         "Residual df": fit.df_resid,
         "Residual scale": fit.scale,
