@@ -255,9 +255,9 @@ def _single(
         options["intercept"] = design.intercept
     elif has_response and not design.intercept:
         raise ValueError(f"{name} always has an intercept, which belongs to its curve.")
-    if takes in ("curve", "partial", "additive"):
+    if smooth := takes in ("curve", "partial", "additive"):
         args = _with_smoother(design, layout, args, options)
-    _kind.require_data(estimator, len(data) + len(args), formula)
+    _kind.require_data(estimator, len(data) + (smooth and bool(args)), formula)
     if options.get("columns") is not None:
         options["columns"] = [_position(column, columns) for column in options["columns"]]
     terms = {term: own for term, own in design.terms.items() if set(own) <= set(columns)}
@@ -275,7 +275,9 @@ def _offsets(
     """Return the design of any ``offset(...)`` terms, or of the column that the option names."""
     terms = equation.offsets
     if len(terms):
-        _kind.require_option(estimator, "offset", "an offset", "take it off y, as in I(y - z) ~ x")
+        _kind.require_option(
+            estimator, "offset", "an offset", "take it from the response, as in I(y - z) ~ x"
+        )
         _set(options, offset=None)
     elif isinstance(column := options.get("offset"), str):
         request.source.column(column)
