@@ -90,8 +90,8 @@ def contrast(
         level: that of the limits.
 
     >>> found = jaxreg.contrast(jaxreg.ols(*jaxreg.datasets.stackloss()), "x0 - x1")
-    >>> print(found.estimate.round(3), found.stderr.round(3))
-    -0.58 0.476
+    >>> print(f"{found.estimate:.3f} {found.stderr:.3f}")
+    -0.580 0.476
     """
     names, dtype = _with_covariance("contrast", fit).coef_names(), fit.weights.dtype
     shift: Any = 0
@@ -123,7 +123,7 @@ def delta_method(
         level: that of the limits.
 
     >>> found = jaxreg.delta_method(jaxreg.ols(*jaxreg.datasets.stackloss()), lambda b: b[1] / b[2])
-    >>> print(found.estimate.round(3), found.stderr.round(3))
+    >>> print(f"{found.estimate:.3f} {found.stderr:.3f}")
     0.552 0.244
     """
     dtype = _with_covariance("delta_method", fit).weights.dtype

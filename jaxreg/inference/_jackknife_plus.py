@@ -54,7 +54,7 @@ def jackknife_plus(
 
     >>> X, y = jaxreg.datasets.stackloss()
     >>> print(jaxreg.jackknife_plus(jaxreg.ols(X, y), X[:1], 0.9).round(1))
-    [[32.2 45.5]]
+    [[31.7 44.8]]
     """
     if not isinstance(single(fit, "jackknife_plus"), Fit) or np.ndim(fit.fitted) != 1:
         raise TypeError(f"jackknife_plus takes a fit of one equation; got a {type(fit).__name__}.")

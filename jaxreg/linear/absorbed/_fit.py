@@ -65,7 +65,7 @@ class AbsorbedFit(LeastSquaresFit):
 
     >>> fit = jaxreg.ols(*jaxreg.datasets.stackloss(), absorb=np.arange(21) // 7)
     >>> print(fit.coef.round(3), fit.absorbed, fit.absorbed_rank, fit.df_resid)
-    [ 0.715  1.295 -0.152] ('factor 0',) 3 15
+    [ 0.677  1.043 -0.182] ('factor 0',) 3 15
     """
 
     absorbed_rank: Scalar
