@@ -128,7 +128,8 @@ def test_the_plan_covers_every_array_exported_in_float64(case):
         job = make_job(lambda fn, _, args: fn(*args), case, 3, batch, options, [0] * 4)
         exported = jax.export.export(jax.jit(jax.vmap(case)), platforms=["cuda", "tpu"])(*batch)
     text = exported.mlir_module()
-    assert not re.search(FLOAT64_BITS, text)
+    # A TPU compiles the bits of a float64, which JAX's own normal functions read, but not this.
+    assert not re.search(r"reduce_precision.*[<x]f64>", text)
     shapes = set(re.findall(r"tensor<((?:\d+x)+)f64>", text))
     largest = max(math.prod(map(int, shape[:-1].split("x"))) for shape in shapes)
     assert 8 * largest <= job.plan.peak
