@@ -175,7 +175,7 @@ def undefined(result, used):
 
 def has_stderr_of_rounding(result, X, y, w):
     """Tell whether one is no more than what the last digits of y would give."""
-    if np.shape(getattr(result, "stderr", None)) != (3,):
+    if getattr(getattr(result, "stderr", None), "shape", None) != (3,):
         return False
     sizes = np.sqrt(w @ np.column_stack([np.ones(N), X]) ** 2)
     return np.any(result.stderr * sizes < 100 * np.finfo(float).eps * np.sqrt(w @ y**2))
