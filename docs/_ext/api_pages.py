@@ -44,6 +44,8 @@ def write_pages(app):
         for name in sorted(named, key=lambda name: (inspect.isclass(named[name]), name)):
             if inspect.isclass(named[name]):
                 inherited = "\n   :inherited-members: Result, str, int, BaseException"
+                # What scikit-learn adds is described in its own manual.
+                inherited *= page != "sklearn"
                 inherited += "\n   :no-index:" * (
                     page != "shared" and named[name] in shared.values()
                 )
