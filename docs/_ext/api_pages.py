@@ -45,7 +45,8 @@ def write_pages(app):
             if inspect.isclass(named[name]):
                 inherited = "\n   :inherited-members: Result, str, int, BaseException"
                 # What scikit-learn adds is described in its own manual.
-                inherited *= page != "sklearn"
+                if page == "sklearn":
+                    inherited = "\n   :exclude-members: set_fit_request, set_score_request"
                 inherited += "\n   :no-index:" * (
                     page != "shared" and named[name] in shared.values()
                 )
