@@ -34,12 +34,17 @@ def test_every_public_field_names_its_axes():
         ("rss", lambda a: a[1:]),
         ("coef", lambda a: a[0]),
         ("norm", lambda a: a > 0),
-        ("status", lambda a: a[None]),
     ],
-    ids=["length", "rank", "dtype", "scalar"],
+    ids=["length", "rank", "dtype"],
 )
 def test_a_wrong_field_is_found(name, spoil):
     path = jaxreg.ridge_path(*jaxreg.datasets.stackloss(), 5)
     assert not misshapen(path)
     (fault,) = misshapen(path._replace(**{name: spoil(getattr(path, name))}))
     assert fault.startswith(f"RidgePath.{name} ")
+
+
+def test_an_array_is_no_scalar():
+    fit = jaxreg.ridge(*jaxreg.datasets.stackloss(), 1.0)
+    (fault,) = misshapen(fit._replace(penalty=fit.penalty[None]))
+    assert fault.startswith("RidgeFit.penalty ")
