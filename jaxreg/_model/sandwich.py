@@ -128,6 +128,14 @@ def without_sandwich(fit: Any) -> Any:
     return fit._replace(**own, cov_type="classical", _dependence=None, _sandwich=None)
 
 
+def covering(fit: Any, freed: Mask, own: dict[str, Any]) -> dict[str, Any]:
+    """Return the fields for a new ``own`` covariance; any sandwich then covers ``freed`` too."""
+    if (sandwich := fit._sandwich) is None:
+        return own
+    cov = covariance_fields(sandwich.of(sandwich.transform), ~jnp.isnan(fit.stderr) | freed)
+    return cov | {"_sandwich": sandwich._replace(known=sandwich.known | freed, replaced=own)}
+
+
 def with_same_covariance(refit: Any, fit: Any) -> Any:
     """Give a refit the kind of covariance that any ``fit`` has."""
     dependence = getattr(fit, "_dependence", None)

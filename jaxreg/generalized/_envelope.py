@@ -24,6 +24,7 @@ from jaxreg._model import Fit
 from jaxreg._numerics import divide, nan_unless
 from jaxreg._numerics.distributions import normal_ppf
 from jaxreg._runtime import kernel
+from jaxreg._runtime.sharding import on_any_mesh
 from jaxreg.generalized._fit import GeneralizedFit
 from jaxreg.montecarlo.internal import as_options, run_study
 
@@ -104,16 +105,14 @@ def residual_envelope(
     level = as_setting("level", level, fit.weights.dtype, above=0, below=1)
     if is_eager() and count < (needed := int(np.ceil(2 / (1 - float(level)) - 1e-4)) - 1):
         raise ValueError(f"replicates must be at least {needed} for limits at level {level:g}.")
-    found = run_study(
-        _replicate,
-        as_key(key),
-        count,
-        {"fit": fit},
-        reduce=False,
-        options=options,
-        checkpoint=None,
-        owner=_replicate,
-    )
+
+    def simulate(key: Array, fit: Fit) -> dict[str, Array]:
+        settings: dict[str, Any] = {"reduce": False, "options": options, "checkpoint": None}
+        return run_study(_replicate, key, count, {"fit": fit}, **settings, owner=_replicate)
+
+    # A solver that batches in its own way must find the mesh that it was traced under.
+    direct = is_eager() or mesh is not None
+    found = simulate(as_key(key), fit) if direct else on_any_mesh(simulate, as_key(key), fit)
     return _compare(fit, found["sizes"], found["status"], level)
 
 

@@ -30,7 +30,7 @@ from jaxreg._model.dependence import CLUSTERED
 from jaxreg._model.estimable import nan_unless_estimable
 from jaxreg._model.inference import t_limits, through_link
 from jaxreg._model.linear import Scale
-from jaxreg._model.sandwich import without_sandwich
+from jaxreg._model.sandwich import covering, without_sandwich
 from jaxreg._numerics import divide, draw_by_row, nan_unless, safe_sqrt
 from jaxreg._numerics.blocks import over_blocks
 from jaxreg._numerics.distributions import normal_ppf
@@ -357,11 +357,8 @@ def _finite_part(fit: GeneralizedFit) -> GeneralizedFit:
     coef, lost = _limit(fit.coef, fit._finite_coef, fit._span, fit.status)
     aliased = fit.aliased | (lost & jnp.any(fit.separated))
     own = covariance_fields(fit._finite_cov, ~aliased)
-    if (sandwich := fit._sandwich) is not None:
-        # The jackknife has no changes of infinite coefficients.
-        freed = jnp.isnan(fit.coef) & ~aliased & (fit.cov_type != "CR3")
-        cov = covariance_fields(sandwich.of(sandwich.transform), ~jnp.isnan(fit.stderr) | freed)
-        own = cov | {"_sandwich": sandwich._replace(known=sandwich.known | freed, replaced=own)}
+    # The jackknife has no changes of infinite coefficients.
+    own = covering(fit, jnp.isnan(fit.coef) & ~aliased & (fit.cov_type != "CR3"), own)
     return fit._replace(
         coef=coef,
         weights=_kept_weights(fit.weights, fit.separated),
