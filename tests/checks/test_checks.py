@@ -204,6 +204,7 @@ def test_durbin_watson_against_eigenvalues_in_small_samples_and_far_tails(n, rho
     close(result.pvalue, chance_negative(spectrum - float(result.statistic)), 1e-6)
 
 
+@pytest.mark.slow
 def test_durbin_watson_with_many_columns():
     rng = np.random.default_rng(0)
     design, y, w = rng.normal(size=(90, 14)), rng.normal(size=90), np.arange(90) % 9 != 4

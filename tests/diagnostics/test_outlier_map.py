@@ -8,6 +8,7 @@ KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize("method", ["lts", "lms"])
+@pytest.mark.slow
 def test_hbk_has_the_published_classes(method):
     X, y = jaxreg.datasets.hbk()
     y[40] += 10

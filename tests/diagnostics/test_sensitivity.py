@@ -158,6 +158,7 @@ def test_clusters_with_their_own_dummies_and_the_sentence():
     assert "No set of up to 1 cluster was found" in none.summary()
 
 
+@pytest.mark.slow
 def test_any_fit_is_searched_by_refits():
     X, y = problem(4, 40)
     fit = jaxreg.huber(X, y)

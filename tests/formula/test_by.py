@@ -35,6 +35,7 @@ def close(ours, theirs, tolerance=1e-8):
     np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance)
 
 
+@pytest.mark.slow
 def test_groups_equal_statsmodels_with_weights_clusters_and_gaps():
     smf = pytest.importorskip("statsmodels.formula.api")
     frame = panel()

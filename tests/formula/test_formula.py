@@ -286,6 +286,7 @@ def test_formulas_that_do_not_suit_the_estimator(estimator, formula, message):
         fit(estimator, formula, RENT)
 
 
+@pytest.mark.slow
 def test_extras_load_only_on_use_and_a_missing_one_names_its_install_command():
     script = """
 import sys, jaxreg, jaxreg.report

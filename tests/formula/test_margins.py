@@ -63,6 +63,7 @@ def test_a_mean_over_an_empty_cell_is_not_made_up():
 
 
 @pytest.mark.parametrize("estimator", [jaxreg.ols, jaxreg.quantile_regression])
+@pytest.mark.slow
 def test_effects_equal_brute_force(estimator):
     found = fit(LINEAR, estimator, weights="w")
     table = average_effects(found)[["estimate", "stderr"]]

@@ -96,6 +96,7 @@ def test_a_lag_keeps_long_identifiers_apart():
     close(fit(jaxreg.ols, "y ~ lag(x, by=firm)", frame).X[:, 0], PANEL.groupby("firm").x.shift())
 
 
+@pytest.mark.slow
 def test_rows_without_a_label_are_left_out():
     frame = PANEL.assign(firm=PANEL.firm.mask(PANEL.index % 9 == 0))
     right = fit(jaxreg.ols, "y ~ center(x)", frame.dropna(), cov_type="CR1", clusters="firm")

@@ -71,6 +71,7 @@ def test_the_shape_maximises_the_likelihood_at_any_scale(shape, mean):
     close(fit.loglik, -best.fun)
 
 
+@pytest.mark.slow
 def test_analyses_of_deviance_equal_those_of_r_and_car():
     gamma = jaxreg.formula.fit(jaxreg.glm, "size ~ a + b + g", FRAME, "gamma", link="log")
     small = jaxreg.glm(X[:, 0], FRAME["size"], "gamma", link="log")

@@ -65,6 +65,7 @@ def test_each_covariance_is_that_with_dummies(cov_type, clusters):
         assert_allclose([ours.statistic, ours.pvalue], [theirs.statistic, theirs.pvalue], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_covariance_can_come_later_and_in_two_ways():
     (fit, full), labels = both(), panel()[3]
     ways = labels["state"], labels["batch"]
@@ -215,6 +216,7 @@ def test_the_wild_bootstrap_is_that_with_dummies(clusters):
     assert_allclose(ours.stderr, fit.with_covariance("CR1", clusters=labels).stderr[1])
 
 
+@pytest.mark.slow
 def test_anova_is_that_with_dummies():
     def fitted(formula):
         return jaxreg.formula.fit(jaxreg.ols, formula, FRAME, weights="w")

@@ -159,6 +159,7 @@ def test_wald_tests_know_the_rank_of_their_clusters():
         assert np.all(test.status != 0)
 
 
+@pytest.mark.slow
 def test_tests_on_too_few_clusters_warn():
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(N, 6)), rng.normal(size=N)

@@ -32,6 +32,7 @@ def test_covariances_equal_sandwich():
         assert_allclose(np.ravel(fit("y ~ x + z", weights="w", **options).cov), R[name], 1e-9)
 
 
+@pytest.mark.slow
 def test_cr2_equals_club_sandwich():
     found = fit("y ~ x + z", cov_type="CR2", clusters="g")
     for ours, name in (found.cov, "CR2"), (found.df_coef, "df"), (found.pvalues, "p"):

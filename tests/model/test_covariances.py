@@ -62,6 +62,7 @@ def test_ols_takes_the_same_options(kind):
     assert_allclose(fit.cov, R["ols"][kind], rtol=1e-9, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_refits_tests_and_intervals_keep_the_covariance():
     fit = fitted("huber").with_covariance("CR1", clusters="firm")
     kept = (PANEL.firm != 3).to_numpy()

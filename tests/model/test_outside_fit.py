@@ -79,6 +79,7 @@ def test_leverages_are_not_those_of_least_squares():
     )
 
 
+@pytest.mark.slow
 def test_a_rough_step_is_no_silent_default(monkeypatch):
     fit = jaxreg.lts(*jaxreg.datasets.stackloss(), key=jax.random.key(0))
     assert jax.eval_shape(jaxreg.influence, fit).exact

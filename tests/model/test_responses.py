@@ -95,6 +95,7 @@ def test_names_follow_the_frames():
         jaxreg.ols(X, Y.assign(w=X.a))
 
 
+@pytest.mark.slow
 def test_a_bad_response_spoils_no_other():
     X, Y, _ = heads()
     good, Y[3, 0] = jaxreg.ridge(X, Y, 1.0), np.nan

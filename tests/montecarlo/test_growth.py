@@ -43,6 +43,7 @@ def run(fn, replicates=200, grid=GRID, **options):
     )
 
 
+@pytest.mark.slow
 def test_a_study_gains_methods_scenarios_and_replicates_and_changes_its_level(tmp_path):
     run(study("mean", "trimmed"), 100, {"shift": [0.5]}, checkpoint=tmp_path)
     first = {path: path.read_bytes() for path in tmp_path.rglob("chunk-*")}

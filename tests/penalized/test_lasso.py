@@ -192,6 +192,7 @@ def test_cross_validation_against_scikit_learn(rule):
     np.testing.assert_allclose([fit.penalty, *fit.coef], [model.alpha_, *coef(model)], 0, 1e-7)
 
 
+@pytest.mark.slow
 def test_gradient_at_an_orthogonal_design_a_zero_weight_and_a_duplicate():
     def total(X, y, w, penalty):
         return (jaxreg.lasso(X, y, penalty, weights=w).fitted ** 2).sum()

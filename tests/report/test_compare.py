@@ -65,6 +65,7 @@ def test_each_covariance_and_response_is_named():
     assert table["Response"] == list("yyxyyy")
 
 
+@pytest.mark.slow
 def test_clusters_and_absorbed_effects_are_named():
     within = fit("y ~ x | firm + year", cov_type="CR1", clusters="firm")
     fits = [
@@ -142,6 +143,7 @@ def test_a_long_summary_loses_its_dummies_and_says_so():
 
 
 @pytest.mark.filterwarnings("ignore::jaxreg.FitWarning")
+@pytest.mark.slow
 def test_doubtful_instruments_are_noted():
     halves = {"cov_type": "CR1", "clusters": np.arange(180) // 90}
     fits = {

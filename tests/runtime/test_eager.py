@@ -140,6 +140,7 @@ def test_an_analysis_with_tables_and_figures_compiles_nothing():
     assert not events
 
 
+@pytest.mark.slow
 def test_a_call_imports_only_what_it_needs():
     script = (
         "import sys, jaxreg; jaxreg.ols([1, 2, 4], [1, 3, 2]); print(*sys.modules); "

@@ -175,6 +175,7 @@ def test_zeros_subnormals_and_nan_are_as_in_xla():
 
 
 @pytest.mark.parametrize("shape", [(), (1,), (7,), (5, 3), (20_001,)])
+@pytest.mark.slow
 def test_a_key_gives_the_same_bits(shape):
     def draws(seed):
         keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), 2**31 + 5), (2, 2))

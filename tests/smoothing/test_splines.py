@@ -77,6 +77,7 @@ def test_exact_and_impossible_fits_are_flagged():
     assert fit.status == Status.TOO_FEW_ROWS and np.isnan(fit.fitted).all()
 
 
+@pytest.mark.slow
 def test_derivative_at_zero_weights_beyond_the_data():
     w = np.where(X < 3, 0, W)
     slope = jax.jvp(lambda w: spline(w=w).fitted, (w,), (1.0 * (w == 0),))[1]

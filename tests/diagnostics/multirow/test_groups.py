@@ -91,6 +91,7 @@ def test_exhaustive_search_against_brute_force(by):
     np.testing.assert_allclose(getattr(found, by), values[best], 1e-8)
 
 
+@pytest.mark.slow
 def test_greedy_and_chunked_searches_find_planted_rows():
     # Eight rows of 21 take several chunks.
     planted = [1, 4, 7, 10, 13, 16, 19, 20]
